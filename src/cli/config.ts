@@ -1,0 +1,48 @@
+import { existsSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { LeaseholdError } from "../platform/errors.ts";
+import {
+  resolveSettings,
+  type Settings,
+  type SettingsFile,
+  type SettingsInput,
+} from "../platform/settings/index.ts";
+import { readTextFile } from "../platform/text.ts";
+import type { CommonOptions } from "./options.ts";
+
+const MAX_SETTINGS_BYTES = 256 * 1024;
+
+export interface Config {
+  settings: Settings;
+  file: SettingsFile | undefined;
+}
+
+/** The settings from `flags`, the environment, and `--config` or the data directory's `leasehold.toml`. */
+export async function loadConfig(
+  { config, dataDir }: CommonOptions,
+  flags: SettingsInput = {},
+): Promise<Config> {
+  const beside = dataDir === undefined ? undefined : join(dataDir, "leasehold.toml");
+  const path = config ?? (beside && existsSync(beside) ? beside : undefined);
+  const file = path === undefined ? undefined : await readToml(resolve(path));
+  return { settings: resolveSettings(flags, file), file };
+}
+
+export async function readToml(path: string): Promise<SettingsFile> {
+  const text = readTextFile(path, "settings file", MAX_SETTINGS_BYTES).replace(/\r\n?/g, "\n");
+  const { parse, TomlError } = await import("smol-toml");
+  try {
+    return { path, document: parse(text) };
+  } catch (error) {
+    if (!(error instanceof TomlError)) throw error;
+    // Only the first line: the rest quotes the file, which may hold a password.
+    const cause = error.message.split("\n")[0]?.replace("Invalid TOML document: ", "");
+    throw new LeaseholdError(
+      "INVALID_SETTING",
+      `${path} is not valid TOML at line ${error.line}: ${cause}.`,
+      {
+        remedy: 'Text and durations need straight quotes, as in timeout = "15s".',
+      },
+    );
+  }
+}

@@ -1,0 +1,31 @@
+import { printable } from "../platform/text.ts";
+import type { CommonOptions } from "./options.ts";
+
+/** Prints `value` as JSON under `--json`, and otherwise `text`. */
+export function print({ json }: CommonOptions, value: unknown, text: string): void {
+  const output = json ? JSON.stringify(value, null, 2) : text;
+  if (output !== "") process.stdout.write(`${output}\n`);
+}
+
+function cell(value: unknown): string {
+  if (value === undefined || value === null || value === "") return "-";
+  if (Array.isArray(value)) return value.map(cell).join(", ") || "-";
+  return printable(typeof value === "object" ? JSON.stringify(value) : String(value));
+}
+
+/** Rows in aligned columns. */
+export function table(rows: readonly (readonly unknown[])[]): string {
+  const cells = rows.map((row) => row.map(cell));
+  const widths: number[] = [];
+  for (const row of cells) {
+    for (const [column, text] of row.entries()) widths[column] = Math.max(widths[column] ?? 0, text.length);
+  }
+  const line = (row: string[]): string =>
+    row.map((text, column) => text.padEnd(widths[column] ?? 0)).join("  ");
+  return cells.map((row) => line(row).trimEnd()).join("\n");
+}
+
+/** Names and values, one a line. Undefined values are left out. */
+export function fields(record: object): string {
+  return table(Object.entries(record).filter(([, value]) => value !== undefined));
+}

@@ -1,0 +1,18 @@
+/**
+ * Named bytes, in one namespace of one backend.
+ *
+ * There are four ways not to get a key, and they are never confused. A key that is certainly not there
+ * is `undefined`. The others throw `KEYSTORE_LOCKED`, `KEYSTORE_UNREACHABLE` or `KEYSTORE_CORRUPT`, and
+ * are no reason to make a new key.
+ */
+export interface Keystore {
+  readonly backend: string;
+  get(name: string): Promise<Buffer | undefined>;
+  set(name: string, value: Uint8Array): Promise<void>;
+  /** Stores `value` unless the name has one, and returns what the name holds afterwards. Atomic between processes. */
+  create(name: string, value: Uint8Array): Promise<Buffer>;
+  delete(name: string): Promise<void>;
+  list(): Promise<string[]>;
+  /** Moves the whole namespace out of the way, deleting nothing, so that a corrupt one can start afresh. */
+  setAside(): Promise<void>;
+}

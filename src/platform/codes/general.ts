@@ -1,0 +1,16 @@
+export const GENERAL = {
+  USAGE: "The command line, or a function's argument, is wrong.",
+  INVALID_SETTING: "A setting is unknown, or its value cannot be read.",
+  CANCELLED: "The action was not confirmed, or was interrupted.",
+  FILE_NOT_FOUND: "A file or directory does not exist.",
+  FILE_EXISTS: "A file is in the way, and is not overwritten.",
+  FILE_TOO_LARGE: "A file is larger than one of its kind can be.",
+  NOT_A_FILE: "A directory was given where a file is needed.",
+  PERMISSION_DENIED: "The operating system refused access.",
+  READ_ONLY: "The disk or directory cannot be written.",
+  DISK_FULL: "The disk, or the quota, is full.",
+  IO_FAILED: "Another operating system call failed.",
+  BUSY: "Another process holds the lock.",
+  ADDON_MISSING: "The native module for this feature is not installed.",
+  INTERNAL: "A fault in Leasehold.",
+} as const;

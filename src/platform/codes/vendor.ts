@@ -1,0 +1,1 @@
+export const VENDOR = {} as const;

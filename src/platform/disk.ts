@@ -1,0 +1,57 @@
+import { type FileHandle, mkdir, open, readdir, readFile, rename, rm } from "node:fs/promises";
+import { hasCode } from "./errors.ts";
+import { type Lock, type LockMode, tryLock } from "./lock.ts";
+
+export interface DiskFile {
+  writeFile(data: Uint8Array | string): Promise<void>;
+  sync(): Promise<void>;
+  close(): Promise<void>;
+}
+
+/** The file operations that durability rests on. Tests pass one that loses whatever was not synced. */
+export interface Disk<File extends DiskFile = DiskFile> {
+  /** Undefined when there is no such file. Every other failure throws. */
+  read(path: string): Promise<Buffer | undefined>;
+  /** The names in a directory; none when it does not exist. */
+  list(directory: string): Promise<string[]>;
+  /** `wx` makes a new file and fails if one is there; `a` appends. */
+  open(path: string, flags: "wx" | "a", mode: number): Promise<File>;
+  rename(from: string, to: string): Promise<void>;
+  /** Removing a file that is not there is no error. */
+  remove(path: string): Promise<void>;
+  /** Makes the directory and its parents, for the owner only. Returns the topmost one that it made. */
+  makeDirectory(path: string): Promise<string | undefined>;
+  syncDirectory(path: string): Promise<void>;
+  /** Undefined when another holder stands in the way. See `lock.ts`. */
+  tryLock(path: string, mode: LockMode): Promise<Lock | undefined>;
+}
+
+function unlessMissing<T>(fallback: T): (error: unknown) => T {
+  return (error) => {
+    if (hasCode(error, "ENOENT")) return fallback;
+    throw error;
+  };
+}
+
+export const systemDisk: Disk<FileHandle> = {
+  read: (path) => readFile(path).catch(unlessMissing(undefined)),
+  list: (directory) => readdir(directory).catch(unlessMissing([])),
+  open,
+  rename,
+  remove: (path) => rm(path, { force: true }),
+  makeDirectory: (path) => mkdir(path, { recursive: true, mode: 0o700 }),
+  tryLock,
+
+  async syncDirectory(path) {
+    // Windows cannot sync a directory, and some network file systems answer EINVAL.
+    if (process.platform === "win32") return;
+    const directory = await open(path, "r");
+    try {
+      await directory.sync();
+    } catch (error) {
+      if (!hasCode(error, "EINVAL", "ENOTSUP")) throw error;
+    } finally {
+      await directory.close();
+    }
+  },
+};

@@ -1,0 +1,89 @@
+import { randomBytes } from "node:crypto";
+import { dirname, resolve } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Disk, DiskFile } from "./disk.ts";
+import { hasCode } from "./errors.ts";
+
+export interface ReplaceOptions {
+  /** Defaults to 0600. */
+  mode?: number;
+  /** Defaults to `<path>.tmp`, which suits a file with one writer at a time. */
+  temporary?: string;
+  /** Runs when the new content is on disk. Throwing keeps the old file. */
+  beforeRename?: () => Promise<void>;
+}
+
+/**
+ * The one durable write. After a power cut at any moment `path` holds its old content or all of the
+ * new, and after a failure no temporary file is left.
+ */
+export async function replaceFile<File extends DiskFile>(
+  disk: Disk<File>,
+  path: string,
+  content: Uint8Array | string | ((file: File) => Promise<void>),
+  { mode = 0o600, temporary = `${path}.tmp`, beforeRename }: ReplaceOptions = {},
+): Promise<void> {
+  const file = await disk.open(temporary, "wx", mode).catch(async (error: unknown) => {
+    if (!hasCode(error, "EEXIST")) throw error;
+    await disk.remove(temporary);
+    return disk.open(temporary, "wx", mode);
+  });
+  try {
+    try {
+      await (typeof content === "function" ? content(file) : file.writeFile(content));
+      await file.sync();
+    } finally {
+      await file.close();
+    }
+    await beforeRename?.();
+    await moveFile(disk, temporary, path);
+  } catch (error) {
+    await disk.remove(temporary).catch(() => undefined);
+    throw error;
+  }
+}
+
+const RENAME_RETRY_DELAYS = [10, 20, 50, 100, 200, 500, 1000];
+
+/** Renames within one directory, durably. */
+export async function moveFile(disk: Disk, from: string, to: string): Promise<void> {
+  for (let attempt = 0; ; attempt++) {
+    try {
+      await disk.rename(from, to);
+      break;
+    } catch (error) {
+      // On Windows a virus scanner or an indexer holds a fresh file for a moment.
+      const delay = RENAME_RETRY_DELAYS[attempt];
+      if (delay === undefined || !hasCode(error, "EPERM", "EACCES", "EBUSY")) throw error;
+      await sleep(delay);
+    }
+  }
+  await disk.syncDirectory(dirname(to));
+}
+
+export async function removeFile(disk: Disk, path: string): Promise<void> {
+  await disk.remove(path);
+  await disk.syncDirectory(dirname(path));
+}
+
+/** Makes a directory that is still there after a power cut. */
+export async function ensureDirectory(disk: Disk, path: string): Promise<void> {
+  const topmost = await disk.makeDirectory(resolve(path));
+  if (topmost === undefined) return;
+  for (let made = resolve(path); made.length >= topmost.length; made = dirname(made)) {
+    await disk.syncDirectory(dirname(made));
+  }
+}
+
+/** Moves a file that could not be read out of the way, whole. Returns its new path, if there was a file. */
+export async function setAside(disk: Disk, path: string): Promise<string | undefined> {
+  const stamp = new Date().toISOString().replace(/[-:]|\.\d+/g, "");
+  const aside = `${path}.aside-${stamp}-${randomBytes(4).toString("hex")}`;
+  try {
+    await moveFile(disk, path, aside);
+    return aside;
+  } catch (error) {
+    if (hasCode(error, "ENOENT")) return undefined;
+    throw error;
+  }
+}

@@ -1,0 +1,25 @@
+import { homedir } from "node:os";
+import { isAbsolute, join, resolve } from "node:path";
+import { sha256 } from "./hash.ts";
+
+export const DEFAULT_APP_NAME = "leasehold";
+
+/** An application's name becomes a directory, a service and a pipe, so it is kept plain. */
+export function isAppName(name: string): boolean {
+  return /^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$/.test(name);
+}
+
+export function defaultDataDirectory(appName: string): string {
+  const { APPDATA, XDG_DATA_HOME } = process.env;
+  if (process.platform === "win32") return join(APPDATA || join(homedir(), "AppData", "Roaming"), appName);
+  if (process.platform === "darwin") return join(homedir(), "Library", "Application Support", appName);
+  const base =
+    XDG_DATA_HOME && isAbsolute(XDG_DATA_HOME) ? XDG_DATA_HOME : join(homedir(), ".local", "share");
+  return join(base, appName);
+}
+
+/** The socket called `name` in a data directory; on Windows, the pipe that stands for it. */
+export function socketIn(dataDirectory: string, name: "agent" | "admin"): string {
+  if (process.platform !== "win32") return resolve(dataDirectory, `${name}.sock`);
+  return `\\\\.\\pipe\\leasehold-${sha256(resolve(dataDirectory).toLowerCase()).slice(0, 16)}-${name}`;
+}

@@ -1,0 +1,5 @@
+export const secrets = {};
+
+export const cleanup = {};
+
+export const audit = {};

@@ -1,0 +1,35 @@
+import { connect, type Server } from "node:net";
+import { hasCode, LeaseholdError } from "./errors.ts";
+
+export const MAX_SOCKET_PATH = process.platform === "linux" ? 107 : 103;
+
+/** The system would cut a longer path short without a word, and use the wrong socket. */
+export function assertSocketPath(path: string): void {
+  const length = Buffer.byteLength(path);
+  if (process.platform === "win32" || length <= MAX_SOCKET_PATH) return;
+  throw new LeaseholdError(
+    "SOCKET_PATH_TOO_LONG",
+    `The socket path is too long: ${path} has ${length} bytes, and the limit is ${MAX_SOCKET_PATH}.`,
+    { remedy: "Set agent.socket to a shorter path, or use a shorter data directory." },
+  );
+}
+
+export function listen(server: Server, path: string): Promise<void> {
+  return new Promise((resolve, reject) => {
+    server.once("error", reject).listen({ path, exclusive: true, backlog: 4096 }, () => {
+      server.off("error", reject);
+      resolve();
+    });
+  });
+}
+
+/** False only when it is certain that nobody listens: a full queue or a denied connection counts as somebody. */
+export function isListening(path: string): Promise<boolean> {
+  return new Promise((resolve) => {
+    const socket = connect(path, () => {
+      socket.destroy();
+      resolve(true);
+    });
+    socket.on("error", (error) => resolve(!hasCode(error, "ECONNREFUSED", "ENOENT", "ENOTSOCK")));
+  });
+}

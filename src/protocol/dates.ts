@@ -1,0 +1,22 @@
+/** Licence dates are whole UTC days, `YYYY-MM-DD`, and both ends are inclusive. */
+import { DAY } from "../platform/duration.ts";
+
+export const PERPETUAL = "9999-12-31";
+
+export function isDate(value: unknown): value is string {
+  if (typeof value !== "string" || !/^\d{4}-\d\d-\d\d$/.test(value)) return false;
+  return !Number.isNaN(startOf(value)) && dateOf(startOf(value)) === value;
+}
+
+export function dateOf(time: number): string {
+  return new Date(time).toISOString().slice(0, 10);
+}
+
+export function startOf(date: string): number {
+  return Date.parse(`${date}T00:00:00Z`);
+}
+
+/** The first moment that is no longer on `date`. */
+export function endOf(date: string): number {
+  return startOf(date) + DAY;
+}

@@ -1,0 +1,78 @@
+/** A hardware fingerprint: `hw1:machine=HASH,board=HASH,disk=HASH`, with the parts that could be read. */
+import { sha256 } from "../platform/hash.ts";
+
+/** Raw probe results. */
+export type Components = Readonly<Record<"machine" | "board" | "disk", string>>;
+
+const PLACEHOLDERS = new Set([
+  "03000200040005000006000700080009",
+  "00020003000400050006000700080009",
+  "12345678123456789012345678901234",
+  "0123456789",
+  "123456789",
+  "default",
+  "defaultstring",
+  "na",
+  "none",
+  "notapplicable",
+  "notavailable",
+  "notpresent",
+  "notsettable",
+  "notspecified",
+  "null",
+  "systemserialnumber",
+  "tobefilledbyoem",
+  "uninitialized",
+  "unknown",
+]);
+
+/** Hashes the components that tell machines apart. Undefined when none does. */
+export function fingerprintOf(components: Components): string | undefined {
+  const parts = Object.entries(components).flatMap(([name, raw]) => {
+    const value = raw.toLowerCase().replace(/[^\p{L}\p{N}]/gu, "");
+    if (/^(0*|f*)$/.test(value) || PLACEHOLDERS.has(value)) return [];
+    return [`${name}=${sha256(`leasehold:${name}:${value}`).slice(0, 24)}`];
+  });
+  return parts.length > 0 ? `hw1:${parts.join(",")}` : undefined;
+}
+
+/** Sentinel's form, in which any changed part changes the whole. */
+export function sentinelFingerprint({ board, disk, machine }: Components): string {
+  return sha256(board + disk + machine);
+}
+
+export function isSentinelFingerprint(text: string): boolean {
+  return /^[0-9a-f]{64}$/i.test(text);
+}
+
+/** The one spelling of a pasted fingerprint of either form, or undefined if the text is none. */
+export function normalizeFingerprint(pasted: string): string | undefined {
+  const text = pasted
+    .slice(0, 1024)
+    .replace(/[\s\p{Cf}"']/gu, "")
+    .toLowerCase();
+  const ours = /^hw1:[a-z]{1,16}=[0-9a-f]{24}(,[a-z]{1,16}=[0-9a-f]{24}){0,7}$/.test(text);
+  return ours || isSentinelFingerprint(text) ? text : undefined;
+}
+
+function partsOf(fingerprint: string | undefined): string[] {
+  return fingerprint?.startsWith("hw1:") ? [...new Set(fingerprint.slice(4).split(","))] : [];
+}
+
+/** How many of the recorded components the present fingerprint still has. */
+export function sharedComponents(recorded: string, present: string | undefined): number {
+  const own = partsOf(present);
+  return partsOf(recorded).filter((part) => own.includes(part)).length;
+}
+
+/** True when more than half of the recorded components are unchanged. */
+export function isSameHardware(recorded: string, present: string | undefined): boolean {
+  return 2 * sharedComponents(recorded, present) > partsOf(recorded).length;
+}
+
+/** Whether a licence's fingerprint, of either form, names the machine that has these components. */
+export function fitsMachine(fingerprint: string, components: Components): boolean {
+  const present = fingerprintOf(components);
+  if (!isSentinelFingerprint(fingerprint)) return isSameHardware(fingerprint, present);
+  return present !== undefined && fingerprint.toLowerCase() === sentinelFingerprint(components);
+}

@@ -1,0 +1,41 @@
+import { randomBytes } from "node:crypto";
+import { sha256 } from "../platform/hash.ts";
+
+// Crockford's base 32: no I, L, O or U, so a key survives being read aloud.
+const ALPHABET = "0123456789ABCDEFGHJKMNPQRSTVWXYZ";
+const OURS = /^LH([0-9A-HJKMNP-TV-Z]{25})$/;
+
+function format(symbols: string): string {
+  return `LH${symbols.replace(/.{5}/g, "-$&")}`;
+}
+
+/** 125 random bits, as `LH-XXXXX-XXXXX-XXXXX-XXXXX-XXXXX`. */
+export function newLicenseKey(): string {
+  return format(Array.from(randomBytes(25), (byte) => ALPHABET[byte % 32]).join(""));
+}
+
+/**
+ * The one spelling of a typed key, or undefined if the text cannot be one. Case, spaces, dashes and
+ * look-alike letters do not matter in our own keys. Another issuer's key is kept as it is.
+ */
+export function normalizeLicenseKey(typed: string): string | undefined {
+  if (typed.length > 512) return undefined;
+  const text = typed
+    .normalize("NFKC")
+    .replace(/\p{Cf}/gu, "")
+    .replace(/^[\s"'“”‘’]+|[\s"'“”‘’]+$/g, "");
+  const bare = text.replace(/[\s\p{Pd}\u2212]/gu, "").toUpperCase();
+  const symbols = OURS.exec(bare.slice(0, 2) + bare.slice(2).replace(/O/g, "0").replace(/[IL]/g, "1"))?.[1];
+  if (symbols) return format(symbols);
+  return /^[!-~]{1,128}$/.test(text) ? text : undefined;
+}
+
+/** Names a licence in a lease, where programs can read it, without giving its key away. */
+export function licenseId(key: string): string {
+  return sha256(`leasehold:license:${key}`).slice(0, 32);
+}
+
+/** Enough of a key to tell licences apart in a log. */
+export function maskLicenseKey(key: string): string {
+  return `...${key.slice(key.length - Math.min(5, key.length >> 2))}`;
+}

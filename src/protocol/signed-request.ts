@@ -1,0 +1,53 @@
+/** How a machine signs a request to the server. */
+import type { KeyObject } from "node:crypto";
+import { sha256 } from "../platform/hash.ts";
+import { isSignedBy, signText } from "./keys.ts";
+
+/** How far a request's time may be from the server's. */
+export const MAX_SKEW_SECONDS = 300;
+
+export interface SignedRequest {
+  path: string;
+  machineId: string;
+  /** Unix seconds, as sent. */
+  timestamp: string;
+  nonce: string;
+  body: string;
+  signature: string;
+}
+
+type Unsigned = Omit<SignedRequest, "signature">;
+
+export const REQUEST_HEADERS = {
+  machineId: "x-sentinel-machine-id",
+  timestamp: "x-sentinel-timestamp",
+  nonce: "x-sentinel-nonce",
+  signature: "x-sentinel-signature",
+} as const;
+
+function signedText({ path, timestamp, nonce, body }: Unsigned): string {
+  return `POST\n${path}\n${timestamp}\n${nonce}\n${sha256(body)}`;
+}
+
+export function signRequest(request: Unsigned, machineKey: KeyObject): SignedRequest {
+  return { ...request, signature: signText(signedText(request), machineKey) };
+}
+
+export function isRequestSignedBy(request: SignedRequest, publicKey: KeyObject): boolean {
+  return isSignedBy(signedText(request), request.signature, publicKey);
+}
+
+/** Ties a reply to everything that the machine signed, so that nobody between can swap the route or the body. */
+export function requestHash(request: SignedRequest): string {
+  return sha256(`${signedText(request)}\n${request.signature}`);
+}
+
+export function headersOf(request: SignedRequest): Record<string, string> {
+  return {
+    "content-type": "application/json",
+    [REQUEST_HEADERS.machineId]: request.machineId,
+    [REQUEST_HEADERS.timestamp]: request.timestamp,
+    [REQUEST_HEADERS.nonce]: request.nonce,
+    [REQUEST_HEADERS.signature]: request.signature,
+  };
+}

@@ -1,0 +1,61 @@
+import { codeOf, LeaseholdError, messageOf } from "../platform/errors.ts";
+
+const CAUSES: Record<string, string> = {
+  ENOTFOUND: "its name does not resolve",
+  EAI_AGAIN: "its name does not resolve",
+  ECONNREFUSED: "the connection was refused",
+  ECONNRESET: "the connection was cut",
+  EHOSTUNREACH: "there is no route to it",
+  ENETUNREACH: "the network is down",
+  ETIMEDOUT: "it did not answer in time",
+};
+
+function certificateRemedy(code: string): string | undefined {
+  if (/CERT_HAS_EXPIRED|CERT_NOT_YET_VALID/.test(code)) {
+    return "Check this machine's clock. If it is right, the certificate needs renewing.";
+  }
+  if (code === "ERR_TLS_CERT_ALTNAME_INVALID") {
+    return "The certificate is for another name. Check the server's address, and sign in to the network if it asks.";
+  }
+  if (/CERT|UNABLE_TO_(GET|VERIFY)|INVALID_CA/.test(code)) {
+    return "If a proxy inspects TLS, or the server has a private CA, set network.ca_file to that CA's certificate.";
+  }
+  return undefined;
+}
+
+/** Names the step at which a request failed. `details.cause` is the system's code for it. */
+export function explainFailure(
+  error: unknown,
+  url: URL,
+  proxy: URL | undefined,
+  timedOut: boolean,
+): LeaseholdError {
+  if (error instanceof LeaseholdError) return error;
+  const inner = error instanceof Error && error.cause instanceof Error ? error.cause : error;
+  const code = timedOut ? "ETIMEDOUT" : (codeOf(inner) ?? codeOf(error) ?? "");
+  const options = { cause: error, details: { cause: code } };
+  const remedy = certificateRemedy(code);
+  if (remedy) {
+    const message = `The TLS certificate shown for ${url.host} is not trusted: ${messageOf(inner)}.`;
+    return new LeaseholdError("TLS_UNTRUSTED", message, { ...options, remedy });
+  }
+  const refusal = /Proxy (?:response|Authentication Required) \((\d+)\)/.exec(messageOf(inner))?.[1];
+  const cause = refusal ? `it answered ${refusal}` : (CAUSES[code] ?? messageOf(inner));
+  if (!proxy) {
+    return new LeaseholdError("SERVER_UNREACHABLE", `Could not reach ${url.host}: ${cause}.`, {
+      ...options,
+      remedy: "Check the network and the server's address. If this network needs a proxy, set HTTPS_PROXY.",
+    });
+  }
+  return new LeaseholdError(
+    "PROXY_FAILED",
+    `Could not reach ${url.host} through the proxy ${proxy.host}: ${cause}.`,
+    {
+      ...options,
+      remedy:
+        refusal === "407"
+          ? "The proxy wants credentials. Give them as http://user:password@host:port."
+          : `Check the proxy's address, and that it allows ${url.host}.`,
+    },
+  );
+}

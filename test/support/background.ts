@@ -1,0 +1,14 @@
+import { onTestFinished } from "vitest";
+import { type Child, type ChildOptions, spawnLeasehold } from "./child.ts";
+
+/** Ends a process when the running test ends. */
+export function supervised(child: Child): Child {
+  onTestFinished(async () => {
+    if (child.running) await child.stop("SIGKILL");
+  });
+  return child;
+}
+
+export function startLeasehold(args: string[], options?: ChildOptions): Child {
+  return supervised(spawnLeasehold(args, options));
+}

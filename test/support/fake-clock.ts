@@ -1,0 +1,94 @@
+import type { Clock } from "../../src/platform/clock.ts";
+
+interface Timer {
+  /** In running time, as real timers are. */
+  due: number;
+  callback(): void;
+}
+
+let boots = 0;
+
+/** One machine's clocks, moved by the test. */
+export class FakeClock implements Clock {
+  /** Waits for the work that a timer began. Replace it where that work does real I/O. */
+  settle: () => Promise<unknown> = () => new Promise(setImmediate);
+  #wall: number;
+  #uptime = 10_000;
+  #awake = 0;
+  #boot = `boot-${++boots}`;
+  #timers = new Set<Timer>();
+  #jumpListeners = new Set<() => void>();
+
+  constructor(start: string | number = "2026-06-01T12:00:00Z") {
+    this.#wall = new Date(start).getTime();
+  }
+
+  now = () => this.#wall;
+  uptime = () => this.#uptime;
+  awake = () => this.#awake;
+  bootId = () => this.#boot;
+
+  after(delay: number, callback: () => void) {
+    const timer = { due: this.#awake + Math.max(0, Math.ceil(delay)), callback };
+    this.#timers.add(timer);
+    return () => void this.#timers.delete(timer);
+  }
+
+  onJump(callback: () => void) {
+    this.#jumpListeners.add(callback);
+    return () => void this.#jumpListeners.delete(callback);
+  }
+
+  /** Lets time run, firing each timer at its moment. */
+  async advance(duration: number): Promise<void> {
+    const end = this.#awake + duration;
+    await this.settle();
+    for (let timer = this.#next(); timer && timer.due <= end; timer = this.#next()) {
+      this.#pass(timer.due - this.#awake);
+      this.#timers.delete(timer);
+      timer.callback();
+      await this.settle();
+    }
+    this.#pass(end - this.#awake);
+  }
+
+  /** Sets the wall clock. */
+  async set(time: string | number): Promise<void> {
+    this.#wall = new Date(time).getTime();
+    await this.#jumped();
+  }
+
+  /** Suspends the machine: the wall clock and uptime move on, and timers do not. */
+  async sleep(duration: number): Promise<void> {
+    this.#wall += duration;
+    this.#uptime += duration;
+    await this.#jumped();
+  }
+
+  /** Switches the machine off for a while. Its timers die with it. */
+  reboot(offFor = 0): void {
+    this.#wall += offFor;
+    this.#uptime = 10_000;
+    this.#boot = `boot-${++boots}`;
+    this.#timers.clear();
+    this.#jumpListeners.clear();
+  }
+
+  #next(): Timer | undefined {
+    let first: Timer | undefined;
+    for (const timer of this.#timers) if (!first || timer.due < first.due) first = timer;
+    return first;
+  }
+
+  #pass(duration: number): void {
+    const passed = Math.max(0, duration);
+    this.#wall += passed;
+    this.#uptime += passed;
+    this.#awake += passed;
+  }
+
+  async #jumped(): Promise<void> {
+    for (const listener of [...this.#jumpListeners]) listener();
+    await this.settle();
+  }
+}

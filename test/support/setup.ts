@@ -1,0 +1,12 @@
+import fc from "fast-check";
+
+// Property tests are repeatable: set TEST_SEED to try other inputs.
+fc.configureGlobal({ seed: Number(process.env.TEST_SEED ?? 1), numRuns: 100 });
+
+// A test sees none of the developer's settings, proxies or keyring.
+for (const name of Object.keys(process.env)) {
+  if (/^(LEASEHOLD_|LX_ANNOTATE_|(https?|no|all)_proxy$|DBUS_SESSION_BUS_ADDRESS$)/i.test(name)) {
+    delete process.env[name];
+  }
+}
+process.env.LEASEHOLD_KEYSTORE_BACKEND = "file";
