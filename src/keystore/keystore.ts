@@ -3,7 +3,8 @@
  *
  * There are four ways not to get a key, and they are never confused. A key that is certainly not there
  * is `undefined`. The others throw `KEYSTORE_LOCKED`, `KEYSTORE_UNREACHABLE` or `KEYSTORE_CORRUPT`, and
- * are no reason to make a new key.
+ * are no reason to make a new key. `KEYSTORE_RESET` alone says that the keys are gone for good, with a
+ * cleared TPM: after `setAside` the namespace starts afresh.
  */
 export interface Keystore {
   readonly backend: string;

@@ -1,0 +1,51 @@
+import { systemDisk } from "../platform/disk.ts";
+import { LeaseholdError } from "../platform/errors.ts";
+import { readHostId } from "../platform/host-id.ts";
+import { parseObject } from "../platform/json.ts";
+import { type Location, locate } from "../platform/location.ts";
+import type { Log } from "../platform/log.ts";
+import { isAppName } from "../platform/paths.ts";
+import type { SettingsInput } from "../platform/settings/index.ts";
+import { readTextFile } from "../platform/text.ts";
+import type { KeystoreContext } from "./open.ts";
+
+export interface KeystoreLocation {
+  /** By default, the application's directory among the user's data. */
+  dataDir?: string | undefined;
+  /** By default, the `app.name` setting or the name in the vendor file. */
+  appName?: string | undefined;
+  /** These override the environment and the data directory's `leasehold.toml`. */
+  settings?: SettingsInput | undefined;
+  /** By default, warnings go to `process.emitWarning` and the rest nowhere. */
+  log?: Log | undefined;
+}
+
+const processWarnings: Log = (level, message) => {
+  if (level === "warn" || level === "error") process.emitWarning(message, "LeaseholdWarning");
+};
+
+/** The context on this machine, for a directory that has been located. */
+export function systemContext(
+  { dataDir, appName, settings }: Location<unknown>,
+  log: Log = processWarnings,
+): KeystoreContext {
+  const hostId = readHostId(settings.agent.host_id_file);
+  return { dataDir, appName, hostId, settings: settings.keystore, disk: systemDisk, log };
+}
+
+/** The context that the command line would use for the same data directory. */
+export async function locateContext(options: KeystoreLocation): Promise<KeystoreContext> {
+  const { dataDir, settings = {}, appName = settings.app?.name, log } = options;
+  return systemContext(await locate({ dataDir }, { ...settings, app: { name: appName } }, readAppName), log);
+}
+
+function readAppName(path: string): { file: { app_name: string | undefined } } {
+  const file = parseObject(readTextFile(path, "vendor file", 64 * 1024));
+  const name = file?.app_name;
+  if (file && (name === undefined || (typeof name === "string" && isAppName(name)))) {
+    return { file: { app_name: name } };
+  }
+  throw new LeaseholdError("INVALID_VENDOR_FILE", `The vendor file ${path} names no usable application.`, {
+    remedy: "Use the vendor.json that came with the software, unchanged.",
+  });
+}

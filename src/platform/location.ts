@@ -1,0 +1,30 @@
+import { existsSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { DEFAULT_APP_NAME, defaultDataDirectory } from "./paths.ts";
+import { type Config, loadConfig, type Whereabouts } from "./settings/file.ts";
+import type { SettingsInput } from "./settings/index.ts";
+
+export interface Location<Vendor> extends Config {
+  dataDir: string;
+  appName: string;
+  /** Undefined where no agent has run and none was named: files and databases need no vendor. */
+  vendor: Vendor | undefined;
+}
+
+/** The data directory, application name and settings. The command and the libraries must agree on them. */
+export async function locate<Vendor extends { file: { app_name?: string | undefined } }>(
+  where: Whereabouts,
+  given: SettingsInput,
+  loadVendor: (path: string) => Vendor,
+): Promise<Location<Vendor>> {
+  const describe = (config: Config, directory: string | undefined): Location<Vendor> => {
+    const copy = directory && join(directory, "vendor.json");
+    const vendorPath = config.settings.agent.vendor ?? (copy && existsSync(copy) ? copy : undefined);
+    const vendor = vendorPath === undefined ? undefined : loadVendor(vendorPath);
+    const appName = config.settings.app.name ?? vendor?.file.app_name ?? DEFAULT_APP_NAME;
+    return { ...config, vendor, appName, dataDir: resolve(directory ?? defaultDataDirectory(appName)) };
+  };
+  // Without a data directory the application's name gives one, which then has settings of its own.
+  const dataDir = where.dataDir ?? describe(await loadConfig(where, given), undefined).dataDir;
+  return describe(await loadConfig({ ...where, dataDir }, given), dataDir);
+}
