@@ -1,0 +1,118 @@
+/** One record: `u32be length | AES-GCM ciphertext | tag`. */
+import { type CipherGCM, createCipheriv, createDecipheriv, type DecipherGCM } from "node:crypto";
+import { LeaseholdError } from "../platform/errors.ts";
+import { type Damage, damaged } from "./damage.ts";
+import type { FileKey } from "./file-key.ts";
+import { encodeLength, LENGTH_BYTES, TAG_BYTES } from "./header.ts";
+import type { Steps } from "./pace.ts";
+
+export const RECORD_OVERHEAD = LENGTH_BYTES + TAG_BYTES;
+
+/**
+ * The cipher allocates its output. A piece of this size comes from the allocator's free list, where a
+ * whole chunk would be mapped and faulted in afresh, and it takes only microseconds.
+ */
+export const PIECE_BYTES = 64 * 1024;
+
+const MAX_CHUNKS = 2 ** 32;
+const V2_CONTEXT = Buffer.from("lx-annotate:chunk:v2");
+
+/** A chunk's place in its file, which is part of what its tag vouches for. */
+export interface Place {
+  index: number;
+  last: boolean;
+}
+
+function nonce({ noncePrefix }: FileKey, index: number): Buffer {
+  if (index >= MAX_CHUNKS) {
+    throw new LeaseholdError("FILE_TOO_LARGE", `A file has at most ${MAX_CHUNKS} chunks.`, {
+      remedy: "Use a larger chunk size.",
+    });
+  }
+  return Buffer.concat([noncePrefix, encodeLength(index)]);
+}
+
+function context({ version, header }: FileKey, last: boolean): Uint8Array {
+  return version === 1 ? header : Buffer.concat([V2_CONTEXT, Uint8Array.of(last ? 1 : 0), header]);
+}
+
+export function chunkCipher(file: FileKey, { index, last }: Place): CipherGCM {
+  return createCipheriv("aes-256-gcm", file.key, nonce(file, index)).setAAD(context(file, last));
+}
+
+export function chunkDecipher(file: FileKey, { index, last }: Place): DecipherGCM {
+  return createDecipheriv("aes-256-gcm", file.key, nonce(file, index)).setAAD(context(file, last));
+}
+
+export function finishTag(cipher: CipherGCM): Buffer {
+  cipher.final();
+  return cipher.getAuthTag();
+}
+
+export function matchesTag(decipher: DecipherGCM, tag: Uint8Array): boolean {
+  decipher.setAuthTag(tag);
+  try {
+    decipher.final();
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+function* transform(cipher: CipherGCM | DecipherGCM, input: Uint8Array): Steps<Buffer[]> {
+  const pieces: Buffer[] = [];
+  for (let at = 0; at < input.length; at += PIECE_BYTES) {
+    if (at > 0) yield;
+    pieces.push(cipher.update(input.subarray(at, at + PIECE_BYTES)));
+  }
+  return pieces;
+}
+
+/** The whole record, in pieces. */
+export function* sealChunk(file: FileKey, place: Place, plaintext: Uint8Array): Steps<Buffer[]> {
+  const cipher = chunkCipher(file, place);
+  const pieces = yield* transform(cipher, plaintext);
+  const record = [encodeLength(plaintext.length + TAG_BYTES), ...pieces, finishTag(cipher)];
+  return pieces.length > 1 ? record : [Buffer.concat(record)];
+}
+
+function* tryChunk(file: FileKey, place: Place, sealed: Uint8Array): Steps<Buffer[] | undefined> {
+  const decipher = chunkDecipher(file, place);
+  const pieces = yield* transform(decipher, sealed.subarray(0, -TAG_BYTES));
+  return matchesTag(decipher, sealed.subarray(-TAG_BYTES)) ? pieces : undefined;
+}
+
+/** The plaintext in pieces, once all of it is authenticated. `sealed` is a record without its length. */
+export function* openChunk(file: FileKey, place: Place, sealed: Uint8Array): Steps<Buffer[]> {
+  const pieces = yield* tryChunk(file, place, sealed);
+  if (!pieces) throw damaged(yield* diagnose(file, place, sealed), place.index);
+  if (file.version === 2 && !place.last && sealed.length !== file.chunkSize + TAG_BYTES) {
+    throw damaged("length", place.index);
+  }
+  return pieces;
+}
+
+const DIAGNOSIS_BYTES = 16 * 1024 * 1024;
+const DIAGNOSIS_REACH = 32;
+
+/** A chunk that does not belong here may belong nearby, and that tells what happened to the file. */
+function* diagnose(file: FileKey, { index, last }: Place, sealed: Uint8Array): Steps<Damage> {
+  const fits = (index: number, last: boolean): Steps<unknown> => tryChunk(file, { index, last }, sealed);
+  const marksLast = file.version === 2;
+  if (marksLast && (yield* fits(index, !last))) return last ? "cut" : "extended";
+  const reach = Math.min(DIAGNOSIS_REACH, Math.floor(DIAGNOSIS_BYTES / sealed.length));
+  for (let other = Math.max(0, index - reach); other <= index + reach; other++) {
+    yield;
+    if (other === index) continue;
+    if ((yield* fits(other, false)) || (marksLast && (yield* fits(other, true)))) return "reordered";
+  }
+  return "altered";
+}
+
+/** The length that a record declares for its ciphertext and tag, refused before anything is allocated for it. */
+export function declaredLength(file: Pick<FileKey, "chunkSize">, record: Buffer, index: number): number {
+  if (record.length < LENGTH_BYTES) throw damaged("cut", index);
+  const length = record.readUInt32BE();
+  if (length < TAG_BYTES || length > file.chunkSize + TAG_BYTES) throw damaged("length", index);
+  return length;
+}

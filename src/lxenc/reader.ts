@@ -1,0 +1,160 @@
+/** Reading a stored file at any offset. */
+import { hasCode, LeaseholdError } from "../platform/errors.ts";
+import { declaredLength, openChunk, RECORD_OVERHEAD } from "./chunk.ts";
+import { damaged } from "./damage.ts";
+import { storedHeader, storedLayout } from "./envelope.ts";
+import { type FileKey, openFileKey } from "./file-key.ts";
+import { LENGTH_BYTES, PREAMBLE_BYTES, type Version } from "./header.ts";
+import { type Chunk, chunkAt, indexAt, type Layout } from "./layout.ts";
+import { paced, type Steps } from "./pace.ts";
+import { fileSource, memorySource, type Source } from "./source.ts";
+import { collect } from "./stream.ts";
+
+/** Bytes of the plaintext. Both ends are included, as in HTTP and `fs.createReadStream`. */
+export interface Range {
+  start?: number | undefined;
+  /** An end beyond the file's is taken as the file's. */
+  end?: number | undefined;
+}
+
+export interface EncryptedFile {
+  /** Of the plaintext. */
+  readonly size: number;
+  readonly version: Version;
+  read(range?: Range): Promise<Buffer>;
+  /** Authenticated pieces of plaintext, for `for await`, `pipeline` or `Readable.from`. */
+  stream(range?: Range): AsyncGenerator<Buffer, void>;
+  close(): Promise<void>;
+}
+
+export interface Unlocked {
+  source: Source;
+  file: FileKey;
+  layout: Layout;
+}
+
+/** Small chunks are fetched many at a time. */
+const READ_BYTES = 256 * 1024;
+
+/** Opens a path or bytes in memory. In version 2 the last chunk is authenticated first, and with it the size. */
+export async function openEncrypted(
+  from: string | Uint8Array | Source,
+  masterKeys: readonly Uint8Array[],
+): Promise<EncryptedFile> {
+  let source = from;
+  if (typeof source === "string") source = await fileSource(source);
+  else if (source instanceof Uint8Array) source = memorySource(source);
+  try {
+    const unlocked = await unlock(source, masterKeys);
+    return {
+      size: unlocked.layout.size,
+      version: unlocked.file.version,
+      read: (range) => collect(readRange(unlocked, range)),
+      stream: (range) => readRange(unlocked, range),
+      close: () => unlocked.source.close(),
+    };
+  } catch (error) {
+    await source.close();
+    throw error;
+  }
+}
+
+export async function unlock(source: Source, masterKeys: readonly Uint8Array[]): Promise<Unlocked> {
+  const file = openFileKey(await storedHeader(source), masterKeys);
+  try {
+    const unlocked = { source, file, layout: await storedLayout(source, file, file.header.length) };
+    if (file.version === 2) {
+      const last = chunkAt(unlocked.layout, unlocked.layout.count - 1);
+      const record = await source.read(Buffer.allocUnsafe(last.length + RECORD_OVERHEAD), last.position);
+      await paced(openRecord(file, last, record));
+    }
+    return unlocked;
+  } catch (error) {
+    const extended =
+      file.version === 2 && hasCode(error, "FILE_DAMAGED") && (await endsEarlier(source, file));
+    throw extended ? damaged("extended") : error;
+  }
+}
+
+/** Whether the file's true last chunk lies shortly before where its size puts it. */
+async function endsEarlier(source: Source, file: FileKey): Promise<boolean> {
+  const [start, stride] = [PREAMBLE_BYTES + file.header.length, file.chunkSize + RECORD_OVERHEAD];
+  const count = Math.ceil((source.size - start) / stride);
+  const buffer = Buffer.allocUnsafe(Math.min(stride, source.size));
+  for (let index = Math.max(0, count - 4); index < count; index++) {
+    const record = await source.read(buffer, start + index * stride);
+    try {
+      const sealed = record.subarray(LENGTH_BYTES, LENGTH_BYTES + declaredLength(file, record, index));
+      await paced(openChunk(file, { index, last: true }, sealed));
+      return true;
+    } catch (error) {
+      if (!hasCode(error, "FILE_DAMAGED")) throw error;
+    }
+  }
+  return false;
+}
+
+/** `record` is what the file holds where the layout puts this chunk. */
+export function* openRecord(file: FileKey, chunk: Chunk, record: Buffer): Steps<Buffer[]> {
+  const end = LENGTH_BYTES + declaredLength(file, record, chunk.index);
+  if (end > record.length && chunk.last) throw damaged("cut", chunk.index);
+  if (end !== chunk.length + RECORD_OVERHEAD) throw damaged("length", chunk.index);
+  if (end > record.length) throw damaged("cut", chunk.index);
+  return yield* openChunk(file, chunk, record.subarray(LENGTH_BYTES));
+}
+
+function bounds({ start = 0, end = Number.POSITIVE_INFINITY }: Range, size: number): [number, number] {
+  const isOffset = (value: number): boolean => Number.isSafeInteger(value) && value >= 0;
+  if (!isOffset(start) || !(isOffset(end) || end === Number.POSITIVE_INFINITY) || end < start) {
+    throw new LeaseholdError("USAGE", `${start}-${end} is not a range of bytes.`, {
+      remedy: "Give whole numbers from 0, with the start no later than the end.",
+    });
+  }
+  if (start > 0 && start >= size) {
+    throw new LeaseholdError("RANGE_NOT_SATISFIABLE", `The file has ${size} bytes, so none at ${start}.`, {
+      remedy: "Offsets count from 0.",
+      details: { size },
+    });
+  }
+  return [start, Math.min(end + 1, size)];
+}
+
+export async function* readRange(unlocked: Unlocked, range: Range = {}): AsyncGenerator<Buffer, void> {
+  const { file, layout } = unlocked;
+  const [from, to] = bounds(range, layout.size);
+  // Empty chunks at either end are taken in, so that reading everything authenticates everything.
+  const first = from === 0 ? 0 : indexAt(layout, from);
+  const last = to === layout.size ? layout.count - 1 : indexAt(layout, to - 1);
+  for await (const [chunk, record] of records(unlocked, first, last)) {
+    let { offset } = chunk;
+    for (const piece of await paced(openRecord(file, chunk, record))) {
+      const wanted = piece.subarray(Math.max(0, from - offset), Math.max(0, to - offset));
+      offset += piece.length;
+      if (wanted.length > 0) yield wanted;
+    }
+  }
+}
+
+/** Each record is valid until the next is asked for. */
+async function* records(
+  { source, layout }: Unlocked,
+  first: number,
+  last: number,
+): AsyncGenerator<[Chunk, Buffer], void> {
+  if (last < first) return;
+  const final = chunkAt(layout, last);
+  const end = final.position + final.length + RECORD_OVERHEAD;
+  let buffer = Buffer.alloc(0);
+  let ahead: Buffer = buffer;
+  for (let index = first; index <= last; index++) {
+    const chunk = chunkAt(layout, index);
+    const length = chunk.length + RECORD_OVERHEAD;
+    if (ahead.length < length) {
+      const wanted = Math.min(Math.max(length, READ_BYTES), end - chunk.position);
+      if (buffer.length < wanted) buffer = Buffer.allocUnsafe(wanted);
+      ahead = await source.read(buffer.subarray(0, wanted), chunk.position);
+    }
+    yield [chunk, ahead.subarray(0, length)];
+    ahead = ahead.subarray(length);
+  }
+}

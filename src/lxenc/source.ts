@@ -1,0 +1,62 @@
+import type { Stats } from "node:fs";
+import { constants, type FileHandle, open } from "node:fs/promises";
+import { LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
+
+/** Stored bytes that can be read at any position. */
+export interface Source {
+  size: number;
+  /** Changes whenever the bytes may have. Without it, a version 1 file's index is not cached. */
+  identity?: string;
+  /** Fills `buffer`, and returns the part that was filled: less than all only at the end. */
+  read(buffer: Buffer, position: number): Promise<Buffer>;
+  close(): Promise<void>;
+}
+
+export interface FileSource extends Source {
+  handle: FileHandle;
+  stats: Stats;
+}
+
+export function memorySource(bytes: Uint8Array): Source {
+  return {
+    size: bytes.length,
+    async read(buffer, position) {
+      const part = bytes.subarray(position, position + buffer.length);
+      buffer.set(part);
+      return buffer.subarray(0, part.length);
+    },
+    close: async () => undefined,
+  };
+}
+
+/** Holds the file open, so a reader keeps its content when another file takes its name. */
+export async function fileSource(path: string, flags = 0): Promise<FileSource> {
+  // Without O_NONBLOCK, opening a named pipe would wait for a writer.
+  const handle = await open(path, constants.O_RDONLY | constants.O_NONBLOCK | flags).catch((error) => {
+    throw toLeaseholdError(error, `read ${path}`);
+  });
+  try {
+    const stats = await handle.stat();
+    if (!stats.isFile()) {
+      throw new LeaseholdError("NOT_A_FILE", `${path} is not a regular file.`, { remedy: "Name a file." });
+    }
+    return {
+      handle,
+      stats,
+      size: stats.size,
+      identity: [path, stats.ino, stats.mtimeMs, stats.ctimeMs, stats.size].join("\0"),
+      async read(buffer, position) {
+        const wanted = Math.min(buffer.length, stats.size - position);
+        let filled = 0;
+        for (let read = -1; read !== 0 && filled < wanted; filled += read) {
+          ({ bytesRead: read } = await handle.read(buffer, filled, wanted - filled, position + filled));
+        }
+        return buffer.subarray(0, filled);
+      },
+      close: () => handle.close(),
+    };
+  } catch (error) {
+    await handle.close();
+    throw error;
+  }
+}

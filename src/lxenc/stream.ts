@@ -1,0 +1,60 @@
+/** Whole files from start to end, in the memory of one chunk. */
+import { ByteReader, type Bytes } from "./byte-reader.ts";
+import { declaredLength, openChunk, sealChunk } from "./chunk.ts";
+import { damaged } from "./damage.ts";
+import { createFileKey, type FormatOptions, openFileKey } from "./file-key.ts";
+import { frameHeader, LENGTH_BYTES, readHeaderBytes } from "./header.ts";
+import { paced } from "./pace.ts";
+
+export async function* encrypt(
+  plaintext: Bytes,
+  masterKey: Uint8Array,
+  options?: FormatOptions,
+): AsyncGenerator<Buffer, void> {
+  const file = createFileKey(masterKey, options);
+  const input = new ByteReader(plaintext);
+  try {
+    // Asked before the header goes out, so that a source that fails at once leaves no output.
+    let last = (await input.atEnd()) && file.version === 1;
+    yield frameHeader(file.header);
+    for (let index = 0; !last; index++) {
+      const chunk = await input.take(file.chunkSize);
+      last = await input.atEnd();
+      yield* await paced(sealChunk(file, { index, last }, chunk));
+    }
+  } finally {
+    await input.close();
+  }
+}
+
+/** Yields no byte before its chunk is authenticated. The file is whole only if this ends without an error. */
+export async function* decrypt(
+  encrypted: Bytes,
+  masterKeys: readonly Uint8Array[],
+): AsyncGenerator<Buffer, void> {
+  const input = new ByteReader(encrypted);
+  try {
+    const file = openFileKey(await readHeaderBytes((length) => input.take(length)), masterKeys);
+    let last = (await input.atEnd()) && file.version === 1;
+    for (let index = 0; !last; index++) {
+      const length = declaredLength(file, await input.take(LENGTH_BYTES), index);
+      const sealed = await input.take(length);
+      if (sealed.length < length) throw damaged("cut", index);
+      last = await input.atEnd();
+      yield* await paced(openChunk(file, { index, last }, sealed));
+    }
+  } finally {
+    await input.close();
+  }
+}
+
+/** Joins pieces, without holding the event loop as one large `Buffer.concat` would. */
+export async function collect(pieces: AsyncIterable<Uint8Array>): Promise<Buffer> {
+  const all: Uint8Array[] = [];
+  let length = 0;
+  for await (const piece of pieces) {
+    all.push(piece);
+    length += piece.length;
+  }
+  return new ByteReader(all).take(length);
+}
