@@ -43,6 +43,11 @@ export interface DrmRequest {
   recovering?: boolean;
   /** On activation: the machine whose seat this one takes. */
   replaces?: string;
+  /** A P-256 key, apart from the signing key, to which secrets and content keys are encrypted. */
+  encryption_key_pem?: string;
+  /** What the machine holds of each. */
+  secrets?: JsonObject;
+  content?: JsonObject;
 }
 
 export type ReplyStatus =
@@ -79,6 +84,10 @@ export interface DrmReply {
   copy_token?: string;
   /** The root's list of retired signing keys. */
   retired_keys?: Envelope;
+  customer?: string;
+  /** In an `ACTIVE` reply: what the machine lacks of each. */
+  secrets?: JsonObject;
+  content?: JsonObject;
   code?: ErrorCode;
   error?: string;
 }

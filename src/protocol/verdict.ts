@@ -1,0 +1,56 @@
+import type { JsonObject } from "../platform/json.ts";
+
+export type Mode = "OK" | "OFFLINE_GRACE" | "EXPIRED" | "NEVER_OK";
+
+/** Every reason that the agent gives, as a sentence for the customer. A released word is never renamed. */
+export const REASONS = {
+  valid: "The licence is valid.",
+  connecting: "The agent has just started or woken, and is trying the vendor's server.",
+  not_activated: "No licence has been activated on this machine.",
+  not_entitled: "The licence does not include this package.",
+  not_yet_valid: "The licence starts on a later day.",
+  license_expired: "The licence has expired.",
+  offline_too_long: "This machine has been out of touch with the vendor's server for too long.",
+  suspended: "The vendor has suspended the licence.",
+  revoked: "The vendor has revoked the licence.",
+  released: "This machine's seat was given up or taken back.",
+  decommissioned: "The vendor has decommissioned this machine.",
+  no_seats: "Every seat of the licence is taken.",
+  unknown_license: "The vendor's server does not know the licence.",
+  invalid_license: "The licence is not signed by a key that the vendor still uses.",
+  wrong_machine: "The licence, or the seat, belongs to another machine.",
+  copied: "Another machine is using this machine's identity.",
+  trial_used: "This machine has already had a trial.",
+  keystore_locked: "The keystore is locked.",
+  keystore_unreachable: "The keystore does not answer.",
+  keystore_corrupt: "The keystore is damaged, or was made on another machine.",
+  state_damaged: "The agent's state was lost or damaged, and the server has not yet restored it.",
+  state_unreadable: "The agent cannot read its state.",
+  state_unwritable: "The agent cannot save its state.",
+} as const;
+
+export type Reason = keyof typeof REASONS;
+
+/** Whether one package may run now. */
+export interface Verdict {
+  package: string;
+  licensed: boolean;
+  mode: Mode;
+  reason: Reason;
+  /** Unix seconds at which a yes turns to no if the server is never reached again. 0 for a no, or for never. */
+  valid_until: number;
+  /** Empty for a no. */
+  features: JsonObject;
+  /** The package's last day, or else the licence's. Empty where there is no licence. */
+  expiry_date: string;
+}
+
+/** Whether a watcher has anything to learn. `valid_until` moves with every heartbeat, and is no news. */
+export function isSameVerdict(a: Verdict, b: Verdict): boolean {
+  return (
+    a.reason === b.reason &&
+    a.mode === b.mode &&
+    a.expiry_date === b.expiry_date &&
+    (a.features === b.features || JSON.stringify(a.features) === JSON.stringify(b.features))
+  );
+}
