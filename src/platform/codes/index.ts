@@ -1,3 +1,4 @@
+import { CONSOLE } from "./console.ts";
 import { DATABASE } from "./database.ts";
 import { FILES } from "./files.ts";
 import { GENERAL } from "./general.ts";
@@ -20,6 +21,7 @@ export const ERROR_CODES = {
   ...SERVER,
   ...OPERATIONS,
   ...VENDOR,
+  ...CONSOLE,
   ...HOST,
 } as const;
 

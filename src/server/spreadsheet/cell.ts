@@ -1,0 +1,25 @@
+import { printable } from "../../platform/text.ts";
+
+/** What a cell says, or why it cannot be trusted to say anything. */
+export type Reading<Value> = { value: Value } | { problem: string };
+
+/** A cell's text, short and harmless enough to repeat in a message. */
+export function quoted(cell: string): string {
+  return `"${printable(cell.length > 40 ? `${cell.slice(0, 40)}…` : cell)}"`;
+}
+
+/** A whole number as spreadsheets format it: `12`, `12.0`, `1 200`, `1.2E+03`. */
+export function readCount(cell: string): Reading<number> {
+  const text = cell.normalize("NFKC");
+  if (text === "") return { problem: "It is empty. Give a number." };
+  // To one spreadsheet this is five, and to another five thousand. "1,200" can only be a whole number one way.
+  if (/^[1-9]\d{0,2}[.,]000$/.test(text)) {
+    const [small, large] = [text.slice(0, -4), text.replace(/\D/, "")];
+    return {
+      problem: `${quoted(cell)} is ambiguous: it could be ${small} or ${large}. Write it with digits only.`,
+    };
+  }
+  if (/^[1-9]\d{0,2}([.,'’ ])\d{3}(\1\d{3})*$/.test(text)) return { value: Number(text.replace(/\D/g, "")) };
+  const value = /^\d+([.,]0+|([.,]\d+)?e\+?\d+)?$/i.test(text) ? Number(text.replace(",", ".")) : Number.NaN;
+  return Number.isSafeInteger(value) ? { value } : { problem: `${quoted(cell)} is not a whole number.` };
+}
