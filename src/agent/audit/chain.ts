@@ -1,0 +1,159 @@
+/** Appends to one chain of the audit log, and keeps it within its size. */
+import type { KeyObject } from "node:crypto";
+import { join } from "node:path";
+import type { Disk } from "../../platform/disk.ts";
+import { replaceFile } from "../../platform/durable.ts";
+import {
+  type AuditEntry,
+  type ChainName,
+  HEAD_LOST,
+  type Head,
+  headName,
+  openHead,
+  openRecord,
+  sealLine,
+  segmentName,
+  segmentsAmong,
+} from "./record.ts";
+
+const SEGMENTS = 8;
+const MOST_QUEUED = 4096;
+const NEWLINE = 0x0a;
+
+export const EMPTY_HEAD: Head = { v: 1, first: 1, last: 0, last_mac: "" };
+
+export interface ChainOptions {
+  disk: Disk;
+  directory: string;
+  name: ChainName;
+  maxBytes: number;
+  /** Makes the entries that the chain writes about itself. */
+  entry(event: string, fields?: object): AuditEntry;
+}
+
+interface Position {
+  head: Head;
+  segments: number[];
+  /** In the newest segment. */
+  bytes: number;
+}
+
+export function writeHead(
+  disk: Disk,
+  directory: string,
+  name: ChainName,
+  key: KeyObject,
+  head: Head,
+): Promise<void> {
+  return replaceFile(disk, join(directory, headName(name)), `${sealLine(key, name, head).line}\n`);
+}
+
+export class Chain {
+  readonly #options: ChainOptions;
+  readonly #queue: AuditEntry[] = [];
+  #dropped = 0;
+  /** Undefined until it is read from the disk, and again after any failure. */
+  #position: Position | undefined;
+  /** The number that the first queued entry had in a write that may have half succeeded. */
+  #unconfirmed: number | undefined;
+
+  constructor(options: ChainOptions) {
+    this.#options = options;
+  }
+
+  get isBehind(): boolean {
+    return this.#queue.length > 0;
+  }
+
+  add(entry: AuditEntry): void {
+    if (this.#queue.length < MOST_QUEUED) this.#queue.push(entry);
+    else this.#dropped++;
+  }
+
+  /** One call at a time. After a failure the entries stay queued. */
+  async flush(key: KeyObject): Promise<void> {
+    while (this.isBehind) {
+      const position = this.#position ?? (await this.#recover(key));
+      this.#position = undefined;
+      this.#position = this.isBehind ? await this.#append(key, position) : position;
+      if (this.#dropped === 0) continue;
+      this.#queue.push(this.#options.entry("audit_records_dropped", { count: this.#dropped }));
+      this.#dropped = 0;
+    }
+  }
+
+  #path(firstSeq: number): string {
+    return join(this.#options.directory, segmentName(this.#options.name, firstSeq));
+  }
+
+  /** Writes as many entries as fit in one segment. Records come first, then the head, then any deletion. */
+  async #append(key: KeyObject, position: Position): Promise<Position> {
+    const { disk, directory, name, maxBytes } = this.#options;
+    let { last, last_mac } = position.head;
+    const isFull = position.segments.length === 0 || position.bytes >= maxBytes / SEGMENTS;
+    const segments = isFull ? [...position.segments, last + 1] : position.segments;
+    let bytes = isFull ? 0 : position.bytes;
+    const lines: string[] = [];
+    for (const entry of this.#queue) {
+      if (bytes >= maxBytes / SEGMENTS) break;
+      const { line, mac } = sealLine(key, name, { ...entry, seq: ++last, prev: last_mac });
+      lines.push(`${line}\n`);
+      last_mac = mac;
+      bytes += Buffer.byteLength(line) + 1;
+    }
+    this.#unconfirmed = position.head.last + 1;
+    await this.#write(segments.at(-1) ?? 1, lines.join(""), position.bytes === 0 || isFull);
+    this.#queue.splice(0, lines.length);
+    this.#unconfirmed = undefined;
+
+    const kept = segments.slice(-SEGMENTS);
+    const first = kept.length < segments.length ? (kept[0] ?? 1) : position.head.first;
+    const head: Head = { v: 1, first, last, last_mac };
+    await writeHead(disk, directory, name, key, head);
+    for (const old of segments.slice(0, -SEGMENTS)) await disk.remove(this.#path(old));
+    return { head, segments: kept, bytes };
+  }
+
+  async #write(segment: number, text: string, isNew: boolean): Promise<void> {
+    const { disk, directory } = this.#options;
+    const file = await disk.open(this.#path(segment), "a", 0o600);
+    try {
+      await file.writeFile(text);
+      await file.sync();
+    } finally {
+      await file.close();
+    }
+    if (isNew) await disk.syncDirectory(directory);
+  }
+
+  /** Carries on from the head where records are missing, so that the gap stays plain to see. */
+  async #recover(key: KeyObject): Promise<Position> {
+    const { disk, directory, name, entry } = this.#options;
+    const segments = segmentsAmong(await disk.list(directory), name);
+    const saved = openHead(key, name, await disk.read(join(directory, headName(name))));
+    const newest = segments.at(-1);
+    const content = newest === undefined ? Buffer.alloc(0) : await this.#mend(newest, key);
+    const tail = openRecord(key, name, content.toString().trimEnd().split("\n").at(-1) ?? "");
+    let head = saved ?? { ...EMPTY_HEAD, first: segments[0] ?? 1, last: (newest ?? 1) - 1 };
+    if (tail && tail.seq > head.last) head = { ...head, last: tail.seq, last_mac: tail.mac };
+    if (this.#unconfirmed !== undefined) this.#queue.splice(0, head.last + 1 - this.#unconfirmed);
+    this.#unconfirmed = undefined;
+    if (!saved && this.#queue[0]?.event !== HEAD_LOST) this.#queue.unshift(entry(HEAD_LOST));
+    return { head, segments, bytes: content.length };
+  }
+
+  /** Drops the half of a line that a power cut or a full disk left, and makes the whole ones durable. */
+  async #mend(segment: number, key: KeyObject): Promise<Buffer> {
+    const { disk, name } = this.#options;
+    const content = (await disk.read(this.#path(segment))) ?? Buffer.alloc(0);
+    const end = content.lastIndexOf(NEWLINE) + 1;
+    if (end === content.length) {
+      await this.#write(segment, "", true);
+      return content;
+    }
+    const isWhole = openRecord(key, name, content.subarray(end).toString()) !== undefined;
+    const mended = isWhole ? Buffer.concat([content, Buffer.of(NEWLINE)]) : content.subarray(0, end);
+    await replaceFile(disk, this.#path(segment), mended);
+    return mended;
+  }
+}

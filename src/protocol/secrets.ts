@@ -1,0 +1,105 @@
+/** The `secrets` field of a machine's request and of the server's reply. Times are Unix milliseconds. */
+import { isObject } from "../platform/json.ts";
+import { absentOr, firstMisfit, isText, type Test } from "./shape.ts";
+
+export const SECRET_BYTES = 32;
+export const MOST_IN_GRACE = 5;
+/** How many secrets a machine keeps a record of, whatever their state. */
+export const MOST_REMEMBERED = 100;
+
+const ROTATION_SOURCES = ["AUTOMATIC", "MANUAL", "RECOVERY"] as const;
+export type RotationSource = (typeof ROTATION_SOURCES)[number];
+
+/** What a machine holds. Naming a version in `held` acknowledges it. */
+export interface SecretsReport {
+  max_grace: number;
+  /** The highest version that it ever had, or 0. */
+  highest: number;
+  active?: number | undefined;
+  /** Active or in grace. */
+  held: number[];
+  /** Invalidated before their `grace_until`, which has yet to pass. */
+  ended: number[];
+  /** An administrator on the machine asks for a new secret. */
+  rotate?: "MANUAL" | "RECOVERY" | undefined;
+}
+
+export interface SecretTerms {
+  version: number;
+  valid_from: number;
+  valid_until: number;
+  grace_until: number;
+  rotation_source: RotationSource;
+}
+
+export interface SealedSecret extends SecretTerms {
+  /** The secret, encrypted to the machine's key. */
+  jwe: string;
+}
+
+export interface SecretsAnswer {
+  /** When to come back for the next secret. */
+  rotate_at: number;
+  /** The live secrets that the machine does not hold, oldest first. */
+  secrets?: SealedSecret[] | undefined;
+  /** Versions that an administrator invalidated on the server. */
+  invalidated?: number[] | undefined;
+}
+
+const LAST_TIME = 8.64e15;
+
+const wholeNumber =
+  (least: number, most: number): Test =>
+  (value) =>
+    Number.isInteger(value) && Number(value) >= least && Number(value) <= most;
+
+const listOf =
+  (test: Test, most: number): Test =>
+  (value) =>
+    Array.isArray(value) && value.length <= most && value.every(test);
+
+const shaped =
+  (shape: Record<string, Test>): Test =>
+  (value) =>
+    isObject(value) && firstMisfit(value, shape) === undefined;
+
+/** A version fits a 32-bit column, with room to count on from any that a machine may report. */
+export const HIGHEST_VERSION = 2 ** 30;
+
+const isVersion = wholeNumber(1, HIGHEST_VERSION);
+const isTime = wholeNumber(0, LAST_TIME);
+
+export const SECRET_TERMS: Record<string, Test> = {
+  version: isVersion,
+  valid_from: isTime,
+  valid_until: isTime,
+  grace_until: isTime,
+  rotation_source: (value) => ROTATION_SOURCES.some((source) => source === value),
+};
+
+const isReport = shaped({
+  max_grace: wholeNumber(1, MOST_IN_GRACE),
+  highest: wholeNumber(0, HIGHEST_VERSION),
+  active: absentOr(isVersion),
+  held: listOf(isVersion, MOST_IN_GRACE + 1),
+  ended: listOf(isVersion, MOST_REMEMBERED),
+  rotate: absentOr((value) => value === "MANUAL" || value === "RECOVERY"),
+});
+
+const isAnswer = shaped({
+  rotate_at: isTime,
+  secrets: absentOr(listOf(shaped({ ...SECRET_TERMS, jwe: isText }), MOST_IN_GRACE + 1)),
+  invalidated: absentOr(listOf(isVersion, MOST_REMEMBERED)),
+});
+
+export function parseSecretsReport(value: unknown): SecretsReport | undefined {
+  if (!isReport(value)) return undefined;
+  const { max_grace, highest, active, held, ended, rotate } = value as SecretsReport;
+  return { max_grace, highest, active: active || undefined, held, ended, rotate: rotate || undefined };
+}
+
+export function parseSecretsAnswer(value: unknown): SecretsAnswer | undefined {
+  if (!isAnswer(value)) return undefined;
+  const { rotate_at, secrets, invalidated } = value as SecretsAnswer;
+  return { rotate_at, secrets: secrets || [], invalidated: invalidated || [] };
+}
