@@ -3,10 +3,11 @@
  *
  * There are four ways not to get a key, and they are never confused. A key that is certainly not there
  * is `undefined`. The others throw `KEYSTORE_LOCKED`, `KEYSTORE_UNREACHABLE` or `KEYSTORE_CORRUPT`, and
- * are no reason to make a new key. `KEYSTORE_RESET` alone says that the keys are gone for good, with a
- * cleared TPM: after `setAside` the namespace starts afresh.
+ * are no reason to make a new key. `KEYSTORE_RESET` alone says that the keys are gone, with a cleared
+ * TPM or an emptied OS keystore: after `setAside` the namespace starts afresh.
  */
 export interface Keystore {
+  /** `file`, `os` or `tpm`; `auto` until a first key makes the choice. */
   readonly backend: string;
   get(name: string): Promise<Buffer | undefined>;
   set(name: string, value: Uint8Array): Promise<void>;

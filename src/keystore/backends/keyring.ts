@@ -1,0 +1,86 @@
+/**
+ * One call to the OS keystore. It runs in a child process, because the addon can block for ever on a
+ * keystore that does not answer, and only a process can be stopped then.
+ */
+import { createRequire } from "node:module";
+import { codeOf, LeaseholdError, messageOf } from "../../platform/errors.ts";
+import { type JsonObject, parseObject } from "../../platform/json.ts";
+import type { KeystoreContext } from "../context.ts";
+import { inTime } from "../deadline.ts";
+import { runProgram } from "./program.ts";
+
+export interface Item {
+  service: string;
+  account: string;
+}
+
+interface Call extends Item {
+  addon: string;
+  method: "getPassword" | "setPassword" | "deleteCredential";
+  args: string[];
+}
+
+// Without this the addon falls back to the kernel keyring, which forgets at reboot.
+const OPTIONS = { linux: { store: "secret-service" } };
+
+const CHILD = `
+  const { addon, service, account, method, args } = JSON.parse(require("fs").readFileSync(0, "utf8"));
+  try {
+    const entry = new (require(addon).Entry)(service, account, ${JSON.stringify(OPTIONS)});
+    console.log(JSON.stringify({ value: entry[method](...args) }));
+  } catch ({ code, message }) {
+    console.log(JSON.stringify({ code, message }));
+  }`;
+
+const require = createRequire(import.meta.url);
+
+function findAddon(): string {
+  try {
+    return require.resolve("@napi-rs/keyring");
+  } catch (cause) {
+    throw new LeaseholdError(
+      "KEYSTORE_UNREACHABLE",
+      "The os keystore needs @napi-rs/keyring, which is absent.",
+      {
+        remedy: "Install Leasehold with its optional dependencies.",
+        cause,
+      },
+    );
+  }
+}
+
+async function callInChild(call: Call, signal: AbortSignal): Promise<JsonObject> {
+  const options = { input: JSON.stringify(call), env: { NODE_OPTIONS: "" }, signal };
+  const { stdout } = await runProgram(process.execPath, ["--eval", CHILD], options);
+  return parseObject(stdout.toString()) ?? { message: "its addon crashed" };
+}
+
+/** Electron's executable is the application itself, so there is no Node to start. */
+async function callInProcess({ addon, service, account, method, args }: Call): Promise<JsonObject> {
+  return { value: await new (require(addon).AsyncEntry)(service, account, OPTIONS)[method](...args) };
+}
+
+export async function callKeyring(
+  context: KeystoreContext,
+  method: Call["method"],
+  item: Item,
+  ...args: string[]
+): Promise<unknown> {
+  const call = { addon: findAddon(), ...item, method, args };
+  const reply = await inTime(context, "The os keystore", (signal) =>
+    (process.versions.electron ? callInProcess(call) : callInChild(call, signal)).catch(
+      (error: unknown): JsonObject => ({ code: codeOf(error), message: messageOf(error) }),
+    ),
+  );
+  if (reply.message === undefined) return reply.value;
+  const cause = String(reply.message).split("\n")[0];
+  if (reply.code === "NoStorageAccess") {
+    throw new LeaseholdError("KEYSTORE_LOCKED", `The os keystore is locked (${cause}).`, {
+      remedy: "Unlock the login keyring or keychain.",
+    });
+  }
+  throw new LeaseholdError("KEYSTORE_UNREACHABLE", `The os keystore cannot be reached (${cause}).`, {
+    remedy:
+      "Run in the desktop session that holds the keys. To do without it, run `leasehold keystore migrate --to file` there.",
+  });
+}

@@ -1,0 +1,73 @@
+/** The `os` backend: each vault's key is an item in Secret Service, the Keychain or Credential Manager. */
+import { randomBytes } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import { LeaseholdError } from "../../platform/errors.ts";
+import type { KeystoreContext } from "../context.ts";
+import { RESTORE_REMEDY } from "../vault.ts";
+import type { KeyHolder } from "./holder.ts";
+import { callKeyring, type Item } from "./keyring.ts";
+
+const SECOND_LOOK_AFTER = 1000;
+
+/** No name is used twice, so no key is ever overwritten: not even that of a vault set aside. */
+function newItem({ appName }: KeystoreContext, kind: string): Item {
+  return { service: appName, account: `${kind}-${randomBytes(16).toString("hex")}` };
+}
+
+/** Returns if the OS keystore is unlocked and keeps what it is given. */
+export async function proveOsKeystore(context: KeystoreContext): Promise<void> {
+  const item = newItem(context, "probe");
+  await callKeyring(context, "setPassword", item, "probe");
+  const kept = await callKeyring(context, "getPassword", item);
+  await callKeyring(context, "deleteCredential", item);
+  if (kept === "probe") return;
+  throw new LeaseholdError("KEYSTORE_LOCKED", "The os keystore answers, but gives nothing back.", {
+    remedy: "Unlock the login keyring or keychain.",
+  });
+}
+
+export function osHolder(context: KeystoreContext): KeyHolder {
+  /** A keystore that is locked or starting may find nothing, so only one that provably works is believed. */
+  async function lookAgain(item: Item): Promise<unknown> {
+    await proveOsKeystore(context);
+    await sleep(SECOND_LOOK_AFTER);
+    return callKeyring(context, "getPassword", item);
+  }
+
+  return {
+    async keep(key) {
+      const item = newItem(context, "keys");
+      await callKeyring(context, "setPassword", item, key.toString("base64"));
+      return { ...item, directory: context.dataDir };
+    },
+
+    async fetch({ service = "", account = "" }) {
+      const item = { service, account };
+      const text = (await callKeyring(context, "getPassword", item)) ?? (await lookAgain(item));
+      if (typeof text !== "string") {
+        throw new LeaseholdError(
+          "KEYSTORE_RESET",
+          `The os keystore works, but has no item ${account} of ${service}.`,
+          {
+            remedy:
+              "The keyring was reset, or is another user's or another desktop's. Go back to it, or run `leasehold keystore recovery restore`.",
+          },
+        );
+      }
+      const key = Buffer.from(text, "base64");
+      if (key.length === 32) return key;
+      throw new LeaseholdError(
+        "KEYSTORE_CORRUPT",
+        `The os keystore's item ${account} of ${service} is no key.`,
+        {
+          remedy: RESTORE_REMEDY,
+        },
+      );
+    },
+
+    async forget({ service = "", account = "", directory }) {
+      // In a copy of a data directory, the item still belongs to the original.
+      if (directory === context.dataDir) await callKeyring(context, "deleteCredential", { service, account });
+    },
+  };
+}

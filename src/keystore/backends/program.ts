@@ -1,0 +1,43 @@
+import { spawn } from "node:child_process";
+
+export interface Outcome {
+  succeeded: boolean;
+  stdout: Buffer;
+  stderr: string;
+}
+
+interface RunOptions {
+  /** Secrets travel here, never among the arguments. */
+  input?: Uint8Array | string | undefined;
+  env?: Record<string, string>;
+  cwd?: string;
+  signal: AbortSignal;
+}
+
+/** Runs a program to its end, or kills it at the signal. Rejects only if it could not start or was killed so. */
+export function runProgram(
+  program: string,
+  args: string[],
+  { input, env, ...options }: RunOptions,
+): Promise<Outcome> {
+  options.signal.throwIfAborted();
+  return new Promise((resolve, reject) => {
+    const child = spawn(program, args, {
+      ...options,
+      env: { ...process.env, ...env },
+      killSignal: "SIGKILL",
+      windowsHide: true,
+    });
+    const stdout: Buffer[] = [];
+    let stderr = "";
+    child.on("error", reject);
+    child.on("close", (status) =>
+      resolve({ succeeded: status === 0, stdout: Buffer.concat(stdout), stderr }),
+    );
+    child.stdout.on("data", (data: Buffer) => stdout.push(data));
+    child.stderr.on("data", (data: Buffer) => {
+      stderr += data;
+    });
+    child.stdin.on("error", () => undefined).end(input);
+  });
+}

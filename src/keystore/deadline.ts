@@ -1,0 +1,44 @@
+import { LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
+import type { KeystoreContext } from "./context.ts";
+
+/** Gives up on `work` after `keystore.timeout`, and signals it to stop. `who` starts the error's sentence. */
+export async function inTime<T>(
+  { settings }: KeystoreContext,
+  who: string,
+  work: (signal: AbortSignal) => Promise<T>,
+): Promise<T> {
+  const abort = new AbortController();
+  let timer: NodeJS.Timeout | undefined;
+  const late = new Promise<never>((_, reject) => {
+    timer = setTimeout(
+      () => {
+        reject(
+          new LeaseholdError(
+            "KEYSTORE_UNREACHABLE",
+            `${who} did not answer in ${settings.timeout / 1000}s.`,
+            {
+              remedy: "Unlock or restart it. If it is only slow, raise keystore.timeout.",
+            },
+          ),
+        );
+        abort.abort();
+      },
+      Math.min(settings.timeout, 2 ** 31 - 1),
+    );
+  });
+  try {
+    return await Promise.race([late, work(abort.signal)]);
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+/** Undefined only when there certainly is no such file. */
+export function readInTime(context: KeystoreContext, path: string): Promise<Buffer | undefined> {
+  return inTime(context, `The disk that holds ${path}`, () =>
+    context.disk.read(path).catch((cause: unknown) => {
+      const { message, remedy } = toLeaseholdError(cause, `read the keystore file ${path}`);
+      throw new LeaseholdError("KEYSTORE_UNREACHABLE", message, { remedy, cause });
+    }),
+  );
+}

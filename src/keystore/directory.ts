@@ -1,0 +1,88 @@
+/** The keystore's files in a data directory, and the lock that every change to them holds. */
+import { dirname, join } from "node:path";
+import { ensureDirectory, removeFile, replaceFile, setAside } from "../platform/durable.ts";
+import { hasCode, LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
+import { withLock } from "../platform/lock.ts";
+import { isNamespace, type KeystoreContext, type Namespace } from "./context.ts";
+import { readInTime } from "./deadline.ts";
+import {
+  damaged,
+  isHostBound,
+  parseHostBoundVault,
+  parseVault,
+  serializeVault,
+  type Vault,
+} from "./vault.ts";
+
+export function keysDirectory({ dataDir }: KeystoreContext): string {
+  return join(dataDir, "keys");
+}
+
+export function vaultPath(context: KeystoreContext, namespace: Namespace): string {
+  return join(keysDirectory(context), `${encodeURIComponent(namespace)}.json`);
+}
+
+export function hostBoundPath({ dataDir }: KeystoreContext): string {
+  return join(dataDir, "keystore.enc");
+}
+
+async function readOwnFormat(context: KeystoreContext, namespace: Namespace): Promise<Vault | undefined> {
+  const path = vaultPath(context, namespace);
+  const bytes = await readInTime(context, path);
+  const vault = bytes && parseVault(bytes, path);
+  if (vault && (vault.namespace !== namespace || isHostBound(vault))) throw damaged(path);
+  return vault;
+}
+
+/** Needs no lock: a vault is one file, replaced whole. */
+export async function readVault(context: KeystoreContext, namespace: Namespace): Promise<Vault | undefined> {
+  const vault = await readOwnFormat(context, namespace);
+  if (vault || namespace !== "agent") return vault;
+  const bytes = await readInTime(context, hostBoundPath(context));
+  // A migration may have moved the keys between the two reads.
+  return bytes ? parseHostBoundVault(bytes, hostBoundPath(context)) : readOwnFormat(context, namespace);
+}
+
+export async function writeVault(context: KeystoreContext, vault: Vault): Promise<void> {
+  const path = isHostBound(vault) ? hostBoundPath(context) : vaultPath(context, vault.namespace);
+  await ensureDirectory(context.disk, dirname(path));
+  await replaceFile(context.disk, path, serializeVault(vault));
+}
+
+/** Writes a vault that may have changed its backend, and with it the agent's file. */
+export async function replaceVault(context: KeystoreContext, vault: Vault): Promise<void> {
+  await writeVault(context, vault);
+  if (vault.namespace !== "agent") return;
+  const former = isHostBound(vault) ? vaultPath(context, "agent") : hostBoundPath(context);
+  if (await readInTime(context, former)) await removeFile(context.disk, former);
+}
+
+export async function setVaultAside(context: KeystoreContext, namespace: Namespace): Promise<void> {
+  // In this order, so that a crash between the two cannot uncover what a migration left behind.
+  if (namespace === "agent") await setAside(context.disk, hostBoundPath(context));
+  await setAside(context.disk, vaultPath(context, namespace));
+}
+
+export async function listNamespaces(context: KeystoreContext): Promise<Namespace[]> {
+  const { unescape: decode } = process.getBuiltinModule("node:querystring");
+  const names = (await context.disk.list(keysDirectory(context)))
+    .filter((file) => file.endsWith(".json"))
+    .map((file) => decode(file.slice(0, -".json".length)));
+  if (await readInTime(context, hostBoundPath(context))) names.push("agent");
+  return [...new Set(names)].filter(isNamespace).sort();
+}
+
+export async function underLock<T>(context: KeystoreContext, work: () => Promise<T>): Promise<T> {
+  const { disk, dataDir, settings } = context;
+  try {
+    await ensureDirectory(disk, dataDir);
+    // The holder may itself be waiting for a backend.
+    return await withLock(disk, join(dataDir, "locks", "keystore"), 2 * settings.timeout, work);
+  } catch (cause) {
+    if (!hasCode(cause, "BUSY")) throw toLeaseholdError(cause, `change the keystore in ${dataDir}`);
+    throw new LeaseholdError("KEYSTORE_UNREACHABLE", `Another process holds the keystore in ${dataDir}.`, {
+      remedy: "Try again when it has finished.",
+      cause,
+    });
+  }
+}

@@ -1,0 +1,70 @@
+/** `keystore.json`: the backend that a data directory has chosen, and the public halves of its recovery keys. */
+import { join } from "node:path";
+import { replaceFile } from "../platform/durable.ts";
+import { isObject } from "../platform/json.ts";
+import { BACKENDS, type Backend } from "../platform/settings/keystore.ts";
+import type { KeystoreContext } from "./context.ts";
+import { readInTime } from "./deadline.ts";
+import { listNamespaces, readVault } from "./directory.ts";
+import { damaged, parseVersioned } from "./vault.ts";
+
+export interface Recipient {
+  id: string;
+  /** An uncompressed P-256 point, in base64. */
+  public_key: string;
+  /** Whether it opens database keys as well as file keys. */
+  databases: boolean;
+  created_at: string;
+}
+
+export interface KeystoreRecord {
+  backend: Backend;
+  recovery: Recipient[];
+}
+
+export function recordPath({ dataDir }: KeystoreContext): string {
+  return join(dataDir, "keystore.json");
+}
+
+function isRecipient(value: unknown): value is Recipient {
+  return (
+    isObject(value) &&
+    typeof value.databases === "boolean" &&
+    [value.id, value.public_key, value.created_at].every((field) => typeof field === "string")
+  );
+}
+
+export function parseRecord(bytes: Buffer, path: string): KeystoreRecord {
+  const stored = parseVersioned(bytes, path);
+  const backend = BACKENDS.find((name) => name === stored.backend);
+  const { recovery } = stored;
+  if (backend && Array.isArray(recovery) && recovery.every(isRecipient)) return { backend, recovery };
+  throw damaged(
+    path,
+    "Restore it from a backup, or move it away and make a new recovery key. It holds no key.",
+  );
+}
+
+/** Undefined before the first key. A directory that has keys and no record, as Sentinel's has, keeps their backend. */
+export async function readRecord(context: KeystoreContext): Promise<KeystoreRecord | undefined> {
+  const bytes = await readInTime(context, recordPath(context));
+  if (bytes) return parseRecord(bytes, recordPath(context));
+  const [first] = await listNamespaces(context);
+  const vault = first && (await readVault(context, first));
+  return vault && { backend: vault.backend, recovery: [] };
+}
+
+export function writeRecord(context: KeystoreContext, record: KeystoreRecord): Promise<void> {
+  const text = `${JSON.stringify({ version: 1, ...record }, null, 2)}\n`;
+  return replaceFile(context.disk, recordPath(context), text);
+}
+
+/** The record, or what a first key would make it. */
+export async function recordOrChoice(context: KeystoreContext): Promise<KeystoreRecord> {
+  const record = await readRecord(context);
+  if (record) return record;
+  const { backend } = context.settings;
+  if (backend !== "auto") return { backend, recovery: [] };
+  const { chooseBackend } = await import("./backends/auto.ts");
+  return { backend: await chooseBackend(context), recovery: [] };
+}

@@ -1,0 +1,100 @@
+/** The recovery key: a P-256 private key, written so that it can be printed and typed in again. */
+import {
+  createECDH,
+  createHash,
+  createPrivateKey,
+  createPublicKey,
+  generateKeyPairSync,
+  type JsonWebKey,
+} from "node:crypto";
+import { CompactEncrypt, compactDecrypt } from "jose";
+import { LeaseholdError } from "../../platform/errors.ts";
+import { sha256 } from "../../platform/hash.ts";
+import type { Recipient } from "../record.ts";
+
+const PREFIX = "LHRK1";
+/** Crockford's base 32, which has no I, L, O or U. */
+const ALPHABET = "0123456789ABCDEFGHJKMNPQRSTVWXYZ";
+const DIGITS = 56;
+
+function checksum(scalar: Buffer): Buffer {
+  return createHash("sha256").update(scalar).digest().subarray(0, 3);
+}
+
+function publicJwk(point: Buffer): JsonWebKey {
+  const [x, y] = [point.subarray(1, 33), point.subarray(33)].map((half) => half.toString("base64url"));
+  return { kty: "EC", crv: "P-256", x, y };
+}
+
+function invalid(problem: string): LeaseholdError {
+  return new LeaseholdError("INVALID_RECOVERY_KEY", problem, {
+    remedy: `A recovery key is ${PREFIX} and ${DIGITS} letters and digits, as \`leasehold keystore recovery create\` gave it.`,
+  });
+}
+
+/** Its secret half is a private field, so neither logging nor serialising one shows it. */
+export class RecoveryKey {
+  readonly id: string;
+  readonly publicKey: Buffer;
+  readonly #scalar: Buffer;
+
+  private constructor(scalar: Buffer) {
+    const pair = createECDH("prime256v1");
+    pair.setPrivateKey(scalar);
+    this.#scalar = scalar;
+    this.publicKey = pair.getPublicKey();
+    this.id = sha256(this.publicKey).slice(0, 16);
+  }
+
+  static generate(): RecoveryKey {
+    const { d = "" } = generateKeyPairSync("ec", { namedCurve: "P-256" }).privateKey.export({
+      format: "jwk",
+    });
+    return new RecoveryKey(Buffer.from(d, "base64url"));
+  }
+
+  /** Takes a key as people copy it: in any case, wrapped, spaced, amid other text, with O for 0 and l for 1. */
+  static parse(text: string): RecoveryKey {
+    const plain = text
+      .toUpperCase()
+      .replace(/[^A-Z\d]/g, "")
+      .replaceAll("O", "0")
+      .replace(/[IL]/g, "1");
+    const start = plain.indexOf(PREFIX.replace("L", "1"));
+    if (start < 0) throw invalid("The text holds no recovery key.");
+    const digits = plain.slice(start + PREFIX.length).slice(0, DIGITS);
+    if (digits.length < DIGITS) throw invalid("The recovery key is cut short.");
+    const number = [...digits].reduce((sum, digit) => sum * 32n + BigInt(ALPHABET.indexOf(digit) & 31), 0n);
+    const bytes = Buffer.from(number.toString(16).padStart(70, "0"), "hex");
+    const scalar = bytes.subarray(0, 32);
+    if (!checksum(scalar).equals(bytes.subarray(32))) throw invalid("The recovery key has a typing mistake.");
+    try {
+      return new RecoveryKey(scalar);
+    } catch {
+      throw invalid("The text holds no recovery key.");
+    }
+  }
+
+  reveal(): string {
+    const number = BigInt(`0x${Buffer.concat([this.#scalar, checksum(this.#scalar)]).toString("hex")}`);
+    const digits = [...number.toString(32).padStart(DIGITS, "0")].map(
+      (digit) => ALPHABET[Number.parseInt(digit, 32)],
+    );
+    return PREFIX + digits.join("").replace(/.{7}/g, "-$&");
+  }
+
+  /** Undefined when `jwe` was not encrypted to this key, or is damaged. */
+  async decrypt(jwe: string): Promise<Buffer | undefined> {
+    const jwk = { ...publicJwk(this.publicKey), d: this.#scalar.toString("base64url") };
+    const key = createPrivateKey({ key: jwk, format: "jwk" });
+    const opened = await compactDecrypt(jwe, key, { keyManagementAlgorithms: ["ECDH-ES"] }).catch(
+      () => undefined,
+    );
+    return opened && Buffer.from(opened.plaintext);
+  }
+}
+
+export function encryptTo({ public_key }: Recipient, secret: Buffer): Promise<string> {
+  const key = createPublicKey({ key: publicJwk(Buffer.from(public_key, "base64")), format: "jwk" });
+  return new CompactEncrypt(secret).setProtectedHeader({ alg: "ECDH-ES", enc: "A256GCM" }).encrypt(key);
+}
