@@ -1,0 +1,71 @@
+import { chmodSync, chownSync, lstatSync, mkdirSync, rmSync, statSync } from "node:fs";
+import type { Server } from "node:net";
+import { dirname } from "node:path";
+import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import { probeCommand, probeFile } from "../../platform/host-id.ts";
+import { assertSocketPath, isListening, listen } from "../../platform/socket.ts";
+import type { CheckOptions } from "./options.ts";
+
+/** Listens on the check socket, in place of a stale one but never of a live one. */
+export async function bind(server: Server, { socket: path, group, log }: CheckOptions): Promise<void> {
+  assertSocketPath(path);
+  try {
+    if (process.platform === "win32") return await listen(server, path);
+    const gid = group === undefined ? undefined : groupId(group);
+    mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
+    await clearStale(path);
+    await listen(server, path);
+    if (gid !== undefined) chownSync(path, -1, gid);
+    chmodSync(path, gid === undefined ? 0o600 : 0o660);
+    if (gid !== undefined && (statSync(dirname(path)).mode & 0o011) === 0) {
+      log("warn", "The group cannot enter the socket's directory. Set agent.socket to a path elsewhere.", {
+        path,
+      });
+    }
+  } catch (error) {
+    server.close();
+    if (hasCode(error, "EADDRINUSE")) throw inUse(path);
+    throw toLeaseholdError(error, `listen on ${path}${group === undefined ? "" : ` for the group ${group}`}`);
+  }
+}
+
+function inUse(path: string): LeaseholdError {
+  return new LeaseholdError("AGENT_RUNNING", `Another process is listening on ${path}.`, {
+    remedy: "Stop it first, or set agent.socket to another path.",
+  });
+}
+
+async function clearStale(path: string): Promise<void> {
+  const found = lstatSync(path, { throwIfNoEntry: false });
+  if (!found) return;
+  if (!found.isSocket()) {
+    throw new LeaseholdError(
+      "FILE_EXISTS",
+      `${path} is in the way of the check socket, and is not a socket.`,
+      {
+        remedy: "Move it away, or set agent.socket to another path.",
+      },
+    );
+  }
+  if (await isListening(path)) throw inUse(path);
+  rmSync(path, { force: true });
+}
+
+function groupId(group: string): number {
+  if (/^\d{1,10}$/.test(group)) return Number(group);
+  const local = probeFile("/etc/group")
+    .split("\n")
+    .find((line) => line.startsWith(`${group}:`));
+  const id = local?.split(":")[2] ?? directoryGroupId(group);
+  if (id !== "") return Number(id);
+  throw new LeaseholdError("INVALID_SETTING", `The setting agent.socket_group names no group: ${group}.`, {
+    remedy: "Create the group, or give its number.",
+  });
+}
+
+/** Groups in LDAP, or in macOS's own directory, are not in /etc/group. */
+function directoryGroupId(group: string): string {
+  return process.platform === "darwin"
+    ? probeCommand(/^gid: (\d+)/m, "dscacheutil", "-q", "group", "-a", "name", group)
+    : probeCommand(/^[^:]*:[^:]*:(\d+)/, "getent", "group", group);
+}

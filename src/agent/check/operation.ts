@@ -1,0 +1,8 @@
+import type { JsonObject } from "../../platform/json.ts";
+
+/**
+ * A version 2 operation besides `CHECK` and `WATCH`. Its arguments and result cross the socket encrypted.
+ * The caller knows `ipc_secret` and nothing more is known of it. A LeaseholdError that is thrown here is
+ * thrown again in the client.
+ */
+export type Operation = (args: JsonObject) => object | Promise<object>;

@@ -1,0 +1,22 @@
+import type { Clock } from "../../platform/clock.ts";
+import type { Host } from "../../platform/host.ts";
+import type { Log } from "../../platform/log.ts";
+import type { Vendor } from "../../protocol/vendor.ts";
+import type { Licensing } from "../licensing.ts";
+import type { Operation } from "./operation.ts";
+
+export interface CheckOptions {
+  /** The socket's path. */
+  socket: string;
+  /** Lets this group's members connect, besides the agent's own user. */
+  group?: string | undefined;
+  licensing: Pick<Licensing, "verdict" | "proof" | "now" | "onChange">;
+  vendor: Vendor;
+  host: Host;
+  clock: Clock;
+  log: Log;
+  /** By the name that a request gives as its `op`. */
+  operations?: Readonly<Record<string, Operation>>;
+  /** Told of each check and each rejected request, by the reason in the reply. It must be quick. */
+  onCheck?: (version: 1 | 2, reason: string) => void;
+}

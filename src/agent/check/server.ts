@@ -1,0 +1,135 @@
+import { createServer, type Socket } from "node:net";
+import type { Cancel } from "../../platform/clock.ts";
+import { SECOND } from "../../platform/duration.ts";
+import { messageOf } from "../../platform/errors.ts";
+import { parseObject } from "../../platform/json.ts";
+import { bind } from "./bind.ts";
+import type { CheckOptions } from "./options.ts";
+import { Peer } from "./peer.ts";
+import { V1Responder } from "./v1.ts";
+import { V2Responder } from "./v2.ts";
+
+export const MAX_CONNECTIONS = 2048;
+const SWEEP = SECOND;
+const STALLED_AFTER_SWEEPS = 5;
+
+export interface CheckServer {
+  /** Ends every connection and removes the socket. */
+  close(): Promise<void>;
+}
+
+/** Answers licensed programs on the check socket, in both versions of the protocol. */
+export async function serveChecks(options: CheckOptions): Promise<CheckServer> {
+  const peers = new Peers(options);
+  // A shell pipeline closes its half as soon as it has written, and still wants the reply.
+  const server = createServer({ allowHalfOpen: true }, (socket) => peers.accept(socket));
+  await bind(server, options);
+  server.on("error", (error) =>
+    options.log("error", `The check socket failed to accept: ${messageOf(error)}`),
+  );
+  const unsubscribe = options.licensing.onChange(() => peers.v2.announceChanges());
+  return {
+    close() {
+      unsubscribe();
+      peers.dropAll();
+      return new Promise((resolve) => server.close(() => resolve()));
+    },
+  };
+}
+
+class Peers {
+  readonly v2: V2Responder;
+  readonly #v1: V1Responder;
+  readonly #options: CheckOptions;
+  /** Oldest first. */
+  readonly #peers = new Set<Peer>();
+  #cancelSweep: Cancel | undefined;
+
+  constructor(options: CheckOptions) {
+    this.#options = options;
+    this.#v1 = new V1Responder(options);
+    this.v2 = new V2Responder(options);
+  }
+
+  accept(socket: Socket): void {
+    const peer = new Peer(socket);
+    socket
+      .on("data", (chunk: Buffer) => this.#read(peer, chunk))
+      .on("end", () => this.#finish(peer))
+      .on("error", () => peer.drop())
+      .on("close", () => this.#drop(peer));
+    if (this.#peers.size >= MAX_CONNECTIONS && !this.#makeRoom()) peer.drop();
+    else this.#peers.add(peer);
+    this.#scheduleSweep();
+  }
+
+  dropAll(): void {
+    this.#cancelSweep?.();
+    for (const peer of this.#peers) this.#drop(peer);
+  }
+
+  #read(peer: Peer, chunk: Buffer): void {
+    if (peer.ended) return;
+    try {
+      for (const text of peer.framer.push(chunk)) if (!peer.ended) this.#answer(peer, text);
+      if (peer.framer.broken) this.#rejectGarbage(peer);
+    } catch (error) {
+      this.#options.log("error", `A check could not be answered: ${messageOf(error)}`);
+      peer.drop();
+    }
+  }
+
+  #answer(peer: Peer, text: string): void {
+    const request = parseObject(text);
+    peer.sweeps = 0;
+    if (request?.v === 2) this.v2.answer(peer, request, text);
+    else if (peer.trusted || (request?.v ?? 1) !== 1) this.#rejectGarbage(peer);
+    else peer.end(this.#v1.answer(request));
+  }
+
+  #rejectGarbage(peer: Peer): void {
+    if (!peer.ended) peer.end(peer.trusted ? this.v2.rejectGarbage() : this.#v1.answer(undefined));
+  }
+
+  #finish(peer: Peer): void {
+    peer.finished = true;
+    if (peer.framer.midRequest) this.#rejectGarbage(peer);
+    else if (peer.operations === 0) peer.end();
+  }
+
+  /** Strangers go first, then connections that can simply be made again. A watcher never does. */
+  #makeRoom(): boolean {
+    let leaver: Peer | undefined;
+    for (const peer of this.#peers) {
+      if (!peer.trusted) {
+        leaver = peer;
+        break;
+      }
+      if (!leaver && !this.v2.isWatching(peer)) leaver = peer;
+    }
+    if (leaver) this.#drop(leaver);
+    return leaver !== undefined;
+  }
+
+  /** One timer for all, because a timer for each connection would slow every version 1 check. */
+  #scheduleSweep(): void {
+    this.#cancelSweep ??= this.#options.clock.after(SWEEP, () => {
+      this.#cancelSweep = undefined;
+      for (const peer of this.#peers) this.#sweep(peer);
+      if (this.#peers.size > 0) this.#scheduleSweep();
+    });
+  }
+
+  #sweep(peer: Peer): void {
+    const isAtRest = peer.trusted && !peer.framer.midRequest && !peer.ended;
+    if (isAtRest || ++peer.sweeps <= STALLED_AFTER_SWEEPS) return;
+    this.#rejectGarbage(peer);
+    this.#drop(peer);
+  }
+
+  #drop(peer: Peer): void {
+    peer.drop();
+    this.#peers.delete(peer);
+    this.v2.forget(peer);
+  }
+}

@@ -1,0 +1,65 @@
+import type { KeyObject } from "node:crypto";
+import { toSeconds } from "../../platform/duration.ts";
+import type { JsonObject } from "../../platform/json.ts";
+import {
+  isV1Request,
+  type SigningForm,
+  signingFormOf,
+  type V1Reply,
+  v1Key,
+  v1ReplyLine,
+} from "../../protocol/check/v1.ts";
+import { isPackageName } from "../../protocol/terms.ts";
+import { RecentNonces } from "./nonces.ts";
+import type { CheckOptions } from "./options.ts";
+
+const MAX_SKEW_SECONDS = 300;
+
+/** Turns a version 1 request into its reply line. */
+export class V1Responder {
+  readonly #options: CheckOptions;
+  readonly #nonces = new RecentNonces();
+  #derived: { hostname: string; key: KeyObject } | undefined;
+
+  constructor(options: CheckOptions) {
+    this.#options = options;
+  }
+
+  /** Whatever is no request at all is answered here too, as `undefined`. */
+  answer(request: JsonObject | undefined): string {
+    const key = this.#key();
+    if (!request || !isV1Request(request)) return this.#reject("invalid_request", key);
+    const form = signingFormOf(request, key);
+    // Before the signature: languages escape the characters of a malformed name in different ways.
+    if (!isPackageName(request.package)) return this.#reject("unknown_package", key, form);
+    if (!form) return this.#reject("bad_sig", key);
+    const ts = toSeconds(this.#options.clock.now());
+    if (Math.abs(request.ts - ts) > MAX_SKEW_SECONDS) return this.#reject("invalid_ts", key, form);
+    if (!this.#nonces.admit(request.nonce)) return this.#reject("replay", key, form);
+    const { licensed, mode, valid_until, reason } = this.#options.licensing.verdict(request.package);
+    return this.#line({ ok: true, licensed, mode, valid_until, reason, ts }, key, form);
+  }
+
+  #reject(reason: string, key: KeyObject, form: SigningForm = "empty sig"): string {
+    const ts = toSeconds(this.#options.clock.now());
+    return this.#line(
+      { ok: false, licensed: false, mode: "NEVER_OK", valid_until: 0, reason, ts },
+      key,
+      form,
+    );
+  }
+
+  #line(reply: V1Reply, key: KeyObject, form: SigningForm): string {
+    this.#options.onCheck?.(1, reply.reason);
+    return v1ReplyLine(reply, key, form);
+  }
+
+  #key(): KeyObject {
+    const { vendor, host } = this.#options;
+    const hostname = host.name();
+    if (this.#derived?.hostname !== hostname) {
+      this.#derived = { hostname, key: v1Key(vendor.file.ipc_secret, host.id, hostname) };
+    }
+    return this.#derived.key;
+  }
+}

@@ -1,0 +1,174 @@
+import { toSeconds } from "../../platform/duration.ts";
+import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import type { JsonObject } from "../../platform/json.ts";
+import { proofId } from "../../protocol/check/proof.ts";
+import {
+  hasValidMac,
+  isV2Nonce,
+  sealObject,
+  unsealObject,
+  type V2Keys,
+  v2Keys,
+  v2Line,
+} from "../../protocol/check/v2.ts";
+import { type Envelope, unverifiedPayload } from "../../protocol/envelope.ts";
+import { isPackageName } from "../../protocol/terms.ts";
+import { isSameVerdict, type Verdict } from "../../protocol/verdict.ts";
+import type { Operation } from "./operation.ts";
+import type { CheckOptions } from "./options.ts";
+import type { Peer } from "./peer.ts";
+
+const MAX_WATCHES_PER_CONNECTION = 64;
+const MAX_OPERATIONS_PER_CONNECTION = 16;
+
+interface Request extends JsonObject {
+  op: string;
+  nonce: string;
+}
+
+interface Watch {
+  request: Request;
+  last: Verdict;
+  seq: number;
+}
+
+interface Proof {
+  envelope: Envelope;
+  id: string;
+  namesHardware: boolean;
+}
+
+/** Answers version 2 requests, and tells watchers of changes. */
+export class V2Responder {
+  readonly #options: CheckOptions;
+  readonly #keys: V2Keys;
+  readonly #watches = new Map<Peer, Watch[]>();
+  #proof: Proof | undefined;
+
+  constructor(options: CheckOptions) {
+    this.#options = options;
+    this.#keys = v2Keys(options.vendor.file.ipc_secret, options.host.id);
+  }
+
+  /** `text` is the request as it was sent. */
+  answer(peer: Peer, request: JsonObject, text: string): void {
+    if (!hasValidMac(text, this.#keys.request)) peer.end(this.#rejection({}, "bad_sig"));
+    else if (!isRequest(request)) peer.end(this.#rejection({}, "invalid_request"));
+    else {
+      peer.trusted = true;
+      if (request.op === "CHECK" || request.op === "WATCH") peer.send(this.#check(peer, request));
+      else void this.#operate(peer, request).then((line) => peer.send(line));
+    }
+  }
+
+  /** The reply to what is no request at all. */
+  rejectGarbage(): string {
+    return this.#rejection({}, "invalid_request");
+  }
+
+  announceChanges(): void {
+    for (const [peer, watches] of this.#watches) {
+      for (const watch of watches) {
+        const verdict = this.#options.licensing.verdict(watch.last.package);
+        if (isSameVerdict(verdict, watch.last)) continue;
+        watch.last = verdict;
+        peer.send(this.#verdictLine(watch.request, verdict, undefined, ++watch.seq));
+      }
+    }
+  }
+
+  isWatching(peer: Peer): boolean {
+    return this.#watches.has(peer);
+  }
+
+  forget(peer: Peer): void {
+    this.#watches.delete(peer);
+  }
+
+  #check(peer: Peer, request: Request): string {
+    if (!isPackageName(request.package)) return this.#rejection(request, "unknown_package");
+    const verdict = this.#options.licensing.verdict(request.package);
+    const isWatch = request.op === "WATCH";
+    if (isWatch) {
+      const watches = this.#watches.get(peer) ?? [];
+      if (watches.length >= MAX_WATCHES_PER_CONNECTION) return this.#rejection(request, "busy");
+      const { op, nonce } = request;
+      this.#watches.set(peer, [...watches, { request: { op, nonce }, last: verdict, seq: 0 }]);
+    }
+    this.#options.onCheck?.(2, verdict.reason);
+    return this.#verdictLine(request, verdict, request.have, isWatch ? 0 : undefined);
+  }
+
+  #verdictLine({ op, nonce }: Request, verdict: Verdict, have: unknown, seq: number | undefined): string {
+    const { licensing, host } = this.#options;
+    const proof = verdict.licensed ? this.#currentProof() : undefined;
+    const unseen = proof?.id === have ? undefined : proof;
+    return this.#line({
+      v: 2,
+      op,
+      nonce,
+      package: verdict.package,
+      seq,
+      ok: true,
+      licensed: verdict.licensed,
+      mode: verdict.mode,
+      reason: verdict.reason,
+      valid_until: verdict.valid_until,
+      expiry_date: verdict.expiry_date,
+      features: verdict.features,
+      ts: toSeconds(licensing.now()),
+      lease_id: proof?.id,
+      lease: unseen?.envelope,
+      // An unprivileged program cannot read these for itself.
+      hardware: unseen?.namesHardware ? host.hardware() : undefined,
+    });
+  }
+
+  #currentProof(): Proof | undefined {
+    const envelope = this.#options.licensing.proof();
+    if (envelope && envelope !== this.#proof?.envelope) {
+      const { fingerprint, hardware_fingerprint } = unverifiedPayload(envelope) ?? {};
+      this.#proof = {
+        envelope,
+        id: proofId(envelope),
+        namesHardware: !!(fingerprint || hardware_fingerprint),
+      };
+    }
+    return envelope && this.#proof;
+  }
+
+  async #operate(peer: Peer, request: Request): Promise<string> {
+    const { operations = {}, log } = this.#options;
+    const { op, nonce } = request;
+    if (!Object.hasOwn(operations, op)) return this.#rejection(request, "unknown_op");
+    if (peer.operations >= MAX_OPERATIONS_PER_CONNECTION) return this.#rejection(request, "busy");
+    const args = unsealObject(request.sealed, this.#keys, { direction: "request", op, nonce });
+    if (!args) return this.#rejection(request, "invalid_request");
+    peer.operations++;
+    try {
+      const result = await (operations[op] as Operation)(args);
+      const sealed = sealObject(result, this.#keys, { direction: "reply", op, nonce });
+      return this.#line({ v: 2, op, nonce, ok: true, sealed });
+    } catch (thrown) {
+      const error = toLeaseholdError(thrown, `answer ${op}`);
+      if (!(thrown instanceof LeaseholdError)) log("error", error.message, { code: error.code });
+      return this.#line({ v: 2, op, nonce, ok: false, reason: "refused", error });
+    } finally {
+      peer.operations--;
+    }
+  }
+
+  /** Nothing of a request is repeated unless it was authentic: the agent signs no stranger's text. */
+  #rejection({ op, nonce, package: name }: JsonObject, reason: string): string {
+    this.#options.onCheck?.(2, reason);
+    return this.#line({ v: 2, op, nonce, package: name, ok: false, licensed: false, reason });
+  }
+
+  #line(reply: JsonObject): string {
+    return v2Line(JSON.stringify(reply), this.#keys.reply);
+  }
+}
+
+function isRequest(request: JsonObject): request is Request {
+  return typeof request.op === "string" && isV2Nonce(request.nonce);
+}

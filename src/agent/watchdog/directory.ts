@@ -1,0 +1,63 @@
+import { readdirSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import { readToml } from "../../platform/settings/file.ts";
+import { type Service, servicesIn } from "./service.ts";
+
+const MAX_FILES = 256;
+
+export interface Listing {
+  /** By file. */
+  services: Map<string, Service[]>;
+  problems: LeaseholdError[];
+}
+
+/**
+ * Reads `services.d`. One package's broken file must not take the agent, and so every package, down:
+ * it is reported, and what it said in `earlier` stands.
+ */
+export async function readServices(directory: string, earlier: Listing["services"]): Promise<Listing> {
+  let names: string[];
+  try {
+    names = readdirSync(directory).filter((name) => /^[^.].*\.toml$/i.test(name));
+  } catch (error) {
+    if (hasCode(error, "ENOENT")) return { services: new Map(), problems: [] };
+    return { services: earlier, problems: [toLeaseholdError(error, `read ${directory}`)] };
+  }
+  const listing: Listing = { services: new Map(), problems: [] };
+  if (names.length > MAX_FILES) {
+    listing.problems.push(
+      new LeaseholdError("INVALID_SETTING", `Only the first ${MAX_FILES} files in ${directory} are read.`),
+    );
+  }
+  for (const name of names.sort().slice(0, MAX_FILES)) {
+    const path = join(directory, name);
+    try {
+      listing.services.set(path, await readServiceFile(path));
+    } catch (error) {
+      listing.services.set(path, earlier.get(path) ?? []);
+      listing.problems.push(toLeaseholdError(error, `read ${path}`));
+    }
+  }
+  return listing;
+}
+
+async function readServiceFile(path: string): Promise<Service[]> {
+  const status = statSync(path);
+  if (!status.isFile()) throw new LeaseholdError("NOT_A_FILE", `${path} is not a regular file.`);
+  if (process.platform !== "win32" && status.mode & 0o002) {
+    throw new LeaseholdError(
+      "PERMISSION_DENIED",
+      `Anyone can write to ${path}, so its commands are not run.`,
+      {
+        remedy: "Run chmod o-w on it.",
+      },
+    );
+  }
+  const file = await readToml(path);
+  const stray = Object.keys(file.document).find((key) => key !== "service");
+  if (stray === undefined) return servicesIn(file);
+  throw new LeaseholdError("INVALID_SETTING", `${path} has ${stray} outside a service.`, {
+    remedy: "Begin each service with [[service]].",
+  });
+}

@@ -1,0 +1,72 @@
+import type { ChildProcess } from "node:child_process";
+import { formatDuration } from "../../platform/duration.ts";
+import { codeOf } from "../../platform/errors.ts";
+import type { Command } from "./service.ts";
+
+/** The agent's own secrets, and its line to systemd, are not for the services. */
+const PRIVATE = /^(NOTIFY_SOCKET$|LEASEHOLD_(?!AGENT_|APP_))/;
+
+export interface Outcome {
+  /** Undefined if the command could not be run, or did not end by itself. */
+  status: number | undefined;
+  /** Completes "The command ...". */
+  account: string;
+}
+
+export interface Bounds {
+  directory: string;
+  timeout: number;
+  signal: AbortSignal;
+}
+
+/** Runs a command until it exits. What it left running in the background is not waited for. */
+export async function execute([program, ...args]: Command, bounds: Bounds): Promise<Outcome> {
+  const { spawn } = process.getBuiltinModule("node:child_process");
+  const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !PRIVATE.test(name)));
+  try {
+    // A service must outlive the agent, so it shares neither its process group nor a pipe with it.
+    const options = {
+      cwd: bounds.directory,
+      env,
+      detached: true,
+      stdio: "ignore",
+      windowsHide: true,
+    } as const;
+    return await outcomeOf(spawn(program, args, options), bounds);
+  } catch (error) {
+    return { status: undefined, account: `could not be run (${codeOf(error)})` };
+  }
+}
+
+async function outcomeOf(child: ChildProcess, { timeout, signal }: Bounds): Promise<Outcome> {
+  const abandon = (account: string): void => {
+    kill(child);
+    settle({ status: undefined, account });
+  };
+  const onAbort = (): void => abandon("was cut short");
+  const timer = setTimeout(() => abandon(`was killed after ${formatDuration(timeout)}`), timeout);
+  signal.addEventListener("abort", onAbort);
+  let settle: (outcome: Outcome) => void;
+  try {
+    return await new Promise((resolve, reject) => {
+      settle = resolve;
+      child.on("error", reject).on("exit", (status, endedBy) => {
+        const account = endedBy ? `was ended by ${endedBy}` : `exited with ${status}`;
+        resolve({ status: status ?? undefined, account });
+      });
+    });
+  } finally {
+    clearTimeout(timer);
+    signal.removeEventListener("abort", onAbort);
+  }
+}
+
+function kill(child: ChildProcess): void {
+  child.unref();
+  try {
+    if (child.pid !== undefined)
+      process.kill(process.platform === "win32" ? child.pid : -child.pid, "SIGKILL");
+  } catch {
+    // It ended a moment ago, or has become another user's.
+  }
+}

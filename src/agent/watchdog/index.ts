@@ -1,0 +1,110 @@
+import { dirname, join } from "node:path";
+import type { Cancel, Clock } from "../../platform/clock.ts";
+import type { Log } from "../../platform/log.ts";
+import type { Settings, SettingsFile } from "../../platform/settings/index.ts";
+import type { Verdict } from "../../protocol/verdict.ts";
+import type { Licensing } from "../licensing.ts";
+import { type Listing, readServices } from "./directory.ts";
+import { Keeper, type Order, type ServiceStatus } from "./keeper.ts";
+import { type Service, servicesIn } from "./service.ts";
+
+export interface WatchdogOptions {
+  licensing: Pick<Licensing, "verdict" | "onChange">;
+  settings: Pick<Settings, "watchdog">;
+  /** The agent's settings file. A faulty service in it stops the watchdog from starting. */
+  file: SettingsFile | undefined;
+  dataDir: string;
+  clock: Clock;
+  log: Log;
+}
+
+export interface Watchdog {
+  services(): ServiceStatus[];
+  /** A sentence for each command that is failing, and each file that cannot be read. */
+  problems(): string[];
+  /** Leaves every service as it is. */
+  close(): Promise<void>;
+}
+
+/** Stops the services that are not licensed, and starts those that are licensed and enabled. */
+export async function startWatchdog(options: WatchdogOptions): Promise<Watchdog> {
+  const watchdog = new Keepers(options);
+  await watchdog.reload();
+  return watchdog;
+}
+
+function orderFor({ licensed, reason }: Verdict): Order {
+  if (licensed) return "run";
+  return reason === "connecting" ? "leave" : "stop";
+}
+
+class Keepers implements Watchdog {
+  readonly #options: WatchdogOptions;
+  readonly #configured: Service[];
+  readonly #unsubscribe: Cancel;
+  /** By the service's whole description, so that an edited one starts afresh and a repeated one counts once. */
+  readonly #keepers = new Map<string, Keeper>();
+  #listing: Listing = { services: new Map(), problems: [] };
+  #cancelReload: Cancel | undefined;
+  #closed = false;
+
+  constructor(options: WatchdogOptions) {
+    this.#options = options;
+    this.#configured = options.file ? servicesIn(options.file) : [];
+    this.#unsubscribe = options.licensing.onChange(() => this.#giveOrders());
+  }
+
+  services(): ServiceStatus[] {
+    return [...this.#keepers.values()].map(({ status }) => ({ ...status }));
+  }
+
+  problems(): string[] {
+    return [
+      ...this.#listing.problems.map(({ message }) => message),
+      ...this.services().flatMap(({ name, problem }) => (problem ? [`Service ${name}: ${problem}`] : [])),
+    ];
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    this.#unsubscribe();
+    this.#cancelReload?.();
+    await Promise.all([...this.#keepers.values()].map((keeper) => keeper.close()));
+  }
+
+  /** A package that is installed or removed takes effect without a restart. */
+  async reload(): Promise<void> {
+    const { settings, file, dataDir, clock, log } = this.#options;
+    const directory =
+      settings.watchdog.services_dir ?? join(file ? dirname(file.path) : dataDir, "services.d");
+    const known = this.#listing.problems.map(({ message }) => message);
+    this.#listing = await readServices(directory, this.#listing.services);
+    if (this.#closed) return;
+    for (const { message, code, remedy } of this.#listing.problems) {
+      if (!known.includes(message)) log("error", message, { code, remedy });
+    }
+    this.#keep([...this.#configured, ...[...this.#listing.services.values()].flat()]);
+    this.#giveOrders();
+    this.#cancelReload = clock.after(settings.watchdog.interval, () => void this.reload());
+  }
+
+  #keep(services: Service[]): void {
+    const { settings, clock, log } = this.#options;
+    const wanted = new Map(services.map((service) => [JSON.stringify(service), service]));
+    for (const [key, keeper] of this.#keepers) {
+      if (wanted.has(key)) continue;
+      this.#keepers.delete(key);
+      void keeper.close();
+    }
+    for (const [key, service] of wanted) {
+      if (!this.#keepers.has(key))
+        this.#keepers.set(key, new Keeper(service, { clock, log, ...settings.watchdog }));
+    }
+  }
+
+  #giveOrders(): void {
+    for (const keeper of this.#keepers.values()) {
+      keeper.obey(orderFor(this.#options.licensing.verdict(keeper.service.package)));
+    }
+  }
+}

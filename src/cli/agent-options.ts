@@ -1,0 +1,41 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { type Answer, answerToFailure } from "../client/answer.ts";
+import type { AgentOptions } from "../client/target.ts";
+import { hasCode, LeaseholdError } from "../platform/errors.ts";
+import { type DeviceOptions, locateDevice } from "./device.ts";
+
+export interface SocketOptions extends DeviceOptions {
+  socket?: string;
+}
+
+export const SOCKET_FLAG = ["--socket <path>", "the check socket (default: the agent's)"] as const;
+
+/** How a command reaches the check socket. */
+export async function agentOptionsOf(options: SocketOptions): Promise<AgentOptions> {
+  const { vendor, dataDir, settings, file } = await locateDevice(options);
+  if (!vendor) {
+    throw new LeaseholdError("AGENT_UNREACHABLE", `No agent has run in ${dataDir}: it has no vendor.json.`, {
+      remedy: "Start the agent, or give its --data-dir, or give --vendor.",
+    });
+  }
+  // What the agent was started with outranks its settings file, which may have been edited since.
+  const hasStarted = options.config === undefined && existsSync(join(dataDir, "agent.json"));
+  const { socket, host_id_file } = hasStarted
+    ? { socket: undefined, host_id_file: undefined }
+    : settings.agent;
+  return {
+    vendor: vendor.file,
+    dataDir: options.dataDir !== undefined || file ? dataDir : undefined,
+    socket: options.socket ?? socket,
+    hostIdFile: host_id_file,
+  };
+}
+
+/** Where no agent has ever run, a package is simply not licensed: the result is then that answer. */
+export function agentOrRefusal(name: string, options: SocketOptions): Promise<AgentOptions | Answer> {
+  return agentOptionsOf(options).catch((error: LeaseholdError) => {
+    if (hasCode(error, "AGENT_UNREACHABLE")) return answerToFailure(name, error);
+    throw error;
+  });
+}

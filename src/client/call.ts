@@ -1,0 +1,31 @@
+import { type ErrorBody, LeaseholdError } from "../platform/errors.ts";
+import { isObject, type JsonObject } from "../platform/json.ts";
+import { sealObject, unsealObject } from "../protocol/check/v2.ts";
+import { badReply, Connection, newRequest } from "./connection.ts";
+import { type AgentOptions, targetOf } from "./target.ts";
+
+/** Runs an operation whose arguments and result cross the socket encrypted. It throws what the agent threw. */
+export async function callAgent(options: AgentOptions, op: string, args: object): Promise<JsonObject> {
+  const connection = new Connection(targetOf(options));
+  try {
+    const request = newRequest(op);
+    const { nonce } = request;
+    request.sealed = sealObject(args, connection.keys, { direction: "request", op, nonce });
+    const reply = await new Promise<JsonObject>((onReply, onFailure) => {
+      connection.send({ request, onReply, onFailure });
+    });
+    if (reply.ok !== true) throw refusalIn(reply, op);
+    const result = unsealObject(reply.sealed, connection.keys, { direction: "reply", op, nonce });
+    if (!result) throw badReply("its result does not decrypt");
+    return result;
+  } finally {
+    connection.close();
+  }
+}
+
+function refusalIn({ error, reason }: JsonObject, op: string): LeaseholdError {
+  if (isObject(error)) return LeaseholdError.fromJSON(error as unknown as ErrorBody);
+  return new LeaseholdError("BAD_REQUEST", `The agent did not take the ${op} request: ${reason}.`, {
+    remedy: reason === "unknown_op" ? "Upgrade the agent." : "Try again.",
+  });
+}

@@ -1,0 +1,149 @@
+import { randomUUID } from "node:crypto";
+import { connect, type Socket } from "node:net";
+import { codeOf, LeaseholdError } from "../platform/errors.ts";
+import { type JsonObject, parseObject } from "../platform/json.ts";
+import { MAX_REQUEST_BYTES } from "../protocol/check/framing.ts";
+import { hasValidMac, type V2Keys, v2Keys, v2Line } from "../protocol/check/v2.ts";
+import type { Target } from "./target.ts";
+
+const MAX_REPLY_LENGTH = 1024 * 1024;
+
+export interface Request extends JsonObject {
+  v: 2;
+  op: string;
+  nonce: string;
+}
+
+export interface Exchange {
+  request: Request;
+  /** Called once; for a `WATCH`, once for each change. */
+  onReply(reply: JsonObject): void;
+  onFailure(error: LeaseholdError): void;
+  /** Waiting for the reply then does not keep the process alive. */
+  background?: boolean;
+}
+
+interface Open {
+  exchange: Exchange;
+  timer: NodeJS.Timeout;
+  replies: number;
+}
+
+export function newRequest(op: string, fields?: JsonObject): Request {
+  return { v: 2, op, nonce: randomUUID(), ...fields };
+}
+
+export function badReply(cause: string): LeaseholdError {
+  return new LeaseholdError("BAD_REPLY", `The agent's answer cannot be trusted: ${cause}.`, {
+    remedy: "The program and the agent need the same vendor file and host id. A container mounts the host's.",
+  });
+}
+
+/** One version 2 connection. It hands on only replies that are authentic and belong to their request. */
+export class Connection {
+  readonly keys: V2Keys;
+  readonly hostId: string;
+  readonly #path: string;
+  readonly #timeout: number;
+  readonly #socket: Socket;
+  readonly #open = new Map<unknown, Open>();
+  #held = "";
+
+  constructor({ vendor, timeout, locate }: Target) {
+    const { socket, hostId } = locate();
+    this.hostId = hostId;
+    this.keys = v2Keys(vendor.file.ipc_secret, hostId);
+    this.#path = socket;
+    this.#timeout = timeout;
+    // Only a request's timer keeps the process alive, so a finished program ends.
+    this.#socket = connect({ path: socket })
+      .unref()
+      .setEncoding("utf8")
+      .on("data", (text: string) => this.#read(text))
+      .on("error", (error) => this.#fail(this.#unreachable(codeOf(error))))
+      .on("end", () => this.close());
+  }
+
+  get closed(): boolean {
+    return this.#socket.destroyed;
+  }
+
+  send(exchange: Exchange): void {
+    const line = v2Line(JSON.stringify(exchange.request), this.keys.request);
+    if (Buffer.byteLength(line) > MAX_REQUEST_BYTES) {
+      throw new LeaseholdError("BAD_REQUEST", `The request is over ${MAX_REQUEST_BYTES} bytes.`);
+    }
+    this.#socket.write(line);
+    // A program that blocked its own event loop gets to read what has arrived before the agent is blamed.
+    const timer = setTimeout(() => setImmediate(() => this.#expire(open)), this.#timeout);
+    const open = { exchange, timer: exchange.background ? timer.unref() : timer, replies: 0 };
+    this.#open.set(exchange.request.nonce, open);
+  }
+
+  close(): void {
+    this.#fail(this.#unreachable("ECONNRESET"));
+  }
+
+  #expire({ replies }: Open): void {
+    if (replies === 0) this.#fail(this.#unreachable("ETIMEDOUT"));
+  }
+
+  #read(text: string): void {
+    let start = 0;
+    for (let end = text.indexOf("\n"); end >= 0 && !this.closed; end = text.indexOf("\n", start)) {
+      const line = this.#held + text.slice(start, end);
+      this.#held = "";
+      start = end + 1;
+      const problem = this.#deliver(line);
+      if (problem) this.#fail(badReply(problem));
+    }
+    this.#held += text.slice(start);
+    if (this.#held.length > MAX_REPLY_LENGTH) this.#fail(badReply("it is too long"));
+  }
+
+  /** What is wrong with the line, if anything is. */
+  #deliver(line: string): string | undefined {
+    const reply = hasValidMac(line, this.keys.reply) ? parseObject(line) : undefined;
+    if (!reply) return "it is not signed with this vendor's secret for this host";
+    const open = this.#open.get(reply.nonce);
+    const request = open?.exchange.request;
+    if (!open || !request || reply.op !== request.op || reply.package !== request.package) {
+      return "it answers another request";
+    }
+    const pushes = request.op === "WATCH" && reply.ok === true;
+    if (pushes && reply.seq !== open.replies) return "it is out of order";
+    open.replies++;
+    clearTimeout(open.timer);
+    if (!pushes) this.#open.delete(reply.nonce);
+    open.exchange.onReply(reply);
+    return undefined;
+  }
+
+  #fail(error: LeaseholdError): void {
+    this.#socket.destroy();
+    const waiting = [...this.#open.values()];
+    this.#open.clear();
+    for (const { timer } of waiting) clearTimeout(timer);
+    for (const { exchange } of waiting) exchange.onFailure(error);
+  }
+
+  #unreachable(code = ""): LeaseholdError {
+    const [cause, remedy = "Start the agent, or check the socket's path."] = CAUSES[code] ?? [code];
+    return new LeaseholdError("AGENT_UNREACHABLE", `No agent answers on ${this.#path}: ${cause}.`, {
+      remedy,
+    });
+  }
+}
+
+const CAUSES: Record<string, [cause: string, remedy?: string]> = {
+  ENOENT: ["there is no such socket"],
+  ECONNREFUSED: ["nothing listens there"],
+  ECONNRESET: ["the connection was closed"],
+  EPIPE: ["the connection was closed"],
+  EAGAIN: ["too many connections are waiting", "Try again."],
+  ETIMEDOUT: ["no reply came in time", "Look at the agent's log, and restart it if it is stuck."],
+  EACCES: [
+    "permission was denied",
+    "Run as the agent's user, or in the group that agent.socket_group names.",
+  ],
+};

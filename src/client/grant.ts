@@ -1,0 +1,85 @@
+import { toSeconds } from "../platform/duration.ts";
+import { systemHost } from "../platform/host.ts";
+import { isObject } from "../platform/json.ts";
+import { proofId } from "../protocol/check/proof.ts";
+import { endOf, startOf } from "../protocol/dates.ts";
+import { type Envelope, isEnvelope, type Trust } from "../protocol/envelope.ts";
+import {
+  fingerprintOf,
+  fitsMachine,
+  isSentinelFingerprint,
+  sharedComponents,
+} from "../protocol/fingerprint.ts";
+import { hostHash, openLease } from "../protocol/lease.ts";
+import { openLicense, termsOfLicense } from "../protocol/license.ts";
+import { lastDayOf, type Terms } from "../protocol/terms.ts";
+
+/** What the vendor has signed for this host. */
+export interface Grant {
+  id: string;
+  features: Terms["features"];
+  /** For each package: its last day, and the first second in which this grant no longer covers it. */
+  packages: Map<string, { lastDay: string; end: number }>;
+  start: number;
+}
+
+interface Signed {
+  terms: Terms;
+  start: number;
+  end: number;
+  host_hash?: string | undefined;
+  fingerprint?: string | undefined;
+}
+
+/** The grant in a reply's `lease`, or else why there is none. */
+export function openGrant(lease: unknown, hardware: unknown, trust: Trust, hostId: string): Grant | string {
+  if (!isEnvelope(lease)) return "it shows no lease";
+  const signed = fromLease(lease, trust) ?? fromBoundLicense(lease, trust);
+  if (!signed) return "its lease is not signed by this vendor";
+  const { terms, start, end, host_hash, fingerprint } = signed;
+  const fits = fingerprint ? fitsThisHost(fingerprint, hostId, hardware) : host_hash === hostHash(hostId);
+  if (!fits) return "its lease is for another host";
+  const packages = terms.packages.map((name) => {
+    const lastDay = lastDayOf(terms, name) as string;
+    return [name, { lastDay, end: Math.min(end, toSeconds(endOf(lastDay))) }] as const;
+  });
+  return { id: proofId(lease), features: terms.features, packages: new Map(packages), start };
+}
+
+function fromLease(envelope: Envelope, trust: Trust): Signed | undefined {
+  const lease = openLease(envelope, trust);
+  if (!lease) return undefined;
+  return {
+    terms: lease,
+    start: 0,
+    end: lease.not_after,
+    host_hash: lease.host_hash,
+    fingerprint: lease.fingerprint,
+  };
+}
+
+/** Sentinel's `HARDWARE_BOUND` licences hold no lease. A `STANDARD` one proves nothing: it names no machine. */
+function fromBoundLicense(envelope: Envelope, trust: Trust): Signed | undefined {
+  try {
+    const license = openLicense(envelope, trust);
+    if (license.license_type !== "HARDWARE_BOUND") return undefined;
+    const start = toSeconds(startOf(license.issue_date));
+    const fingerprint = license.hardware_fingerprint;
+    return { terms: termsOfLicense(license), start, end: Number.POSITIVE_INFINITY, fingerprint };
+  } catch {
+    return undefined;
+  }
+}
+
+/**
+ * The host id is always the program's own. The board and the disk may be hidden from it, so there the
+ * agent's readings stand in: they count only if they hash to what the vendor signed.
+ */
+function fitsThisHost(fingerprint: string, machine: string, hardware: unknown): boolean {
+  const { board, disk } = isObject(hardware) ? hardware : {};
+  const told = { board: String(board ?? ""), disk: String(disk ?? "") };
+  if (isSentinelFingerprint(fingerprint)) return fitsMachine(fingerprint, { ...told, machine });
+  if (sharedComponents(fingerprint, fingerprintOf({ machine, board: "", disk: "" })) > 0) return true;
+  const own = systemHost().hardware();
+  return fitsMachine(fingerprint, { machine, board: own.board || told.board, disk: own.disk || told.disk });
+}

@@ -1,0 +1,89 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { SECOND } from "../platform/duration.ts";
+import { LeaseholdError } from "../platform/errors.ts";
+import { probeFile, readHostId } from "../platform/host-id.ts";
+import { parseObject } from "../platform/json.ts";
+import { DEFAULT_APP_NAME, defaultDataDirectory, socketIn } from "../platform/paths.ts";
+import { assertSocketPath } from "../platform/socket.ts";
+import { isText } from "../protocol/shape.ts";
+import { loadVendor, type Vendor, type VendorFile } from "../protocol/vendor.ts";
+
+const LONGEST_WAIT_SECONDS = 86_400;
+
+export interface AgentOptions {
+  /** The vendor file: its path, or its JSON. JSON that is built into the program is harder to swap. */
+  vendor: string | URL | VendorFile;
+  /** The check socket. By default `LEASEHOLD_AGENT_SOCKET`, then where the vendor's agent listens. */
+  socket?: string | undefined;
+  /** The agent's data directory, if it is not the default one. */
+  dataDir?: string | undefined;
+  /** By default `LEASEHOLD_AGENT_HOST_ID_FILE`, then the agent's choice, then the system's own. */
+  hostIdFile?: string | undefined;
+  /** How long the agent may take over one answer. Default 5. */
+  timeoutSeconds?: number | undefined;
+}
+
+export interface Endpoint {
+  socket: string;
+  hostId: string;
+}
+
+/** Which agent to ask, and whose word counts. */
+export interface Target {
+  vendor: Vendor;
+  timeout: number;
+  /** Looks afresh each time: the agent may have been started, or moved, since the last. */
+  locate(): Endpoint;
+}
+
+export function targetOf(options: AgentOptions): Target {
+  const vendor = loadVendor(vendorSource(options?.vendor));
+  const timeout = milliseconds("timeoutSeconds", options.timeoutSeconds ?? 5, 0.001);
+  return { vendor, timeout, locate: () => locate(options, vendor) };
+}
+
+export function milliseconds(option: string, seconds: number, least: number): number {
+  if (Number.isFinite(seconds) && seconds >= least && seconds <= LONGEST_WAIT_SECONDS)
+    return seconds * SECOND;
+  throw new LeaseholdError("USAGE", `${option} must be a number from ${least} to ${LONGEST_WAIT_SECONDS}.`);
+}
+
+function vendorSource(vendor: AgentOptions["vendor"] | undefined): string | VendorFile {
+  if (!vendor) throw new LeaseholdError("USAGE", "The vendor option must be the vendor file, or its path.");
+  return vendor instanceof URL ? process.getBuiltinModule("node:url").fileURLToPath(vendor) : vendor;
+}
+
+function locate(options: AgentOptions, vendor: Vendor): Endpoint {
+  const { env } = process;
+  const appName = env.LEASEHOLD_APP_NAME || vendor.file.app_name || DEFAULT_APP_NAME;
+  const named = options.socket ?? (env.LEASEHOLD_AGENT_SOCKET || undefined);
+  const found =
+    named !== undefined && !options.dataDir ? { socket: named } : agentIn(options.dataDir, appName);
+  const socket = named ?? found.socket;
+  assertSocketPath(socket);
+  const hostIdFile = options.hostIdFile ?? (env.LEASEHOLD_AGENT_HOST_ID_FILE || found.hostIdFile);
+  return { socket, hostId: readHostId(hostIdFile) };
+}
+
+interface Whereabouts {
+  socket: string;
+  hostIdFile?: string | undefined;
+}
+
+/** The agent of a data directory; without one, the user's own agent, or else the system's. */
+function agentIn(dataDir: string | undefined, appName: string): Whereabouts {
+  const own = startedIn(dataDir ?? defaultDataDirectory(appName));
+  if (dataDir !== undefined || process.platform === "win32") return own;
+  const system = ["/var/lib", "/var/db", "/run", "/var/run"].map((base) => startedIn(join(base, appName)));
+  return [own, ...system].find(({ socket }) => existsSync(socket)) ?? own;
+}
+
+/** An agent leaves the settings that a client must share with it in `agent.json`. */
+function startedIn(directory: string): Whereabouts {
+  const { socket, host_id_file } = parseObject(probeFile(join(directory, "agent.json"))) ?? {};
+  return {
+    socket: isText(socket) ? socket : socketIn(directory, "agent"),
+    hostIdFile: isText(host_id_file) ? host_id_file : undefined,
+  };
+}

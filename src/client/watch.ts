@@ -1,0 +1,162 @@
+import { type Cancel, systemClock } from "../platform/clock.ts";
+import { SECOND } from "../platform/duration.ts";
+import type { JsonObject } from "../platform/json.ts";
+import type { Answer } from "./answer.ts";
+import { assertPackageName, Checker } from "./checker.ts";
+import { type AgentOptions, milliseconds, targetOf } from "./target.ts";
+
+const QUICK_RETRY = 100;
+const SLOW_RETRY = SECOND;
+/** An agent says `connecting` for a minute at most. */
+const CONNECTING_SECONDS = 70;
+
+export interface CheckOptions extends AgentOptions {
+  package: string;
+  /** How long to wait for the outcome while the agent says `connecting`. Default 70. */
+  connectingSeconds?: number | undefined;
+}
+
+export interface WatchOptions extends CheckOptions {
+  /** How often to ask again, besides being told of each change. Default 60. */
+  intervalSeconds?: number | undefined;
+  /** How long a running program gives a vanished agent to come back. Default 5. */
+  reconnectSeconds?: number | undefined;
+}
+
+/** A package's standing, kept up to date. It does not keep the process alive. */
+export interface Watcher {
+  readonly answer: Answer;
+  readonly licensed: boolean;
+  readonly features: JsonObject;
+  close(): void;
+}
+
+/** Resolves once there is an answer, yes or no. `onChange` is told of each later one that differs. */
+export async function watch(options: WatchOptions, onChange?: (answer: Answer) => void): Promise<Watcher> {
+  const hold = setInterval(() => undefined, 2 ** 30);
+  try {
+    return await new Promise((resolve) => new Follower(options, resolve, onChange));
+  } finally {
+    clearInterval(hold);
+  }
+}
+
+/** Asks once. An absent or untrustworthy agent is a no; only a wrong option or vendor file throws. */
+export async function check(options: CheckOptions): Promise<Answer> {
+  const watcher = await watch(options);
+  watcher.close();
+  return watcher.answer;
+}
+
+function isNews(before: Answer, after: Answer): boolean {
+  const gist = ({ licensed, reason, mode, expiry_date, features }: Answer): string =>
+    JSON.stringify([licensed, reason, mode, expiry_date, features]);
+  return gist(before) !== gist(after);
+}
+
+/** Stands between the agent's replies and the program, and holds back those that the rules say to sit out. */
+class Follower implements Watcher {
+  readonly #name: string;
+  readonly #checker: Checker;
+  readonly #waits: { interval: number; reconnect: number; connecting: number };
+  readonly #onFirst: (watcher: Watcher) => void;
+  readonly #onChange: ((answer: Answer) => void) | undefined;
+  #answer: Answer | undefined;
+  /** Counts connections, so that the last words of one that is over are not heard. */
+  #attempt = 0;
+  #goneSince: number | undefined;
+  #cancelNext: Cancel | undefined;
+  #cancelPatience: Cancel | undefined;
+
+  constructor(
+    options: WatchOptions,
+    onFirst: (watcher: Watcher) => void,
+    onChange?: (answer: Answer) => void,
+  ) {
+    this.#checker = new Checker(targetOf(options));
+    assertPackageName(options.package);
+    this.#name = options.package;
+    this.#waits = {
+      interval: milliseconds("intervalSeconds", options.intervalSeconds ?? 60, 0.01),
+      reconnect: milliseconds("reconnectSeconds", options.reconnectSeconds ?? 5, 0),
+      connecting: milliseconds("connectingSeconds", options.connectingSeconds ?? CONNECTING_SECONDS, 0),
+    };
+    this.#onFirst = onFirst;
+    this.#onChange = onChange;
+    this.#checker.connect();
+    this.#ask("WATCH");
+  }
+
+  get answer(): Answer {
+    return this.#answer as Answer;
+  }
+
+  get licensed(): boolean {
+    return this.answer.licensed;
+  }
+
+  get features(): JsonObject {
+    return this.answer.features;
+  }
+
+  close(): void {
+    this.#hangUp();
+    this.#cancelPatience?.();
+  }
+
+  #hangUp(): void {
+    this.#attempt++;
+    this.#cancelNext?.();
+    this.#checker.close();
+  }
+
+  #ask(op: "CHECK" | "WATCH"): void {
+    const attempt = this.#attempt;
+    this.#checker.ask(op, this.#name, (answer) => attempt === this.#attempt && this.#hear(answer), true);
+  }
+
+  #hear(answer: Answer): void {
+    if (!answer.ok) {
+      this.#reconnect(answer);
+      return;
+    }
+    this.#goneSince = undefined;
+    this.#cancelNext?.();
+    this.#cancelNext = systemClock.after(this.#waits.interval, () => this.#ask("CHECK"));
+    if (answer.reason === "connecting") this.#cancelPatience ??= this.#sitOut(answer);
+    else this.#settle(answer);
+  }
+
+  #reconnect(failure: Answer): void {
+    this.#hangUp();
+    this.#goneSince ??= performance.now();
+    // The agent is given up only after an attempt that failed late, never by a timer alone.
+    const isForgiven =
+      this.#answer?.licensed &&
+      failure.reason === "agent_unreachable" &&
+      performance.now() - this.#goneSince < this.#waits.reconnect;
+    this.#cancelNext = systemClock.after(isForgiven ? QUICK_RETRY : SLOW_RETRY, () => this.#ask("WATCH"));
+    if (!isForgiven) this.#settle(failure);
+  }
+
+  /** The wait is bounded, or an impostor could keep a program running by saying `connecting` for ever. */
+  #sitOut(connecting: Answer): Cancel {
+    const asleep = (): number => systemClock.uptime() - systemClock.awake();
+    const before = asleep();
+    return systemClock.after(this.#waits.connecting, () => {
+      // Each waking gives the agent another try.
+      if (asleep() - before > SECOND) this.#cancelPatience = this.#sitOut(connecting);
+      else this.#settle(connecting);
+    });
+  }
+
+  #settle(answer: Answer): void {
+    const before = this.#answer;
+    this.#answer = answer;
+    this.#cancelPatience?.();
+    this.#cancelPatience = undefined;
+    if (!before) this.#onFirst(this);
+    // Apart from the reading of the socket, so that a listener that throws cannot leave it half done.
+    else if (isNews(before, answer)) queueMicrotask(() => this.#onChange?.(answer));
+  }
+}

@@ -1,0 +1,85 @@
+export const MAX_REQUEST_BYTES = 64 * 1024;
+const MAX_DEPTH = 32;
+
+const QUOTE = 0x22;
+const BACKSLASH = 0x5c;
+const OPEN_BRACE = 0x7b;
+
+const Kind = { illegal: 0, space: 1, open: 2, close: 3, other: 4 } as const;
+
+/** What each byte means outside a string. */
+const KINDS = new Uint8Array(256);
+for (const [characters, kind] of [
+  [" \t\r\n", Kind.space],
+  ["{[", Kind.open],
+  ["}]", Kind.close],
+  ['":,0123456789+-.Etruefalsn', Kind.other],
+] as const) {
+  for (const byte of Buffer.from(characters)) KINDS[byte] = kind;
+}
+
+/**
+ * Cuts a byte stream into requests. A request ends with its closing brace, not with a newline, because
+ * version 1 clients may spread one over several lines or send no newline at all.
+ */
+export class RequestFramer {
+  /** Set once the stream has held something that no request can, or too much of one. It stays set. */
+  broken = false;
+  #held = "";
+  #depth = 0;
+  #inString = false;
+  #escaped = false;
+
+  /** True between a request's first byte and its last. */
+  get midRequest(): boolean {
+    return this.#depth > 0;
+  }
+
+  /** The requests that `chunk` completes. Each byte is looked at once, however the stream is cut. */
+  push(chunk: Buffer): string[] {
+    const requests: string[] = [];
+    let start = 0;
+    for (let at = 0; at < chunk.length && !this.broken; at++) {
+      const byte = chunk[at] as number;
+      if (this.#inString) this.#stepInString(byte);
+      else if (this.#depth === 0 && byte !== OPEN_BRACE) {
+        this.broken = KINDS[byte] !== Kind.space;
+        start = at + 1;
+      } else if (this.#closesRequest(byte) && this.#fits(at + 1 - start)) {
+        requests.push(this.#complete(chunk, start, at + 1));
+        start = at + 1;
+      }
+    }
+    // Latin-1 keeps a character that two chunks share, and a string costs less than many small buffers.
+    if (this.midRequest && this.#fits(chunk.length - start)) this.#held += chunk.toString("latin1", start);
+    return requests;
+  }
+
+  #stepInString(byte: number): void {
+    if (byte < 0x20) this.broken = true;
+    else if (this.#escaped) this.#escaped = false;
+    else if (byte === BACKSLASH) this.#escaped = true;
+    else if (byte === QUOTE) this.#inString = false;
+  }
+
+  #closesRequest(byte: number): boolean {
+    const kind = KINDS[byte];
+    if (kind === Kind.close) return --this.#depth === 0;
+    if (kind === Kind.open) this.broken = ++this.#depth > MAX_DEPTH;
+    else if (kind === Kind.illegal) this.broken = true;
+    else this.#inString = byte === QUOTE;
+    return false;
+  }
+
+  #fits(more: number): boolean {
+    this.broken ||= this.#held.length + more > MAX_REQUEST_BYTES;
+    return !this.broken;
+  }
+
+  #complete(chunk: Buffer, start: number, end: number): string {
+    if (this.#held === "") return chunk.toString("utf8", start, end);
+    const whole = Buffer.from(this.#held + chunk.toString("latin1", start, end), "latin1");
+    this.#held = "";
+    return whole.toString("utf8");
+  }
+}
