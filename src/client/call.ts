@@ -8,19 +8,23 @@ import { type AgentOptions, targetOf } from "./target.ts";
 export async function callAgent(options: AgentOptions, op: string, args: object): Promise<JsonObject> {
   const connection = new Connection(targetOf(options));
   try {
-    const request = newRequest(op);
-    const { nonce } = request;
-    request.sealed = sealObject(args, connection.keys, { direction: "request", op, nonce });
-    const reply = await new Promise<JsonObject>((onReply, onFailure) => {
-      connection.send({ request, onReply, onFailure });
-    });
-    if (reply.ok !== true) throw refusalIn(reply, op);
-    const result = unsealObject(reply.sealed, connection.keys, { direction: "reply", op, nonce });
-    if (!result) throw badReply("its result does not decrypt");
-    return result;
+    return await callOver(connection, op, args);
   } finally {
     connection.close();
   }
+}
+
+export async function callOver(connection: Connection, op: string, args: object): Promise<JsonObject> {
+  const request = newRequest(op);
+  const { nonce } = request;
+  request.sealed = sealObject(args, connection.keys, { direction: "request", op, nonce });
+  const reply = await new Promise<JsonObject>((onReply, onFailure) => {
+    connection.send({ request, onReply, onFailure });
+  });
+  if (reply.ok !== true) throw refusalIn(reply, op);
+  const result = unsealObject(reply.sealed, connection.keys, { direction: "reply", op, nonce });
+  if (!result) throw badReply("its result does not decrypt");
+  return result;
 }
 
 function refusalIn({ error, reason }: JsonObject, op: string): LeaseholdError {

@@ -1,8 +1,9 @@
 /** What a licensed program links: see docs/programs.md. It uses Node's built-ins only. */
 export { LeaseholdError } from "../platform/errors.ts";
+export type { Validation } from "../protocol/token.ts";
 export type { VendorFile } from "../protocol/vendor.ts";
 export type { Answer } from "./answer.ts";
 export { type ProtectOptions, protect } from "./protect.ts";
-export { connect, type Session } from "./session.ts";
+export { connect, type Session, type ValidateOptions, validate } from "./session.ts";
 export type { AgentOptions } from "./target.ts";
 export { type CheckOptions, check, type Watcher, type WatchOptions, watch } from "./watch.ts";

@@ -9,6 +9,8 @@ import { assertSocketPath } from "../platform/socket.ts";
 import { isText } from "../protocol/shape.ts";
 import { loadVendor, type Vendor, type VendorFile } from "../protocol/vendor.ts";
 
+/** Where a system service keeps its data directory, and where it puts a socket that others can reach. */
+const SYSTEM_BASES = ["/var/lib", "/var/db", "/Library/Application Support", "/run", "/var/run"];
 const LONGEST_WAIT_SECONDS = 86_400;
 
 export interface AgentOptions {
@@ -75,7 +77,7 @@ interface Whereabouts {
 function agentIn(dataDir: string | undefined, appName: string): Whereabouts {
   const own = startedIn(dataDir ?? defaultDataDirectory(appName));
   if (dataDir !== undefined || process.platform === "win32") return own;
-  const system = ["/var/lib", "/var/db", "/run", "/var/run"].map((base) => startedIn(join(base, appName)));
+  const system = SYSTEM_BASES.map((base) => startedIn(join(base, appName)));
   return [own, ...system].find(({ socket }) => existsSync(socket)) ?? own;
 }
 

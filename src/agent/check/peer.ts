@@ -16,6 +16,8 @@ export class Peer {
   ended = false;
   /** The client has said its last. */
   finished = false;
+  /** Its input so far ends with a newline, so no more of it is likely to be on its way. */
+  atLineEnd = false;
   readonly #socket: Socket;
 
   constructor(socket: Socket) {
@@ -37,7 +39,7 @@ export class Peer {
     const socket = this.#socket;
     if (line !== "") socket.write(line);
     // Closing over unread input would reset the connection, and the client could lose the reply.
-    if (socket.writableLength > 0 || this.framer.broken) socket.end();
+    if (socket.writableLength > 0 || this.framer.broken || !this.atLineEnd) socket.end();
     else socket.destroy();
   }
 

@@ -10,6 +10,7 @@ import { V1Responder } from "./v1.ts";
 import { V2Responder } from "./v2.ts";
 
 export const MAX_CONNECTIONS = 2048;
+const NEWLINE = 0x0a;
 const SWEEP = SECOND;
 const STALLED_AFTER_SWEEPS = 5;
 
@@ -70,6 +71,7 @@ class Peers {
 
   #read(peer: Peer, chunk: Buffer): void {
     if (peer.ended) return;
+    peer.atLineEnd = chunk[chunk.length - 1] === NEWLINE;
     try {
       for (const text of peer.framer.push(chunk)) if (!peer.ended) this.#answer(peer, text);
       if (peer.framer.broken) this.#rejectGarbage(peer);

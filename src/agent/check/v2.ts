@@ -19,7 +19,7 @@ import type { CheckOptions } from "./options.ts";
 import type { Peer } from "./peer.ts";
 
 const MAX_WATCHES_PER_CONNECTION = 64;
-const MAX_OPERATIONS_PER_CONNECTION = 16;
+const MAX_OPERATIONS_PER_CONNECTION = 1024;
 
 interface Request extends JsonObject {
   op: string;
@@ -44,6 +44,7 @@ export class V2Responder {
   readonly #keys: V2Keys;
   readonly #watches = new Map<Peer, Watch[]>();
   #proof: Proof | undefined;
+  #decidedAt = 0;
 
   constructor(options: CheckOptions) {
     this.#options = options;
@@ -57,7 +58,8 @@ export class V2Responder {
     else {
       peer.trusted = true;
       if (request.op === "CHECK" || request.op === "WATCH") peer.send(this.#check(peer, request));
-      else void this.#operate(peer, request).then((line) => peer.send(line));
+      else if (peer.operations < MAX_OPERATIONS_PER_CONNECTION) void this.#operate(peer, request);
+      else peer.send(this.#rejection(request, "busy"));
     }
   }
 
@@ -69,7 +71,7 @@ export class V2Responder {
   announceChanges(): void {
     for (const [peer, watches] of this.#watches) {
       for (const watch of watches) {
-        const verdict = this.#options.licensing.verdict(watch.last.package);
+        const verdict = this.#verdict(watch.last.package);
         if (isSameVerdict(verdict, watch.last)) continue;
         watch.last = verdict;
         peer.send(this.#verdictLine(watch.request, verdict, undefined, ++watch.seq));
@@ -87,7 +89,7 @@ export class V2Responder {
 
   #check(peer: Peer, request: Request): string {
     if (!isPackageName(request.package)) return this.#rejection(request, "unknown_package");
-    const verdict = this.#options.licensing.verdict(request.package);
+    const verdict = this.#verdict(request.package);
     const isWatch = request.op === "WATCH";
     if (isWatch) {
       const watches = this.#watches.get(peer) ?? [];
@@ -99,8 +101,13 @@ export class V2Responder {
     return this.#verdictLine(request, verdict, request.have, isWatch ? 0 : undefined);
   }
 
+  /** The time is read first, so that a yes is never stamped later than its lease's end. */
+  #verdict(name: string): Verdict {
+    this.#decidedAt = toSeconds(this.#options.licensing.now());
+    return this.#options.licensing.verdict(name);
+  }
+
   #verdictLine({ op, nonce }: Request, verdict: Verdict, have: unknown, seq: number | undefined): string {
-    const { licensing, host } = this.#options;
     const proof = verdict.licensed ? this.#currentProof() : undefined;
     const unseen = proof?.id === have ? undefined : proof;
     return this.#line({
@@ -116,11 +123,11 @@ export class V2Responder {
       valid_until: verdict.valid_until,
       expiry_date: verdict.expiry_date,
       features: verdict.features,
-      ts: toSeconds(licensing.now()),
+      ts: this.#decidedAt,
       lease_id: proof?.id,
       lease: unseen?.envelope,
       // An unprivileged program cannot read these for itself.
-      hardware: unseen?.namesHardware ? host.hardware() : undefined,
+      hardware: unseen?.namesHardware ? this.#options.host.hardware() : undefined,
     });
   }
 
@@ -137,14 +144,19 @@ export class V2Responder {
     return envelope && this.#proof;
   }
 
-  async #operate(peer: Peer, request: Request): Promise<string> {
+  async #operate(peer: Peer, request: Request): Promise<void> {
+    peer.operations++;
+    const line = await this.#outcome(request);
+    peer.operations--;
+    peer.send(line);
+  }
+
+  async #outcome(request: Request): Promise<string> {
     const { operations = {}, log } = this.#options;
     const { op, nonce } = request;
     if (!Object.hasOwn(operations, op)) return this.#rejection(request, "unknown_op");
-    if (peer.operations >= MAX_OPERATIONS_PER_CONNECTION) return this.#rejection(request, "busy");
     const args = unsealObject(request.sealed, this.#keys, { direction: "request", op, nonce });
     if (!args) return this.#rejection(request, "invalid_request");
-    peer.operations++;
     try {
       const result = await (operations[op] as Operation)(args);
       const sealed = sealObject(result, this.#keys, { direction: "reply", op, nonce });
@@ -153,8 +165,6 @@ export class V2Responder {
       const error = toLeaseholdError(thrown, `answer ${op}`);
       if (!(thrown instanceof LeaseholdError)) log("error", error.message, { code: error.code });
       return this.#line({ v: 2, op, nonce, ok: false, reason: "refused", error });
-    } finally {
-      peer.operations--;
     }
   }
 
