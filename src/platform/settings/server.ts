@@ -1,1 +1,26 @@
-export const server = {};
+import { DAY, SECOND } from "../duration.ts";
+import { address, duration, integer, optional, path, setting, text, textThat } from "./kinds.ts";
+
+export const postgresUrl = textThat("a postgres:// URL", (value) => /^postgres(ql)?:\/\/\S*$/i.test(value));
+
+export const server = {
+  listen: setting(address, { host: "127.0.0.1", port: 7400 }, "The address that the server answers on."),
+  database_url: optional(postgresUrl, "Selects PostgreSQL. By default `server.db` in the data directory."),
+  pool_size: setting(integer(2, 1000), 10, "The most connections that one node opens to PostgreSQL."),
+  key_file: optional(path, "The wrapping key. By default `wrapping.key` in the data directory."),
+  sentinel_key: optional(text, "The id of the signing key that Sentinel clients know. By default the first."),
+  tls_cert: optional(path, "The certificate chain in PEM form. With `tls_key`, the server speaks HTTPS."),
+  tls_key: optional(path, "The certificate's private key in PEM form."),
+  trusted_proxies: optional(
+    text,
+    "Addresses or CIDR ranges, with commas, whose `X-Forwarded-*` headers count.",
+  ),
+  request_timeout: setting(duration(100), 30 * SECOND, "How long a request may take to arrive."),
+  max_in_flight: setting(integer(1, 1e6), 2000, "The most requests that a node works on. More get 503."),
+  rate_limit: setting(
+    integer(0, 1e9),
+    60_000,
+    "Requests a minute from one address, per node. 0 is no limit.",
+  ),
+  audit_retention: setting(duration(DAY), 730 * DAY, "How long the audit trail keeps a record."),
+};

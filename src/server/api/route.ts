@@ -1,0 +1,58 @@
+import type { HttpRequest } from "../../transport/transport.ts";
+import type { AdminOperation } from "../admin/route.ts";
+import type { Context } from "../context.ts";
+
+export const DEFAULT_BODY_LIMIT = 64 * 1024;
+
+/** A request, whether it came over HTTP or from within the process. */
+export interface Request {
+  method: HttpRequest["method"];
+  /** As sent, without the query. */
+  path: string;
+  params: Readonly<Record<string, string | undefined>>;
+  query: Readonly<Record<string, string | string[] | undefined>>;
+  /** By lower-case name. */
+  headers: Readonly<Record<string, string | string[] | undefined>>;
+  /** As sent; empty when there is none. */
+  body: string;
+  /** The client's, as seen through trusted proxies. */
+  address: string;
+  /** Whether the client used HTTPS. */
+  secure: boolean;
+  /** Set only within the process, for a caller who has the data directory and so needs no token. */
+  local?: boolean;
+}
+
+export interface Reply {
+  status: number;
+  /** The content type is JSON unless it is given here. */
+  headers?: Record<string, string>;
+  body: string | Buffer;
+}
+
+export interface Route {
+  method: Request["method"];
+  /** `:name` matches one segment, and a final `*` the rest. A final slash is optional in requests. */
+  path: string;
+  /** In bytes. Defaults to 64 KiB. */
+  bodyLimit?: number | undefined;
+  /** Answers 503 while the server doubts its clock. Set it on whatever signs or judges a time. */
+  needsClock?: boolean | undefined;
+  /** What `adminRoute` was given, for the OpenAPI document. */
+  operation?: AdminOperation;
+  /** A `LeaseholdError` that it throws becomes a refusal. */
+  handle(context: Context, request: Request): Promise<Reply>;
+}
+
+export function json(value: unknown, status = 200): Reply {
+  return { status, body: JSON.stringify(value) };
+}
+
+export function header({ headers }: Pick<Request, "headers">, name: string): string | undefined {
+  const value = headers[name];
+  return Array.isArray(value) ? value[0] : value;
+}
+
+export function bearerToken(request: Request): string | undefined {
+  return /^Bearer +(\S+) *$/i.exec(header(request, "authorization") ?? "")?.[1];
+}

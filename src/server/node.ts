@@ -1,0 +1,70 @@
+import { existsSync } from "node:fs";
+import { type Clock, systemClock } from "../platform/clock.ts";
+import { type Log, silentLog } from "../platform/log.ts";
+import type { Settings } from "../platform/settings/index.ts";
+import { httpTransport } from "../transport/http.ts";
+import type { Transport } from "../transport/transport.ts";
+import { type AdminClient, adminClient } from "./admin/client.ts";
+import { inProcessTransport } from "./api/dispatch.ts";
+import { type Context, createContext } from "./context.ts";
+import { Installation, notInitialized } from "./installation.ts";
+import { loadWrapper, wrappingKeyPath } from "./keys/wrapping.ts";
+import { readFacts } from "./operations/facts.ts";
+import { Scheduler } from "./operations/jobs.ts";
+import { Tally } from "./operations/tally.ts";
+import { hasTable, migrate } from "./store/migrate.ts";
+import { openStore, sqlitePath } from "./store/open.ts";
+import type { Subject } from "./subject.ts";
+import { SUBJECTS } from "./subjects.ts";
+
+export interface NodeOptions {
+  dataDir: string;
+  settings: Settings;
+  clock?: Clock | undefined;
+  log?: Log | undefined;
+  /** For outgoing requests. */
+  transport?: Transport | undefined;
+  subjects?: readonly Subject[] | undefined;
+}
+
+/** One process's share of the server. It listens on nothing and runs no job until it is told to. */
+export interface ServerNode {
+  readonly context: Context;
+  readonly scheduler: Scheduler;
+  readonly events: Tally;
+  /** Reaches every route without a network, as any client would. */
+  readonly transport: Transport;
+  /** The admin API, as an owner. */
+  readonly admin: AdminClient;
+  close(): Promise<void>;
+}
+
+export async function openNode(options: NodeOptions): Promise<ServerNode> {
+  const { dataDir, settings, clock = systemClock, log = silentLog, subjects = SUBJECTS } = options;
+  const embedded = settings.server.database_url === undefined;
+  if (embedded && !existsSync(sqlitePath(dataDir))) throw notInitialized(dataDir);
+  const store = await openStore(dataDir, settings.server);
+  try {
+    const facts = (await hasTable(store, "facts")) && (await readFacts(store));
+    if (!facts) throw notInitialized(embedded ? dataDir : "the PostgreSQL database");
+    const wrapper = loadWrapper(wrappingKeyPath(dataDir, settings));
+    const parts = { store, dataDir, clock, log, settings, wrapper, subjects };
+    const installation = new Installation(parts, facts);
+    await migrate(store, subjects);
+    const transport = options.transport ?? httpTransport(settings.network);
+    const events = new Tally();
+    const context = createContext({ ...parts, installation, transport, count: events.add });
+    const scheduler = new Scheduler(context);
+    return {
+      context,
+      scheduler,
+      events,
+      transport: inProcessTransport(context, false),
+      admin: adminClient(inProcessTransport(context, true), "http://localhost"),
+      close: () => scheduler.stop().then(() => store.db.destroy()),
+    };
+  } catch (error) {
+    await store.db.destroy();
+    throw error;
+  }
+}

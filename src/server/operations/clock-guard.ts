@@ -1,0 +1,46 @@
+import type { Clock } from "../../platform/clock.ts";
+import { DAY, formatDuration, MINUTE } from "../../platform/duration.ts";
+import type { Facts } from "./facts.ts";
+
+const LARGEST_JUMP = DAY;
+const LONGEST_STOP = 60 * DAY;
+/** Nodes may disagree by as much as a machine and a node may. */
+const SKEW = 5 * MINUTE;
+
+/** Machines take the server's time as proven, so a wrong clock here would end licences everywhere. */
+export class ClockGuard {
+  readonly #clock: Clock;
+  /** The wall clock less the uptime, when it was last believed. */
+  #offset: number | undefined;
+  #confirmedAt: number | undefined;
+
+  constructor(clock: Clock) {
+    this.#clock = clock;
+  }
+
+  /** Why the clock is not believed, if it is not. */
+  doubt(time: Facts["time"]): string | undefined {
+    const now = this.#clock.now();
+    const offset = now - this.#clock.uptime();
+    if (time?.confirmed_at !== this.#confirmedAt) {
+      // The operator vouched for one node's clock. The others compare theirs with it, as at a start.
+      this.#confirmedAt = time?.confirmed_at;
+      if (time && Math.abs(now - time.recorded_at) <= LARGEST_JUMP) this.#offset = undefined;
+    }
+    const doubt =
+      this.#offset === undefined ? doubtAtStart(now, time) : doubtAfterJump(offset - this.#offset);
+    if (!doubt) this.#offset = offset;
+    return doubt;
+  }
+}
+
+function doubtAtStart(now: number, time: Facts["time"]): string | undefined {
+  const gap = now - (time?.recorded_at ?? now);
+  if (gap >= -SKEW && gap <= LONGEST_STOP) return undefined;
+  return `its clock is ${formatDuration(Math.abs(gap))} ${gap < 0 ? "before" : "after"} the last time that it recorded`;
+}
+
+function doubtAfterJump(jump: number): string | undefined {
+  if (Math.abs(jump) <= LARGEST_JUMP) return undefined;
+  return `its clock jumped ${formatDuration(Math.abs(jump))} ${jump < 0 ? "back" : "ahead"}`;
+}

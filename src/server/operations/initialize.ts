@@ -1,0 +1,115 @@
+import { type KeyObject, randomBytes, randomUUID } from "node:crypto";
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { systemClock } from "../../platform/clock.ts";
+import { systemDisk } from "../../platform/disk.ts";
+import { ensureDirectory, replaceFile, setAside } from "../../platform/durable.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
+import { isHttpUrl } from "../../platform/settings/kinds.ts";
+import { generatePrivateKey, privateKeyPem, publicKeyPem } from "../../protocol/keys.ts";
+import type { VendorFile } from "../../protocol/vendor.ts";
+import { createToken } from "../admin/tokens.ts";
+import { Installation } from "../installation.ts";
+import { makeSigningKey } from "../keys/keyring.ts";
+import { generateWrappingKey, loadWrapper, wrappingKeyPath } from "../keys/wrapping.ts";
+import type { NodeOptions } from "../node.ts";
+import { migrate } from "../store/migrate.ts";
+import { openStore, sqlitePath } from "../store/open.ts";
+import { lockName, type Store } from "../store/store.ts";
+import { SUBJECTS } from "../subjects.ts";
+import { type Facts, readFacts, writeFacts } from "./facts.ts";
+
+export interface Initialized {
+  app_name: string;
+  server_url: string;
+  /** An owner's. It is stored nowhere. */
+  admin_token: string;
+  vendor_file: string;
+  /** To be moved offline. */
+  root_key_file: string;
+  wrapping_key_file: string;
+}
+
+export const vendorFilePath = (dataDir: string): string => join(dataDir, "vendor.json");
+export const rootKeyPath = (dataDir: string): string => join(dataDir, "root.key");
+
+export function writeVendorFile(path: string, file: VendorFile): Promise<void> {
+  return replaceFile(systemDisk, path, `${JSON.stringify(file, null, 2)}\n`, { mode: 0o644 });
+}
+
+export function alreadyInitialized(where: string): LeaseholdError {
+  return new LeaseholdError("SERVER_ALREADY_INITIALIZED", `There is already a server in ${where}.`, {
+    remedy: "Use it as it is, or choose an empty directory and database.",
+  });
+}
+
+/** Makes the keys, the database, the first admin token and the vendor file. */
+export async function initialize(options: NodeOptions, url: string): Promise<Initialized> {
+  const { dataDir, settings, subjects = SUBJECTS } = options;
+  if (!isHttpUrl(url) || /[?#@]/.test(url)) {
+    throw new LeaseholdError(
+      "USAGE",
+      "The server's URL must be http:// or https://, with no query or password.",
+      {
+        remedy: "Give the address that machines will use, such as https://licensing.example.com.",
+      },
+    );
+  }
+  // The vendor file is written last, so a directory with one has been in use.
+  if (existsSync(vendorFilePath(dataDir))) throw alreadyInitialized(dataDir);
+  await ensureDirectory(systemDisk, dataDir);
+  const store = await openStore(dataDir, settings.server);
+  try {
+    await migrate(store, subjects);
+    const { vendor, result } = await store.db.transaction().execute(async (db) => {
+      const transaction = { ...store, db };
+      await lockName(transaction, "facts");
+      if (await readFacts(transaction)) {
+        throw alreadyInitialized(store.engine === "sqlite" ? sqlitePath(dataDir) : "the PostgreSQL database");
+      }
+      return populate(transaction, options, url.replace(/\/$/, ""));
+    });
+    await writeVendorFile(result.vendor_file, vendor);
+    return result;
+  } finally {
+    await store.db.destroy();
+  }
+}
+
+async function populate(
+  store: Store,
+  { dataDir, settings, clock = systemClock }: NodeOptions,
+  server_url: string,
+): Promise<{ vendor: VendorFile; result: Initialized }> {
+  const now = clock.now();
+  const wrapping_key_file = wrappingKeyPath(dataDir, settings);
+  if (!existsSync(wrapping_key_file)) await replaceFile(systemDisk, wrapping_key_file, generateWrappingKey());
+  const wrapper = loadWrapper(wrapping_key_file);
+  const root = await makeRootKey(rootKeyPath(dataDir));
+  const app_name = settings.app.name ?? `leasehold-${randomBytes(4).toString("hex")}`;
+  const facts: Facts = {
+    vendor: { app_name, ipc_secret: randomBytes(32).toString("hex"), server_url },
+    keys: { root: publicKeyPem(root), signing: [makeSigningKey(root, wrapper, now)] },
+    epoch: randomUUID(),
+  };
+  await writeFacts(store, facts);
+  const owner = await createToken(store, { name: "owner", role: "owner", created_at: now, expires_at: null });
+  return {
+    vendor: new Installation({ store, clock, wrapper, settings }, facts).vendorFile(),
+    result: {
+      app_name,
+      server_url,
+      admin_token: owner.token,
+      vendor_file: vendorFilePath(dataDir),
+      root_key_file: rootKeyPath(dataDir),
+      wrapping_key_file,
+    },
+  };
+}
+
+async function makeRootKey(path: string): Promise<KeyObject> {
+  const root = generatePrivateKey();
+  await setAside(systemDisk, path);
+  await replaceFile(systemDisk, path, privateKeyPem(root));
+  return root;
+}

@@ -1,0 +1,113 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Database, Statement } from "better-sqlite3-multiple-ciphers";
+import { SECOND } from "../../platform/duration.ts";
+import { codeOf } from "../../platform/errors.ts";
+
+const MAX_STATEMENTS = 500;
+const WRITE_PATIENCE = 20 * SECOND;
+
+/**
+ * One SQLite connection, used in turns. All that is written in one turn of the event loop is committed
+ * together, so a busy server pays for one sync where it would pay for hundreds.
+ */
+export class SqliteSession {
+  readonly #database: Database;
+  readonly #statements = new Map<string, Statement>();
+  #waiting: (() => void)[] = [];
+  #taken = false;
+  #group: Group | undefined;
+
+  constructor(database: Database) {
+    this.#database = database;
+  }
+
+  take(): Promise<void> | undefined {
+    if (this.#taken) return new Promise((resolve) => this.#waiting.push(resolve));
+    this.#taken = true;
+    return undefined;
+  }
+
+  release(): void {
+    const next = this.#waiting.shift();
+    if (next) next();
+    else this.#taken = false;
+  }
+
+  statement(sql: string): Statement {
+    let statement = this.#statements.get(sql);
+    if (!statement) {
+      if (this.#statements.size >= MAX_STATEMENTS) this.#statements.clear();
+      statement = this.#database.prepare(sql);
+      this.#statements.set(sql, statement);
+    }
+    return statement;
+  }
+
+  /** Resolves once all that was written so far is on disk. */
+  get committed(): Promise<void> | undefined {
+    return this.#group?.committed;
+  }
+
+  /** After some failures, such as a full disk, SQLite undoes the whole group by itself. */
+  get writing(): boolean {
+    return this.#database.inTransaction;
+  }
+
+  /** Joins the open group of writes, or starts one. */
+  async startWriting(): Promise<void> {
+    if (this.writing) return;
+    if (this.#group) this.#group.lost = true;
+    await this.#begin();
+    const group: Group = {
+      lost: false,
+      committed: new Promise(setImmediate).then(() => this.#commit(group)),
+    };
+    group.committed.catch(() => undefined);
+    this.#group = group;
+  }
+
+  async close(): Promise<void> {
+    await this.committed?.catch(() => undefined);
+    await this.take();
+    this.#database.close();
+    this.release();
+  }
+
+  /** SQLite's own waiting would stall every request while another process writes. */
+  async #begin(): Promise<void> {
+    const deadline = performance.now() + WRITE_PATIENCE;
+    for (;;) {
+      try {
+        this.#database.pragma("busy_timeout = 0");
+        this.statement("begin immediate").run();
+        return;
+      } catch (error) {
+        if (!codeOf(error)?.startsWith("SQLITE_BUSY") || performance.now() > deadline) throw error;
+      } finally {
+        this.#database.pragma(`busy_timeout = ${WRITE_PATIENCE}`);
+      }
+      await sleep(Math.random() * 4);
+    }
+  }
+
+  async #commit(group: Group): Promise<void> {
+    await this.take();
+    try {
+      if (group.lost) throw new Error("the transaction was undone by a failed write");
+      this.#group = undefined;
+      try {
+        this.statement("commit").run();
+      } finally {
+        if (this.writing) this.statement("rollback").run();
+      }
+    } finally {
+      if (this.#group === group) this.#group = undefined;
+      this.release();
+    }
+  }
+}
+
+interface Group {
+  committed: Promise<void>;
+  lost: boolean;
+}

@@ -1,0 +1,125 @@
+import type { Database } from "better-sqlite3-multiple-ciphers";
+import {
+  type CompiledQuery,
+  type DatabaseConnection,
+  type Driver,
+  Kysely,
+  type QueryResult,
+  type SelectModifierNode,
+  SqliteAdapter,
+  SqliteIntrospector,
+  SqliteQueryCompiler,
+} from "kysely";
+import { LeaseholdError } from "../../platform/errors.ts";
+import { SqliteSession } from "./sqlite-session.ts";
+import type { Store, Tables } from "./store.ts";
+
+/** Opens the embedded database, or makes it. */
+export async function openSqlite(path: string): Promise<Store> {
+  const database = await connect(path);
+  try {
+    database.pragma("journal_mode = WAL");
+    database.pragma("synchronous = FULL");
+    database.pragma("foreign_keys = ON");
+    database.pragma("cache_size = -65536");
+  } catch (error) {
+    database.close();
+    throw error;
+  }
+  const dialect = {
+    createDriver: () => driverOf(new SqliteSession(database)),
+    createQueryCompiler: () => new WithoutRowLocks(),
+    createAdapter: () => new SqliteAdapter(),
+    createIntrospector: (db: Kysely<unknown>) => new SqliteIntrospector(db),
+  };
+  return { engine: "sqlite", db: new Kysely<Tables>({ dialect }) };
+}
+
+async function connect(path: string): Promise<Database> {
+  const addon = await import("better-sqlite3-multiple-ciphers").catch((cause: unknown) => {
+    throw new LeaseholdError("ADDON_MISSING", "The SQLite module is not installed.", {
+      remedy: "Install better-sqlite3-multiple-ciphers, or set server.database_url to use PostgreSQL.",
+      cause,
+    });
+  });
+  return new addon.default(path);
+}
+
+/** A transaction here holds the whole database, so `forUpdate()` has nothing left to do. */
+class WithoutRowLocks extends SqliteQueryCompiler {
+  protected override visitSelectModifier(node: SelectModifierNode): void {
+    if (node.rawModifier || node.modifier === "Distinct") super.visitSelectModifier(node);
+  }
+}
+
+function driverOf(session: SqliteSession): Driver {
+  return {
+    init: async () => undefined,
+    async acquireConnection() {
+      await session.take();
+      return new Turn(session);
+    },
+    beginTransaction: (turn: Turn) => turn.begin(),
+    commitTransaction: (turn: Turn) => turn.commit(),
+    rollbackTransaction: async (turn: Turn) => turn.rollback(),
+    releaseConnection: async (turn: Turn) => turn.end(),
+    destroy: () => session.close(),
+  };
+}
+
+/** One statement's, or one transaction's, use of the session. */
+class Turn implements DatabaseConnection {
+  readonly #session: SqliteSession;
+  #inTransaction = false;
+  #ended = false;
+
+  constructor(session: SqliteSession) {
+    this.#session = session;
+  }
+
+  async executeQuery<Row>({ sql, parameters }: CompiledQuery): Promise<QueryResult<Row>> {
+    if (this.#ended || (this.#inTransaction && !this.#session.writing)) {
+      throw new Error("the transaction has ended");
+    }
+    const statement = this.#session.statement(sql);
+    const writesAlone = !statement.readonly && !this.#inTransaction;
+    if (writesAlone) await this.#session.startWriting();
+    const result = statement.reader
+      ? { rows: statement.all(parameters) as Row[] }
+      : { rows: [], numAffectedRows: BigInt(statement.run(parameters).changes) };
+    if (writesAlone) await this.#endDurably();
+    return result;
+  }
+
+  streamQuery(): never {
+    throw new Error("Read in pages: a stream would hold the only connection.");
+  }
+
+  async begin(): Promise<void> {
+    await this.#session.startWriting();
+    this.#session.statement("savepoint turn").run();
+    this.#inTransaction = true;
+  }
+
+  commit(): Promise<void> {
+    this.#session.statement("release turn").run();
+    return this.#endDurably();
+  }
+
+  rollback(): void {
+    if (this.#ended || !this.#inTransaction || !this.#session.writing) return;
+    this.#session.statement("rollback to turn").run();
+    this.#session.statement("release turn").run();
+  }
+
+  end(): void {
+    if (!this.#ended) this.#session.release();
+    this.#ended = true;
+  }
+
+  async #endDurably(): Promise<void> {
+    const { committed } = this.#session;
+    this.end();
+    await committed;
+  }
+}

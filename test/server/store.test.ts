@@ -1,0 +1,85 @@
+import { sql } from "kysely";
+import { describe, expect, test } from "vitest";
+import { resolveSettings } from "../../src/platform/settings/index.ts";
+import type { Context } from "../../src/server/context.ts";
+import { migrate } from "../../src/server/store/migrate.ts";
+import { openStore } from "../../src/server/store/open.ts";
+import { prepared } from "../../src/server/store/prepared.ts";
+import type { Migration } from "../../src/server/store/store.ts";
+import { ENGINES, temporaryDatabase, testServer } from "../support/server.ts";
+import { temporaryDirectory } from "../support/temporary.ts";
+
+const insert = ({ db }: Context, name: string, due_at = 0) =>
+  db.insertInto("jobs").values({ name, due_at }).execute();
+const rows = ({ db }: Context) => db.selectFrom("jobs").selectAll().orderBy("name").execute();
+
+describe.each(ENGINES)("the store on %s", (engine) => {
+  test("a failed transaction undoes its own writes, and not those of its neighbours", async () => {
+    const { context } = await testServer({ engine });
+    const failing = context.transaction(async (inner) => {
+      await insert(inner, "b");
+      await insert(inner, "b");
+    });
+    const results = await Promise.allSettled([insert(context, "a"), failing, insert(context, "c", 2 ** 50)]);
+    expect(results.map(({ status }) => status)).toEqual(["fulfilled", "rejected", "fulfilled"]);
+    expect(await rows(context)).toEqual([
+      { name: "a", due_at: 0 },
+      { name: "c", due_at: 2 ** 50 },
+    ]);
+  });
+
+  test("a locked row loses no update across nodes", async () => {
+    const server = await testServer({ engine });
+    const nodes = [server.context, (await server.anotherNode()).context];
+    await insert(server.context, "counter");
+    const increment = (context: Context) =>
+      context.transaction(async ({ db }) => {
+        const { due_at } = await db.selectFrom("jobs").selectAll().forUpdate().executeTakeFirstOrThrow();
+        await db
+          .updateTable("jobs")
+          .set({ due_at: due_at + 1 })
+          .execute();
+      });
+    await Promise.all(Array.from({ length: 40 }, (_, index) => increment(nodes[index % 2])));
+    expect(await rows(nodes[1])).toEqual([{ name: "counter", due_at: 40 }]);
+  });
+
+  test("a write is visible to another node as soon as it is acknowledged", async () => {
+    const server = await testServer({ engine });
+    const other = await server.anotherNode();
+    await insert(server.context, "a");
+    expect(await rows(other.context)).toHaveLength(1);
+  });
+
+  test("a prepared query takes new values each time", async () => {
+    const { context } = await testServer({ engine });
+    const find = prepared((db, values: { name: string }) =>
+      db.selectFrom("jobs").select("due_at").where("name", "=", values.name).where("due_at", ">", 0),
+    );
+    await Promise.all([insert(context, "a", 1), insert(context, "b", 2)]);
+    expect((await find(context, { name: "a" })).rows).toEqual([{ due_at: 1 }]);
+    expect((await find(context, { name: "b" })).rows).toEqual([{ due_at: 2 }]);
+  });
+
+  test("migrations run once among racing nodes, fail whole, and refuse an older release", async () => {
+    const database_url = engine === "postgres" ? await temporaryDatabase() : undefined;
+    const place = [temporaryDirectory(), resolveSettings({ server: { database_url } }).server] as const;
+    const stores = [await openStore(...place), await openStore(...place), await openStore(...place)];
+    const step =
+      (text: string): Migration =>
+      async ({ db }) =>
+        void (await sql.raw(text).execute(db));
+    const migrations = [step("create table t (n integer)"), step("insert into t values (1)")];
+    await Promise.all(stores.map((store) => migrate(store, [{ name: "t", migrations }])));
+
+    const broken = [...migrations, step("insert into t values (2)"), step("nonsense")];
+    await expect(migrate(stores[0], [{ name: "t", migrations: broken }])).rejects.toThrow(/syntax/);
+    expect((await sql`select n from t`.execute(stores[1].db)).rows).toEqual([{ n: 1 }]);
+    await expect(
+      migrate(stores[2], [{ name: "t", migrations: migrations.slice(0, 1) }]),
+    ).rejects.toMatchObject({
+      code: "UNSUPPORTED_VERSION",
+    });
+    await Promise.all(stores.map(({ db }) => db.destroy()));
+  });
+});
