@@ -1,4 +1,5 @@
 /** The `secrets` field of a machine's request and of the server's reply. Times are Unix milliseconds. */
+import { HOUR } from "../platform/duration.ts";
 import { isObject } from "../platform/json.ts";
 import { absentOr, firstMisfit, isText, type Test } from "./shape.ts";
 
@@ -21,7 +22,7 @@ export interface SecretsReport {
   /** Invalidated before their `grace_until`, which has yet to pass. */
   ended: number[];
   /** An administrator on the machine asks for a new secret. */
-  rotate?: "MANUAL" | "RECOVERY" | undefined;
+  rotate?: true | undefined;
 }
 
 export interface SecretTerms {
@@ -41,9 +42,14 @@ export interface SecretsAnswer {
   /** When to come back for the next secret. */
   rotate_at: number;
   /** The live secrets that the machine does not hold, oldest first. */
-  secrets?: SealedSecret[] | undefined;
+  secrets: SealedSecret[];
   /** Versions that an administrator invalidated on the server. */
-  invalidated?: number[] | undefined;
+  invalidated: number[];
+}
+
+/** How long before a secret expires its rotation starts. */
+export function rotationLead(lifetime: number): number {
+  return Math.min(HOUR, Math.round(lifetime / 10));
 }
 
 const LAST_TIME = 8.64e15;
@@ -63,8 +69,8 @@ const shaped =
   (value) =>
     isObject(value) && firstMisfit(value, shape) === undefined;
 
-/** A version fits a 32-bit column, with room to count on from any that a machine may report. */
-export const HIGHEST_VERSION = 2 ** 30;
+// There is room to count on from any version that a machine may report.
+const HIGHEST_VERSION = 2 ** 48;
 
 const isVersion = wholeNumber(1, HIGHEST_VERSION);
 const isTime = wholeNumber(0, LAST_TIME);
@@ -83,14 +89,20 @@ const isReport = shaped({
   active: absentOr(isVersion),
   held: listOf(isVersion, MOST_IN_GRACE + 1),
   ended: listOf(isVersion, MOST_REMEMBERED),
-  rotate: absentOr((value) => value === "MANUAL" || value === "RECOVERY"),
+  rotate: absentOr((value) => typeof value === "boolean"),
 });
 
 const isAnswer = shaped({
   rotate_at: isTime,
-  secrets: absentOr(listOf(shaped({ ...SECRET_TERMS, jwe: isText }), MOST_IN_GRACE + 1)),
-  invalidated: absentOr(listOf(isVersion, MOST_REMEMBERED)),
+  secrets: listOf(shaped({ ...SECRET_TERMS, jwe: isText }), MOST_IN_GRACE + 1),
+  invalidated: listOf(isVersion, MOST_REMEMBERED),
 });
+
+/** The terms alone, of anything that has them. */
+export function termsOf(secret: SecretTerms): SecretTerms {
+  const { version, valid_from, valid_until, grace_until, rotation_source } = secret;
+  return { version, valid_from, valid_until, grace_until, rotation_source };
+}
 
 export function parseSecretsReport(value: unknown): SecretsReport | undefined {
   if (!isReport(value)) return undefined;
@@ -99,7 +111,5 @@ export function parseSecretsReport(value: unknown): SecretsReport | undefined {
 }
 
 export function parseSecretsAnswer(value: unknown): SecretsAnswer | undefined {
-  if (!isAnswer(value)) return undefined;
-  const { rotate_at, secrets, invalidated } = value as SecretsAnswer;
-  return { rotate_at, secrets: secrets || [], invalidated: invalidated || [] };
+  return isAnswer(value) ? (value as SecretsAnswer) : undefined;
 }

@@ -27,6 +27,8 @@ export interface ChainOptions {
   directory: string;
   name: ChainName;
   maxBytes: number;
+  /** Asked when a record is written, since an event may come before the state is read. */
+  agentId(): string;
   /** Makes the entries that the chain writes about itself. */
   entry(event: string, fields?: object): AuditEntry;
 }
@@ -70,6 +72,10 @@ export class Chain {
     else this.#dropped++;
   }
 
+  forgetPosition(): void {
+    this.#position = undefined;
+  }
+
   /** One call at a time. After a failure the entries stay queued. */
   async flush(key: KeyObject): Promise<void> {
     while (this.isBehind) {
@@ -88,7 +94,7 @@ export class Chain {
 
   /** Writes as many entries as fit in one segment. Records come first, then the head, then any deletion. */
   async #append(key: KeyObject, position: Position): Promise<Position> {
-    const { disk, directory, name, maxBytes } = this.#options;
+    const { disk, directory, name, maxBytes, agentId } = this.#options;
     let { last, last_mac } = position.head;
     const isFull = position.segments.length === 0 || position.bytes >= maxBytes / SEGMENTS;
     const segments = isFull ? [...position.segments, last + 1] : position.segments;
@@ -96,7 +102,12 @@ export class Chain {
     const lines: string[] = [];
     for (const entry of this.#queue) {
       if (bytes >= maxBytes / SEGMENTS) break;
-      const { line, mac } = sealLine(key, name, { ...entry, seq: ++last, prev: last_mac });
+      const { line, mac } = sealLine(key, name, {
+        ...entry,
+        agent_id: agentId(),
+        seq: ++last,
+        prev: last_mac,
+      });
       lines.push(`${line}\n`);
       last_mac = mac;
       bytes += Buffer.byteLength(line) + 1;

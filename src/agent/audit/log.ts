@@ -1,36 +1,28 @@
 /** The agent's audit log. Recording never waits and never throws: a log that cannot be written stops nobody. */
 import type { KeyObject } from "node:crypto";
 import type { Keystore } from "../../keystore/keystore.ts";
-import type { Cancel, Clock } from "../../platform/clock.ts";
-import type { Disk } from "../../platform/disk.ts";
+import type { Cancel } from "../../platform/clock.ts";
 import { MINUTE } from "../../platform/duration.ts";
 import { toLeaseholdError } from "../../platform/errors.ts";
-import type { Log } from "../../platform/log.ts";
 import { serial } from "../../platform/serial.ts";
-import type { Settings } from "../../platform/settings/index.ts";
 import type { Alert } from "../../protocol/drm.ts";
 import type { Validation } from "../../protocol/token.ts";
+import type { AgentContext } from "../context.ts";
+import type { Licensing } from "../licensing.ts";
 import { Chain } from "./chain.ts";
 import { auditDirectory, ensureAuditKey } from "./key.ts";
 import type { AuditEntry, ChainName } from "./record.ts";
 
-export interface AuditContext {
-  dataDir: string;
-  settings: Settings["audit"];
-  clock: Clock;
-  disk: Disk;
-  log: Log;
-  keystore(): Keystore | Promise<Keystore>;
-  /** The machine's id, where it is known yet. */
-  agentId(): string | undefined;
-  now(): number;
-}
+type AuditContext = Pick<AgentContext, "dataDir" | "settings" | "clock" | "disk" | "log">;
+type Machine = Pick<Licensing, "now" | "machineId">;
 
 export class AuditLog {
   readonly #context: AuditContext;
+  readonly #machine: Machine;
   readonly #events: Chain;
   readonly #validations: Chain;
   readonly #inTurn = serial();
+  #keystore: Keystore | undefined;
   #key: KeyObject | undefined;
   #isWriteWaiting = false;
   #failure: string | undefined;
@@ -39,10 +31,20 @@ export class AuditLog {
   /** Validations in the present minute: how many were recorded, and the rest by reason. */
   #minute: { recorded: number; summed: Map<string, number>; cancel: Cancel } | undefined;
 
-  constructor(context: AuditContext) {
+  constructor(context: AuditContext, machine: Machine) {
     this.#context = context;
+    this.#machine = machine;
     this.#events = this.#chain("events");
     this.#validations = this.#chain("validations");
+  }
+
+  /** Until then, records wait in memory. Called again when the keystore has started afresh. */
+  open(keystore: Keystore): Promise<void> {
+    return this.#inTurn(() => {
+      [this.#keystore, this.#key] = [keystore, undefined];
+      for (const chain of [this.#events, this.#validations]) chain.forgetPosition();
+      return this.#write();
+    });
   }
 
   /** `fields` never hold a secret or a whole licence key. */
@@ -59,7 +61,7 @@ export class AuditLog {
     };
     const minute = this.#minute;
     const { reason, secret_version } = result;
-    if (minute.recorded >= this.#context.settings.validations_per_minute) {
+    if (minute.recorded >= this.#context.settings.audit.validations_per_minute) {
       minute.summed.set(reason, (minute.summed.get(reason) ?? 0) + 1);
       return;
     }
@@ -81,11 +83,6 @@ export class AuditLog {
     return [{ severity: "warning", name: "audit_unwritable", message: this.#failure }];
   }
 
-  /** For when the keystore has started afresh. */
-  forgetKey(): void {
-    this.#key = undefined;
-  }
-
   async close(): Promise<void> {
     await this.flush();
     this.#isClosed = true;
@@ -99,14 +96,14 @@ export class AuditLog {
       disk,
       directory: auditDirectory(dataDir),
       name,
-      maxBytes: (settings.max_megabytes * 1_000_000) / 2,
+      maxBytes: (settings.audit.max_megabytes * 1_000_000) / 2,
+      agentId: () => this.#machine.machineId() ?? "",
       entry: (event, fields) => this.#entry(event, fields),
     });
   }
 
   #entry(event: string, fields?: object): AuditEntry {
-    const timestamp = new Date(this.#context.now()).toISOString();
-    return { timestamp, event, agent_id: this.#context.agentId() ?? "", ...fields };
+    return { timestamp: new Date(this.#machine.now()).toISOString(), event, ...fields };
   }
 
   #endMinute(): void {
@@ -138,12 +135,13 @@ export class AuditLog {
   }
 
   async #write(): Promise<void> {
-    const { keystore, disk, dataDir, clock, log } = this.#context;
-    if (this.#isClosed || !(this.#events.isBehind || this.#validations.isBehind)) return;
+    const { disk, dataDir, clock, log } = this.#context;
+    const keystore = this.#keystore;
+    if (!keystore || this.#isClosed || !(this.#events.isBehind || this.#validations.isBehind)) return;
     this.#cancelRetry?.();
     this.#cancelRetry = undefined;
     try {
-      const key = this.#key ?? (await ensureAuditKey(await keystore(), disk, auditDirectory(dataDir)));
+      const key = this.#key ?? (await ensureAuditKey(keystore, disk, auditDirectory(dataDir)));
       this.#key = key;
       await this.#events.flush(key);
       await this.#validations.flush(key);

@@ -9,10 +9,10 @@ export type ChainName = (typeof CHAINS)[number];
 export interface AuditEntry extends JsonObject {
   timestamp: string;
   event: string;
-  agent_id: string;
 }
 
 export interface AuditRecord extends AuditEntry {
+  agent_id: string;
   /** Counts from 1 in each chain. */
   seq: number;
   /** The `mac` of the record before; empty in the first. */

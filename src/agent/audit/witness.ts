@@ -1,0 +1,43 @@
+/** What the audit log records of the rest of the agent. */
+import type { Cancel } from "../../platform/clock.ts";
+import { codeOf } from "../../platform/errors.ts";
+import type { JsonObject } from "../../platform/json.ts";
+import type { AdminOperations } from "../admin/protocol.ts";
+import type { Licensing, Standing } from "../licensing.ts";
+import type { AuditLog } from "./log.ts";
+
+export function auditVerdicts(audit: AuditLog, licensing: Licensing): Cancel {
+  let previous: Standing | undefined;
+  return licensing.onChange(() => {
+    const standing = licensing.standing();
+    const { licensed, mode, reason, expiry_date } = standing;
+    if (mode === previous?.mode && reason === previous.reason && expiry_date === previous.expiry_date) return;
+    const before = { previous_mode: previous?.mode, previous_reason: previous?.reason };
+    audit.record("verdict_changed", { licensed, mode, reason, expiry_date, ...before });
+    previous = standing;
+  });
+}
+
+/** Records each call and its outcome. Of the arguments only a secret's version is kept: others hold licences. */
+export function audited(audit: AuditLog, operations: AdminOperations): AdminOperations {
+  const witnessed = Object.entries(operations).map(([action, operation]) => [
+    action,
+    async (args: JsonObject): Promise<unknown> => {
+      const subject = {
+        action,
+        secret_version: Number.isSafeInteger(args.version) ? args.version : undefined,
+      };
+      try {
+        const result = await operation(args);
+        audit.record("admin_action", { ...subject, outcome: "done" });
+        return result;
+      } catch (error) {
+        audit.record("admin_action", { ...subject, outcome: "failed", code: codeOf(error) });
+        throw error;
+      } finally {
+        await audit.flush();
+      }
+    },
+  ]);
+  return Object.fromEntries(witnessed);
+}

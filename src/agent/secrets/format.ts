@@ -1,0 +1,34 @@
+/** A keyring as it is stored, in the keystore and in backups. */
+import { isObject, parseObject } from "../../platform/json.ts";
+import { MOST_REMEMBERED, SECRET_BYTES, SECRET_TERMS } from "../../protocol/secrets.ts";
+import { absentOr, firstMisfit, isAmount, isText } from "../../protocol/shape.ts";
+import { isLive, type Keyring, type Secret, STATE_LABELS } from "./keyring.ts";
+
+const SECRET = {
+  ...SECRET_TERMS,
+  state: (value: unknown) => isText(value) && Object.hasOwn(STATE_LABELS, value),
+  created_at: isAmount,
+  last_used_at: absentOr(isAmount),
+  invalidated_at: absentOr(isAmount),
+  key: absentOr((value) => isText(value) && Buffer.from(value, "base64").length === SECRET_BYTES),
+};
+
+const isSecret = (value: unknown): value is Secret =>
+  isObject(value) && firstMisfit(value, SECRET) === undefined;
+
+export function formatKeyring(keyring: Keyring, summary?: object): Buffer {
+  return Buffer.from(JSON.stringify({ v: 1, ...summary, secrets: keyring }));
+}
+
+/** Undefined unless the bytes hold a keyring in order, with at most one active secret. */
+export function parseKeyring(bytes: Buffer): Keyring | undefined {
+  const stored = parseObject(bytes.toString());
+  const secrets = stored?.v === 1 ? stored.secrets : undefined;
+  if (!Array.isArray(secrets) || secrets.length > MOST_REMEMBERED || !secrets.every(isSecret))
+    return undefined;
+  const isOrdered = secrets.every(({ version }, index) => version > (secrets[index - 1]?.version ?? 0));
+  return isOrdered && secrets.slice(0, -1).every(({ state }) => state !== "active") ? secrets : undefined;
+}
+
+export const hasItsKeys = (keyring: Keyring): boolean => keyring.filter(isLive).every(({ key }) => key);
+export const withoutKeys = (keyring: Keyring): Keyring => keyring.map(({ key: _, ...metadata }) => metadata);

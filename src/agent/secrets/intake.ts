@@ -1,0 +1,72 @@
+/** Decides what to take of the secrets that a reply offers. */
+import type { KeyObject } from "node:crypto";
+import { decryptWith } from "../../keystore/jwe.ts";
+import { MINUTE } from "../../platform/duration.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
+import { SECRET_BYTES, type SealedSecret, type SecretTerms, termsOf } from "../../protocol/secrets.ts";
+import type { Journal } from "./journal.ts";
+import { highestIn, type KeyringEvent } from "./keyring.ts";
+import type { Vault } from "./vault.ts";
+
+const CLOCK_TOLERANCE = 5 * MINUTE;
+
+export function rotationFailure(cause: string): LeaseholdError {
+  return new LeaseholdError("ROTATION_FAILED", `${cause}.`);
+}
+
+function hasSaneDates({ valid_from, valid_until, grace_until }: SecretTerms, now: number): boolean {
+  return valid_from <= now + CLOCK_TOLERANCE && valid_from < valid_until && valid_until <= grace_until;
+}
+
+async function unsealed(secret: SealedSecret, machineKey: KeyObject, now: number): Promise<KeyringEvent> {
+  if (!hasSaneDates(secret, now))
+    throw rotationFailure(`Secret ${secret.version} came with impossible dates`);
+  const key = await decryptWith(machineKey, secret.jwe);
+  if (key?.length !== SECRET_BYTES) {
+    throw rotationFailure(`Secret ${secret.version} was not encrypted to this machine`);
+  }
+  return { type: "receive", terms: termsOf(secret), key: key.toString("base64") };
+}
+
+export class Intake {
+  readonly #vault: Vault;
+  readonly #journal: Journal;
+  readonly #machineKey: KeyObject;
+  /** A version that came out of turn. A second, fresh reply must name it again. */
+  #suspect: number | undefined;
+
+  constructor(vault: Vault, journal: Journal, machineKey: KeyObject) {
+    this.#vault = vault;
+    this.#journal = journal;
+    this.#machineKey = machineKey;
+  }
+
+  /** Returns false when the offer has first to be checked with the server. Throws when it is refused. */
+  async take(offered: SealedSecret[], now: number, canAskAgain: boolean): Promise<boolean> {
+    const secrets = offered
+      .filter(({ grace_until }) => now < grace_until)
+      .sort((a, b) => a.version - b.version);
+    const newest = secrets.at(-1)?.version ?? 0;
+    const due = highestIn(this.#vault.keyring) + 1;
+    const isOutOfTurn = due > 1 && newest > due;
+    const suspect = this.#suspect;
+    if (suspect !== undefined && suspect >= due && newest !== suspect) {
+      this.#suspect = undefined;
+      const message = `The server did not confirm secret ${suspect}, which came where ${due} was due`;
+      this.#journal.incident("secret_version_rejected", `${message}.`, suspect);
+      if (isOutOfTurn) throw rotationFailure(message);
+    } else if (isOutOfTurn && suspect !== newest && canAskAgain) {
+      this.#suspect = newest;
+      return false;
+    }
+    await this.#vault.accept(
+      await Promise.all(secrets.map((secret) => unsealed(secret, this.#machineKey, now))),
+    );
+    this.#suspect = undefined;
+    if (isOutOfTurn) {
+      const message = `Secret ${newest} came where ${due} was due. The server stands by it.`;
+      this.#journal.incident("secret_desynchronised", message, newest);
+    }
+    return true;
+  }
+}

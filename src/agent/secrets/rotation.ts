@@ -1,0 +1,104 @@
+/** When to ask for the next secret, and how the asking has gone. */
+import { backoff } from "../../platform/backoff.ts";
+import { HOUR, SECOND } from "../../platform/duration.ts";
+import type { LeaseholdError } from "../../platform/errors.ts";
+import { rotationLead } from "../../protocol/secrets.ts";
+import type { AgentContext } from "../context.ts";
+import type { Journal } from "./journal.ts";
+import type { Secret } from "./keyring.ts";
+
+const RETRY = { base: 2 * SECOND, cap: HOUR, jitter: 0.2 };
+const NEVER = Number.POSITIVE_INFINITY;
+
+type Waiter = (outcome: Secret | LeaseholdError) => void;
+
+export class Rotation {
+  /** In a row. */
+  failures = 0;
+  readonly totals = { succeeded: 0, failed: 0 };
+  /** An administrator asked for one. */
+  isWanted = false;
+  /** As the server last said. */
+  rotateAt: number | undefined;
+  readonly #context: AgentContext;
+  readonly #journal: Journal;
+  #isInitiated = false;
+  /** Whether the request on its way asks for a secret, and who waits for what comes of it. */
+  #attempt: Waiter[] | undefined;
+  #waiting: Waiter[] = [];
+  /** In uptime. */
+  #notBefore = 0;
+
+  constructor(context: AgentContext, journal: Journal) {
+    this.#context = context;
+    this.#journal = journal;
+  }
+
+  /** In proven time. */
+  dueAt(active: Secret | undefined): number {
+    if (this.isWanted || !active) return 0;
+    return this.rotateAt ?? active.valid_until - rotationLead(active.valid_until - active.valid_from);
+  }
+
+  /** Milliseconds until a heartbeat should be sent for the sake of a rotation. */
+  askIn(active: Secret | undefined, now: number): number {
+    return Math.max(this.dueAt(active) - now, this.#notBefore - this.#context.clock.uptime());
+  }
+
+  /** A heartbeat is on its way. If it is lost, the agent's own retries carry the request. */
+  asked(): void {
+    this.#notBefore = NEVER;
+  }
+
+  want(waiter: Waiter): void {
+    this.isWanted = true;
+    this.#waiting.push(waiter);
+  }
+
+  begin(): void {
+    this.#initiate();
+    this.#attempt = [...(this.#attempt ?? []), ...this.#waiting.splice(0)];
+  }
+
+  /** The server answered, and no rotation is due. */
+  rest(): void {
+    this.failures = 0;
+    this.#notBefore = 0;
+    this.#attempt = undefined;
+  }
+
+  succeeded(secret: Secret): void {
+    this.begin();
+    const { version, rotation_source } = secret;
+    this.#journal.record("rotation_succeeded", { secret_version: version, rotation_source });
+    this.#context.log("info", "secret rotated", { version, rotation_source });
+    this.totals.succeeded++;
+    for (const waiter of this.#attempt ?? []) waiter(secret);
+    this.#isInitiated = false;
+    this.isWanted = false;
+    this.rest();
+  }
+
+  /** `retry` is for a server that answered: the agent sees no reason of its own to ask again early. */
+  failed(error: LeaseholdError, retry: boolean): void {
+    const { clock, random } = this.#context;
+    if (!this.#attempt) {
+      if (retry && this.#notBefore === NEVER) this.#notBefore = clock.uptime() + RETRY.base;
+      return;
+    }
+    const failures = ++this.failures;
+    this.totals.failed++;
+    this.#notBefore = retry ? clock.uptime() + backoff(failures, RETRY, random()) : NEVER;
+    // Weeks offline must not fill the log: after the first few, only every doubling is recorded.
+    if (failures <= 4 || Number.isInteger(Math.log2(failures))) {
+      this.#journal.record("rotation_failed", { failures, code: error.code });
+    }
+    for (const waiter of this.#attempt) waiter(error);
+    this.#attempt = undefined;
+  }
+
+  #initiate(): void {
+    if (!this.#isInitiated) this.#journal.record("rotation_initiated", { manual: this.isWanted });
+    this.#isInitiated = true;
+  }
+}

@@ -1,0 +1,192 @@
+/** Holds the keyring in memory, and keeps the keystore and the backups in step with it. One change at a time. */
+import { createSecretKey, type KeyObject } from "node:crypto";
+import { DAY, MINUTE } from "../../platform/duration.ts";
+import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import type { Alert } from "../../protocol/drm.ts";
+import type { AgentContext } from "../context.ts";
+import type { Licensing } from "../licensing.ts";
+import type { RiderKeys } from "../rider.ts";
+import { Backups } from "./backups.ts";
+import { KeyringEntry } from "./entry.ts";
+import { withoutKeys } from "./format.ts";
+import type { Journal } from "./journal.ts";
+import { isLive, type Keyring, type KeyringEvent, type Step, secretIn, step } from "./keyring.ts";
+
+const BACKUP_EVERY = DAY;
+const RETRY_AFTER = 5 * MINUTE;
+
+export class Vault {
+  readonly #context: AgentContext;
+  readonly #licensing: Licensing;
+  readonly #journal: Journal;
+  #stores: { entry: KeyringEntry; backups: Backups } | undefined;
+  #keyring: Keyring = [];
+  #keys = new Map<number, KeyObject>();
+  /** Uses reach the keystore with the next write that is needed anyway. */
+  readonly #lastUsed = new Map<number, number>();
+  #hasNewUses = false;
+  #isUnsaved = false;
+  #failure: LeaseholdError | undefined;
+  /** In uptime. */
+  #upkeepAt = Number.POSITIVE_INFINITY;
+
+  constructor(context: AgentContext, licensing: Licensing, journal: Journal) {
+    this.#context = context;
+    this.#licensing = licensing;
+    this.#journal = journal;
+  }
+
+  get isOpen(): boolean {
+    return this.#stores !== undefined;
+  }
+
+  get keyring(): Keyring {
+    return this.#keyring;
+  }
+
+  get keyringWithUses(): Keyring {
+    return this.#withUses(this.#keyring);
+  }
+
+  /** Milliseconds until `upkeep` has something to do. */
+  get upkeepIn(): number {
+    return this.#upkeepAt - this.#context.clock.uptime();
+  }
+
+  /** The key of a live secret. No validation waits for the keystore. */
+  keyOf(version: number): KeyObject | undefined {
+    return this.#keys.get(version);
+  }
+
+  noteUse(version: number, time: number): void {
+    this.#lastUsed.set(version, Math.floor(time));
+    this.#hasNewUses = true;
+  }
+
+  /** The keystore, else a backup, else nothing: whatever is lacking, the next heartbeat asks for. */
+  async open({ keystore, encryptionKey }: RiderKeys): Promise<void> {
+    const { disk, dataDir, clock } = this.#context;
+    const entry = new KeyringEntry(keystore);
+    const backups = new Backups(disk, dataDir, encryptionKey);
+    const found = await entry.read();
+    const backup = await backups.restore().catch(() => undefined);
+    const wasOpen = this.isOpen;
+    this.#stores = { entry, backups };
+    if (wasOpen) {
+      // What is in memory is the newest there is, and is whole even if the keystore has started afresh.
+      if (this.#keyring.length > 0) await this.#save(this.#keyring);
+    } else if (typeof found !== "string") {
+      this.#adopt({ keyring: found, transitions: [] });
+      const isBackedUp = JSON.stringify(backup) === JSON.stringify(withoutKeys(found));
+      this.#upkeepAt = clock.uptime() + (isBackedUp ? BACKUP_EVERY : 0);
+    } else if (found === "corrupt" || backup) {
+      const how = found === "corrupt" ? "cannot be read" : "are gone from the keystore";
+      this.#journal.incident("secret_corrupted", `The stored secrets ${how}. They will be fetched again.`);
+      const restored = this.#step(backup ?? [], [{ type: "lose" }]);
+      await this.#save(restored.keyring);
+      this.#adopt(restored);
+    }
+  }
+
+  /** For new secrets: one that is not stored must not be used or acknowledged, so a failure changes nothing. */
+  async accept(events: KeyringEvent[]): Promise<void> {
+    const next = this.#step(this.#keyring, events);
+    if (next.keyring === this.#keyring) return;
+    const failure = await this.#save(next.keyring);
+    if (failure) throw failure;
+    this.#adopt(next);
+  }
+
+  /** For what ends secrets: it takes effect even if it cannot be stored yet, and returns that failure. */
+  async enforce(events: KeyringEvent[]): Promise<LeaseholdError | undefined> {
+    const next = this.#step(this.#keyring, events);
+    if (next.keyring === this.#keyring) return this.#isUnsaved ? this.#failure : undefined;
+    const failure = await this.#save(next.keyring);
+    this.#adopt(next);
+    return failure;
+  }
+
+  /** Stores what is not stored yet, and makes the periodic backup. */
+  async upkeep(): Promise<void> {
+    if (this.#isUnsaved || this.#hasNewUses) await this.#save(this.#keyring);
+    else await this.#backUp(this.#keyring);
+  }
+
+  async forget(): Promise<void> {
+    this.#adopt(this.#step(this.#keyring, [{ type: "reset" }]));
+    this.#adopt({ keyring: [], transitions: [] });
+    this.#hasNewUses = false;
+    [this.#isUnsaved, this.#failure, this.#upkeepAt] = [false, undefined, Number.POSITIVE_INFINITY];
+    // A backup without its entry would read as corruption.
+    await this.#stores?.backups.delete();
+    await this.#stores?.entry.delete();
+  }
+
+  async close(): Promise<void> {
+    if (this.#isUnsaved || this.#hasNewUses) await this.#save(this.#keyring);
+  }
+
+  alerts(): Alert[] {
+    const name = this.#isUnsaved ? "secrets_unwritable" : "secret_backup_failed";
+    return this.#failure ? [{ severity: "warning", name, message: this.#failure.message }] : [];
+  }
+
+  #step(keyring: Keyring, events: KeyringEvent[]): Step {
+    const now = Math.floor(this.#licensing.provenTime() ?? 0);
+    const result: Step = { keyring, transitions: [] };
+    for (const event of events) {
+      const next = step(result.keyring, event, now, this.#context.settings.secrets.max_grace);
+      result.keyring = next.keyring;
+      result.transitions.push(...next.transitions);
+    }
+    return result;
+  }
+
+  #adopt({ keyring, transitions }: Step): void {
+    this.#keyring = keyring;
+    for (const version of this.#lastUsed.keys())
+      if (!secretIn(keyring, version)) this.#lastUsed.delete(version);
+    this.#keys = new Map(
+      keyring.filter(isLive).map(({ version, key = "" }) => [version, createSecretKey(key, "base64")]),
+    );
+    for (const transition of transitions) this.#journal.transition(transition);
+  }
+
+  #withUses(keyring: Keyring): Keyring {
+    return keyring.map((secret) => {
+      const time = this.#lastUsed.get(secret.version);
+      return time === undefined ? secret : { ...secret, last_used_at: time };
+    });
+  }
+
+  async #save(keyring: Keyring): Promise<LeaseholdError | undefined> {
+    const stored = this.#withUses(keyring);
+    this.#hasNewUses = false;
+    try {
+      await this.#stores?.entry.write(stored);
+    } catch (error) {
+      this.#isUnsaved = true;
+      return this.#failed(toLeaseholdError(error, "store the secrets"));
+    }
+    this.#isUnsaved = false;
+    await this.#backUp(stored);
+    return undefined;
+  }
+
+  async #backUp(keyring: Keyring): Promise<void> {
+    try {
+      await this.#stores?.backups.write(keyring, this.#licensing.machineId());
+      this.#failure = undefined;
+      this.#upkeepAt = this.#context.clock.uptime() + BACKUP_EVERY;
+    } catch (error) {
+      this.#failed(toLeaseholdError(error, "back up the secrets' metadata"));
+    }
+  }
+
+  #failed(failure: LeaseholdError): LeaseholdError {
+    if (!this.#failure) this.#context.log("warn", failure.message, { code: failure.code });
+    this.#failure = failure;
+    this.#upkeepAt = this.#context.clock.uptime() + RETRY_AFTER;
+    return failure;
+  }
+}
