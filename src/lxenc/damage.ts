@@ -2,6 +2,7 @@ import { LeaseholdError } from "../platform/errors.ts";
 
 const DAMAGE = {
   header: "its header is not valid",
+  magic: "it has a header, but does not start with LXENC01",
   altered: "its content has been altered",
   cut: "it has been cut short",
   reordered: "its chunks are out of order",

@@ -1,5 +1,6 @@
 /** Reading a stored file at any offset. */
-import { hasCode, LeaseholdError } from "../platform/errors.ts";
+import { hasCode } from "../platform/errors.ts";
+import { sha256 } from "../platform/hash.ts";
 import { declaredLength, openChunk, RECORD_OVERHEAD } from "./chunk.ts";
 import { damaged } from "./damage.ts";
 import { storedHeader, storedLayout } from "./envelope.ts";
@@ -7,28 +8,24 @@ import { type FileKey, openFileKey } from "./file-key.ts";
 import { LENGTH_BYTES, PREAMBLE_BYTES, type Version } from "./header.ts";
 import { type Chunk, chunkAt, indexAt, type Layout } from "./layout.ts";
 import { paced, type Steps } from "./pace.ts";
+import { bounds, type Range } from "./range.ts";
 import { fileSource, memorySource, type Source } from "./source.ts";
 import { collect } from "./stream.ts";
-
-/** Bytes of the plaintext. Both ends are included, as in HTTP and `fs.createReadStream`. */
-export interface Range {
-  start?: number | undefined;
-  /** An end beyond the file's is taken as the file's. */
-  end?: number | undefined;
-}
 
 export interface EncryptedFile {
   /** Of the plaintext. */
   readonly size: number;
   readonly version: Version;
+  /** An HTTP entity tag. It differs each time that a file is written. */
+  readonly etag: string;
   read(range?: Range): Promise<Buffer>;
   /** Authenticated pieces of plaintext, for `for await`, `pipeline` or `Readable.from`. */
   stream(range?: Range): AsyncGenerator<Buffer, void>;
   close(): Promise<void>;
 }
 
-export interface Unlocked {
-  source: Source;
+export interface Unlocked<From extends Source = Source> {
+  source: From;
   file: FileKey;
   layout: Layout;
 }
@@ -45,21 +42,28 @@ export async function openEncrypted(
   if (typeof source === "string") source = await fileSource(source);
   else if (source instanceof Uint8Array) source = memorySource(source);
   try {
-    const unlocked = await unlock(source, masterKeys);
-    return {
-      size: unlocked.layout.size,
-      version: unlocked.file.version,
-      read: (range) => collect(readRange(unlocked, range)),
-      stream: (range) => readRange(unlocked, range),
-      close: () => unlocked.source.close(),
-    };
+    return toEncryptedFile(await unlock(source, masterKeys));
   } catch (error) {
     await source.close();
     throw error;
   }
 }
 
-export async function unlock(source: Source, masterKeys: readonly Uint8Array[]): Promise<Unlocked> {
+export function toEncryptedFile(unlocked: Unlocked): EncryptedFile {
+  return {
+    size: unlocked.layout.size,
+    version: unlocked.file.version,
+    etag: `"${sha256(unlocked.file.header).slice(0, 32)}-${unlocked.layout.size}"`,
+    read: (range) => collect(readRange(unlocked, range)),
+    stream: (range) => readRange(unlocked, range),
+    close: () => unlocked.source.close(),
+  };
+}
+
+export async function unlock<From extends Source>(
+  source: From,
+  masterKeys: readonly Uint8Array[],
+): Promise<Unlocked<From>> {
   const file = openFileKey(await storedHeader(source), masterKeys);
   try {
     const unlocked = { source, file, layout: await storedLayout(source, file, file.header.length) };
@@ -101,22 +105,6 @@ export function* openRecord(file: FileKey, chunk: Chunk, record: Buffer): Steps<
   if (end !== chunk.length + RECORD_OVERHEAD) throw damaged("length", chunk.index);
   if (end > record.length) throw damaged("cut", chunk.index);
   return yield* openChunk(file, chunk, record.subarray(LENGTH_BYTES));
-}
-
-function bounds({ start = 0, end = Number.POSITIVE_INFINITY }: Range, size: number): [number, number] {
-  const isOffset = (value: number): boolean => Number.isSafeInteger(value) && value >= 0;
-  if (!isOffset(start) || !(isOffset(end) || end === Number.POSITIVE_INFINITY) || end < start) {
-    throw new LeaseholdError("USAGE", `${start}-${end} is not a range of bytes.`, {
-      remedy: "Give whole numbers from 0, with the start no later than the end.",
-    });
-  }
-  if (start > 0 && start >= size) {
-    throw new LeaseholdError("RANGE_NOT_SATISFIABLE", `The file has ${size} bytes, so none at ${start}.`, {
-      remedy: "Offsets count from 0.",
-      details: { size },
-    });
-  }
-  return [start, Math.min(end + 1, size)];
 }
 
 export async function* readRange(unlocked: Unlocked, range: Range = {}): AsyncGenerator<Buffer, void> {

@@ -17,6 +17,12 @@ export interface FileSource extends Source {
   stats: Stats;
 }
 
+export function changed(): LeaseholdError {
+  return new LeaseholdError("FILE_CHANGED", "The file changed while it was being read.", {
+    remedy: "Try again when nothing is writing to it.",
+  });
+}
+
 export function memorySource(bytes: Uint8Array): Source {
   return {
     size: bytes.length,

@@ -1,0 +1,160 @@
+import { findRoot, Listing } from "../../files/store/listing.ts";
+import { type FileStore, openStore } from "../../files/store/store.ts";
+import type { Problem, Report, SweepOptions } from "../../files/store/sweep.ts";
+import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import { printable } from "../../platform/text.ts";
+import { type ConfirmOptions, confirm } from "../confirm.ts";
+import { EXIT } from "../failure.ts";
+import { print, table } from "../output.ts";
+import { attend, inputOf, writeTo } from "./attend.ts";
+import { formatOptions, keyOptions, type OutputFlags, type StoreFlags } from "./flags.ts";
+
+/** Only `put` makes a root: for the others, a missing one is a slip of the finger or an unmounted disk. */
+function open(flags: StoreFlags, create = false): Promise<FileStore> {
+  return openStore({ root: flags.root, create, ...keyOptions(flags), ...formatOptions(flags) });
+}
+
+export async function put(name: string, from: string | undefined, flags: StoreFlags): Promise<void> {
+  if (from === undefined && process.stdin.isTTY) {
+    throw new LeaseholdError("USAGE", `There is nothing to store as ${name}.`, {
+      remedy: "Name a file after it, pipe one in, or give - to type it.",
+    });
+  }
+  const [store, input] = [await open(flags, true), inputOf(from)];
+  const size = await attend((control) =>
+    typeof input === "string" ? store.putFile(name, input, control) : store.put(name, input, control),
+  );
+  print(flags, { name, size }, "");
+}
+
+export async function cat(name: string, flags: StoreFlags & OutputFlags): Promise<void> {
+  const store = await open(flags);
+  await writeTo(flags, (output, control) => store.copyTo(name, output, { ...control, range: flags.range }));
+}
+
+interface Row {
+  name: string;
+  size?: number;
+  modified?: Date;
+  encrypted?: boolean;
+  version?: number | undefined;
+  key_id?: string | undefined;
+  code?: string;
+}
+
+async function rowOf(listing: Listing, name: string): Promise<Row> {
+  try {
+    const { keyId, ...info } = await listing.stat(name);
+    return { ...info, encrypted: info.version !== undefined, key_id: keyId };
+  } catch (error) {
+    return { name, code: toLeaseholdError(error).code };
+  }
+}
+
+export async function list(directory: string | undefined, flags: StoreFlags): Promise<void> {
+  const listing = new Listing(await findRoot(flags.root));
+  const rows: Row[] = [];
+  for await (const name of listing.list(directory ?? flags.pathPrefix)) rows.push(await rowOf(listing, name));
+  rows.sort((a, b) => (a.name < b.name ? -1 : 1));
+  const state = ({ code, version }: Row): string => code ?? (version ? `v${version}` : "plaintext");
+  print(flags, rows, table(rows.map((row) => [row.size, row.modified?.toISOString(), state(row), row.name])));
+}
+
+export async function remove(name: string, flags: StoreFlags & ConfirmOptions): Promise<void> {
+  const listing = new Listing(await findRoot(flags.root));
+  await listing.isEncrypted(name).catch((error: unknown) => {
+    if (!hasCode(error, "PERMISSION_DENIED")) throw error;
+  });
+  await confirm(flags, `Remove ${printable(name)}?`);
+  await listing.remove(name);
+  print(flags, { name, removed: true }, "");
+}
+
+/** Goes through the store with progress. `onFile` may print. */
+function pass<T>(
+  flags: StoreFlags,
+  run: (options: SweepOptions) => Promise<T>,
+  onFile?: SweepOptions["onFile"],
+) {
+  return attend((control, progress) =>
+    run({
+      ...control,
+      prefix: flags.pathPrefix,
+      onFile(name, outcome) {
+        if (onFile) progress.clear();
+        onFile?.(name, outcome);
+        progress.file();
+      },
+    }),
+  );
+}
+
+function conclude(flags: StoreFlags, { problems, ...counts }: Report, summary: string, more = {}): void {
+  const lines = problems.map(({ name, code, error }) => printable(`${name}: ${error} [${code}]`));
+  const ok = problems.length === 0;
+  const verdict = ok ? {} : { code: "STORE_UNSOUND", error: `Files with a problem: ${problems.length}.` };
+  const text = [...lines, summary, verdict.error].filter(Boolean).join("\n");
+  print(flags, { ok, ...verdict, ...counts, ...more, problems }, text);
+  if (!ok) process.exitCode = EXIT.failed;
+}
+
+export async function repair(flags: StoreFlags & { dryRun?: boolean }): Promise<void> {
+  const { dryRun = false } = flags;
+  const store = await open(flags);
+  const files: string[] = [];
+  const note = (name: string, outcome: string): void => {
+    if (outcome !== "repaired") return;
+    if (flags.json) files.push(name);
+    else process.stdout.write(`${printable(name)}\n`);
+  };
+  const report = await pass(
+    flags,
+    (options) => store.repair({ ...options, dryRun }),
+    dryRun ? note : undefined,
+  );
+  const { repaired, unchanged, skipped } = report;
+  const summary = `${repaired} ${dryRun ? "to encrypt" : "encrypted"}, ${unchanged} encrypted already, ${skipped} skipped.`;
+  conclude(flags, report, summary, { dry_run: dryRun, files: dryRun ? files.sort() : undefined });
+}
+
+export async function rotate(flags: StoreFlags): Promise<void> {
+  const store = await open(flags);
+  const report = await pass(flags, (options) => store.rotate(options));
+  const { rotated, unchanged, plaintext, skipped } = report;
+  const left = plaintext > 0 ? ` ${plaintext} in plaintext: \`leasehold files repair\` encrypts them.` : "";
+  conclude(flags, report, `${rotated} rotated, ${unchanged} current already, ${skipped} skipped.${left}`);
+}
+
+function namesWith(problems: Problem[], code: string): string[] {
+  return problems.filter((problem) => problem.code === code).map(({ name }) => name);
+}
+
+export async function verify(flags: StoreFlags & { all?: boolean; keep?: boolean }): Promise<void> {
+  const { all, keep = false, pathPrefix: prefix } = flags;
+  const store = await open(flags, !all);
+  const probed = (name: string): string =>
+    `The probe was stored encrypted${keep ? `, and is kept as ${name}` : ""}.`;
+  if (!all) {
+    const probe = await attend(() => store.probe({ prefix, keep }));
+    return print(flags, { ok: true, probe, kept: keep }, probed(probe));
+  }
+  const { version1, version2, ...report } = await pass(flags, (options) => store.verify(options));
+  // A backup on a read-only disk is worth verifying too.
+  const probe = await attend(() => store.probe({ prefix, keep })).catch((error: unknown) => {
+    if (!hasCode(error, "READ_ONLY", "PERMISSION_DENIED", "DISK_FULL", "FILE_NOT_FOUND")) throw error;
+  });
+  const summary = [
+    probe ? probed(probe) : "No probe could be written here.",
+    `${version1 + version2} authentic, ${report.skipped} skipped.`,
+    version1 > 0 &&
+      `${version1} in version 1, which cannot show a cut end: \`leasehold files rotate\` upgrades them.`,
+  ];
+  conclude(flags, report, summary.filter(Boolean).join("\n"), {
+    probe: probe ?? null,
+    kept: keep,
+    authentic: version1 + version2,
+    version_1: version1,
+    plaintext: namesWith(report.problems, "NOT_ENCRYPTED"),
+    damaged: namesWith(report.problems, "FILE_DAMAGED"),
+  });
+}

@@ -1,0 +1,170 @@
+/** Encrypts or decrypts into a sink: by threads for a large file, and as a stream otherwise. */
+import { createReadStream, type Stats } from "node:fs";
+import { stat } from "node:fs/promises";
+import type { Bytes } from "../lxenc/byte-reader.ts";
+import { createFileKey, type FormatOptions } from "../lxenc/file-key.ts";
+import { frameHeader } from "../lxenc/header.ts";
+import { evenLayout } from "../lxenc/layout.ts";
+import { type Range, sliceOf } from "../lxenc/range.ts";
+import { readRange, type Unlocked, unlock } from "../lxenc/reader.ts";
+import { changed, type FileSource, fileSource } from "../lxenc/source.ts";
+import { decrypt, encrypt } from "../lxenc/stream.ts";
+import { toLeaseholdError } from "../platform/errors.ts";
+import { type Control, stopIfAborted, untilAborted } from "./control.ts";
+import type { Ring } from "./master-key.ts";
+import { drain, type Sink, writeAllSync } from "./sink.ts";
+import { runCrew, suitsCrew } from "./threads/crew.ts";
+import type { Task } from "./threads/job.ts";
+
+export interface EncryptOptions extends FormatOptions, Control {}
+
+export interface DecryptOptions extends Control {
+  range?: Range | undefined;
+}
+
+/** The path of a file, or the bytes themselves. */
+export type Input = string | Bytes;
+
+const READ_BYTES = 1024 * 1024;
+
+/** Reports progress on plaintext as it passes, and stops when told to. */
+class Meter {
+  done = 0;
+  readonly #control: Control;
+  readonly #total: number | undefined;
+
+  constructor(control: Control, total?: number) {
+    this.#control = control;
+    this.#total = total;
+  }
+
+  async *over(bytes: Bytes): AsyncGenerator<Uint8Array, void> {
+    for await (const piece of bytes instanceof Uint8Array ? [bytes] : bytes) {
+      yield piece;
+      this.done += piece.length;
+      this.#control.onProgress?.(this.done, this.#total);
+    }
+  }
+}
+
+async function* checked(pieces: AsyncIterable<Uint8Array>, { signal }: Control): AsyncGenerator<Uint8Array> {
+  for await (const piece of pieces) {
+    stopIfAborted(signal);
+    yield piece;
+  }
+}
+
+async function* contentOf(source: FileSource): AsyncGenerator<Buffer, void> {
+  const buffer = Buffer.allocUnsafe(Math.min(source.size, READ_BYTES));
+  for (let position = 0; position < source.size; position += buffer.length) {
+    const piece = await source.read(buffer, position);
+    if (piece.length < Math.min(buffer.length, source.size - position)) throw changed();
+    yield piece;
+  }
+}
+
+export function isSameContent(before: Stats, after: Stats): boolean {
+  return before.ino === after.ino && before.size === after.size && before.mtimeMs === after.mtimeMs;
+}
+
+/** A regular file is read by position. A pipe, a device or a file that claims to be empty is read to its end. */
+async function withInput<T>(
+  input: Input,
+  { signal }: Control,
+  ofFile: (source: FileSource) => Promise<T>,
+  ofBytes: (bytes: Bytes) => Promise<T>,
+): Promise<T> {
+  const stoppable = (bytes: Bytes): Bytes =>
+    signal && Symbol.asyncIterator in bytes ? untilAborted(bytes, signal) : bytes;
+  if (typeof input !== "string") return ofBytes(stoppable(input));
+  const stats = await stat(input).catch((error: unknown) => {
+    throw toLeaseholdError(error, `read ${input}`);
+  });
+  if (!stats.isDirectory() && !(stats.isFile() && stats.size > 0)) {
+    return ofBytes(stoppable(streamOf(input)));
+  }
+  const source = await fileSource(input);
+  return ofFile(source).finally(source.close);
+}
+
+async function* streamOf(path: string): AsyncGenerator<Buffer, void> {
+  try {
+    yield* createReadStream(path);
+  } catch (error) {
+    throw toLeaseholdError(error, `read ${path}`);
+  }
+}
+
+/** Each of these returns the size of the plaintext. */
+export async function encryptBytes(
+  bytes: Bytes,
+  sink: Sink,
+  [key]: Ring,
+  options: EncryptOptions,
+  total?: number,
+): Promise<number> {
+  const meter = new Meter(options, total);
+  await drain(checked(encrypt(meter.over(bytes), key, options), options), sink);
+  return meter.done;
+}
+
+export async function encryptSource(
+  source: FileSource,
+  sink: Sink,
+  keys: Ring,
+  options: EncryptOptions,
+): Promise<number> {
+  const file = createFileKey(keys[0], options);
+  const start = frameHeader(file.header);
+  const layout = evenLayout(file.version, file.chunkSize, start.length, source.size);
+  const task: Task = { direction: "encrypt", file, layout, input: source.handle.fd };
+  if (suitsCrew(task, options)) {
+    writeAllSync(typeof sink === "number" ? sink : sink.fd, [start]);
+    await runCrew(task, sink, options);
+  } else {
+    await encryptBytes(contentOf(source), sink, keys, options, source.size);
+  }
+  if (!isSameContent(source.stats, await source.handle.stat())) throw changed();
+  return source.size;
+}
+
+export function encryptInput(input: Input, sink: Sink, keys: Ring, options: EncryptOptions): Promise<number> {
+  return withInput(
+    input,
+    options,
+    (source) => encryptSource(source, sink, keys, options),
+    (bytes) => encryptBytes(bytes, sink, keys, options),
+  );
+}
+
+async function deliver(plaintext: Bytes, sink: Sink | undefined, control: Control, total?: number) {
+  const meter = new Meter(control, total);
+  await drain(checked(meter.over(plaintext), control), sink);
+  return meter.done;
+}
+
+/** Without a sink, the file is only authenticated. */
+export async function decryptUnlocked(
+  unlocked: Unlocked<FileSource>,
+  sink: Sink | undefined,
+  { range, ...control }: DecryptOptions,
+): Promise<number> {
+  const { source, file, layout } = unlocked;
+  if (range) return deliver(readRange(unlocked, range), sink, control);
+  const task: Task = { direction: "decrypt", file, layout, input: source.handle.fd };
+  if (!suitsCrew(task, control)) return deliver(readRange(unlocked), sink, control, layout.size);
+  await runCrew(task, sink, control);
+  return layout.size;
+}
+
+export function decryptInput(input: Input, sink: Sink, keys: Ring, options: DecryptOptions): Promise<number> {
+  return withInput(
+    input,
+    options,
+    async (source) => decryptUnlocked(await unlock(source, keys), sink, options),
+    (bytes) => {
+      const plaintext = decrypt(bytes, keys);
+      return deliver(options.range ? sliceOf(plaintext, options.range) : plaintext, sink, options);
+    },
+  );
+}

@@ -1,0 +1,106 @@
+/** Serves a store's plaintext over HTTP, by range, so that a browser can seek in a video. */
+import type { IncomingMessage, ServerResponse } from "node:http";
+import { pipeline } from "node:stream/promises";
+import type { EncryptedFile } from "../../lxenc/reader.ts";
+import { hasCode, type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import type { FileStore } from "../store/store.ts";
+import { assertToken, hasToken, isSigned } from "./access.ts";
+import { listsTag, mediaType, parseRange } from "./headers.ts";
+
+export interface HandlerOptions {
+  /** Admits `Authorization: Bearer TOKEN`, and URLs that `signFileUrl` made with it. */
+  token?: string | undefined;
+  /** Admits a request by a rule of your own, such as a session. One of the two is required. */
+  authorize?: ((request: IncomingMessage, name: string) => boolean | Promise<boolean>) | undefined;
+  /** The start of the path that is not part of a file's name, such as `/media`. */
+  prefix?: string | undefined;
+  /** Hears of a file that is there and could not be served. */
+  onError?: ((error: LeaseholdError, name: string) => void) | undefined;
+}
+
+export type FileHandler = (request: IncomingMessage, response: ServerResponse) => Promise<void>;
+
+const NOT_THERE = ["FILE_NOT_FOUND", "NOT_A_FILE", "NAME_INVALID", "NAME_OUTSIDE_ROOT"];
+
+function refuse(response: ServerResponse, status: number, text: string, headers = {}): void {
+  response.writeHead(status, { "content-type": "text/plain; charset=utf-8", ...headers }).end(`${text}\n`);
+}
+
+function parseTarget(url: string, prefix: string): { name: string; query: URLSearchParams } | undefined {
+  const [path = ""] = url.split("?", 1);
+  if (!path.startsWith(prefix)) return undefined;
+  try {
+    const name = decodeURIComponent(path.slice(prefix.length));
+    return { name, query: new URLSearchParams(url.slice(path.length)) };
+  } catch {
+    return undefined;
+  }
+}
+
+async function send(request: IncomingMessage, response: ServerResponse, name: string, file: EncryptedFile) {
+  const { etag, size } = file;
+  const { range: asked = "", "if-range": ifRange = etag } = request.headers;
+  const { "if-match": ifMatch = "*", "if-none-match": ifNoneMatch = "" } = request.headers;
+  if (!listsTag(ifMatch, etag)) return refuse(response, 412, "The file has changed.");
+  if (listsTag(ifNoneMatch.replaceAll("W/", ""), etag)) return void response.writeHead(304, { etag }).end();
+
+  const range = ifRange === etag ? parseRange(asked, size) : undefined;
+  if (range === "none") {
+    return refuse(response, 416, `The file has ${size} bytes.`, { "content-range": `bytes */${size}` });
+  }
+  const pieces = file.stream(range);
+  // Taken before the status goes out, so that damage at the start is an error and not a cut connection.
+  const first = request.method === "HEAD" ? undefined : (await pieces.next()).value;
+  response.writeHead(range ? 206 : 200, {
+    etag,
+    "accept-ranges": "bytes",
+    "content-type": mediaType(name),
+    "content-length": range ? range.end - range.start + 1 : size,
+    ...(range && { "content-range": `bytes ${range.start}-${range.end}/${size}` }),
+  });
+  if (!first) return void response.end();
+  response.write(first);
+  await pipeline(pieces, response);
+}
+
+/** A request listener for `node:http`, Express or Fastify's raw request. It never rejects. */
+export function createFileHandler(store: Pick<FileStore, "open">, options: HandlerOptions): FileHandler {
+  const { token, authorize, onError } = options;
+  if (token !== undefined || !authorize) assertToken(token ?? "");
+  const prefix = `${(options.prefix ?? "").replace(/\/$/, "")}/`;
+
+  async function admits(request: IncomingMessage, name: string, query: URLSearchParams): Promise<boolean> {
+    if (token && (hasToken(token, request.headers.authorization) || isSigned(token, name, query)))
+      return true;
+    // A rule about `private/` must not be passed by asking for `./private/`.
+    const plain = name.split("/").every((part) => !["", ".", ".."].includes(part) && !part.includes("\\"));
+    return plain && (await authorize?.(request, name)) === true;
+  }
+
+  return async (request, response) => {
+    // A cache would put the plaintext on a disk.
+    response.setHeader("cache-control", "no-store").setHeader("x-content-type-options", "nosniff");
+    if (request.method !== "GET" && request.method !== "HEAD") {
+      return refuse(response, 405, "Files can only be read.", { allow: "GET, HEAD" });
+    }
+    const target = parseTarget(request.url ?? "", prefix);
+    if (!target) return refuse(response, 404, "There is no such file.");
+    const { name, query } = target;
+    try {
+      if (!(await admits(request, name, query))) {
+        const text = "This needs the bearer token, or a signed URL that has not expired.";
+        return refuse(response, 401, text, { "www-authenticate": "Bearer" });
+      }
+      const file = await store.open(name);
+      await send(request, response, name, file).finally(file.close);
+    } catch (thrown) {
+      // A browser hangs up each time that it seeks.
+      if (hasCode(thrown, "ERR_STREAM_PREMATURE_CLOSE", "ERR_STREAM_UNABLE_TO_PIPE")) return;
+      if (hasCode(thrown, ...NOT_THERE)) return refuse(response, 404, "There is no such file.");
+      const error = toLeaseholdError(thrown, `serve ${name}`);
+      if (response.headersSent) response.destroy();
+      else refuse(response, 500, `The file cannot be read: ${error.code}.`);
+      onError?.(error, name);
+    }
+  };
+}

@@ -1,0 +1,85 @@
+/**
+ * Master keys in the keystore. Each has an entry of its own, numbered, so that two processes adding
+ * one at the same moment cannot lose either. The highest number writes.
+ */
+import type { Keystore } from "../keystore/keystore.ts";
+import { openNamespace } from "../keystore/open.ts";
+import { type KeystoreLocation, locateContext } from "../keystore/system.ts";
+import { LeaseholdError } from "../platform/errors.ts";
+import { sha256 } from "../platform/hash.ts";
+import { masterKeyId, type Ring, toRing } from "./master-key.ts";
+
+const KEY = "master-key-";
+const STORE = "store-";
+
+const storeEntry = (root: string): string => STORE + sha256(root).slice(0, 32);
+
+export class KeyRing {
+  readonly path: string;
+  readonly #keystore: Keystore;
+
+  constructor(keystore: Keystore, dataDir: string) {
+    this.#keystore = keystore;
+    this.path = dataDir;
+  }
+
+  async load(): Promise<Ring> {
+    const keys = [...(await this.#entries(KEY)).values()];
+    if (keys.length > 0) return toRing(keys);
+    throw new LeaseholdError("MASTER_KEY_MISSING", `No master key was given, and ${this.path} has none.`, {
+      remedy:
+        "Give --key-file or set LEASEHOLD_MASTER_KEY. For new files, `leasehold files keygen` makes a key.",
+    });
+  }
+
+  /** Puts a key at the front. */
+  async add(key: Uint8Array): Promise<void> {
+    const [newest] = await this.#names(KEY);
+    for (let number = Number(newest?.slice(KEY.length) ?? 0) + 1; ; number++) {
+      const held = await this.#keystore.create(KEY + String(number).padStart(6, "0"), key);
+      if (held.equals(key)) return;
+    }
+  }
+
+  async remove(id: string): Promise<void> {
+    for (const [name, key] of await this.#entries(KEY)) {
+      if (masterKeyId(key) === id) await this.#keystore.delete(name);
+    }
+  }
+
+  /** The roots of the stores that have been written with these keys. */
+  async stores(): Promise<string[]> {
+    return [...(await this.#entries(STORE)).values()].map(String);
+  }
+
+  async remember(root: string): Promise<void> {
+    if (await this.#keystore.get(storeEntry(root))) return;
+    await this.#keystore.create(storeEntry(root), Buffer.from(root));
+  }
+
+  forget(root: string): Promise<void> {
+    return this.#keystore.delete(storeEntry(root));
+  }
+
+  async #names(prefix: string): Promise<string[]> {
+    const names = await this.#keystore.list();
+    return names
+      .filter((name) => name.startsWith(prefix))
+      .sort()
+      .reverse();
+  }
+
+  async #entries(prefix: string): Promise<Map<string, Buffer>> {
+    const entries = new Map<string, Buffer>();
+    for (const name of await this.#names(prefix)) {
+      const value = await this.#keystore.get(name);
+      if (value) entries.set(name, value);
+    }
+    return entries;
+  }
+}
+
+export async function openKeyRing(location: KeystoreLocation): Promise<KeyRing> {
+  const context = await locateContext(location);
+  return new KeyRing(await openNamespace(context, "files"), context.dataDir);
+}

@@ -1,0 +1,58 @@
+/** Where the master keys come from. With none, nothing is read or written: a key is never made up. */
+import { createSecretKey, type KeyObject } from "node:crypto";
+import { statSync } from "node:fs";
+import type { KeystoreLocation } from "../keystore/system.ts";
+import { LeaseholdError } from "../platform/errors.ts";
+import { readTextFile } from "../platform/text.ts";
+import { type MasterKeys, parseMasterKeys, type Ring, toRing } from "./master-key.ts";
+
+export interface KeyOptions extends KeystoreLocation {
+  /** Keys that the caller holds already. Without them: `keyFile`, the environment, then the keystore. */
+  keys?: MasterKeys | undefined;
+  keyFile?: string | undefined;
+  config?: string | undefined;
+}
+
+export interface KeySource {
+  /** Reads the keys afresh. */
+  load(): Promise<Ring>;
+  /** The file or directory that holds them, which must never be encrypted or overwritten. */
+  path?: string;
+  /** Notes that a store depends on these keys. */
+  remember?(root: string): Promise<void>;
+}
+
+const MAX_KEY_FILE_BYTES = 64 * 1024;
+
+function keyFileSource(path: string): KeySource {
+  if (/^[\w+/-]{43}=$/.test(path)) {
+    // The error for a missing file would repeat its name.
+    throw new LeaseholdError("MASTER_KEY_INVALID", "A key was given where the path of a key file belongs.", {
+      remedy: "Put the key in a file, or in LEASEHOLD_MASTER_KEY.",
+    });
+  }
+  const read = (): Ring => parseMasterKeys(readTextFile(path, "key file", MAX_KEY_FILE_BYTES), path);
+  const first = read();
+  // A pipe, as from `--key-file <(command)`, can be read only once.
+  return statSync(path).isFile() ? { path, load: async () => read() } : { load: async () => first };
+}
+
+export async function findKeys(options: KeyOptions): Promise<KeySource> {
+  const { keys, keyFile } = options;
+  if (keys !== undefined) return { load: async () => toRing(keys) };
+  if (keyFile !== undefined) return keyFileSource(keyFile);
+  for (const name of ["LEASEHOLD_MASTER_KEY", "LX_ANNOTATE_MASTER_KEY"]) {
+    const [text, path] = [process.env[name], process.env[`${name}_FILE`]];
+    if (text) return { load: async () => parseMasterKeys(text, name) };
+    if (path) return keyFileSource(path);
+  }
+  // Loaded late, because most commands are given a key and start sooner without it.
+  const { openKeyRing } = await import("./key-ring.ts");
+  return openKeyRing(options);
+}
+
+/** The keys that `leasehold files` would use, in a form that shows nothing when it is logged. */
+export async function loadMasterKeys(options: KeyOptions = {}): Promise<KeyObject[]> {
+  const source = await findKeys(options);
+  return (await source.load()).map((key) => createSecretKey(key));
+}

@@ -1,0 +1,76 @@
+/** Master keys as people write them down, and as callers pass them. */
+import { KeyObject, randomBytes } from "node:crypto";
+import { keyId, MASTER_KEY_LENGTHS } from "../lxenc/file-key.ts";
+import { toBase64 } from "../lxenc/header.ts";
+import { LeaseholdError } from "../platform/errors.ts";
+
+/** 16, 24 or 32 bytes. A string is read as a key file is. */
+export type MasterKey = string | Uint8Array | KeyObject;
+
+/** The first key writes, and all of them read. */
+export type MasterKeys = MasterKey | readonly MasterKey[];
+
+export type Ring = readonly [Uint8Array, ...Uint8Array[]];
+
+const MAX_KEYS = 256;
+
+/** A new 32-byte key, in URL-safe base64. */
+export function generateMasterKey(): string {
+  return toBase64(randomBytes(32));
+}
+
+/** The name by which files and errors refer to a key. It is no secret. */
+export function masterKeyId(key: Uint8Array): string {
+  return keyId(key).toString("hex");
+}
+
+function invalid(origin: string, fault: string, remedy?: string): LeaseholdError {
+  return new LeaseholdError("MASTER_KEY_INVALID", `${origin} ${fault}.`, {
+    remedy: remedy ?? "A master key is 16, 24 or 32 bytes in base64, as `leasehold files keygen` prints it.",
+  });
+}
+
+function parseKey(line: string, origin: string): Buffer {
+  const text = line.replace(/^["'“”‘’`]+|["'“”‘’`]+$/g, "").trim();
+  // 32 hex digits are also valid base64, and would silently be another key than the one meant.
+  if (/^(0x)?([0-9a-f]{16}){2,4}$/i.test(text)) {
+    throw invalid(origin, "is in hex, not base64", "Convert it: xxd -r -p KEY.hex | base64");
+  }
+  if (!/^[\w+/-]+={0,2}$/.test(text)) throw invalid(origin, "has characters that are not base64");
+  const key = Buffer.from(text, "base64url");
+  if (!MASTER_KEY_LENGTHS.includes(key.length)) throw invalid(origin, `has ${key.length} bytes`);
+  return key;
+}
+
+/** One key a line. Blank lines and lines that start with `#` are passed over. */
+export function parseMasterKeys(text: string, origin: string): Ring {
+  const lines = text.split(/\r\n?|\n/, 4 * MAX_KEYS + 1);
+  const [first, ...rest] = lines.flatMap((raw, index) => {
+    const line = raw
+      .replace(/[\u200b-\u200d\u2060\ufeff]/g, "")
+      .replaceAll("\x1a", "")
+      .trim();
+    if (line === "" || line.startsWith("#")) return [];
+    return [parseKey(line, `The key ${lines.length > 2 ? `on line ${index + 1} of` : "in"} ${origin}`)];
+  });
+  if (!first) throw invalid("There is no key in", origin);
+  if (rest.length >= MAX_KEYS || lines.length > 4 * MAX_KEYS) {
+    throw invalid(`There are over ${MAX_KEYS} keys or ${4 * MAX_KEYS} lines in`, origin);
+  }
+  return [first, ...rest];
+}
+
+function bytesOf(key: MasterKey): readonly Uint8Array[] {
+  if (typeof key === "string") return parseMasterKeys(key, "the text given");
+  const bytes = key instanceof KeyObject && key.type === "secret" ? key.export() : key;
+  if (!(bytes instanceof Uint8Array))
+    throw invalid("The key given", "is neither text, bytes nor a secret key");
+  if (!MASTER_KEY_LENGTHS.includes(bytes.length)) throw invalid("The key given", `has ${bytes.length} bytes`);
+  return [bytes];
+}
+
+export function toRing(keys: MasterKeys): Ring {
+  const [first, ...rest] = [keys ?? []].flat().flatMap(bytesOf);
+  if (!first) throw new LeaseholdError("MASTER_KEY_MISSING", "No master key was given.");
+  return [first, ...rest];
+}

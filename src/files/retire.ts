@@ -1,0 +1,76 @@
+/** Takes a key out of the keystore's ring, once it is certain that no stored file needs it. */
+import { resolve } from "node:path";
+import { storedHeader } from "../lxenc/envelope.ts";
+import { keyId, unwrap } from "../lxenc/file-key.ts";
+import { parseHeader } from "../lxenc/header.ts";
+import { LeaseholdError, messageOf } from "../platform/errors.ts";
+import type { KeyRing } from "./key-ring.ts";
+import { masterKeyId } from "./master-key.ts";
+import { isPlaintext } from "./store/inspect.ts";
+import { findRoot } from "./store/listing.ts";
+import { sweep } from "./store/sweep.ts";
+
+export interface RetireOptions {
+  /** Stores to look through, besides those that the ring has seen written. */
+  roots: string[];
+  /** Stores that are gone for good. */
+  forget: string[];
+  /** Asked last, when nothing else stands in the way. Throwing keeps the key. */
+  confirm(): Promise<void>;
+}
+
+function inUse(message: string, remedy: string): LeaseholdError {
+  return new LeaseholdError("MASTER_KEY_IN_USE", message, { remedy });
+}
+
+async function assertUnused(store: string, key: Uint8Array): Promise<void> {
+  const root = await findRoot(store).catch((error: unknown) => {
+    throw inUse(`Files in ${store} may need the key. ${messageOf(error)}`, "Mount it, or add --forget DIR.");
+  });
+  const { using, problems } = await sweep(
+    { root, keysPath: undefined },
+    {},
+    { using: 0 },
+    {
+      async file(source) {
+        if (await isPlaintext(source)) return undefined;
+        const header = parseHeader(await storedHeader(source));
+        return header.ids?.key.equals(keyId(key)) || unwrap(header, key) ? "using" : undefined;
+      },
+    },
+  );
+  if (using > 0) {
+    throw inUse(
+      `Files in ${root} still need the key: ${using}.`,
+      `Run \`leasehold files rotate --root ${root}\`.`,
+    );
+  }
+  for (const { name, error } of problems) {
+    throw inUse(`${name} in ${root} may need the key. ${error}`, "Restore that file or remove it.");
+  }
+}
+
+/** Returns the stores that it looked through. */
+export async function retireKey(ring: KeyRing, id: string, options: RetireOptions): Promise<string[]> {
+  const keys = await ring.load();
+  const key = keys.find((held) => masterKeyId(held) === id);
+  if (!key) {
+    throw new LeaseholdError("MASTER_KEY_UNKNOWN", "The keystore holds no master key with that id.", {
+      remedy: "`leasehold files keys` lists the ids.",
+    });
+  }
+  if (key === keys[0]) {
+    throw inUse(
+      "New files are written with this key.",
+      "Add another with `files keygen --keystore`, then rotate.",
+    );
+  }
+  const forgotten = options.forget.map((root) => resolve(root));
+  const known = (await ring.stores()).filter((root) => !forgotten.includes(root));
+  const stores = [...new Set([...known, ...options.roots.map((root) => resolve(root))])];
+  for (const store of stores) await assertUnused(store, key);
+  await options.confirm();
+  for (const root of forgotten) await ring.forget(root);
+  await ring.remove(id);
+  return stores;
+}

@@ -1,0 +1,82 @@
+/** Where converted bytes go. */
+import { writev, writevSync } from "node:fs";
+import type { FileHandle } from "node:fs/promises";
+import { setTimeout as sleep } from "node:timers/promises";
+import { promisify } from "node:util";
+import { hasCode } from "../platform/errors.ts";
+
+/** A new file of ours, which may be filled in any order, or a descriptor that takes bytes in order. */
+export type Sink = FileHandle | number;
+
+const writevAsync = promisify(writev);
+const GATHER_BYTES = 1024 * 1024;
+const GATHER_PIECES = 1024;
+
+/** What is left of `pieces` after a write that took only some of them. */
+function after(pieces: readonly Uint8Array[], written: number): Uint8Array[] {
+  const rest: Uint8Array[] = [];
+  for (const piece of pieces) {
+    if (written < piece.length) rest.push(piece.subarray(Math.max(0, written)));
+    written -= piece.length;
+  }
+  return rest;
+}
+
+export function writeAllSync(descriptor: number, pieces: readonly Uint8Array[], position?: number): void {
+  for (let rest = pieces, done = 0; rest.length > 0; ) {
+    try {
+      const written = writevSync(descriptor, rest, position === undefined ? undefined : position + done);
+      done += written;
+      rest = after(rest, written);
+    } catch (error) {
+      if (!hasCode(error, "EAGAIN")) throw error;
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1);
+    }
+  }
+}
+
+async function writeAll(sink: Sink, pieces: Uint8Array[]): Promise<void> {
+  for (let rest = pieces; rest.length > 0; ) {
+    try {
+      const { bytesWritten } = await (typeof sink === "number" ? writevAsync(sink, rest) : sink.writev(rest));
+      rest = after(rest, bytesWritten);
+    } catch (error) {
+      if (!hasCode(error, "EAGAIN")) throw error;
+      await sleep(1);
+    }
+  }
+}
+
+/** Writes while the next pieces are being made. What gathers during one write goes out in the next. */
+export async function drain(pieces: AsyncIterable<Uint8Array>, sink: Sink | undefined): Promise<void> {
+  let gathered: Uint8Array[] = [];
+  let bytes = 0;
+  let writing: Promise<void> | undefined;
+  let busy = false;
+  const flush = async (to: Sink): Promise<void> => {
+    busy = true;
+    while (gathered.length > 0) {
+      const batch = gathered;
+      [gathered, bytes] = [[], 0];
+      await writeAll(to, batch);
+    }
+    busy = false;
+  };
+  let failed = false;
+  try {
+    for await (const piece of pieces) {
+      if (sink === undefined) continue;
+      gathered.push(piece);
+      bytes += piece.length;
+      if (!busy) {
+        writing = flush(sink);
+        writing.catch(() => {
+          failed = true;
+        });
+      }
+      if (failed || bytes >= GATHER_BYTES || gathered.length >= GATHER_PIECES) await writing;
+    }
+  } finally {
+    await writing;
+  }
+}

@@ -1,0 +1,73 @@
+/** Replacing files in place, beside writers that know nothing of it. */
+import type { Stats } from "node:fs";
+import { type FileHandle, lstat, rmdir } from "node:fs/promises";
+import { join } from "node:path";
+import { changed, type FileSource } from "../../lxenc/source.ts";
+import { replaceFile } from "../../platform/durable.ts";
+import { HOUR } from "../../platform/duration.ts";
+import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import { isSameContent } from "../convert.ts";
+import { LOCK_NAME, rewriteBeside } from "../temporary.ts";
+import type { Workplace } from "./sweep.ts";
+
+/** Runs `work` as the only `repair` or `rotate` in this store. */
+export async function alone<T>({ root, disk }: Workplace, work: () => Promise<T>): Promise<T> {
+  const path = join(root, LOCK_NAME);
+  const lock = await disk.tryLock(path, "exclusive").catch((error: unknown) => {
+    // A lock is a socket, which FAT and some network shares cannot hold. `rewrite` checks for a rival too.
+    if (hasCode(error, "EPERM", "ENOTSUP")) return { release: async () => undefined };
+    throw toLeaseholdError(error, `lock ${root}`);
+  });
+  if (!lock) {
+    throw new LeaseholdError("BUSY", `Another repair or rotation is at work in ${root}.`, {
+      remedy: "Try again when it has finished.",
+    });
+  }
+  try {
+    return await work();
+  } finally {
+    await lock.release();
+    await rmdir(path).catch(() => undefined);
+  }
+}
+
+/** Removes what a crash left. A write that has been idle for an hour is taken to be dead. */
+export async function removeIfAbandoned({ disk }: Workplace, path: string): Promise<void> {
+  if (Date.now() - (await lstat(path)).ctimeMs > HOUR) await disk.remove(path);
+}
+
+/** Some file systems list a replaced file a second time, which must not count twice. */
+export function writtenSince(start: number, { stats }: FileSource): boolean {
+  return stats.ctimeMs > start + 1 && stats.ctimeMs <= Date.now() + 1;
+}
+
+async function copyAttributes(file: FileHandle, from: Stats, own: Stats): Promise<void> {
+  // Changing the owner clears the set-id bits, so it comes first.
+  if (own.uid !== from.uid || own.gid !== from.gid) await file.chown(from.uid, from.gid);
+  await file.chmod(from.mode & 0o7777);
+  await file.utimes(from.atimeMs / 1000, from.mtimeMs / 1000);
+}
+
+/** Keeps the mode, owner and times. A file that has changed since `source` was opened is left. */
+export async function rewrite(
+  { disk }: Workplace,
+  path: string,
+  { stats }: FileSource,
+  fill: (file: FileHandle) => Promise<unknown>,
+): Promise<void> {
+  const temporary = rewriteBeside(path);
+  let own: Stats;
+  const content = async (file: FileHandle): Promise<void> => {
+    await fill(file);
+    own = await file.stat();
+    await copyAttributes(file, stats, own);
+  };
+  const beforeRename = async (): Promise<void> => {
+    const [now, replacement] = await Promise.all([lstat(path), lstat(temporary)]);
+    const untouched = isSameContent(stats, now) && now.ctimeMs === stats.ctimeMs;
+    if (!untouched || replacement.ino !== own.ino) throw changed();
+  };
+  await replaceFile(disk, path, content, { temporary, beforeRename }).catch((error: unknown) => {
+    throw hasCode(error, "ENOENT") ? changed() : error;
+  });
+}

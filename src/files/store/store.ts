@@ -1,0 +1,158 @@
+/** A directory of encrypted files. */
+import { type FileHandle, realpath } from "node:fs/promises";
+import { dirname, sep } from "node:path";
+import type { Bytes } from "../../lxenc/byte-reader.ts";
+import type { FormatOptions } from "../../lxenc/file-key.ts";
+import type { Range } from "../../lxenc/range.ts";
+import { type EncryptedFile, toEncryptedFile, type Unlocked, unlock } from "../../lxenc/reader.ts";
+import type { FileSource } from "../../lxenc/source.ts";
+import { type Disk, systemDisk } from "../../platform/disk.ts";
+import { ensureDirectory, replaceFile } from "../../platform/durable.ts";
+import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import { type Control, stopIfAborted } from "../control.ts";
+import {
+  type DecryptOptions,
+  decryptUnlocked,
+  type EncryptOptions,
+  encryptInput,
+  type Input,
+} from "../convert.ts";
+import { findKeys, type KeyOptions } from "../key-source.ts";
+import { asFileError, type Output, writeOutput } from "../single.ts";
+import { rewriteBeside, temporaryBeside } from "../temporary.ts";
+import { openSource } from "./inspect.ts";
+import { findRoot, Listing, notAFile } from "./listing.ts";
+import { resolveName } from "./names.ts";
+import { type RepairOptions, type RepairReport, repair } from "./repair.ts";
+import { type RotateReport, rotate } from "./rotate.ts";
+import { StoreKeys } from "./store-keys.ts";
+import type { SweepOptions, Workplace } from "./sweep.ts";
+import { type ProbeOptions, probe, type VerifyReport, verify } from "./verify.ts";
+
+export interface StoreOptions extends KeyOptions, FormatOptions {
+  root: string;
+  /** Whether a missing root is made. Defaults to true. */
+  create?: boolean | undefined;
+}
+
+export class FileStore extends Listing {
+  readonly #keys: StoreKeys;
+  readonly #format: FormatOptions;
+
+  constructor(root: string, keys: StoreKeys, format: FormatOptions, disk?: Disk<FileHandle>) {
+    super(root, disk);
+    this.#keys = keys;
+    this.#format = format;
+  }
+
+  /** Stores bytes or a stream, whole or not at all. Returns the size of the plaintext. */
+  async put(name: string, content: Bytes, options: Control = {}): Promise<number> {
+    if (typeof content !== "string") return this.#write(name, content, options);
+    throw new LeaseholdError("USAGE", "Expected bytes, and got a string.", {
+      remedy: "Pass text through Buffer.from(), or a path to putFile().",
+    });
+  }
+
+  /** Stores a copy of the file at `path`. A large one is shared between threads. */
+  putFile(name: string, path: string, options: Control = {}): Promise<number> {
+    return this.#write(name, path, options);
+  }
+
+  /** The file keeps the content that it was opened with, whatever is written under its name later. */
+  async open(name: string): Promise<EncryptedFile> {
+    return toEncryptedFile(await this.#unlock(name));
+  }
+
+  async read(name: string, range?: Range): Promise<Buffer> {
+    const file = await this.open(name);
+    return file.read(range).finally(file.close);
+  }
+
+  /** Decrypts a file to a path or a descriptor. Returns the number of bytes written. */
+  async copyTo(name: string, output: Output, options: DecryptOptions = {}): Promise<number> {
+    const unlocked = await this.#unlock(name);
+    const copying = writeOutput(output, options.signal, (sink) => decryptUnlocked(unlocked, sink, options));
+    return copying.finally(unlocked.source.close);
+  }
+
+  /** Encrypts plaintext files in place. */
+  async repair(options: Omit<RepairOptions, keyof FormatOptions> = {}): Promise<RepairReport> {
+    return repair(await this.#workplace(!options.dryRun), { ...options, ...this.#format });
+  }
+
+  /** Re-encrypts every file in version 2 under the first key. Run again, it takes up where it stopped. */
+  async rotate(options: SweepOptions = {}): Promise<RotateReport> {
+    return rotate(await this.#workplace(true), options);
+  }
+
+  /** Authenticates every file. */
+  async verify(options: SweepOptions = {}): Promise<VerifyReport> {
+    return verify(await this.#workplace(false), options);
+  }
+
+  /** Writes a unique file, reads it back and looks for its plaintext on the disk. Returns its name. */
+  probe(options: ProbeOptions = {}): Promise<string> {
+    return probe(this, options);
+  }
+
+  async #write(name: string, input: Input, control: Control): Promise<number> {
+    const path = await resolveName(this.root, name);
+    if (path === (await this.#keysPath())) {
+      throw new LeaseholdError("NAME_INVALID", `${name} is the store's key file, and is not overwritten.`);
+    }
+    const options: EncryptOptions = { ...control, ...this.#format };
+    const keys = await this.#keys.forWriting(this.root);
+    let size = 0;
+    const content = async (file: FileHandle): Promise<void> => {
+      size = await encryptInput(input, file, keys, options);
+    };
+    const beforeRename = async (): Promise<void> => {
+      stopIfAborted(control.signal);
+      await this.#keys.confirm(this.root, keys[0]);
+      await this.disk.remove(rewriteBeside(path));
+    };
+    try {
+      await ensureDirectory(this.disk, dirname(path));
+      await replaceFile(this.disk, path, content, { temporary: temporaryBeside(path), beforeRename });
+    } catch (error) {
+      throw hasCode(error, "EISDIR") ? notAFile(name) : asFileError(error, `store ${name}`);
+    }
+    return size;
+  }
+
+  async #unlock(name: string): Promise<Unlocked<FileSource>> {
+    const source = await openSource(await resolveName(this.root, name));
+    try {
+      return await this.#keys.reading((keys) => unlock(source, keys));
+    } catch (error) {
+      await source.close();
+      throw error;
+    }
+  }
+
+  async #keysPath(): Promise<string | undefined> {
+    const { path } = this.#keys.source;
+    const real = path && (await realpath(path).catch(() => undefined));
+    // A store may well lie inside the data directory that holds its keystore.
+    return real && !this.root.startsWith(real + sep) ? real : undefined;
+  }
+
+  async #workplace(writes: boolean): Promise<Workplace> {
+    const keys = await this.#keys.reload();
+    if (writes) await this.#keys.forWriting(this.root);
+    return { root: this.root, disk: this.disk, keys, keysPath: await this.#keysPath() };
+  }
+}
+
+/** Fails, before it touches the root, unless there is a master key. */
+export async function openStore(options: StoreOptions): Promise<FileStore> {
+  const { root, create = true, version, chunkSize } = options;
+  const source = await findKeys(options);
+  const keys = new StoreKeys(source, await source.load());
+  if (create) {
+    await ensureDirectory(systemDisk, root).catch((error: unknown) => {
+      throw toLeaseholdError(error, `make the store ${root}`);
+    });
+  }
+  return new FileStore(await findRoot(root), keys, { version, chunkSize });
+}

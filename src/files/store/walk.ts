@@ -1,0 +1,48 @@
+/** Every file under a directory, in memory that does not grow with their number. */
+import { lstat, opendir } from "node:fs/promises";
+import { basename, join, sep } from "node:path";
+import { hasCode, type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import { isReserved } from "../temporary.ts";
+import { resolvePrefix } from "./names.ts";
+
+export type Entry = { name: string; path: string } & (
+  | { kind: "file" | "temporary" }
+  /** A symbolic link, socket or device. */
+  | { kind: "other" }
+  | { kind: "unreadable"; error: LeaseholdError }
+);
+
+export async function* walk(root: string, prefix = ""): AsyncGenerator<Entry, void> {
+  const start = await resolvePrefix(root, prefix);
+  const stats = await lstat(start).catch((error: unknown) => {
+    throw toLeaseholdError(error, `read ${start}`);
+  });
+  yield* visit(root.endsWith(sep) ? root.length : root.length + 1, start, stats);
+}
+
+async function* visit(
+  rootLength: number,
+  path: string,
+  type: { isFile(): boolean; isDirectory(): boolean },
+): AsyncGenerator<Entry, void> {
+  const name = path.slice(rootLength).replaceAll(sep, "/");
+  if (isReserved(basename(path))) {
+    if (type.isFile()) yield { name, path, kind: "temporary" };
+  } else if (!type.isDirectory()) {
+    yield { name, path, kind: type.isFile() ? "file" : "other" };
+  } else {
+    try {
+      for await (const child of await opendir(path, { bufferSize: 256 })) {
+        yield* visit(rootLength, join(path, child.name), child);
+      }
+    } catch (error) {
+      if (hasVanished(error, name)) return;
+      yield { name, path, kind: "unreadable", error: toLeaseholdError(error, `list ${path}`) };
+    }
+  }
+}
+
+/** Removed since it was listed. A name that is not UTF-8 only seems so, and must not pass unreported. */
+export function hasVanished(error: unknown, name: string): boolean {
+  return hasCode(error, "ENOENT", "FILE_NOT_FOUND") && !name.includes("\ufffd");
+}

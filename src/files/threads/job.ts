@@ -1,0 +1,127 @@
+/**
+ * One large file, converted by several threads. Each takes the next batch of chunks from a shared
+ * counter, and reads, converts and writes it itself, so that no data crosses between threads.
+ */
+import { readSync } from "node:fs";
+import { RECORD_OVERHEAD, sealChunk } from "../../lxenc/chunk.ts";
+import type { FileKey } from "../../lxenc/file-key.ts";
+import { type Chunk, chunkAt, type Layout } from "../../lxenc/layout.ts";
+import type { Steps } from "../../lxenc/pace.ts";
+import { openRecord } from "../../lxenc/reader.ts";
+import { changed } from "../../lxenc/source.ts";
+import { writeAllSync } from "../sink.ts";
+import { keepHeap, release } from "./memory.ts";
+
+export interface Task {
+  direction: "encrypt" | "decrypt";
+  file: FileKey;
+  layout: Layout;
+  input: number;
+}
+
+export interface Job extends Task {
+  /** Without one, the file is only authenticated. */
+  output: number | undefined;
+  /** Whether the output is a pipe or the like, so that threads must write in turn. */
+  inOrder: boolean;
+  counters: Int32Array;
+}
+
+/** The counters: the next batch to take, and the batch whose turn it is to be written. */
+const [NEXT, TURN] = [0, 1];
+const STOPPED = -1;
+
+const BATCH_BYTES = 1024 * 1024;
+const BATCH_CHUNKS = 256;
+const WAIT_MILLISECONDS = 50;
+
+export function createCounters(): Int32Array {
+  return new Int32Array(new SharedArrayBuffer(2 * Int32Array.BYTES_PER_ELEMENT));
+}
+
+function chunksInBatch({ chunkSize }: FileKey): number {
+  return Math.min(Math.ceil(BATCH_BYTES / chunkSize), BATCH_CHUNKS);
+}
+
+export function bytesTaken({ counters, file, layout }: Job): number {
+  return Math.min(layout.size, Atomics.load(counters, NEXT) * chunksInBatch(file) * file.chunkSize);
+}
+
+export function stop({ counters }: Job): void {
+  Atomics.store(counters, TURN, STOPPED);
+  Atomics.notify(counters, TURN);
+}
+
+/** Does batches until none is left, or the job is stopped. */
+export function* work(job: Job): Steps<void> {
+  const { counters, file, layout } = job;
+  const step = chunksInBatch(file);
+  const buffer = Buffer.allocUnsafeSlow(step * (file.chunkSize + RECORD_OVERHEAD));
+  keepHeap();
+  while (Atomics.load(counters, TURN) !== STOPPED) {
+    const batch = Atomics.add(counters, NEXT, 1);
+    const length = Math.min(step, layout.count - batch * step);
+    if (length <= 0) return;
+    const chunks = Array.from({ length }, (_, index) => chunkAt(layout, batch * step + index));
+    try {
+      const pieces = convert(job, chunks, buffer);
+      if (yield* awaitTurn(job, batch)) write(job, chunks[0] as Chunk, pieces);
+      Atomics.compareExchange(counters, TURN, batch, batch + 1);
+      Atomics.notify(counters, TURN);
+      release(pieces);
+    } catch (error) {
+      // A pipe gets everything before the damage, as it would from one thread.
+      yield* awaitTurn(job, batch);
+      stop(job);
+      throw error;
+    }
+    yield;
+  }
+}
+
+function convert({ direction, file, input }: Job, chunks: Chunk[], buffer: Buffer): Buffer[] {
+  const encrypting = direction === "encrypt";
+  const lengthOf = (chunk: Chunk): number => chunk.length + (encrypting ? 0 : RECORD_OVERHEAD);
+  const { offset, position } = chunks[0] as Chunk;
+  let unread = buffer.subarray(
+    0,
+    chunks.reduce((sum, chunk) => sum + lengthOf(chunk), 0),
+  );
+  readFully(input, unread, encrypting ? offset : position);
+  return chunks.flatMap((chunk) => {
+    const bytes = unread.subarray(0, lengthOf(chunk));
+    unread = unread.subarray(bytes.length);
+    return finish(encrypting ? sealChunk(file, chunk, bytes) : openRecord(file, chunk, bytes));
+  });
+}
+
+function readFully(descriptor: number, buffer: Buffer, position: number): void {
+  for (let filled = 0; filled < buffer.length; ) {
+    const read = readSync(descriptor, buffer, filled, buffer.length - filled, position + filled);
+    if (read === 0) throw changed();
+    filled += read;
+  }
+}
+
+/** False if the job was stopped first. It wakes now and then, so that the main thread sees a worker die. */
+function* awaitTurn({ counters, inOrder }: Job, batch: number): Steps<boolean> {
+  for (;;) {
+    const turn = Atomics.load(counters, TURN);
+    if (turn === STOPPED) return false;
+    if (turn === batch || !inOrder) return true;
+    if (Atomics.wait(counters, TURN, turn, WAIT_MILLISECONDS) === "timed-out") yield;
+  }
+}
+
+function write({ direction, output, inOrder }: Job, first: Chunk, pieces: Buffer[]): void {
+  const position = direction === "encrypt" ? first.position : first.offset;
+  if (output !== undefined) writeAllSync(output, pieces, inOrder ? undefined : position);
+}
+
+/** Runs steps to their end without a pause. */
+export function finish<Result>(steps: Steps<Result>): Result {
+  for (;;) {
+    const step = steps.next();
+    if (step.done) return step.value;
+  }
+}

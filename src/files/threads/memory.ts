@@ -1,0 +1,27 @@
+/**
+ * Node's ciphers allocate their output. Left to the garbage collector, tens of megabytes of it pile up,
+ * and every new piece is cold in the cache or has to be faulted in. That costs more than the cipher does.
+ */
+import { MessageChannel } from "node:worker_threads";
+
+const { port1: nowhere } = new MessageChannel();
+nowhere.close();
+
+/** Frees buffers now, by transferring them to a closed port. They read as empty afterwards. */
+export function release(pieces: readonly Buffer[]): void {
+  // Smaller buffers may be slices of Node's shared pool.
+  const own = pieces.filter((piece) => piece.length > Buffer.poolSize);
+  nowhere.postMessage(
+    undefined,
+    own.map((piece) => piece.buffer as ArrayBuffer),
+  );
+}
+
+/**
+ * glibc hands freed memory back to the kernel once there is more of it than twice the largest mapped
+ * block freed so far (mallopt(3), M_MMAP_THRESHOLD). Freeing one large block, never touched, stops it
+ * doing so after every batch.
+ */
+export function keepHeap(): void {
+  release([Buffer.allocUnsafeSlow(16 * 1024 * 1024)]);
+}

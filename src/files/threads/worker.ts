@@ -1,0 +1,11 @@
+/** A worker thread's program. It answers with nothing, or with the error that stopped it. */
+import { parentPort, workerData } from "node:worker_threads";
+import { toLeaseholdError } from "../../platform/errors.ts";
+import { finish, work } from "./job.ts";
+
+try {
+  finish(work(workerData));
+  parentPort?.postMessage(undefined);
+} catch (error) {
+  parentPort?.postMessage(toLeaseholdError(error).toJSON());
+}
