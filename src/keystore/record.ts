@@ -5,7 +5,7 @@ import { isObject } from "../platform/json.ts";
 import { BACKENDS, type Backend } from "../platform/settings/keystore.ts";
 import type { KeystoreContext } from "./context.ts";
 import { readInTime } from "./deadline.ts";
-import { listNamespaces, readVault } from "./directory.ts";
+import { hostBoundPath, listNamespaces, readVault } from "./directory.ts";
 import { damaged, parseVersioned } from "./vault.ts";
 
 export interface Recipient {
@@ -49,9 +49,11 @@ export function parseRecord(bytes: Buffer, path: string): KeystoreRecord {
 export async function readRecord(context: KeystoreContext): Promise<KeystoreRecord | undefined> {
   const bytes = await readInTime(context, recordPath(context));
   if (bytes) return parseRecord(bytes, recordPath(context));
-  const [first] = await listNamespaces(context);
-  const vault = first && (await readVault(context, first));
-  return vault && { backend: vault.backend, recovery: [] };
+  for (const namespace of await listNamespaces(context)) {
+    const vault = await readVault(context, namespace).catch(() => undefined);
+    if (vault) return { backend: vault.backend, recovery: [] };
+  }
+  return (await readInTime(context, hostBoundPath(context))) && { backend: "file", recovery: [] };
 }
 
 export function writeRecord(context: KeystoreContext, record: KeystoreRecord): Promise<void> {

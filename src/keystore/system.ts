@@ -12,6 +12,8 @@ import type { KeystoreContext } from "./open.ts";
 export interface KeystoreLocation {
   /** By default, the application's directory among the user's data. */
   dataDir?: string | undefined;
+  /** The settings file. By default, `leasehold.toml` in the data directory. */
+  config?: string | undefined;
   /** By default, the `app.name` setting or the name in the vendor file. */
   appName?: string | undefined;
   /** These override the environment and the data directory's `leasehold.toml`. */
@@ -35,8 +37,11 @@ export function systemContext(
 
 /** The context that the command line would use for the same data directory. */
 export async function locateContext(options: KeystoreLocation): Promise<KeystoreContext> {
-  const { dataDir, settings = {}, appName = settings.app?.name, log } = options;
-  return systemContext(await locate({ dataDir }, { ...settings, app: { name: appName } }, readAppName), log);
+  const { dataDir, config, settings = {}, appName = settings.app?.name, log } = options;
+  return systemContext(
+    await locate({ dataDir, config }, { ...settings, app: { name: appName } }, readAppName),
+    log,
+  );
 }
 
 function readAppName(path: string): { file: { app_name: string | undefined } } {

@@ -42,8 +42,8 @@ export async function newVault(
     );
   }
   for (const recipient of recovery.filter((each) => covers(each, namespace))) {
-    const { encryptTo } = await import("./recovery/key.ts");
-    vault.recovery.set(recipient.id, await encryptTo(recipient, key));
+    const { encryptFor } = await import("./recovery/key.ts");
+    vault.recovery.set(recipient.id, await encryptFor(recipient, key));
   }
   return { vault, key };
 }

@@ -17,7 +17,8 @@ export interface Vault {
   entries: Texts;
 }
 
-export type Values = Map<string, Buffer>;
+/** Undefined stands for a value that is there, but damaged. */
+export type Values = Map<string, Buffer | undefined>;
 
 export const RESTORE_REMEDY =
   "Restore it from a backup. Keys to files and databases also come back with `leasehold keystore recovery restore`.";
@@ -80,8 +81,12 @@ export function putValue(vault: Vault, key: Buffer, name: string, value: Uint8Ar
   vault.entries.set(name, seal(key, value, contextOf(vault, name)).toString("base64"));
 }
 
+function tryValue(vault: Vault, key: Buffer, name: string): Buffer | undefined {
+  return unseal(key, Buffer.from(vault.entries.get(name) ?? "", "base64"), contextOf(vault, name));
+}
+
 export function openValue(vault: Vault, key: Buffer, name: string): Buffer {
-  const value = unseal(key, Buffer.from(vault.entries.get(name) ?? "", "base64"), contextOf(vault, name));
+  const value = tryValue(vault, key, name);
   if (value) return value;
   throw new LeaseholdError(
     "KEYSTORE_CORRUPT",
@@ -94,6 +99,10 @@ export function openValue(vault: Vault, key: Buffer, name: string): Buffer {
   );
 }
 
+/** One damaged value does not hold up the rest. When none opens, the key itself may be wrong, and that throws. */
 export function openValues(vault: Vault, key: Buffer): Values {
-  return new Map([...vault.entries.keys()].map((name) => [name, openValue(vault, key, name)]));
+  const names = [...vault.entries.keys()];
+  const values: Values = new Map(names.map((name) => [name, tryValue(vault, key, name)]));
+  if (names[0] !== undefined && ![...values.values()].some(Boolean)) openValue(vault, key, names[0]);
+  return values;
 }

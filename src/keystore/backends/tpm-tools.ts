@@ -23,7 +23,7 @@ const INTEGRITY = 0x9f;
 const BAD_AUTH = 0xa2;
 
 function explain(tcti: string, stderr: string): LeaseholdError {
-  const [, hex = "0", text] = /Esys_\w+\(0x([\dA-F]+)\) - (.+)/i.exec(stderr) ?? [];
+  const [, hex = "0", text] = /\w+\(0x([\dA-F]+)\) - (.+)/i.exec(stderr) ?? [];
   const code = Number.parseInt(hex, 16) & 0xbf;
   if (code === POLICY_FAIL) {
     return new LeaseholdError("KEYSTORE_LOCKED", "The tpm keystore is bound to PCRs that have changed.", {

@@ -7,9 +7,9 @@ import {
   generateKeyPairSync,
   type JsonWebKey,
 } from "node:crypto";
-import { CompactEncrypt, compactDecrypt } from "jose";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { sha256 } from "../../platform/hash.ts";
+import { decryptWith, encryptTo } from "../jwe.ts";
 import type { Recipient } from "../record.ts";
 
 const PREFIX = "LHRK1";
@@ -35,15 +35,15 @@ function invalid(problem: string): LeaseholdError {
 /** Its secret half is a private field, so neither logging nor serialising one shows it. */
 export class RecoveryKey {
   readonly id: string;
-  readonly publicKey: Buffer;
+  readonly #point: Buffer;
   readonly #scalar: Buffer;
 
   private constructor(scalar: Buffer) {
     const pair = createECDH("prime256v1");
     pair.setPrivateKey(scalar);
     this.#scalar = scalar;
-    this.publicKey = pair.getPublicKey();
-    this.id = sha256(this.publicKey).slice(0, 16);
+    this.#point = pair.getPublicKey();
+    this.id = sha256(this.#point).slice(0, 16);
   }
 
   static generate(): RecoveryKey {
@@ -75,6 +75,12 @@ export class RecoveryKey {
     }
   }
 
+  /** Its public half, as the keystore records it. */
+  recipient(databases: boolean): Recipient {
+    const created_at = new Date().toISOString();
+    return { id: this.id, public_key: this.#point.toString("base64"), databases, created_at };
+  }
+
   reveal(): string {
     const number = BigInt(`0x${Buffer.concat([this.#scalar, checksum(this.#scalar)]).toString("hex")}`);
     const digits = [...number.toString(32).padStart(DIGITS, "0")].map(
@@ -84,17 +90,13 @@ export class RecoveryKey {
   }
 
   /** Undefined when `jwe` was not encrypted to this key, or is damaged. */
-  async decrypt(jwe: string): Promise<Buffer | undefined> {
-    const jwk = { ...publicJwk(this.publicKey), d: this.#scalar.toString("base64url") };
-    const key = createPrivateKey({ key: jwk, format: "jwk" });
-    const opened = await compactDecrypt(jwe, key, { keyManagementAlgorithms: ["ECDH-ES"] }).catch(
-      () => undefined,
-    );
-    return opened && Buffer.from(opened.plaintext);
+  decrypt(jwe: string): Promise<Buffer | undefined> {
+    const key = { ...publicJwk(this.#point), d: this.#scalar.toString("base64url") };
+    return decryptWith(createPrivateKey({ key, format: "jwk" }), jwe);
   }
 }
 
-export function encryptTo({ public_key }: Recipient, secret: Buffer): Promise<string> {
-  const key = createPublicKey({ key: publicJwk(Buffer.from(public_key, "base64")), format: "jwk" });
-  return new CompactEncrypt(secret).setProtectedHeader({ alg: "ECDH-ES", enc: "A256GCM" }).encrypt(key);
+export function encryptFor({ public_key }: Recipient, secret: Buffer): Promise<string> {
+  const key = publicJwk(Buffer.from(public_key, "base64"));
+  return encryptTo(createPublicKey({ key, format: "jwk" }), secret);
 }

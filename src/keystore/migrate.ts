@@ -1,0 +1,62 @@
+import { randomBytes } from "node:crypto";
+import { hasCode } from "../platform/errors.ts";
+import type { Backend } from "../platform/settings/keystore.ts";
+import { holderFor } from "./backends/holder.ts";
+import type { KeystoreContext, Namespace } from "./context.ts";
+import { listNamespaces, setVaultAside, underLock } from "./directory.ts";
+import { readRecord, writeRecord } from "./record.ts";
+import { type Contents, copyOf, readContents, switchTo } from "./rewrite.ts";
+
+export interface Migration {
+  backend: Backend;
+  moved: { namespace: Namespace; from: Backend; keys: number }[];
+  set_aside: Namespace[];
+}
+
+interface MigrateOptions {
+  /** Goes on without the namespaces that cannot be read, as when their TPM is dead. Nothing is deleted. */
+  setAside?: boolean | undefined;
+}
+
+async function prove(context: KeystoreContext, backend: Backend): Promise<void> {
+  if (backend === "file") return;
+  const holder = await holderFor(context, backend);
+  const claim = await holder.keep(randomBytes(32));
+  await holder.forget?.(claim);
+}
+
+/**
+ * Moves every namespace to `backend`. Each vault names its own backend and is replaced in one step, so
+ * every key stays readable throughout, and after a crash the same call finishes the work.
+ */
+export function migrate(
+  context: KeystoreContext,
+  backend: Backend,
+  options: MigrateOptions = {},
+): Promise<Migration> {
+  return underLock(context, async () => {
+    const record = { recovery: [], ...(await readRecord(context)), backend };
+    const readable: Contents[] = [];
+    const unreadable: Namespace[] = [];
+    for (const namespace of await listNamespaces(context)) {
+      try {
+        const contents = await readContents(context, namespace);
+        if (contents) readable.push(contents);
+      } catch (error) {
+        if (!options.setAside || hasCode(error, "UNSUPPORTED_VERSION")) throw error;
+        unreadable.push(namespace);
+      }
+    }
+    await prove(context, backend);
+    await writeRecord(context, record);
+    for (const namespace of unreadable) await setVaultAside(context, namespace);
+    for (const contents of readable)
+      await switchTo(context, await copyOf(context, record, contents), contents.vault);
+    const moved = readable.map(({ vault, values }) => ({
+      namespace: vault.namespace,
+      from: vault.backend,
+      keys: values.size,
+    }));
+    return { backend, moved, set_aside: unreadable };
+  });
+}

@@ -1,0 +1,62 @@
+import { dirname, resolve } from "node:path";
+import { toLeaseholdError } from "../../platform/errors.ts";
+import type { KeystoreContext, Namespace } from "../context.ts";
+import { listNamespaces, underLock, writeVault } from "../directory.ts";
+import { recordOrChoice, writeRecord } from "../record.ts";
+import { type Contents, copyOf, readContents, switchTo } from "../rewrite.ts";
+import { covers } from "../vault-key.ts";
+import { encryptFor, RecoveryKey } from "./key.ts";
+
+export interface CreateOptions {
+  /** It opens database keys too. */
+  databases?: boolean | undefined;
+  /** Earlier recovery keys stop opening this keystore. They still open its older backups. */
+  replace?: boolean | undefined;
+  /** A new file to write the key to, before anything depends on it. */
+  output?: string | undefined;
+}
+
+async function save({ disk }: KeystoreContext, key: RecoveryKey, path: string): Promise<void> {
+  try {
+    const file = await disk.open(path, "wx", 0o600);
+    try {
+      await file.writeFile(`${key.reveal()}\n`);
+      await file.sync();
+    } finally {
+      await file.close();
+    }
+    await disk.syncDirectory(dirname(resolve(path)));
+  } catch (error) {
+    throw toLeaseholdError(error, `write the recovery key to ${path}`);
+  }
+}
+
+/** Makes a key that opens the keys to data. Only its public half stays, which is enough to cover keys made later. */
+export function createRecoveryKey(
+  context: KeystoreContext,
+  { databases = false, replace = false, output }: CreateOptions = {},
+): Promise<{ key: RecoveryKey; covered: Namespace[] }> {
+  return underLock(context, async () => {
+    const key = RecoveryKey.generate();
+    const recipient = key.recipient(databases);
+    const { backend, recovery } = await recordOrChoice(context);
+    const record = { backend, recovery: [...(replace ? [] : recovery), recipient] };
+    const namespaces = await listNamespaces(context);
+    const affected: Contents[] = [];
+    for (const namespace of namespaces.filter((each) => covers({ databases: databases || replace }, each))) {
+      const contents = await readContents(context, namespace);
+      if (contents) affected.push(contents);
+    }
+    if (output !== undefined) await save(context, key, output);
+    for (const contents of affected) {
+      // Whoever holds an earlier recovery key may know the vault's key, so replacing the one replaces the other.
+      if (replace) await switchTo(context, await copyOf(context, record, contents), contents.vault);
+      else {
+        contents.vault.recovery.set(key.id, await encryptFor(recipient, contents.key));
+        await writeVault(context, contents.vault);
+      }
+    }
+    await writeRecord(context, record);
+    return { key, covered: namespaces.filter((namespace) => covers(recipient, namespace)) };
+  });
+}

@@ -1,0 +1,62 @@
+/** Puts a namespace's values under a fresh key: the step that migration and recovery share. */
+import { isDeepStrictEqual } from "node:util";
+import { LeaseholdError, messageOf } from "../platform/errors.ts";
+import { holderFor } from "./backends/holder.ts";
+import type { KeystoreContext, Namespace } from "./context.ts";
+import { readVault, replaceVault } from "./directory.ts";
+import type { KeystoreRecord } from "./record.ts";
+import { openValues, putValue, type Values, type Vault } from "./vault.ts";
+import { fetchKey, newVault, type OpenVault } from "./vault-key.ts";
+
+export interface Contents extends OpenVault {
+  values: Values;
+}
+
+/** Asks the backend itself, never a cached key. */
+export async function readContents(
+  context: KeystoreContext,
+  namespace: Namespace,
+): Promise<Contents | undefined> {
+  const vault = await readVault(context, namespace);
+  if (!vault) return undefined;
+  const key = await fetchKey(context, vault);
+  return { vault, key, values: openValues(vault, key) };
+}
+
+/** A vault to take the place of `former`, not yet written. A damaged value stays as it is, and stays damaged. */
+export async function copyOf(
+  context: KeystoreContext,
+  record: KeystoreRecord,
+  { vault: former, values }: Contents,
+): Promise<Contents> {
+  const { vault, key } = await newVault(context, former.namespace, record);
+  for (const [name, value] of values) {
+    if (value) putValue(vault, key, name, value);
+    else vault.entries.set(name, former.entries.get(name) ?? "");
+  }
+  return { vault, key, values };
+}
+
+/** Writes `copy` and reads it back. Only then does the former backend let go of its key. */
+export async function switchTo(context: KeystoreContext, copy: Contents, former: Vault): Promise<void> {
+  const { namespace, backend } = copy.vault;
+  await replaceVault(context, copy.vault);
+  try {
+    if (!isDeepStrictEqual((await readContents(context, namespace))?.values, copy.values)) {
+      throw new LeaseholdError(
+        "KEYSTORE_CORRUPT",
+        `The ${backend} keystore gave back other keys for ${namespace}.`,
+        {
+          remedy: "They stay where they were. Check the disk.",
+        },
+      );
+    }
+  } catch (error) {
+    await replaceVault(context, former);
+    throw error;
+  }
+  const holder = await holderFor(context, former.backend);
+  await holder.forget?.(former.claim).catch((error: unknown) => {
+    context.log("warn", `The ${former.backend} keystore still holds a former key: ${messageOf(error)}`);
+  });
+}

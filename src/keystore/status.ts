@@ -1,0 +1,82 @@
+import { type ErrorBody, type ErrorCode, toLeaseholdError } from "../platform/errors.ts";
+import type { Backend } from "../platform/settings/keystore.ts";
+import { keyFilePath } from "./backends/file.ts";
+import type { KeystoreContext, Namespace } from "./context.ts";
+import { readInTime } from "./deadline.ts";
+import { hostBoundPath, listNamespaces, readVault } from "./directory.ts";
+import { type Recipient, readRecord } from "./record.ts";
+import { isHostBound, openValue, type Vault } from "./vault.ts";
+import { fetchKey } from "./vault-key.ts";
+
+type State = "ok" | "locked" | "unreachable" | "corrupt" | "reset";
+
+interface NamespaceStatus {
+  namespace: Namespace;
+  backend: Backend | undefined;
+  state: State;
+  keys: number | undefined;
+  /** The ids of the recovery keys that open it. */
+  recovery: string[];
+  problem?: ErrorBody;
+}
+
+export interface KeystoreStatus {
+  /** Before the first key, the setting. */
+  backend: Backend | "auto";
+  recorded: boolean;
+  /** That of the first namespace that does not open. */
+  state: State;
+  migration_unfinished: boolean;
+  /** Where keys to data depend on one. */
+  key_file: string | undefined;
+  recovery_keys: Omit<Recipient, "public_key">[];
+  namespaces: NamespaceStatus[];
+}
+
+const STATES: Partial<Record<ErrorCode, State>> = {
+  KEYSTORE_LOCKED: "locked",
+  KEYSTORE_CORRUPT: "corrupt",
+  KEYSTORE_RESET: "reset",
+};
+
+async function inspect(context: KeystoreContext, namespace: Namespace): Promise<NamespaceStatus> {
+  let vault: Vault | undefined;
+  const described = (state: State): NamespaceStatus => {
+    const recovery = [...(vault?.recovery.keys() ?? [])];
+    return { namespace, backend: vault?.backend, state, keys: vault?.entries.size, recovery };
+  };
+  try {
+    vault = await readVault(context, namespace);
+    if (vault) {
+      const key = await fetchKey(context, vault);
+      for (const name of vault.entries.keys()) openValue(vault, key, name);
+    }
+    return described("ok");
+  } catch (thrown) {
+    const error = toLeaseholdError(thrown);
+    return { ...described(STATES[error.code] ?? "unreachable"), problem: error.toJSON() };
+  }
+}
+
+/** Opens every key through its backend, and shows none. */
+export async function keystoreStatus(context: KeystoreContext): Promise<KeystoreStatus> {
+  const record = await readRecord(context);
+  const namespaces: NamespaceStatus[] = [];
+  for (const namespace of await listNamespaces(context)) namespaces.push(await inspect(context, namespace));
+  const leftBehind =
+    record?.backend !== "file" && (await readInTime(context, hostBoundPath(context))) !== undefined;
+  const usesKeyFile = namespaces.some(
+    ({ namespace, backend }) => backend === "file" && !isHostBound({ namespace, backend }),
+  );
+  return {
+    backend: record?.backend ?? context.settings.backend,
+    recorded: record !== undefined,
+    state: namespaces.find(({ problem }) => problem)?.state ?? "ok",
+    migration_unfinished:
+      leftBehind || namespaces.some(({ backend }) => backend && backend !== record?.backend),
+    key_file: usesKeyFile ? keyFilePath(context) : undefined,
+    recovery_keys:
+      record?.recovery.map(({ id, databases, created_at }) => ({ id, databases, created_at })) ?? [],
+    namespaces,
+  };
+}

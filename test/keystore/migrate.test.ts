@@ -1,0 +1,147 @@
+import { cpSync, existsSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
+import * as os from "../../src/keystore/backends/os.ts";
+import type { KeystoreContext } from "../../src/keystore/context.ts";
+import { vaultPath } from "../../src/keystore/directory.ts";
+import { migrate } from "../../src/keystore/migrate.ts";
+import { openNamespace } from "../../src/keystore/open.ts";
+import { keystoreStatus } from "../../src/keystore/status.ts";
+import { leasehold, leaseholdJson } from "../support/child.ts";
+import { KEEP_ALL, LOSE_ALL, LossyDisk } from "../support/lossy-disk.ts";
+import { hasSecretService } from "../support/secret-service.ts";
+import { hasSwtpm } from "../support/swtpm.ts";
+import { contextFor, useKeyring, useTpm } from "./backends.ts";
+
+const NAMESPACES = ["agent", "files"] as const;
+
+async function filled(differences: Parameters<typeof contextFor>[0] = {}) {
+  const context = contextFor(differences);
+  for (const namespace of NAMESPACES) {
+    await (await openNamespace(context, namespace)).set("key", Buffer.from(`of ${namespace}`));
+  }
+  return context;
+}
+
+async function expectKeys(context: KeystoreContext) {
+  for (const namespace of NAMESPACES) {
+    expect(String(await (await openNamespace(context, namespace)).get("key"))).toBe(`of ${namespace}`);
+  }
+}
+
+/** Hundreds of migrations would take minutes on a real keyring. This one is as unforgiving: what it forgets is gone. */
+function keyringInMemory() {
+  const items = new Map<string, Buffer>();
+  let count = 0;
+  const holder = vi.spyOn(os, "osHolder").mockReturnValue({
+    async keep(key) {
+      items.set(String(++count), key);
+      return { account: String(count) };
+    },
+    fetch: async ({ account }) => items.get(account) ?? Promise.reject(new Error("forgotten")),
+    forget: async ({ account }) => void items.delete(account),
+  });
+  onTestFinished(() => holder.mockRestore());
+}
+
+test.each([
+  ["file", "os"],
+  ["os", "file"],
+  ["os", "os"],
+  ["file", "file"],
+] as const)("a power cut at any write of a move from %s to %s loses no key", async (from, to) => {
+  keyringInMemory();
+  for (const luck of [LOSE_ALL, KEEP_ALL]) {
+    let finished = false;
+    let step = 0;
+    for (; !finished; step++) {
+      const disk = new LossyDisk();
+      const before = await filled({ disk, dataDir: "/data", settings: { backend: from } });
+      disk.cutPowerAt(step);
+      finished = await migrate(before, to).then(
+        () => true,
+        () => false,
+      );
+      const after = { ...before, disk: disk.reboot(luck) };
+      await expectKeys(after);
+      if (!finished) await migrate(after, to);
+      await expectKeys(after);
+      expect(await keystoreStatus(after)).toMatchObject({
+        backend: to,
+        state: "ok",
+        migration_unfinished: false,
+      });
+    }
+    expect(step).toBeGreaterThan(15);
+  }
+});
+
+test("a damaged value stays damaged, and does not keep the others from moving", async () => {
+  const context = await filled();
+  const vault = JSON.parse(readFileSync(vaultPath(context, "files"), "utf8"));
+  writeFileSync(
+    vaultPath(context, "files"),
+    JSON.stringify({ ...vault, entries: { ...vault.entries, bad: "AAAA" } }),
+  );
+  await migrate(context, "file");
+  await expectKeys(context);
+  await expect((await openNamespace(context, "files")).get("bad")).rejects.toMatchObject({
+    code: "KEYSTORE_CORRUPT",
+  });
+});
+
+describe.runIf(hasSecretService() && hasSwtpm())("between real backends", () => {
+  test("keys go round all three under an open keystore, and leave nothing behind", async () => {
+    const [service, tpm] = [await useKeyring(), await useTpm()];
+    const context = await filled({ settings: { backend: "file" } });
+    const open = await openNamespace(context, "agent");
+    for (const backend of ["os", "tpm", "file"] as const) {
+      let moving = true;
+      const migration = migrate(context, backend).finally(() => {
+        moving = false;
+      });
+      while (moving) expect(String(await open.get("key"))).toBe("of agent");
+      expect((await migration).moved.map(({ namespace }) => namespace)).toEqual(NAMESPACES);
+      expect(existsSync(join(context.dataDir, "keystore.enc"))).toBe(backend === "file");
+      expect((await service.tool(["search", "--all", "service", "acme"])) !== "").toBe(backend === "os");
+    }
+    await Promise.all([service.quit(), tpm.stop()]);
+    await expectKeys(context);
+  });
+
+  test("moving a copy of a directory leaves the original its keys", async () => {
+    await useKeyring();
+    const [original, copy] = [await filled(), contextFor()];
+    cpSync(original.dataDir, copy.dataDir, { recursive: true });
+    await migrate(copy, "file");
+    await expectKeys(original);
+  });
+
+  test("the command changes nothing when either end is away, and can go on without a dead chip", async () => {
+    const tpm = await useTpm();
+    const context = contextFor();
+    const where = ["--data-dir", context.dataDir];
+    await (await openNamespace(context, "files")).set("key", Buffer.from("sealed"));
+    await tpm.stop();
+    const refused = await leasehold(["keystore", "migrate", "--to", "file", "--json", ...where]);
+    expect([refused.status, refused.json.code]).toEqual([1, "KEYSTORE_UNREACHABLE"]);
+    const status = await leasehold(["keystore", "status", "--json", ...where]);
+    expect([status.status, status.json]).toMatchObject([1, { backend: "tpm", state: "unreachable" }]);
+
+    const migration = await leaseholdJson([
+      "keystore",
+      "migrate",
+      "--to",
+      "file",
+      "--set-aside",
+      "--yes",
+      ...where,
+    ]);
+    expect(migration).toEqual({ backend: "file", moved: [], set_aside: ["files"] });
+    expect((await leasehold(["keystore", "migrate", "--to", "tpm", ...where])).status).toBe(1);
+    expect(await leaseholdJson(["keystore", "status", ...where])).toMatchObject({
+      backend: "file",
+      state: "ok",
+    });
+  });
+});
