@@ -2,7 +2,6 @@ import { DAY, HOUR, SECOND } from "../duration.ts";
 import { duration, integer, setting } from "./kinds.ts";
 
 export const webhooks = {
-  timeout: setting(duration(100), 15 * SECOND, "How long a receiver has to answer."),
   retry_after: setting(
     duration(100),
     5 * SECOND,
@@ -10,5 +9,5 @@ export const webhooks = {
   ),
   retry_cap: setting(duration(100), 6 * HOUR, "The longest wait between two attempts."),
   attempts: setting(integer(1, 1000), 24, "How often a delivery is tried before it is given up."),
-  retention: setting(duration(SECOND), 30 * DAY, "How long finished deliveries are kept."),
+  retention: setting(duration(SECOND), 30 * DAY, "How long a delivery is kept, sent or not."),
 };

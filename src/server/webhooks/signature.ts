@@ -1,15 +1,6 @@
 /** The Standard Webhooks scheme (https://www.standardwebhooks.com), which has a verifier in most languages. */
-import { createHmac, randomBytes } from "node:crypto";
+import { createHmac } from "node:crypto";
 import { toSeconds } from "../../platform/duration.ts";
-
-export function newSigningKey(): Buffer {
-  return randomBytes(32);
-}
-
-/** The key as a receiver's library takes it. */
-export function formatSecret(key: Buffer): string {
-  return `whsec_${key.toString("base64")}`;
-}
 
 /** Signs with every key, so that a receiver can change over from an old secret without losing a message. */
 export function signedHeaders(keys: Buffer[], id: string, body: string, now: number): Record<string, string> {

@@ -1,0 +1,34 @@
+/** Events are queued in the transaction that causes them, so none is lost and none is sent for a change undone. */
+import { randomBytes } from "node:crypto";
+import type { Selectable } from "kysely";
+import type { Context } from "../context.ts";
+import type { Tables } from "../store/store.ts";
+import type { ServerEvent } from "../subject.ts";
+
+export type DeliveryRow = Selectable<Tables["webhook_deliveries"]>;
+
+export async function queueEvent(context: Context, event: ServerEvent): Promise<void> {
+  const webhooks = await context.db.selectFrom("webhooks").select(["id", "events"]).execute();
+  for (const { id, events } of webhooks) {
+    if (events.split(" ").some((pattern) => matches(pattern, event.type))) await queueFor(context, id, event);
+  }
+}
+
+function matches(pattern: string, type: string): boolean {
+  return pattern.endsWith("*") ? type.startsWith(pattern.slice(0, -1)) : type === pattern;
+}
+
+export function queueFor({ db }: Context, webhook_id: string, event: ServerEvent): Promise<DeliveryRow> {
+  const { type, at, actor, target = null, details } = event;
+  const body = JSON.stringify({
+    type,
+    timestamp: new Date(at).toISOString(),
+    data: { actor, target, details },
+  });
+  const message = { message_id: `msg_${randomBytes(16).toString("hex")}`, type, target, body };
+  return db
+    .insertInto("webhook_deliveries")
+    .values({ ...message, webhook_id, status: "pending", attempts: 0, created_at: at, due_at: at })
+    .returningAll()
+    .executeTakeFirstOrThrow();
+}

@@ -1,0 +1,223 @@
+import type { ServerResponse } from "node:http";
+import { Webhook } from "standardwebhooks";
+import { describe, expect, test } from "vitest";
+import { DAY, HOUR, MINUTE, SECOND } from "../../src/platform/duration.ts";
+import { sendWebhooks } from "../../src/server/webhooks/sender.ts";
+import { FakeClock } from "../support/fake-clock.ts";
+import { ENGINES, type TestServerOptions, testServer } from "../support/server.ts";
+import { startReceiver } from "./receiver.ts";
+
+describe.each(ENGINES)("webhooks on %s", (engine) => {
+  async function setUp(options: TestServerOptions = {}) {
+    const server = await testServer({ engine, ...options });
+    const receiver = await startReceiver();
+    const webhook = await server.admin("POST", "/webhooks", { url: receiver.url, events: ["license.*"] });
+    const path = `/webhooks/${webhook.id}`;
+    return {
+      ...server,
+      receiver,
+      webhook,
+      path,
+      emit: (action = "license.issued", target = "A") => server.context.audit({ action, target }),
+      send: (node = server.node) => sendWebhooks.run(node.context, new AbortController().signal),
+      latest: async () => (await server.admin("GET", `${path}/deliveries`)).items[0],
+    };
+  }
+
+  test("the reference library verifies a message, and rejects it once altered", async () => {
+    const { context, runJobs, receiver, webhook } = await setUp({ clock: new FakeClock(Date.now()) });
+    await context
+      .as("Zoë")
+      .audit({ action: "license.issued", target: "KEY", details: { customer: "Café ☕" } });
+    await runJobs();
+    const [{ body, headers }] = receiver.messages;
+    const verifier = new Webhook(webhook.secret);
+    expect(verifier.verify(body, headers)).toEqual({
+      type: "license.issued",
+      timestamp: expect.stringMatching(/Z$/),
+      data: { actor: "Zoë", target: "KEY", details: { customer: "Café ☕" } },
+    });
+    expect(() => verifier.verify(body.replace("KEY", "KEZ"), headers)).toThrow();
+  });
+
+  test("only the events asked for are sent, once each, and in order for one target", async () => {
+    const { emit, send, receiver } = await setUp();
+    const types = ["license.issued", "license.suspended", "license.resumed", "license.revoked"];
+    for (const type of ["machine.activated", "licensee.made", ...types]) await emit(type);
+    await send();
+    await send();
+    expect(receiver.messages.map(({ type }) => type)).toEqual(types);
+  });
+
+  test("nothing is sent for a change that was rolled back", async () => {
+    const { context, send, receiver } = await setUp();
+    const undone = context.transaction(async (inner) => {
+      await inner.audit({ action: "license.issued" });
+      throw new Error("undone");
+    });
+    await expect(undone).rejects.toThrow("undone");
+    await send();
+    expect(receiver.messages).toEqual([]);
+  });
+
+  test("a failure is retried with doubling waits under one id, given up, and can be sent again", async () => {
+    const { emit, send, receiver, clock, latest, admin, path } = await setUp({
+      settings: { webhooks: { attempts: 4 } },
+    });
+    receiver.answer(500);
+    await emit();
+    for (const expected of [5, 10, 20]) {
+      await send();
+      const wait = Date.parse((await latest()).next_attempt_at) - clock.now();
+      expect(Math.abs(wait / SECOND - expected)).toBeLessThanOrEqual(0.2 * expected);
+      await send();
+      await clock.advance(wait);
+    }
+    await send();
+    expect(await latest()).toMatchObject({
+      status: "failed",
+      attempts: 4,
+      last_error: "The receiver answered 500.",
+    });
+
+    receiver.answer(200);
+    expect(await admin("POST", `${path}/retry`)).toEqual({ queued: 1 });
+    await send();
+    const { status, message_id } = await latest();
+    expect(status).toBe("delivered");
+    expect(receiver.messages.map(({ headers }) => headers["webhook-id"])).toEqual(Array(5).fill(message_id));
+  });
+
+  test.each([
+    ["600", 10 * MINUTE],
+    ["999999999999", 6 * HOUR],
+  ])("Retry-After: %s is heeded, up to the cap", async (seconds, wait) => {
+    const { emit, send, receiver, clock, latest } = await setUp();
+    receiver.answer(429, { "retry-after": seconds });
+    await emit();
+    await send();
+    expect(Date.parse((await latest()).next_attempt_at) - clock.now()).toBe(wait);
+  });
+
+  test("a redirect is a failure, and is not followed", async () => {
+    const { emit, send, receiver, latest } = await setUp();
+    const elsewhere = await startReceiver();
+    receiver.answer(307, { location: elsewhere.url });
+    await emit();
+    await send();
+    expect((await latest()).last_error).toContain("redirects are not followed");
+    expect(elsewhere.messages).toEqual([]);
+  });
+
+  test("410 pauses the webhook, and what was queued meanwhile is sent on resuming", async () => {
+    const { emit, send, receiver, admin, path } = await setUp();
+    receiver.answer(410);
+    await emit();
+    await send();
+    await emit("license.renewed");
+    await send();
+    expect(await admin("GET", path)).toMatchObject({ status: "paused", pending: 2 });
+    receiver.answer(200);
+    await admin("PATCH", path, { status: "active" });
+    await send();
+    expect(receiver.messages.map(({ type }) => type)).toEqual(["license.issued", "license.renewed"]);
+  });
+
+  test("two nodes sending at once deliver each event once", async () => {
+    const { emit, send, receiver, anotherNode } = await setUp();
+    const other = await anotherNode();
+    const targets = Array.from({ length: 30 }, (_, index) => `T${index}`);
+    for (const target of targets) await emit("license.issued", target);
+    await Promise.all([send(), send(other.node)]);
+    await send();
+    expect(receiver.messages.map(({ data }) => data.target).sort()).toEqual(targets.sort());
+  });
+
+  test("a receiver that hangs does not hold up later events for another", async () => {
+    const { emit, send, receiver, admin, clock } = await setUp();
+    const stuck = await startReceiver();
+    const held: ServerResponse[] = [];
+    stuck.respond = (response) => held.push(response);
+    await admin("POST", "/webhooks", { url: stuck.url, events: ["license.issued"] });
+    await emit();
+    const running = send();
+    await expect.poll(() => held.length).toBe(1);
+    await emit("license.renewed");
+    await expect.poll(() => clock.advance(SECOND).then(() => receiver.messages.length)).toBe(2);
+    held[0].end();
+    await running;
+    expect(stuck.messages).toHaveLength(1);
+  });
+
+  test("a node that stops in the middle of the last attempt leaves the event for another", async () => {
+    const { emit, send, context, receiver, clock, latest } = await setUp({
+      settings: { webhooks: { attempts: 1 } },
+    });
+    const stopping = new AbortController();
+    receiver.respond = () => stopping.abort();
+    await emit();
+    await sendWebhooks.run(context, stopping.signal);
+    receiver.answer(200);
+    await clock.advance(MINUTE);
+    await send();
+    expect(await latest()).toMatchObject({ status: "delivered", attempts: 2 });
+  });
+
+  test("a receiver that is down gets one batch a round, not its whole backlog", async () => {
+    const { emit, send, receiver } = await setUp();
+    receiver.answer(503);
+    for (let index = 0; index < 20; index++) await emit("license.issued", `T${index}`);
+    await send();
+    expect(receiver.messages).toHaveLength(8);
+  });
+
+  test("after a rotation both secrets sign for a day, and then only the new one", async () => {
+    const { emit, send, receiver, admin, path, webhook, clock } = await setUp();
+    const { secret } = await admin("POST", `${path}/rotate`);
+    const signers = async () => {
+      await emit();
+      await send();
+      const { headers, body } = receiver.messages[receiver.messages.length - 1];
+      const signed = (key: string) =>
+        new Webhook(key).sign(headers["webhook-id"], new Date(clock.now()), body);
+      return [webhook.secret, secret].filter((key) => headers["webhook-signature"].includes(signed(key)));
+    };
+    expect(await signers()).toEqual([webhook.secret, secret]);
+    await clock.advance(DAY);
+    expect(await signers()).toEqual([secret]);
+  });
+
+  test("deliveries are deleted after the retention period", async () => {
+    const { emit, runJobs, latest, clock } = await setUp({ settings: { webhooks: { retention: "2h" } } });
+    await emit();
+    await runJobs();
+    expect(await latest()).toBeDefined();
+    await clock.advance(3 * HOUR);
+    await runJobs();
+    expect(await latest()).toBeUndefined();
+  });
+
+  test("the secret is not stored in the clear, and the audit trail has neither it nor the URL's path", async () => {
+    const { context, admin, webhook } = await setUp();
+    const key = webhook.secret.slice("whsec_".length);
+    expect(JSON.stringify(await context.db.selectFrom("webhooks").selectAll().execute())).not.toContain(key);
+    const trail = JSON.stringify(await admin("GET", "/audit"));
+    expect(trail).toContain("webhook.added");
+    for (const secret of [key, "private-path"]) expect(trail).not.toContain(secret);
+  });
+
+  test("bad URLs and patterns, lesser roles and a 21st webhook are refused", async () => {
+    const { admin, adminAs, receiver } = await setUp();
+    const { url } = receiver;
+    for (const input of [
+      { url: "hooks" },
+      { url: url.replace("//", "//me:pw@") },
+      { url, events: ["license"] },
+    ]) {
+      await expect(admin("POST", "/webhooks", input)).rejects.toMatchObject({ code: "BAD_REQUEST" });
+    }
+    await expect((await adminAs("support"))("GET", "/webhooks")).rejects.toMatchObject({ code: "FORBIDDEN" });
+    for (let count = 1; count < 20; count++) await admin("POST", "/webhooks", { url, events: ["license.*"] });
+    await expect(admin("POST", "/webhooks", { url })).rejects.toMatchObject({ code: "CONFLICT" });
+  });
+});
