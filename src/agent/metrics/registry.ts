@@ -10,8 +10,6 @@ import { isLive, type SecretState, STATE_LABELS } from "../secrets/keyring.ts";
 export interface MetricSources {
   licensing: Licensing;
   secrets: Secrets;
-  /** Checks answered since the agent started, by the reason given. */
-  checks: ReadonlyMap<string, number>;
 }
 
 type Sample = [labels: Record<string, string>, value: number];
@@ -38,9 +36,9 @@ function byReason(counts: ReadonlyMap<string, number>, known: string[]): Sample[
   return [...new Set([...known, ...counts.keys()])].map((reason) => [{ reason }, counts.get(reason) ?? 0]);
 }
 
-export function createRegistry({ licensing, secrets, checks }: MetricSources): Registry {
+export function createRegistry({ licensing, secrets }: MetricSources): Registry {
   const registry = new Registry();
-  const { keeper } = secrets;
+  const { keeper, tallies } = secrets;
   const add = (name: string, help: string, labelNames: string[], read: () => Sample[]): void => {
     const options = { name: `license_agent_${name}`, help, labelNames, registers: [registry] };
     const metric = name.endsWith("_total")
@@ -84,9 +82,11 @@ export function createRegistry({ licensing, secrets, checks }: MetricSources): R
     Object.entries(keeper.rotation.totals).map(([outcome, count]) => [{ outcome }, count]),
   );
   add("validations_total", "Token validations, by the reason given.", ["reason"], () =>
-    byReason(secrets.validations, ["valid", ...Object.keys(TOKEN_REFUSALS)]),
+    byReason(tallies.validations, ["valid", ...Object.keys(TOKEN_REFUSALS)]),
   );
-  add("checks_total", "Licence checks, by the reason given.", ["reason"], () => byReason(checks, ["valid"]));
+  add("checks_total", "Licence checks, by the reason given.", ["reason"], () =>
+    byReason(tallies.checks, ["valid"]),
+  );
   add("licensed", "1 when the licence holds for some package.", [], () =>
     only(licensing.standing().licensed),
   );

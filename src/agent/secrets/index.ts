@@ -20,27 +20,33 @@ export interface Secrets {
   validate(args: JsonObject): Validation;
   adminOperations: AdminOperations;
   keeper: Keeper;
-  /** By reason, since the agent started. */
-  validations: ReadonlyMap<string, number>;
+  countCheck(version: number, reason: string): void;
+  /** By the reason given, since the agent started. */
+  tallies: Record<"checks" | "validations", ReadonlyMap<string, number>>;
 }
 
 export function createSecrets(context: AgentContext, licensing: Licensing): Secrets {
   const audit = new AuditLog(context, licensing);
   const keeper = new Keeper(context, licensing, audit);
-  const validations = new Map<string, number>();
+  const tallies = { checks: new Map<string, number>(), validations: new Map<string, number>() };
   return {
     rider: riderOf(keeper, audit, auditVerdicts(audit, licensing)),
     audit,
     keeper,
-    validations,
+    tallies,
+    countCheck: (_version, reason) => count(tallies.checks, reason),
     adminOperations: operationsOf(new SecretsAdmin(context, licensing, keeper), audit),
     validate(args) {
       const result = validate(keeper.vault, licensing, args.token, args.package);
-      validations.set(result.reason, (validations.get(result.reason) ?? 0) + 1);
+      count(tallies.validations, result.reason);
       audit.recordValidation(result);
       return result;
     },
   };
+}
+
+function count(tally: Map<string, number>, reason: string): void {
+  tally.set(reason, (tally.get(reason) ?? 0) + 1);
 }
 
 function riderOf(keeper: Keeper, audit: AuditLog, stopAuditing: Cancel): Rider {
