@@ -1,0 +1,50 @@
+import { createSecretKey } from "node:crypto";
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { openHead, openRecord } from "../../src/agent/audit/record.ts";
+import { parseKeyring } from "../../src/agent/secrets/format.ts";
+import { resolveSettings } from "../../src/platform/settings/index.ts";
+import { parseSecretsAnswer, parseSecretsReport } from "../../src/protocol/secrets.ts";
+import { EMPTY_LEDGER, reconcile } from "../../src/server/secrets/ledger.ts";
+import { reasonFor, secret, token } from "../secrets/tokens.ts";
+
+test("no edit of a token is valid, unless it adds only what mail adds", () => {
+  fc.assert(
+    fc.property(fc.nat(token.length), fc.nat(40), fc.string({ unit: "binary" }), (at, cut, insert) => {
+      const edited = token.slice(0, at) + insert + token.slice(at + cut);
+      if (reasonFor(edited) === "valid") expect(edited.replace(/[^\w+/=]/g, "")).toBe(token);
+    }),
+    { numRuns: 1000 },
+  );
+});
+
+test("random bytes are no token, keyring, audit record or head", () => {
+  const key = createSecretKey(secret);
+  fc.assert(
+    fc.property(fc.uint8Array({ maxLength: 300, size: "max" }), (array) => {
+      const bytes = Buffer.from(array);
+      expect(reasonFor(bytes.toString("base64"))).not.toBe("valid");
+      expect(
+        parseKeyring(bytes) ?? openRecord(key, "events", bytes.toString()) ?? openHead(key, "events", bytes),
+      ).toBeUndefined();
+    }),
+  );
+});
+
+test("whatever report the server accepts, its answer is one that the agent accepts", () => {
+  const sound = { max_grace: 3, highest: 4, active: 4, held: [3, 4], ended: [2], rotate: true };
+  const value = fc.oneof(fc.jsonValue(), fc.maxSafeInteger(), fc.nat(7), fc.array(fc.nat(7)));
+  const contact = { now: 1e12, policy: resolveSettings().secrets, spareKey: "key" };
+  fc.assert(
+    fc.property(fc.constantFrom(...Object.keys(sound)), value, (field, odd) => {
+      expect(parseKeyring(Buffer.from(JSON.stringify({ v: 1, secrets: [odd] })))).toBeUndefined();
+      expect(parseSecretsAnswer({ rotate_at: 1, secrets: [odd], invalidated: [] })).toBeUndefined();
+      const report = parseSecretsReport({ ...sound, [field]: odd });
+      if (!report) return;
+      const { deliver, invalidated, rotateAt } = reconcile(EMPTY_LEDGER, { ...contact, report });
+      const secrets = deliver.map((terms) => ({ ...terms, jwe: "jwe" }));
+      expect(parseSecretsAnswer({ rotate_at: rotateAt, secrets, invalidated })?.secrets).toHaveLength(1);
+    }),
+    { numRuns: 500 },
+  );
+});
