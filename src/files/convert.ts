@@ -6,6 +6,7 @@ import { createFileKey, type FormatOptions } from "../lxenc/file-key.ts";
 import { frameHeader } from "../lxenc/header.ts";
 import { evenLayout } from "../lxenc/layout.ts";
 import { type Range, sliceOf } from "../lxenc/range.ts";
+import { ReadBuffer } from "../lxenc/read-buffer.ts";
 import { readRange, type Unlocked, unlock } from "../lxenc/reader.ts";
 import { changed, type FileSource, fileSource } from "../lxenc/source.ts";
 import { decrypt, encrypt } from "../lxenc/stream.ts";
@@ -55,10 +56,11 @@ async function* checked(pieces: AsyncIterable<Uint8Array>, { signal }: Control):
 }
 
 async function* contentOf(source: FileSource): AsyncGenerator<Buffer, void> {
-  const buffer = Buffer.allocUnsafe(Math.min(source.size, READ_BYTES));
-  for (let position = 0; position < source.size; position += buffer.length) {
-    const piece = await source.read(buffer, position);
-    if (piece.length < Math.min(buffer.length, source.size - position)) throw changed();
+  const buffer = new ReadBuffer();
+  for (let position = 0; position < source.size; position += READ_BYTES) {
+    const length = Math.min(READ_BYTES, source.size - position);
+    const piece = await source.read(buffer.at(position, length), position);
+    if (piece.length < length) throw changed();
     yield piece;
   }
 }

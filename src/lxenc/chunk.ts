@@ -59,32 +59,42 @@ export function matchesTag(decipher: DecipherGCM, tag: Uint8Array): boolean {
   }
 }
 
-function* transform(cipher: CipherGCM | DecipherGCM, input: Uint8Array): Steps<Buffer[]> {
+function* transform(cipher: CipherGCM | DecipherGCM, input: Uint8Array, step: number): Steps<Buffer[]> {
   const pieces: Buffer[] = [];
-  for (let at = 0; at < input.length; at += PIECE_BYTES) {
+  for (let at = 0; at < input.length; at += step) {
     if (at > 0) yield;
-    pieces.push(cipher.update(input.subarray(at, at + PIECE_BYTES)));
+    pieces.push(cipher.update(input.subarray(at, at + step)));
   }
   return pieces;
 }
 
-/** The whole record, in pieces. */
-export function* sealChunk(file: FileKey, place: Place, plaintext: Uint8Array): Steps<Buffer[]> {
+/** The whole record, in pieces of `step` bytes. */
+export function* sealChunk(
+  file: FileKey,
+  place: Place,
+  plaintext: Uint8Array,
+  step = PIECE_BYTES,
+): Steps<Buffer[]> {
   const cipher = chunkCipher(file, place);
-  const pieces = yield* transform(cipher, plaintext);
+  const pieces = yield* transform(cipher, plaintext, step);
   const record = [encodeLength(plaintext.length + TAG_BYTES), ...pieces, finishTag(cipher)];
-  return pieces.length > 1 ? record : [Buffer.concat(record)];
+  return plaintext.length > PIECE_BYTES ? record : [Buffer.concat(record)];
 }
 
-function* tryChunk(file: FileKey, place: Place, sealed: Uint8Array): Steps<Buffer[] | undefined> {
+function* tryChunk(
+  file: FileKey,
+  place: Place,
+  sealed: Uint8Array,
+  step = PIECE_BYTES,
+): Steps<Buffer[] | undefined> {
   const decipher = chunkDecipher(file, place);
-  const pieces = yield* transform(decipher, sealed.subarray(0, -TAG_BYTES));
+  const pieces = yield* transform(decipher, sealed.subarray(0, -TAG_BYTES), step);
   return matchesTag(decipher, sealed.subarray(-TAG_BYTES)) ? pieces : undefined;
 }
 
 /** The plaintext in pieces, once all of it is authenticated. `sealed` is a record without its length. */
-export function* openChunk(file: FileKey, place: Place, sealed: Uint8Array): Steps<Buffer[]> {
-  const pieces = yield* tryChunk(file, place, sealed);
+export function* openChunk(file: FileKey, place: Place, sealed: Uint8Array, step?: number): Steps<Buffer[]> {
+  const pieces = yield* tryChunk(file, place, sealed, step);
   if (!pieces) throw damaged(yield* diagnose(file, place, sealed), place.index);
   if (file.version === 2 && !place.last && sealed.length !== file.chunkSize + TAG_BYTES) {
     throw damaged("length", place.index);

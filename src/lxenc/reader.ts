@@ -9,6 +9,7 @@ import { LENGTH_BYTES, PREAMBLE_BYTES, type Version } from "./header.ts";
 import { type Chunk, chunkAt, indexAt, type Layout } from "./layout.ts";
 import { paced, type Steps } from "./pace.ts";
 import { bounds, type Range } from "./range.ts";
+import { ReadBuffer } from "./read-buffer.ts";
 import { fileSource, memorySource, type Source } from "./source.ts";
 import { collect } from "./stream.ts";
 
@@ -99,12 +100,12 @@ async function endsEarlier(source: Source, file: FileKey): Promise<boolean> {
 }
 
 /** `record` is what the file holds where the layout puts this chunk. */
-export function* openRecord(file: FileKey, chunk: Chunk, record: Buffer): Steps<Buffer[]> {
+export function* openRecord(file: FileKey, chunk: Chunk, record: Buffer, step?: number): Steps<Buffer[]> {
   const end = LENGTH_BYTES + declaredLength(file, record, chunk.index);
   if (end > record.length && chunk.last) throw damaged("cut", chunk.index);
   if (end !== chunk.length + RECORD_OVERHEAD) throw damaged("length", chunk.index);
   if (end > record.length) throw damaged("cut", chunk.index);
-  return yield* openChunk(file, chunk, record.subarray(LENGTH_BYTES));
+  return yield* openChunk(file, chunk, record.subarray(LENGTH_BYTES), step);
 }
 
 export async function* readRange(unlocked: Unlocked, range: Range = {}): AsyncGenerator<Buffer, void> {
@@ -132,15 +133,14 @@ async function* records(
   if (last < first) return;
   const final = chunkAt(layout, last);
   const end = final.position + final.length + RECORD_OVERHEAD;
-  let buffer = Buffer.alloc(0);
-  let ahead: Buffer = buffer;
+  const buffer = new ReadBuffer();
+  let ahead: Buffer = Buffer.alloc(0);
   for (let index = first; index <= last; index++) {
     const chunk = chunkAt(layout, index);
     const length = chunk.length + RECORD_OVERHEAD;
     if (ahead.length < length) {
       const wanted = Math.min(Math.max(length, READ_BYTES), end - chunk.position);
-      if (buffer.length < wanted) buffer = Buffer.allocUnsafe(wanted);
-      ahead = await source.read(buffer.subarray(0, wanted), chunk.position);
+      ahead = await source.read(buffer.at(chunk.position, wanted), chunk.position);
     }
     yield [chunk, ahead.subarray(0, length)];
     ahead = ahead.subarray(length);

@@ -20,9 +20,9 @@ const WATCH_MILLISECONDS = 25;
 /** One crew at a time has all the cores already. */
 let busy = false;
 
-/** Undefined in an application that was bundled without it. Files then take the single-threaded path. */
+/** The build makes it from worker.ts. In an application bundled without it, files take one thread. */
 function workerFile(): URL | undefined {
-  const file = import.meta.url ? new URL("./worker.js", import.meta.url) : undefined;
+  const file = import.meta.url ? new URL("./worker.cjs", import.meta.url) : undefined;
   return file && existsSync(file) ? file : undefined;
 }
 

@@ -7,6 +7,7 @@ import { RECORD_OVERHEAD, sealChunk } from "../../lxenc/chunk.ts";
 import type { FileKey } from "../../lxenc/file-key.ts";
 import { type Chunk, chunkAt, type Layout } from "../../lxenc/layout.ts";
 import type { Steps } from "../../lxenc/pace.ts";
+import { ReadBuffer } from "../../lxenc/read-buffer.ts";
 import { openRecord } from "../../lxenc/reader.ts";
 import { changed } from "../../lxenc/source.ts";
 import { writeAllSync } from "../sink.ts";
@@ -56,7 +57,7 @@ export function stop({ counters }: Job): void {
 export function* work(job: Job): Steps<void> {
   const { counters, file, layout } = job;
   const step = chunksInBatch(file);
-  const buffer = Buffer.allocUnsafeSlow(step * (file.chunkSize + RECORD_OVERHEAD));
+  const buffer = new ReadBuffer();
   keepHeap();
   while (Atomics.load(counters, TURN) !== STOPPED) {
     const batch = Atomics.add(counters, NEXT, 1);
@@ -79,19 +80,17 @@ export function* work(job: Job): Steps<void> {
   }
 }
 
-function convert({ direction, file, input }: Job, chunks: Chunk[], buffer: Buffer): Buffer[] {
+function convert({ direction, file, input }: Job, chunks: Chunk[], buffer: ReadBuffer): Buffer[] {
   const encrypting = direction === "encrypt";
   const lengthOf = (chunk: Chunk): number => chunk.length + (encrypting ? 0 : RECORD_OVERHEAD);
-  const { offset, position } = chunks[0] as Chunk;
-  let unread = buffer.subarray(
-    0,
-    chunks.reduce((sum, chunk) => sum + lengthOf(chunk), 0),
-  );
-  readFully(input, unread, encrypting ? offset : position);
+  const start = (chunks[0] as Chunk)[encrypting ? "offset" : "position"];
+  const total = chunks.reduce((sum, chunk) => sum + lengthOf(chunk), 0);
+  let unread = buffer.at(start, total);
+  readFully(input, unread, start);
   return chunks.flatMap((chunk) => {
     const bytes = unread.subarray(0, lengthOf(chunk));
     unread = unread.subarray(bytes.length);
-    return finish(encrypting ? sealChunk(file, chunk, bytes) : openRecord(file, chunk, bytes));
+    return finish((encrypting ? sealChunk : openRecord)(file, chunk, bytes, BATCH_BYTES));
   });
 }
 
