@@ -165,3 +165,18 @@ tests:
         exp_alerts:
           - exp_labels: { severity: info, instance: till, state: GRACE }
             exp_annotations: { summary: "till has 4 secrets in grace." }
+
+  - name: a write that failed
+    interval: 1m
+    input_series:
+      - series: 'license_agent_alert{instance="till",name="audit_unwritable",severity="warning"}'
+        values: "_ 1"
+    alert_rule_test:
+      - eval_time: 0m
+        alertname: LeaseholdStorageFailing
+        exp_alerts: []
+      - eval_time: 1m
+        alertname: LeaseholdStorageFailing
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: till }
+            exp_annotations: { summary: "till cannot write to its disk or keystore." }

@@ -59,6 +59,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} was sent a secret out of turn."
 
+      - alert: LeaseholdStorageFailing
+        expr: max without (name, severity) (license_agent_alert{name=~".+_unwritable|secret_backup_failed"}) == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} cannot write to its disk or keystore."
+
       - alert: LeaseholdManySecretsInGrace
         expr: license_agent_secret_state{state="GRACE"} > 3
         labels:
