@@ -3,7 +3,7 @@ import type { Alert } from "../protocol/drm.ts";
 import type { Envelope, Trust } from "../protocol/envelope.ts";
 import type { Verdict } from "../protocol/verdict.ts";
 
-/** The verdict on the licence as a whole: a yes means that it holds for at least one package. */
+/** The verdict on the licence as a whole. */
 export type Standing = Omit<Verdict, "package">;
 
 /** What the sockets, the watchdog and the riders see of the licence. Nothing here waits or touches the disk. */

@@ -18,7 +18,7 @@ export interface RiderKeys {
  */
 export interface Rider {
   readonly name: "secrets" | "content";
-  /** The keystore is open and the state read. Called again after a failure, and when the keys were replaced. */
+  /** The keystore is open and the state read. Called again until it succeeds. */
   open(keys: RiderKeys): Promise<void>;
   /** What to tell the server in the next request. */
   report(): JsonObject | undefined;

@@ -1,0 +1,199 @@
+import type { Cancel } from "../platform/clock.ts";
+import { MINUTE, SECOND } from "../platform/duration.ts";
+import { type LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
+import { serial } from "../platform/serial.ts";
+import type { Trust } from "../protocol/envelope.ts";
+import type { Reason } from "../protocol/verdict.ts";
+import { type AgentContext, checkpointInterval } from "./context.ts";
+import type { MachineKeys } from "./state/keys.ts";
+import { NO_LICENSE, type State } from "./state/state.ts";
+import type { StateStore } from "./state/store.ts";
+import { ProvenTime } from "./time/proven.ts";
+import { RunningTime } from "./time/running.ts";
+import { spentAfter, spentBefore } from "./verdict/budget.ts";
+import { type Grant, type Holder, readGrant, trustOf } from "./verdict/grant.ts";
+import { drawsOnBudget, type Situation } from "./verdict/verdict.ts";
+
+/** The parts of a state that its grant is verified from. */
+const SIGNED = ["machine_id", "license_key", "license_file", "lease", "file_lease", "retired_keys"] as const;
+
+/** The state in memory, with its time, and the saving of both. Memory leads: a failed save loses nothing yet. */
+export class Ledger {
+  readonly time: ProvenTime;
+  readonly #running: RunningTime;
+  readonly #context: AgentContext;
+  readonly #store: StateStore;
+  readonly #listeners = new Set<() => void>();
+  readonly #inTurn = serial();
+  #keys: MachineKeys | undefined;
+  #state: State = { ...NO_LICENSE, machine_id: "" };
+  #grant: Grant = { entitlements: [] };
+  #trust: Trust;
+  /** The running time at which `silent_ms` was true. */
+  #silenceMark = 0;
+  #obstacle: Reason | undefined = "connecting";
+  #connectingUntil = 0;
+  #saveError: LeaseholdError | undefined;
+
+  constructor(context: AgentContext, store: StateStore, onWake: () => void) {
+    this.#context = context;
+    this.#store = store;
+    this.#trust = context.vendor;
+    this.time = new ProvenTime(context.clock);
+    this.#running = new RunningTime(context.clock, 2 * checkpointInterval(context), onWake);
+  }
+
+  get state(): State {
+    return this.#state;
+  }
+
+  get grant(): Grant {
+    return this.#grant;
+  }
+
+  get trust(): Trust {
+    return this.#trust;
+  }
+
+  get isOpen(): boolean {
+    return this.#keys !== undefined;
+  }
+
+  get keys(): MachineKeys {
+    if (!this.#keys) throw new Error("The state has not been read yet.");
+    return this.#keys;
+  }
+
+  get holder(): Holder {
+    return { trust: this.#trust, host: this.#context.host, machineKey: this.keys.machineKey };
+  }
+
+  get saveError(): LeaseholdError | undefined {
+    return this.#saveError;
+  }
+
+  situation(): Situation {
+    const running = this.#running.read();
+    return {
+      state: this.#state,
+      grant: this.#grant,
+      now: this.time.now(),
+      silence: (this.#state.silent_ms ?? 0) + running - this.#silenceMark,
+      obstacle: this.#obstacle,
+      connecting: running < this.#connectingUntil,
+    };
+  }
+
+  /** Takes up a stored state, which says no until it has been saved again. Returns whether the boot is the same. */
+  open(state: State, keys: MachineKeys): boolean {
+    const since = state.time && this.time.resume(state.time);
+    if (!state.time && state.activated) this.time.advanceTo(state.last_heartbeat_success * SECOND);
+    // A killed agent ran on after its last save, for at most the time between two.
+    const unsaved = state.closed ? 0 : Math.min(since ?? 0, checkpointInterval(this.#context));
+    this.#keys = keys;
+    this.#obstacle = "state_unwritable";
+    this.#set({
+      ...state,
+      spent_seconds: state.spent_seconds,
+      silent_ms: (state.silent_ms ?? 0) + unsaved,
+      closed: undefined,
+    });
+    return since !== undefined;
+  }
+
+  /** Says why there is no state to go by. */
+  obstruct(reason: Reason): void {
+    this.#obstacle = reason;
+    this.announce();
+  }
+
+  /** The server has answered, which makes up for a state that could not be saved. */
+  vouch(): void {
+    this.#obstacle = undefined;
+    this.#connectingUntil = 0;
+  }
+
+  /** For up to a minute, a no is given as `connecting`. */
+  setConnecting(connecting: boolean): void {
+    this.#connectingUntil = connecting ? this.#running.read() + MINUTE : 0;
+  }
+
+  connectingTimeLeft(): number {
+    return Math.max(0, this.#connectingUntil - this.#running.read());
+  }
+
+  /** The offline budget used so far. */
+  spentSeconds(): number | undefined {
+    const { state, grant, silence } = this.situation();
+    const budget = grant.entitlements.find(drawsOnBudget);
+    if (!budget) return state.spent_seconds;
+    const before = spentBefore(state, budget.terms);
+    return state.ended ? before : spentAfter(silence, before, budget.terms);
+  }
+
+  /** The state as it would be saved now. */
+  snapshot(): State {
+    const { state, grant, silence } = this.situation();
+    const saved = { ...state, silent_ms: Math.round(silence), time: this.time.record() };
+    const online = grant.entitlements.find(({ source }) => source === "heartbeat");
+    if (!online) return saved;
+    const spent = drawsOnBudget(online) ? (this.spentSeconds() ?? 0) : 0;
+    const left = Math.max(0, online.terms.grace_seconds - spent);
+    return {
+      ...saved,
+      spent_seconds: spentBefore(state, online.terms),
+      grace_remaining_seconds: left,
+      grace_exhausted: drawsOnBudget(online) && left === 0,
+    };
+  }
+
+  /** Takes effect at once, and is saved if it can be. */
+  update(changes: Partial<State>): Promise<void> {
+    this.#set(changes);
+    if (this.#obstacle === undefined) this.announce();
+    return this.save();
+  }
+
+  save(): Promise<void> {
+    return this.#inTurn(async () => {
+      const { log } = this.#context;
+      try {
+        await this.#store.save(this.snapshot(), this.keys);
+        if (this.#saveError) log("info", "The state is being saved again.");
+        this.#saveError = undefined;
+        if (this.#obstacle === "state_unwritable") this.#obstacle = undefined;
+      } catch (thrown) {
+        const error = toLeaseholdError(thrown, "save the agent's state");
+        if (error.code !== this.#saveError?.code) log("error", error.message, { code: error.code });
+        this.#saveError = error;
+      }
+      this.announce();
+    });
+  }
+
+  /** Resolves when no save is under way. */
+  saved(): Promise<void> {
+    return this.#inTurn(async () => undefined);
+  }
+
+  onChange(listener: () => void): Cancel {
+    this.#listeners.add(listener);
+    return () => void this.#listeners.delete(listener);
+  }
+
+  announce(): void {
+    for (const listener of [...this.#listeners]) listener();
+  }
+
+  #set(changes: Partial<State>): void {
+    const before = this.#state;
+    this.#state = { ...before, ...changes };
+    if (changes.silent_ms !== undefined) this.#silenceMark = this.#running.read();
+    if (SIGNED.every((field) => before[field] === this.#state[field])) return;
+    if (before.retired_keys !== this.#state.retired_keys)
+      this.#trust = trustOf(this.#context.vendor, this.#state);
+    this.#grant = readGrant(this.#state, this.holder);
+    const [newest] = this.#grant.entitlements;
+    if (newest && newest.source !== "heartbeat") this.time.advanceTo(newest.issuedAt);
+  }
+}

@@ -1,0 +1,39 @@
+import { LeaseholdError } from "../../platform/errors.ts";
+import type { Host } from "../../platform/host.ts";
+import { type Trust, unverifiedPayload } from "../../protocol/envelope.ts";
+import { fitsMachine } from "../../protocol/fingerprint.ts";
+import { type License, openLicense, parseLicenseFile } from "../../protocol/license.ts";
+import { normalizeLicenseKey } from "../../protocol/license-key.ts";
+import type { Credential } from "../state/state.ts";
+import { componentsOf } from "../verdict/grant.ts";
+
+/** A licence as a customer hands it over: the text of its file, or its key as typed. */
+export type Offer = { license: string } | { key: string };
+
+export function readOffer(offer: Offer, trust: Trust): Credential {
+  if ("license" in offer) {
+    const file = parseLicenseFile(offer.license);
+    return { key: openLicense(file, trust).license_key, file };
+  }
+  const key = normalizeLicenseKey(offer.key);
+  if (key) return { key };
+  throw new LeaseholdError("INVALID_LICENSE_KEY", "That is not a licence key.", {
+    remedy: "Type it as the vendor sent it, such as LH-XXXXX-XXXXX-XXXXX-XXXXX-XXXXX.",
+  });
+}
+
+/** What a credential's file says. Its signature was verified when it was offered. */
+export function licenseIn({ file }: Pick<Credential, "file">): License | undefined {
+  return file && (unverifiedPayload(file) as License | undefined);
+}
+
+export function isHardwareBound(credential: Pick<Credential, "file">): boolean {
+  return licenseIn(credential)?.license_type === "HARDWARE_BOUND";
+}
+
+export function hardwareProblem(credential: Credential, host: Host): LeaseholdError | undefined {
+  if (fitsMachine(licenseIn(credential)?.hardware_fingerprint ?? "", componentsOf(host))) return undefined;
+  return new LeaseholdError("WRONG_MACHINE", "The licence is bound to another machine's hardware.", {
+    remedy: "Send the vendor what `leasehold agent fingerprint` prints here, run as the agent's user.",
+  });
+}

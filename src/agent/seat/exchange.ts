@@ -1,0 +1,88 @@
+import { SECOND } from "../../platform/duration.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
+import { parseObject } from "../../platform/json.ts";
+import { printable } from "../../platform/text.ts";
+import type { DrmAction } from "../../protocol/drm.ts";
+import { isEnvelope } from "../../protocol/envelope.ts";
+import { isText } from "../../protocol/shape.ts";
+import { headersOf, requestHash } from "../../protocol/signed-request.ts";
+import { type HttpResponse, urlOf } from "../../transport/transport.ts";
+import type { AgentContext } from "../context.ts";
+import type { Parts } from "../parts.ts";
+import type { Credential, Order } from "../state/state.ts";
+import { licenseIn } from "./credential.ts";
+import { type Answer, verifyReply } from "./reply.ts";
+import { buildRequest } from "./request.ts";
+
+export interface Exchange extends Answer {
+  /** The uptime at which the request left. */
+  sentAt: number;
+}
+
+export function serverUrlFor(
+  { settings, vendor }: AgentContext,
+  credential: Pick<Credential, "file">,
+): string | undefined {
+  return settings.agent.server_url ?? (licenseIn(credential)?.server_url || vendor.file.server_url);
+}
+
+/** Returns a verified reply, be it a refusal. Everything else throws, and is one thing: a failed attempt. */
+export async function exchange(parts: Parts, action: DrmAction, order: Order): Promise<Exchange> {
+  const first = await attempt(parts, action, order);
+  if (first.reply.code !== "CLOCK_SKEW") return first;
+  parts.ledger.time.adjustStamps(first.respondedAt);
+  return attempt(parts, action, order);
+}
+
+async function attempt(parts: Parts, action: DrmAction, order: Order): Promise<Exchange> {
+  const { context, ledger, signal } = parts;
+  const server = serverUrlFor(context, order);
+  if (!server) {
+    throw new LeaseholdError(
+      "SERVER_UNREACHABLE",
+      "Neither the licence nor the vendor file names a server.",
+      {
+        remedy: "Set agent.server_url.",
+      },
+    );
+  }
+  const request = buildRequest(parts, action, order);
+  const { body, nonce, machineId } = request;
+  const url = urlOf(server, request.path);
+  const sentAt = context.clock.uptime();
+  const response = await context.transport({
+    method: "POST",
+    url,
+    headers: headersOf(request),
+    body,
+    signal,
+  });
+  const json = parseObject(response.body);
+  const envelope = response.status === 200 ? json : json?.envelope;
+  const expected = { hash: requestHash(request), nonce, machineId, key: order.key };
+  const answer = verifyReply(envelope, expected, ledger.holder);
+  if (answer) return { ...answer, sentAt };
+  throw unverified(response, new URL(url).host, isEnvelope(envelope), json?.error);
+}
+
+function unverified(response: HttpResponse, host: string, signed: boolean, said: unknown): LeaseholdError {
+  const { status, headers } = response;
+  const retry_after = Number(headers["retry-after"]) || undefined;
+  const quote = isText(said) ? ` It said: ${printable(said.slice(0, 200))}` : "";
+  if (status >= 500 || status === 429) {
+    return new LeaseholdError("SERVER_UNAVAILABLE", `${host} is not available (${status}).${quote}`, {
+      remedy: "The agent keeps trying. If this lasts, tell the vendor.",
+      details: { status, retry_after },
+    });
+  }
+  const what = signed ? "a reply that is not the vendor's to this request" : "no signed reply";
+  return new LeaseholdError("BAD_REPLY", `${host} answered ${status} with ${what}.${quote}`, {
+    remedy: "Check the server's address, and whether a proxy or the network's sign-in page is in the way.",
+    details: { status },
+  });
+}
+
+/** How long the server asked to be left alone, in milliseconds. */
+export function retryAfterIn(error: LeaseholdError): number {
+  return Number(error.details?.retry_after ?? 0) * SECOND;
+}

@@ -1,0 +1,83 @@
+/** Which replies count, and what they mean. */
+import { type ErrorCode, LeaseholdError } from "../../platform/errors.ts";
+import { printable } from "../../platform/text.ts";
+import type { DrmReply, ReplyStatus } from "../../protocol/drm.ts";
+import { openEnvelope } from "../../protocol/envelope.ts";
+import { type Lease, openLease } from "../../protocol/lease.ts";
+import { absentOr, firstMisfit, isAmount, isText } from "../../protocol/shape.ts";
+import { REASONS, type Reason } from "../../protocol/verdict.ts";
+import { remedyFor } from "../remedies.ts";
+import { type Holder, isLeaseOf } from "../verdict/grant.ts";
+
+/** The request that a reply must be to. */
+export interface Expected {
+  hash: string;
+  nonce: string;
+  machineId: string;
+  key: string;
+}
+
+export interface Answer {
+  reply: DrmReply;
+  respondedAt: number;
+  /** There when the status is `ACTIVE`, and only then. */
+  lease: Lease | undefined;
+}
+
+const SHAPE = { status: isText, spent_seconds: absentOr(isAmount), updated_at: absentOr(isText) };
+
+/** Undefined unless the vendor signed this very request's reply. */
+export function verifyReply(envelope: unknown, expected: Expected, holder: Holder): Answer | undefined {
+  const payload = openEnvelope(envelope, holder.trust, "reply");
+  if (!payload || firstMisfit(payload, SHAPE)) return undefined;
+  const reply = payload as unknown as DrmReply;
+  const respondedAt = Date.parse(reply.responded_at);
+  const matches =
+    reply.request_hash === expected.hash &&
+    reply.request_nonce === expected.nonce &&
+    reply.machine_id === expected.machineId &&
+    reply.license_key === expected.key;
+  if (!matches || Number.isNaN(respondedAt)) return undefined;
+  if (reply.status !== "ACTIVE") return { reply, respondedAt, lease: undefined };
+  const lease = openLease(reply.lease, holder.trust);
+  const ours = lease && isLeaseOf(lease, expected.machineId, expected.key, holder);
+  return ours ? { reply, respondedAt, lease } : undefined;
+}
+
+const CODES: Partial<Record<ReplyStatus, ErrorCode>> = {
+  SUSPENDED: "LICENSE_SUSPENDED",
+  REVOKED: "LICENSE_REVOKED",
+  EXPIRED: "LICENSE_EXPIRED",
+  RELEASED: "MACHINE_RELEASED",
+  DECOMMISSION_PENDING: "MACHINE_DECOMMISSIONED",
+  DECOMMISSIONED: "MACHINE_DECOMMISSIONED",
+};
+
+const ENDINGS: Partial<Record<ErrorCode, Reason>> = {
+  LICENSE_SUSPENDED: "suspended",
+  LICENSE_REVOKED: "revoked",
+  LICENSE_EXPIRED: "license_expired",
+  LICENSE_NOT_YET_VALID: "not_yet_valid",
+  MACHINE_RELEASED: "released",
+  MACHINE_DECOMMISSIONED: "decommissioned",
+  MACHINE_KEY_MISMATCH: "wrong_machine",
+  MACHINE_COPIED: "copied",
+  WRONG_MACHINE: "wrong_machine",
+  NO_SEATS: "no_seats",
+  TRIAL_USED: "trial_used",
+};
+
+/** The reason with which an error ends a licence. Any other error may be the server's own trouble, and ends nothing. */
+export function endingOf(code: ErrorCode): Reason | undefined {
+  return ENDINGS[code];
+}
+
+/** A verified reply that is not `ACTIVE`, as an error. */
+export function refusalIn({ reply }: Answer): LeaseholdError {
+  const code = CODES[reply.status] ?? reply.code ?? "BAD_REPLY";
+  const reason = code === "UNKNOWN_LICENSE" ? "unknown_license" : endingOf(code);
+  const expired = reply.status === "EXPIRED" && `The licence expired on ${reply.expiry_date}.`;
+  const message =
+    expired || reply.error || (reason ? REASONS[reason] : `The server answered ${reply.status}.`);
+  return new LeaseholdError(code, printable(message), { remedy: reason && remedyFor(reason) });
+}

@@ -1,0 +1,74 @@
+/** `identity.json`: what must be known of a machine when its state or its keystore is gone. */
+import { createHash } from "node:crypto";
+import { seal, unseal } from "../../platform/aead.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
+import { parseObject } from "../../platform/json.ts";
+import { keyId } from "../../protocol/keys.ts";
+import { isText, isTextList } from "../../protocol/shape.ts";
+import type { AgentContext } from "../context.ts";
+import { type Credential, isCredential, isDecommissioned, type State } from "./state.ts";
+
+export interface Identity {
+  machineId: string;
+  decommissioned: boolean;
+  /** The licence with which to ask for the seat again. */
+  credential: Credential | undefined;
+}
+
+export interface StoredIdentity extends Identity {
+  /** There is a licence, but it was sealed under another host id. */
+  hostChanged: boolean;
+}
+
+type Owner = Pick<AgentContext, "appName" | "dataDir" | "host" | "vendor">;
+
+export function identityOf(state: State): Identity {
+  const { activated, license_key, license_file, order } = state;
+  const recovering = order?.recovering ? { key: order.key, file: order.file } : undefined;
+  return {
+    machineId: state.machine_id,
+    decommissioned: isDecommissioned(state),
+    credential: activated ? { key: license_key, file: license_file } : recovering,
+  };
+}
+
+/** Not from the keystore, whose loss this file must survive. It keeps the key out of backups and support mail. */
+function sealingKey({ appName, host }: Owner): Buffer {
+  return createHash("sha256").update(`${appName}-identity:${host.id}`).digest();
+}
+
+function vendorKeyIds({ vendor }: Owner): string[] {
+  return [...(vendor.root ? [vendor.root] : []), ...vendor.keys].map(keyId);
+}
+
+export function formatIdentity({ machineId, decommissioned, credential }: Identity, owner: Owner): string {
+  const sealed = credential && seal(sealingKey(owner), Buffer.from(JSON.stringify(credential)));
+  const file = {
+    v: 1,
+    machine_id: machineId,
+    vendor_keys: vendorKeyIds(owner),
+    decommissioned,
+    license: sealed?.toString("base64"),
+  };
+  return `${JSON.stringify(file, null, 2)}\n`;
+}
+
+/** Undefined when the text is no identity. Throws when it is another vendor's. */
+export function parseIdentity(text: string, owner: Owner): StoredIdentity | undefined {
+  const file = parseObject(text);
+  if (!file || !isText(file.machine_id) || !isTextList(file.vendor_keys)) return undefined;
+  const ours = vendorKeyIds(owner);
+  if (!file.vendor_keys.some((id) => ours.includes(id))) {
+    throw new LeaseholdError("WRONG_VENDOR", `${owner.dataDir} belongs to another vendor's software.`, {
+      remedy: "Give each vendor's agent a data directory of its own, or use that vendor's file.",
+    });
+  }
+  const sealed = isText(file.license) ? Buffer.from(file.license, "base64") : undefined;
+  const credential = sealed && parseObject(unseal(sealingKey(owner), sealed)?.toString() ?? "");
+  return {
+    machineId: file.machine_id,
+    decommissioned: file.decommissioned === true,
+    credential: isCredential(credential) ? credential : undefined,
+    hostChanged: sealed !== undefined && credential === undefined,
+  };
+}

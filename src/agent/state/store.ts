@@ -1,0 +1,141 @@
+import { randomUUID } from "node:crypto";
+import { join } from "node:path";
+import type { Keystore } from "../../keystore/keystore.ts";
+import { seal, unseal } from "../../platform/aead.ts";
+import { ensureDirectory, removeFile, replaceFile, setAside } from "../../platform/durable.ts";
+import { hasCode, LeaseholdError } from "../../platform/errors.ts";
+import { acquireLock, type Lock } from "../../platform/lock.ts";
+import type { AgentContext } from "../context.ts";
+import { formatIdentity, identityOf, parseIdentity, type StoredIdentity } from "./identity.ts";
+import { MACHINE_KEY, type MachineKeys, provideKeys, STATE_KEY } from "./keys.ts";
+import { isDecommissioned, NO_LICENSE, parseState, type State } from "./state.ts";
+
+/** Long enough for an agent that is being replaced to finish closing. */
+const LOCK_PATIENCE = 1500;
+/** A keystore that is starting up may answer "nothing" for a key that it has. */
+const TIMES_MISSING_TO_BELIEVE = 3;
+
+/** The agent's data directory: its lock, `state.enc` and `identity.json`. */
+export class StateStore {
+  readonly #context: AgentContext;
+  readonly #statePath: string;
+  readonly #identityPath: string;
+  #lock: Lock | undefined;
+  #identity: StoredIdentity | undefined;
+  #savedIdentity = "";
+  #timesMissing = 0;
+
+  constructor(context: AgentContext) {
+    this.#context = context;
+    this.#statePath = join(context.dataDir, "state.enc");
+    this.#identityPath = join(context.dataDir, "identity.json");
+  }
+
+  /** As it was when the directory was claimed. */
+  get identity(): StoredIdentity | undefined {
+    return this.#identity;
+  }
+
+  /** Takes the directory, unless it is another agent's or another vendor's. */
+  async claim(): Promise<void> {
+    // A disk that takes no lock takes no write either, and the agent must run on one all the same.
+    await this.#holdLock().catch((error: unknown) => {
+      if (!hasCode(error, "EROFS", "ENOSPC", "EDQUOT")) throw error;
+    });
+    try {
+      const text = (await this.#context.disk.read(this.#identityPath))?.toString();
+      this.#identity = text === undefined ? undefined : parseIdentity(text, this.#context);
+      if (text !== undefined && !this.#identity) await this.#setAside(this.#identityPath, "is damaged");
+    } catch (error) {
+      await this.release();
+      throw error;
+    }
+  }
+
+  async release(): Promise<void> {
+    await this.#lock?.release();
+  }
+
+  /** With `replaceCorrupt`, a keystore that does not decrypt is set aside, as one that is gone for good always is. */
+  async load(replaceCorrupt: boolean): Promise<{ state: State; keys: MachineKeys }> {
+    const keystore = await this.#context.openKeystore();
+    try {
+      return await this.#read(keystore);
+    } catch (error) {
+      const lost = hasCode(error, "KEYSTORE_RESET") || (replaceCorrupt && hasCode(error, "KEYSTORE_CORRUPT"));
+      if (!lost) throw error;
+      await this.#setAside(this.#statePath, "has lost its keystore");
+      await keystore.setAside();
+      return this.#read(await this.#context.openKeystore());
+    }
+  }
+
+  /** The identity goes first, so that no state is ever ahead of it. */
+  async save(state: State, { stateKey }: MachineKeys): Promise<void> {
+    const { disk } = this.#context;
+    await this.#holdLock();
+    const identity = identityOf(state);
+    if (JSON.stringify(identity) !== this.#savedIdentity) {
+      await replaceFile(disk, this.#identityPath, formatIdentity(identity, this.#context));
+      this.#savedIdentity = JSON.stringify(identity);
+    }
+    if (isDecommissioned(state) && !state.activated && !state.order) await removeFile(disk, this.#statePath);
+    else await replaceFile(disk, this.#statePath, seal(stateKey, Buffer.from(JSON.stringify(state))));
+  }
+
+  /** Leaves the directory as before a first run. The keys go last: without them the rest would look damaged. */
+  async erase({ keystore }: MachineKeys): Promise<void> {
+    await removeFile(this.#context.disk, this.#statePath);
+    await removeFile(this.#context.disk, this.#identityPath);
+    for (const name of await keystore.list()) await keystore.delete(name);
+  }
+
+  async #read(keystore: Keystore): Promise<{ state: State; keys: MachineKeys }> {
+    const { disk } = this.#context;
+    await disk.remove(`${this.#statePath}.tmp`).catch(() => undefined);
+    const sealed = await disk.read(this.#statePath);
+    const stateKey = await keystore.get(STATE_KEY);
+    if (sealed && !(stateKey && (await keystore.get(MACHINE_KEY)))) this.#doubtAbsence();
+    const json = sealed && stateKey?.length === 32 ? unseal(stateKey, sealed) : undefined;
+    const stored = json && parseState(json.toString());
+    if (sealed && !stored)
+      await this.#setAside(this.#statePath, stateKey ? "is damaged" : "has lost its key");
+    return { keys: await provideKeys(keystore), state: this.#reconcile(stored) };
+  }
+
+  #doubtAbsence(): void {
+    if (++this.#timesMissing >= TIMES_MISSING_TO_BELIEVE) return;
+    throw new LeaseholdError("KEYSTORE_UNREACHABLE", "The keystore does not show the agent's keys.", {
+      remedy: "The agent asks again in a moment.",
+    });
+  }
+
+  #reconcile(stored: State | undefined): State {
+    const { machineId = randomUUID(), decommissioned, credential } = this.#identity ?? {};
+    const state = stored ?? { ...NO_LICENSE, machine_id: machineId };
+    if (decommissioned) return { ...state, ended: { reason: "decommissioned", at: 0 } };
+    if (stored || !credential) return state;
+    return { ...state, order: { ...credential, recovering: true, unattended: true } };
+  }
+
+  async #setAside(path: string, why: string): Promise<void> {
+    await this.#holdLock();
+    const moved = await setAside(this.#context.disk, path);
+    if (moved)
+      this.#context.log("error", `${path} ${why}, and was set aside.`, { code: "STATE_DAMAGED", moved });
+  }
+
+  async #holdLock(): Promise<void> {
+    if (this.#lock) return;
+    const { disk, dataDir } = this.#context;
+    await ensureDirectory(disk, dataDir);
+    try {
+      this.#lock = await acquireLock(disk, join(dataDir, "locks", "agent"), "exclusive", LOCK_PATIENCE);
+    } catch (error) {
+      if (!hasCode(error, "BUSY")) throw error;
+      throw new LeaseholdError("AGENT_RUNNING", `Another agent is using ${dataDir}.`, {
+        remedy: "Stop it first, or use another data directory.",
+      });
+    }
+  }
+}

@@ -1,0 +1,81 @@
+import { toSeconds } from "../platform/duration.ts";
+import type { ErrorBody, LeaseholdError } from "../platform/errors.ts";
+import type { JsonObject } from "../platform/json.ts";
+import type { Alert } from "../protocol/drm.ts";
+import type { OfflinePolicy } from "../protocol/terms.ts";
+import { REASONS } from "../protocol/verdict.ts";
+import { alertsOf } from "./alerts.ts";
+import type { Standing } from "./licensing.ts";
+import type { Parts } from "./parts.ts";
+import { remedyFor } from "./remedies.ts";
+import { isHardwareBound } from "./seat/credential.ts";
+import { serverUrlFor } from "./seat/exchange.ts";
+import { decide, entitlementInForce, offlineTimeLeft } from "./verdict/verdict.ts";
+
+/** How the licence stands on this machine, what is wrong, and what to do. Times are Unix seconds. */
+export interface Status extends Standing {
+  message: string;
+  remedy?: string | undefined;
+  /** Empty while the state cannot be read and no identity is on record. */
+  machine_id: string;
+  activated: boolean;
+  license_key: string;
+  last_heartbeat_success: number;
+  grace_remaining_seconds: number;
+  grace_exhausted: boolean;
+  license_type?: "STANDARD" | "HARDWARE_BOUND" | undefined;
+  customer?: string | undefined;
+  packages: string[];
+  package_expiry: Record<string, string>;
+  offline_policy?: OfflinePolicy | undefined;
+  offline_seconds_left?: number | undefined;
+  lease_source?: "heartbeat" | "air_gap" | "extension" | "hardware" | undefined;
+  server_url?: string | undefined;
+  keystore?: string | undefined;
+  /** Why the last attempt to reach the server, or to read the state, failed. */
+  last_error?: ErrorBody | undefined;
+  alerts: Alert[];
+  secrets?: JsonObject | undefined;
+  content?: JsonObject | undefined;
+}
+
+export function statusOf(parts: Parts, loadError: LeaseholdError | undefined, machineId = ""): Status {
+  const { context, ledger, riders } = parts;
+  const situation = ledger.situation();
+  const standing = decide(situation);
+  const state = ledger.snapshot();
+  const held = entitlementInForce(situation) ?? situation.grant.entitlements[0];
+  const credential = state.order && !state.activated ? state.order : { file: state.license_file };
+  const bound = isHardwareBound(credential);
+  const left = offlineTimeLeft(situation);
+  const last_error = loadError?.toJSON() ?? state.failure ?? state.order?.failure;
+  // A machine that has a licence to activate needs to hear what stops it, not how to activate one.
+  const waiting = standing.reason === "not_activated" && last_error;
+  const offline = standing.mode === "OFFLINE_GRACE" && last_error;
+  return {
+    ...standing,
+    message: offline
+      ? "The licence is valid, but the vendor's server is out of reach."
+      : REASONS[standing.reason],
+    remedy: waiting || offline ? last_error.remedy : remedyFor(standing.reason),
+    machine_id: state.machine_id || machineId,
+    activated: state.activated,
+    license_key: state.license_key || (state.order?.key ?? ""),
+    last_heartbeat_success: state.last_heartbeat_success,
+    grace_remaining_seconds:
+      held?.terms.offline_policy === "window" ? toSeconds(left ?? 0) : state.grace_remaining_seconds,
+    grace_exhausted: state.grace_exhausted,
+    license_type: state.activated ? (bound ? "HARDWARE_BOUND" : "STANDARD") : undefined,
+    customer: state.customer,
+    packages: held?.terms.packages ?? [],
+    package_expiry: held?.terms.package_expiry ?? {},
+    offline_policy: held?.source === "heartbeat" ? held.terms.offline_policy : undefined,
+    offline_seconds_left: left === undefined ? undefined : toSeconds(left),
+    lease_source: held?.source,
+    server_url: bound ? undefined : serverUrlFor(context, credential),
+    keystore: ledger.isOpen ? ledger.keys.keystore.backend : undefined,
+    last_error,
+    alerts: alertsOf(parts),
+    ...riders.statuses(),
+  };
+}

@@ -1,0 +1,105 @@
+/** Whether a package may run: a pure function of the state, what it grants, and the time. */
+import { toSeconds } from "../../platform/duration.ts";
+import { endOf, PERPETUAL } from "../../protocol/dates.ts";
+import type { Mode, Reason } from "../../protocol/verdict.ts";
+import type { Standing } from "../licensing.ts";
+import type { State } from "../state/state.ts";
+import { silenceAllowed, spentBefore } from "./budget.ts";
+import type { Entitlement, Grant } from "./grant.ts";
+
+export interface Situation {
+  state: State;
+  grant: Grant;
+  now: number;
+  /** Running time since the last reply. */
+  silence: number;
+  /** What keeps the agent from knowing, or from trusting, its state. */
+  obstacle: Reason | undefined;
+  connecting: boolean;
+}
+
+const NEVER = endOf(PERPETUAL);
+const NO_FEATURES = Object.freeze({});
+
+export function drawsOnBudget({ source, terms }: Entitlement): boolean {
+  return source === "heartbeat" && terms.offline_policy === "budget";
+}
+
+/** When an entitlement runs out, if the machine stays on and never reaches the server. */
+export function lapseOf(entitlement: Entitlement, { state, now, silence }: Situation): number {
+  const { terms, endsAt } = entitlement;
+  if (!drawsOnBudget(entitlement)) return endsAt;
+  return Math.min(endsAt, now + silenceAllowed(spentBefore(state, terms), terms) - silence);
+}
+
+export function entitlementInForce(situation: Situation): Entitlement | undefined {
+  const { state, grant, now, obstacle } = situation;
+  if (obstacle || state.ended) return undefined;
+  return grant.entitlements.find((each) => each.startsAt <= now && now < lapseOf(each, situation));
+}
+
+/** The verdict on one package or, without a name, on the licence as a whole. */
+export function decide(situation: Situation, name?: string): Standing {
+  const { state, grant, now } = situation;
+  const inForce = entitlementInForce(situation);
+  if (!inForce) {
+    const mode = state.activated || state.ended ? "EXPIRED" : "NEVER_OK";
+    const reason = situation.connecting ? "connecting" : whyNot(situation);
+    return refusal(mode, reason, grant.entitlements[0]?.terms.expiry_date ?? "");
+  }
+  const { source, terms } = inForce;
+  const mode = state.failure && (source === "heartbeat" || source === "extension") ? "OFFLINE_GRACE" : "OK";
+  const term = name === undefined ? undefined : inForce.packages.get(name);
+  if (name !== undefined && !term) return refusal(mode, "not_entitled", terms.expiry_date);
+  if (term && now >= term.endsAt) return refusal("EXPIRED", "license_expired", term.lastDay);
+  let until = 0;
+  for (const each of grant.entitlements) {
+    const packageEnd = name === undefined ? NEVER : (each.packages.get(name)?.endsAt ?? 0);
+    until = Math.max(until, Math.min(lapseOf(each, situation), packageEnd));
+  }
+  return {
+    licensed: true,
+    mode,
+    reason: "valid",
+    valid_until: until >= NEVER ? 0 : toSeconds(until),
+    features: terms.features,
+    expiry_date: term?.lastDay ?? terms.expiry_date,
+  };
+}
+
+function refusal(mode: Mode, reason: Reason, expiry_date: string): Standing {
+  return { licensed: false, mode, reason, valid_until: 0, features: NO_FEATURES, expiry_date };
+}
+
+function whyNot({ state, grant, now, obstacle }: Situation): Reason {
+  if (state.ended) return state.ended.reason;
+  if (obstacle) return obstacle;
+  if (!state.activated) {
+    return state.order?.refused ?? (state.order?.recovering ? "state_damaged" : "not_activated");
+  }
+  const [newest] = grant.entitlements;
+  if (!newest) return grant.problem ?? "not_activated";
+  if (now < newest.startsAt) return "not_yet_valid";
+  return now >= endOf(newest.terms.expiry_date) ? "license_expired" : "offline_too_long";
+}
+
+/** How long until time alone next changes a verdict. */
+export function timeToNextChange(situation: Situation): number {
+  const moments = situation.grant.entitlements.flatMap((each) => [
+    each.startsAt,
+    lapseOf(each, situation),
+    endOf(each.terms.expiry_date),
+    ...Array.from(each.packages.values(), ({ endsAt }) => endsAt),
+  ]);
+  return Math.min(...moments.filter((moment) => moment > situation.now)) - situation.now;
+}
+
+/** How long the machine can go on without the server. Undefined where only the licence's own end limits that. */
+export function offlineTimeLeft(situation: Situation): number | undefined {
+  const { entitlements } = situation.grant;
+  const [newest] = entitlements;
+  if (!newest || situation.state.ended) return undefined;
+  const lapse = Math.max(...entitlements.map((each) => lapseOf(each, situation)));
+  const limitless = newest.source !== "heartbeat" && lapse >= endOf(newest.terms.expiry_date);
+  return limitless ? undefined : Math.max(0, lapse - situation.now);
+}
