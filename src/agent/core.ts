@@ -52,6 +52,7 @@ export class Core {
   #contactQueued = false;
   /** Whether `connecting` outlasts a failed attempt, as it must while a network is still coming up. */
   #patient = false;
+  #starting: Promise<void> | undefined;
   #closed: Promise<void> | undefined;
 
   constructor(context: AgentContext) {
@@ -86,9 +87,9 @@ export class Core {
     this.#startedWith = credential;
     this.#stopWatchingClock = context.clock.onJump(() => this.#ledger.announce());
     this.#checkpointAlarm.set(checkpointInterval(context));
-    const loaded = this.#inTurn(() => this.#load(false)).catch(() => undefined);
+    this.#starting = this.#inTurn(() => this.#load(false)).catch(() => undefined);
     this.#contactSoon();
-    return loaded;
+    return this.#starting;
   }
 
   /** Runs a procedure on the loaded state, then looks afresh at when the server is next due. */
@@ -123,6 +124,12 @@ export class Core {
 
   status(): Status {
     return statusOf(this.#parts, this.#loadError, this.store.identity?.machineId);
+  }
+
+  /** Resolves when the verdict is no longer `connecting`, or else when the attempt under way is over. */
+  async settled(): Promise<void> {
+    await this.#starting;
+    if (this.licensing.standing().reason === "connecting") await this.idle();
   }
 
   /** Resolves when all that has been set going is over. */

@@ -16,11 +16,12 @@ export async function locate<Vendor extends { file: { app_name?: string | undefi
   where: Whereabouts,
   given: SettingsInput,
   loadVendor: (path: string) => Vendor,
+  builtIn?: Vendor,
 ): Promise<Location<Vendor>> {
   const describe = (config: Config, directory: string | undefined): Location<Vendor> => {
     const copy = directory && join(directory, "vendor.json");
     const vendorPath = config.settings.agent.vendor ?? (copy && existsSync(copy) ? copy : undefined);
-    const vendor = vendorPath === undefined ? undefined : loadVendor(vendorPath);
+    const vendor = builtIn ?? (vendorPath === undefined ? undefined : loadVendor(vendorPath));
     const appName = config.settings.app.name ?? vendor?.file.app_name ?? DEFAULT_APP_NAME;
     return { ...config, vendor, appName, dataDir: resolve(directory ?? defaultDataDirectory(appName)) };
   };

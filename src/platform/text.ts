@@ -23,26 +23,31 @@ function decodeEightBit(bytes: Buffer): string {
   return bytes.toString("latin1").replace(/[\x80-\x9f]/g, (c) => WINDOWS_1252.charAt(c.charCodeAt(0) - 0x80));
 }
 
-/** Reads a small text file that a person supplied. It stops at `limit` bytes, even on a device or a pipe. */
-export function readTextFile(path: string, what: string, limit: number): string {
+/** Reads a small text file that a person supplied, or standard input. It stops at `limit` bytes, even on a pipe. */
+export function readTextFile(source: string | 0, what: string, limit: number): string {
+  const path = source === 0 ? "on standard input" : source;
   const buffer = Buffer.allocUnsafe(limit + 1);
   let length = 0;
   try {
-    const file = openSync(path, "r");
+    const file = source === 0 ? 0 : openSync(source, "r");
     try {
       for (let read = -1; read !== 0 && length <= limit; length += read) {
         read = readSync(file, buffer, length, buffer.length - length, null);
       }
     } finally {
-      closeSync(file);
+      if (file !== 0) closeSync(file);
     }
   } catch (error) {
     throw toLeaseholdError(error, `read the ${what} ${path}`);
   }
   if (length > limit) {
-    throw new LeaseholdError("FILE_TOO_LARGE", `${path} is over ${limit} bytes, too large for a ${what}.`, {
-      remedy: "Check that this is the right file.",
-    });
+    throw new LeaseholdError(
+      "FILE_TOO_LARGE",
+      `The ${what} ${path} is too large: the limit is ${limit} bytes.`,
+      {
+        remedy: "Check that this is the right file.",
+      },
+    );
   }
   return decodeText(buffer.subarray(0, length));
 }

@@ -1,15 +1,10 @@
-/** The admin socket: one JSON line each way, then the agent closes the connection. */
+/** The admin socket: `{token, op, args}` on one line, one line in reply, and the agent closes the connection. */
+import type { Socket } from "node:net";
 import { join } from "node:path";
-import type { ErrorBody } from "../../platform/errors.ts";
+import { type ErrorBody, LeaseholdError } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
 
-export const MAX_ADMIN_BYTES = 4 * 1024 * 1024;
-
-export interface AdminRequest {
-  token: string;
-  op: string;
-  args: JsonObject;
-}
+const MAX_LINE_BYTES = 8 * 1024 * 1024;
 
 export type AdminReply = { result: unknown } | ErrorBody;
 
@@ -18,4 +13,25 @@ export type AdminOperations = Readonly<Record<string, (args: JsonObject) => unkn
 
 export function adminTokenPath(dataDir: string): string {
   return join(dataDir, "admin.token");
+}
+
+export function readLine(socket: Socket, patience: number): Promise<string> {
+  return new Promise((resolve, reject) => {
+    const chunks: Buffer[] = [];
+    let length = 0;
+    const finish = (problem?: string): void => {
+      clearTimeout(timer);
+      socket.off("data", take);
+      if (problem) reject(new LeaseholdError("BAD_REQUEST", `The message ${problem}.`));
+      else resolve(Buffer.concat(chunks).toString());
+    };
+    const take = (chunk: Buffer): void => {
+      chunks.push(chunk);
+      length += chunk.length;
+      if (length > MAX_LINE_BYTES) finish(`is over ${MAX_LINE_BYTES} bytes`);
+      else if (chunk.includes("\n")) finish();
+    };
+    const timer = setTimeout(() => finish("did not come in time"), patience);
+    socket.on("data", take).once("close", () => finish("was cut short"));
+  });
 }

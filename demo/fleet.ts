@@ -1,0 +1,58 @@
+import { mkdirSync } from "node:fs";
+import { join } from "node:path";
+import { type Child, type ChildOptions, freePort, until } from "../test/support/child.ts";
+import type { Stage } from "./stage.ts";
+
+/** The setting of an act, made without narration: `NAME/vendor` holds a server's data, `NAME/till` an agent's. */
+export class Fleet {
+  readonly vendorDir: string;
+  readonly agentDir: string;
+  url = "";
+  server: Child | undefined;
+  agent: Child | undefined;
+  readonly #stage: Stage;
+  readonly #name: string;
+
+  constructor(stage: Stage, name: string) {
+    this.#stage = stage;
+    this.#name = name;
+    this.vendorDir = `${name}/vendor`;
+    this.agentDir = `${name}/till`;
+    mkdirSync(join(stage.directory, name));
+  }
+
+  async startServer(options?: ChildOptions): Promise<void> {
+    const listen = `127.0.0.1:${await freePort()}`;
+    this.url = `http://${listen}`;
+    await this.#json(`server init --data-dir ${this.vendorDir} --url ${this.url}`, options);
+    this.server = this.#stage.quietly(
+      ["server", "start", "--data-dir", this.vendorDir, "--listen", listen],
+      options,
+    );
+    await this.server.said(/listening/);
+  }
+
+  /** Issues a licence with these flags, and starts an agent under it. */
+  async startAgent(flags: string): Promise<{ licenseKey: string; machineId: string }> {
+    const file = `${this.#name}/acme.lic`;
+    await this.#json(`license issue --data-dir ${this.vendorDir} --customer Acme ${flags} -o ${file}`);
+    const start = `agent start --data-dir ${this.agentDir} --vendor ${this.vendorDir}/vendor.json --license ${file}`;
+    this.agent = this.#stage.quietly(start.split(" "));
+    await this.agent.said(/listening/);
+    const status = await until("the activation", async () => {
+      const status = await this.#json(`agent status --data-dir ${this.agentDir}`);
+      return status.licensed && status;
+    });
+    return { licenseKey: status.license_key, machineId: status.machine_id };
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all([this.agent?.stop(), this.server?.stop()]);
+  }
+
+  async #json(command: string, options?: ChildOptions) {
+    const child = await this.#stage.quietly([...command.split(" "), "--json"], options).finished;
+    if (child.status !== 0) throw new Error(`leasehold ${command} failed:\n${child.stderr}`);
+    return child.json;
+  }
+}

@@ -1,0 +1,66 @@
+import { readFileSync } from "node:fs";
+import { connect } from "node:net";
+import { join } from "node:path";
+import { MINUTE } from "../../platform/duration.ts";
+import { hasCode, LeaseholdError, messageOf, toLeaseholdError } from "../../platform/errors.ts";
+import { probeFile } from "../../platform/host-id.ts";
+import { type JsonObject, parseObject } from "../../platform/json.ts";
+import { socketIn } from "../../platform/paths.ts";
+import { assertSocketPath } from "../../platform/socket.ts";
+import { isText } from "../../protocol/shape.ts";
+import { type AdminReply, adminTokenPath, readLine } from "./protocol.ts";
+
+/** An operation may wait its turn behind several requests to a server that does not answer. */
+const PATIENCE = 5 * MINUTE;
+
+/** Asks the agent that runs in a data directory. `AGENT_UNREACHABLE` has `details.absent` when none does. */
+export async function askAgent<Result>(
+  dataDir: string,
+  op: string,
+  args: JsonObject = {},
+  patience = op === "status" ? MINUTE / 4 : PATIENCE,
+): Promise<Result> {
+  const reply = await converse(dataDir, op, args, patience).catch((cause: unknown) => {
+    throw explain(cause, dataDir);
+  });
+  if ("result" in reply) return reply.result as Result;
+  throw LeaseholdError.fromJSON(reply);
+}
+
+async function converse(
+  dataDir: string,
+  op: string,
+  args: JsonObject,
+  patience: number,
+): Promise<AdminReply> {
+  const token = readFileSync(adminTokenPath(dataDir), "utf8").trim();
+  const { admin_socket } = parseObject(probeFile(join(dataDir, "agent.json"))) ?? {};
+  const path = isText(admin_socket) ? admin_socket : socketIn(dataDir, "admin");
+  assertSocketPath(path);
+  const socket = connect(path);
+  try {
+    await new Promise((resolve, reject) => socket.once("connect", resolve).on("error", reject));
+    socket.write(`${JSON.stringify({ token, op, args })}\n`);
+    return JSON.parse(await readLine(socket, patience));
+  } finally {
+    socket.destroy();
+  }
+}
+
+function explain(cause: unknown, dataDir: string): LeaseholdError {
+  if (hasCode(cause, "EACCES", "EPERM")) return toLeaseholdError(cause, `reach the agent in ${dataDir}`);
+  if (hasCode(cause, "ENOENT", "ECONNREFUSED", "SOCKET_PATH_TOO_LONG")) {
+    return new LeaseholdError("AGENT_UNREACHABLE", `No agent is running in ${dataDir}.`, {
+      remedy: "Start it with `leasehold agent start`, or give the --data-dir of the one that runs.",
+      details: { absent: true },
+    });
+  }
+  return new LeaseholdError(
+    "AGENT_UNREACHABLE",
+    `The agent in ${dataDir} did not answer. ${messageOf(cause)}`,
+    {
+      remedy: "Look at its log, and restart it.",
+      cause,
+    },
+  );
+}

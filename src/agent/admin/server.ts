@@ -1,0 +1,65 @@
+import { randomBytes, timingSafeEqual } from "node:crypto";
+import { createServer, type Socket } from "node:net";
+import { replaceFile } from "../../platform/durable.ts";
+import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import { sha256 } from "../../platform/hash.ts";
+import { isObject, parseObject } from "../../platform/json.ts";
+import { bind } from "../check/bind.ts";
+import type { AgentContext } from "../context.ts";
+import type { Licensing } from "../licensing.ts";
+import { type AdminOperations, type AdminReply, adminTokenPath, readLine } from "./protocol.ts";
+
+const REQUEST_PATIENCE = 10_000;
+const MAX_CONNECTIONS = 32;
+
+/** Answers the agent's own user, who can both open the socket and read the token. */
+export async function serveAdmin(
+  context: AgentContext & { licensing: Licensing },
+  socket: string,
+  operations: AdminOperations,
+): Promise<{ close(): void }> {
+  const digest = (token: unknown): Buffer => Buffer.from(sha256(String(token)));
+  const expected = digest(await provideToken(context));
+
+  async function answer(line: string): Promise<AdminReply> {
+    const { token, op, args } = parseObject(line) ?? {};
+    if (!timingSafeEqual(digest(token), expected)) {
+      throw new LeaseholdError("UNAUTHORIZED", "The agent does not accept that admin token.");
+    }
+    const operation = typeof op === "string" && Object.hasOwn(operations, op) ? operations[op] : undefined;
+    if (!operation || !isObject(args)) {
+      throw new LeaseholdError("BAD_REQUEST", "The running agent does not know that request.", {
+        remedy: "If it was upgraded, restart it.",
+      });
+    }
+    return { result: (await operation(args)) ?? null };
+  }
+
+  const peers = new Set<Socket>();
+  const server = createServer(async (peer) => {
+    peers.add(peer);
+    peer.on("error", () => undefined).on("close", () => peers.delete(peer));
+    const reply = await readLine(peer, REQUEST_PATIENCE)
+      .then(answer)
+      .catch((error: unknown) => toLeaseholdError(error).toJSON());
+    peer.end(`${JSON.stringify(reply)}\n`, () => peer.destroy());
+  });
+  server.maxConnections = MAX_CONNECTIONS;
+  await bind(server, { ...context, socket });
+  return {
+    close() {
+      server.close();
+      for (const peer of peers) peer.destroy();
+    },
+  };
+}
+
+/** It is kept between runs, so that an agent that starts on a full disk can still be asked what is wrong. */
+async function provideToken({ disk, dataDir }: AgentContext): Promise<string> {
+  const path = adminTokenPath(dataDir);
+  const stored = (await disk.read(path))?.toString().trim() ?? "";
+  if (/^[0-9a-f]{64}$/.test(stored)) return stored;
+  const token = randomBytes(32).toString("hex");
+  await replaceFile(disk, path, `${token}\n`);
+  return token;
+}

@@ -1,0 +1,157 @@
+/** The agent as a service: the core, with its two sockets, the watchdog and the metrics. */
+import { resolve } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { toLeaseholdError } from "../platform/errors.ts";
+import type { Location } from "../platform/location.ts";
+import type { Log } from "../platform/log.ts";
+import { socketIn } from "../platform/paths.ts";
+import type { SettingsFile } from "../platform/settings/index.ts";
+import { assertSocketPath, MAX_SOCKET_PATH } from "../platform/socket.ts";
+import type { Vendor } from "../protocol/vendor.ts";
+import { REASONS } from "../protocol/verdict.ts";
+import { serveAdmin } from "./admin/server.ts";
+import { type Assembly, assemble } from "./assemble.ts";
+import { serveChecks } from "./check/server.ts";
+import type { AgentContext } from "./context.ts";
+import type { Licensing } from "./licensing.ts";
+import { postNotice } from "./notices.ts";
+import { remedyFor } from "./remedies.ts";
+import { type Offer, readOffer } from "./seat/credential.ts";
+import type { Credential } from "./state/state.ts";
+import type { Status } from "./status.ts";
+import { contextAt } from "./system.ts";
+import { startWatchdog, type Watchdog } from "./watchdog/index.ts";
+
+/** How long the sockets wait for a first verdict. Version 1 clients take `connecting` for a final no. */
+const HEAD_START = 2000;
+
+interface Closable {
+  close(): unknown;
+}
+
+export interface DaemonStatus extends Status {
+  services: ReturnType<Watchdog["services"]>;
+}
+
+/** `offer` reads the licence that the agent was started with. */
+export async function startDaemon(
+  location: Location<Vendor>,
+  log: Log,
+  offer: () => Offer | undefined,
+): Promise<Closable> {
+  const context = contextAt(location, log);
+  const sockets = socketsOf(context);
+  const agent = await assemble(context);
+  const opened: Closable[] = [agent.core];
+  const close = async (): Promise<void> => {
+    for (const part of opened.toReversed()) await part.close();
+  };
+  try {
+    await begin(context, agent, offer);
+    await postNotice(context, "vendor.json", context.vendor.file);
+    await postNotice(context, "agent.json", {
+      ...sockets,
+      host_id_file: context.settings.agent.host_id_file,
+    });
+    await serve(context, agent, sockets, location.file, opened);
+  } catch (error) {
+    await close();
+    throw error;
+  }
+  log("info", "The agent is listening.", { socket: sockets.socket, data_dir: context.dataDir });
+  return { close };
+}
+
+interface Sockets {
+  socket: string;
+  admin_socket: string;
+}
+
+function socketsOf({ dataDir, settings }: AgentContext): Sockets {
+  const chosen = settings.agent.socket;
+  const socket = chosen === undefined ? socketIn(dataDir, "agent") : resolve(chosen);
+  assertSocketPath(socket);
+  const usual = socketIn(dataDir, "admin");
+  const fits = process.platform === "win32" || Buffer.byteLength(usual) <= MAX_SOCKET_PATH;
+  return { socket, admin_socket: fits ? usual : `${socket}.admin` };
+}
+
+async function begin(
+  context: AgentContext,
+  { core }: Assembly,
+  offer: () => Offer | undefined,
+): Promise<void> {
+  let credential: Credential | undefined;
+  try {
+    const given = offer();
+    credential = given && readOffer(given, context.vendor);
+  } catch (thrown) {
+    // A spoilt file is no reason to stop a machine that has its licence already.
+    if (!core.store.identity?.credential) throw thrown;
+    const { message, code, remedy } = toLeaseholdError(thrown);
+    context.log("error", `${message} The licence that was here is kept.`, { code, remedy });
+  }
+  logVerdicts(context, core.licensing);
+  void core.start(credential);
+  const late = new AbortController();
+  await Promise.race([core.settled(), sleep(HEAD_START, undefined, { signal: late.signal })]);
+  late.abort();
+}
+
+async function serve(
+  context: AgentContext,
+  { core, secrets, operations }: Assembly,
+  { socket, admin_socket }: Sockets,
+  file: SettingsFile | undefined,
+  opened: Closable[],
+): Promise<void> {
+  const { licensing } = core;
+  const { socket_group: group, metrics_listen } = context.settings.agent;
+  // Checks go on without these parts, so their failure is not the agent's.
+  const optional = (starting: Promise<Closable>): Promise<unknown> =>
+    starting.then(
+      (part) => opened.push(part),
+      (thrown: unknown) => {
+        const { message, code, remedy } = toLeaseholdError(thrown);
+        context.log("error", message, { code, remedy });
+      },
+    );
+
+  let watchdog: Watchdog | undefined;
+  const status = (): DaemonStatus => withServices(core.status(), watchdog);
+  await optional(serveAdmin({ ...context, licensing }, admin_socket, { ...operations, status }));
+  const handlers = { operations: { VALIDATE: secrets.validate }, onCheck: secrets.countCheck };
+  opened.push(await serveChecks({ ...context, ...handlers, licensing, socket, group }));
+  watchdog = await startWatchdog({ ...context, licensing, file });
+  opened.push(watchdog);
+  if (metrics_listen) {
+    const { serveMetrics } = await import("./metrics/serve.ts");
+    await optional(serveMetrics(metrics_listen, { licensing, secrets }));
+  }
+}
+
+function withServices(status: Status, watchdog: Watchdog | undefined): DaemonStatus {
+  const problems = (watchdog?.problems() ?? []).map((message) => ({
+    severity: "warning" as const,
+    name: "service_failing",
+    message,
+  }));
+  return { ...status, alerts: [...status.alerts, ...problems], services: watchdog?.services() ?? [] };
+}
+
+function logVerdicts({ log }: AgentContext, licensing: Licensing): void {
+  let said = "";
+  let raised: string[] = [];
+  licensing.onChange(() => {
+    const { licensed, mode, reason } = licensing.standing();
+    if (said !== `${mode} ${reason}` && reason !== "connecting") {
+      log(licensed ? "info" : "warn", REASONS[reason], { mode, reason, remedy: remedyFor(reason) });
+      said = `${mode} ${reason}`;
+    }
+    const alerts = licensing.alerts();
+    for (const { severity, name, message } of alerts) {
+      if (!raised.includes(name)) log(severity === "info" ? "info" : "warn", message, { alert: name });
+    }
+    raised = alerts.map(({ name }) => name);
+  });
+}

@@ -1,0 +1,34 @@
+import { openNamespace } from "../keystore/open.ts";
+import { systemContext } from "../keystore/system.ts";
+import { systemClock } from "../platform/clock.ts";
+import { systemDisk } from "../platform/disk.ts";
+import { LeaseholdError } from "../platform/errors.ts";
+import { systemHost } from "../platform/host.ts";
+import type { Location } from "../platform/location.ts";
+import type { Log } from "../platform/log.ts";
+import type { Vendor } from "../protocol/vendor.ts";
+import { httpTransport } from "../transport/http.ts";
+import type { AgentContext } from "./context.ts";
+
+/** The agent's context on this machine. */
+export function contextAt(location: Location<Vendor>, log: Log): AgentContext {
+  const { dataDir, appName, vendor, settings } = location;
+  if (!vendor) {
+    throw new LeaseholdError("USAGE", `No vendor file was given, and ${dataDir} has no copy of one.`, {
+      remedy: "Add --vendor with the vendor.json that came with the software.",
+    });
+  }
+  return {
+    dataDir,
+    appName,
+    vendor,
+    settings,
+    log,
+    host: systemHost(settings.agent.host_id_file),
+    clock: systemClock,
+    disk: systemDisk,
+    transport: httpTransport(settings.network),
+    random: Math.random,
+    openKeystore: () => openNamespace(systemContext(location, log), "agent"),
+  };
+}

@@ -1,0 +1,140 @@
+import { type Command, Option } from "commander";
+import { askAgent } from "../../agent/admin/client.ts";
+import type { Offer } from "../../agent/seat/credential.ts";
+import type { Status } from "../../agent/status.ts";
+import { notifyReady } from "../../host/ready.ts";
+import { systemDisk } from "../../platform/disk.ts";
+import { replaceFile } from "../../platform/durable.ts";
+import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import { systemHost } from "../../platform/host.ts";
+import type { JsonObject } from "../../platform/json.ts";
+import { stderrLog } from "../../platform/log.ts";
+import { readTextFile } from "../../platform/text.ts";
+import { MAX_AIR_GAP_BYTES } from "../../protocol/air-gap.ts";
+import { fingerprintOf } from "../../protocol/fingerprint.ts";
+import { MAX_LICENSE_BYTES } from "../../protocol/license.ts";
+import { describeStatus } from "../agent-status.ts";
+import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
+import { type DeviceOptions, locateDevice, VENDOR_FLAG } from "../device.ts";
+import { subcommand } from "../options.ts";
+import { print } from "../output.ts";
+import { stopSignal } from "../signals.ts";
+
+interface Options extends DeviceOptions, ConfirmOptions {
+  license?: string;
+  key?: string;
+  replace?: string;
+}
+
+const REPLACE_FLAG = ["--replace <machine-id>", "take over the seat of a machine that is gone"] as const;
+
+export function define(agent: Command): void {
+  const command = (usage: string, summary: string): Command =>
+    subcommand(agent, usage, summary).option(...VENDOR_FLAG);
+  const withLicense = (usage: string, summary: string): Command =>
+    command(usage, summary)
+      .addOption(new Option("--license <file>", "a licence file").conflicts("key"))
+      .option("--key <key>", "a licence key, or - to read one from standard input");
+
+  withLicense("start", "run the agent in the foreground").action(start);
+  withLicense("activate", "activate a licence, in place of the present one")
+    .option(...REPLACE_FLAG)
+    .action(activate);
+  command("status", "show how the licence stands, and what to do if it does not hold").action(show("status"));
+  command("sync", "heartbeat now").action(show("sync"));
+  command("deactivate", "give the seat back")
+    .option(...YES_FLAG)
+    .action(deactivate);
+  command("fingerprint", "print what a HARDWARE_BOUND licence for this machine needs").action(fingerprint);
+  withLicense("request", "write a request for the vendor, on a machine without a network")
+    .requiredOption("-o, --output <file>", "where to write it")
+    .addOption(new Option("--deactivate", "stop now, and give the seat back").conflicts(["license", "key"]))
+    .option(...REPLACE_FLAG)
+    .option(...YES_FLAG)
+    .action(request);
+  command("apply <file>", "take in the vendor's answer, or an emergency extension").action(apply);
+  command("prepare-image", "forget this machine's identity, so that its disk can be cloned")
+    .option(...YES_FLAG)
+    .action(prepareImage);
+}
+
+function offerIn({ license, key }: Options): Offer | undefined {
+  if (license !== undefined) return { license: readTextFile(license, "licence file", MAX_LICENSE_BYTES) };
+  if (key === undefined) return undefined;
+  return { key: key === "-" ? readTextFile(0, "licence key", 4096) : key };
+}
+
+async function perform<Result = Status>(options: Options, op: string, args?: JsonObject): Promise<Result> {
+  const visit = await import("../../agent/visit.ts");
+  return visit.perform<Result>(await locateDevice(options), op, args);
+}
+
+function printStatus(options: Options, status: Status): void {
+  print(options, status, describeStatus(status));
+}
+
+async function start(options: Options): Promise<void> {
+  const device = await locateDevice(options);
+  const { startDaemon } = await import("../../agent/daemon.ts");
+  const log = stderrLog(device.settings.log.level);
+  const stopped = stopSignal();
+  const daemon = await startDaemon(device, log, () => offerIn(options));
+  await notifyReady(log);
+  await stopped;
+  await daemon.close();
+}
+
+function show(op: string): (options: Options) => Promise<void> {
+  return async (options) => printStatus(options, await askAgent((await locateDevice(options)).dataDir, op));
+}
+
+async function activate(options: Options): Promise<void> {
+  const offer = offerIn(options);
+  if (!offer) throw new LeaseholdError("USAGE", "Give --license FILE or --key KEY.");
+  printStatus(options, await perform(options, "activate", { ...offer, replace: options.replace }));
+}
+
+async function deactivate(options: Options): Promise<void> {
+  await confirm(options, "Give the seat back? Licensed programs on this machine will stop.");
+  print(options, await perform(options, "deactivate"), "The seat was given back.");
+}
+
+async function fingerprint(options: Options): Promise<void> {
+  const host = systemHost((await locateDevice(options)).settings.agent.host_id_file);
+  const value = fingerprintOf({ machine: host.id, ...host.hardware() });
+  if (!value) {
+    throw new LeaseholdError("INVALID_FINGERPRINT", "This machine shows nothing that tells it from others.", {
+      remedy: "Run as the agent's user, or put a unique id in the file that agent.host_id_file names.",
+    });
+  }
+  print(options, { fingerprint: value }, value);
+}
+
+async function request(options: Options & { output: string; deactivate?: boolean }): Promise<void> {
+  const { output, deactivate, replace } = options;
+  if (deactivate)
+    await confirm(options, "Give the seat back? Licensed programs on this machine stop at once.");
+  const text = await perform<string>(options, "request", { ...offerIn(options), deactivate, replace });
+  await replaceFile(systemDisk, output, text).catch((error: unknown) => {
+    throw toLeaseholdError(error, `write ${output}`);
+  });
+  const next = deactivate ? "who frees the seat" : "then give the answer to `leasehold agent apply`";
+  print(options, { file: output }, `Send ${output} to the vendor, ${next}.`);
+}
+
+async function apply(file: string, options: Options): Promise<void> {
+  printStatus(
+    options,
+    await perform(options, "apply", { file: readTextFile(file, "answer", MAX_AIR_GAP_BYTES) }),
+  );
+}
+
+async function prepareImage(options: Options): Promise<void> {
+  await confirm(options, "Give any seat back, and erase this machine's identity, licence and secrets?");
+  const visit = await import("../../agent/visit.ts");
+  const problem = await visit.prepareImage(await locateDevice(options));
+  const warning =
+    problem && `The seat was not given back, so ask the vendor to release it. ${problem.message}`;
+  const done = "Ready. Take the image before the agent starts again.";
+  print(options, { prepared: true, warning }, warning ? `${done}\n${warning}` : done);
+}

@@ -1,0 +1,186 @@
+/** One customer's machine, running the real agent on a clock, disk and network that the caller controls. */
+import { type Assembly, assemble } from "../../src/agent/assemble.ts";
+import type { AgentContext } from "../../src/agent/context.ts";
+import { type Offer, readOffer } from "../../src/agent/seat/credential.ts";
+import type { Status } from "../../src/agent/status.ts";
+import type { Keystore } from "../../src/keystore/keystore.ts";
+import { openNamespace } from "../../src/keystore/open.ts";
+import { type ErrorCode, LeaseholdError } from "../../src/platform/errors.ts";
+import { resolveSettings, type SettingsInput } from "../../src/platform/settings/index.ts";
+import type { Vendor } from "../../src/protocol/vendor.ts";
+import type { Transport } from "../../src/transport/transport.ts";
+import { FakeClock } from "./fake-clock.ts";
+import { LOSE_ALL, LossyDisk, type Luck } from "./lossy-disk.ts";
+import { seededRandom } from "./random.ts";
+
+export const DATA_DIR = "/machine/data";
+
+export interface MachineOptions {
+  vendor: Vendor;
+  transport: Transport;
+  clock?: FakeClock;
+  disk?: LossyDisk;
+  appName?: string;
+  settings?: SettingsInput;
+  parts?: Partial<Machine["parts"]>;
+  seed?: number;
+  checkpointInterval?: number;
+}
+
+export const UNREACHABLE: Transport = async () => {
+  throw new LeaseholdError("SERVER_UNREACHABLE", "Could not reach the server: the network is down.");
+};
+
+let built = 0;
+
+export class Machine {
+  readonly clock: FakeClock;
+  readonly logs: { level: string; message: string; [field: string]: unknown }[] = [];
+  /** Each may be changed at any time. */
+  parts: { id: string; name: string; board: string; disk: string };
+  disk: LossyDisk;
+  vendor: Vendor;
+  transport: Transport;
+  /** What every keystore call then fails with. */
+  keystoreFault: ErrorCode | undefined;
+  readonly #options: MachineOptions;
+  readonly #random: () => number;
+  #agent: Assembly | undefined;
+  #alive = { now: false };
+
+  constructor(options: MachineOptions) {
+    const n = ++built;
+    this.#options = options;
+    this.#random = seededRandom(options.seed ?? 1);
+    this.clock = options.clock ?? new FakeClock();
+    this.disk = options.disk ?? new LossyDisk();
+    this.vendor = options.vendor;
+    this.transport = options.transport;
+    this.parts = {
+      id: `host-${n}`,
+      name: `till-${n}`,
+      board: `board-${n}`,
+      disk: `disk-${n}`,
+      ...options.parts,
+    };
+  }
+
+  get running(): boolean {
+    return this.#agent !== undefined;
+  }
+
+  get agent(): Assembly {
+    if (!this.#agent) throw new Error("The agent is not running.");
+    return this.#agent;
+  }
+
+  /** Starts the agent, and waits for its first attempt at the server. */
+  async start(offer?: Offer): Promise<this> {
+    await this.launch(offer);
+    await this.idle();
+    return this;
+  }
+
+  /** Starts the agent, and waits only for its state. */
+  async launch(offer?: Offer): Promise<void> {
+    this.#alive = { now: true };
+    this.#agent = await assemble(this.#context(this.#alive));
+    await this.#agent.core.start(offer && readOffer(offer, this.vendor));
+  }
+
+  async idle(): Promise<void> {
+    await this.#agent?.core.idle();
+    await new Promise(setImmediate);
+    await this.#agent?.core.idle();
+  }
+
+  async stop(): Promise<void> {
+    const agent = this.#agent;
+    this.#agent = undefined;
+    await agent?.core.close();
+  }
+
+  /** SIGKILL: what was written stays, and nothing more is. */
+  kill(): void {
+    this.#end(this.disk.copy());
+  }
+
+  /** The caller reboots the clock, which other machines may share. */
+  cutPower(luck: Luck = LOSE_ALL): void {
+    this.#end(this.disk.reboot(luck));
+  }
+
+  /** An admin operation, such as `activate` with `{ key }`. */
+  async ask<Result = Status>(op: string, args: Record<string, unknown> = {}): Promise<Result> {
+    try {
+      return (await this.agent.operations[op](args)) as Result;
+    } finally {
+      await this.idle();
+    }
+  }
+
+  check(name = "pro") {
+    return this.agent.core.licensing.verdict(name);
+  }
+
+  status(): Status {
+    return this.agent.core.status();
+  }
+
+  #end(disk: LossyDisk): void {
+    disk.fault = this.disk.fault;
+    this.disk.reboot();
+    this.disk = disk;
+    this.#alive.now = false;
+    this.#agent?.core.close().catch(() => undefined);
+    this.#agent = undefined;
+  }
+
+  #context(alive: { now: boolean }): AgentContext {
+    const {
+      settings: given,
+      checkpointInterval,
+      appName = this.vendor.file.app_name ?? "leasehold",
+    } = this.#options;
+    const settings = resolveSettings({ keystore: { backend: "file" }, ...given }, undefined, {});
+    const { clock, disk, vendor } = this;
+    const log = (level: string, message: string, fields = {}) => {
+      if (alive.now) this.logs.push({ level, message, ...fields });
+      if (this.logs.length > 200) this.logs.shift();
+    };
+    const shared = { dataDir: DATA_DIR, appName, disk, log };
+    return {
+      ...shared,
+      vendor,
+      settings,
+      clock,
+      checkpointInterval,
+      random: this.#random,
+      host: {
+        id: this.parts.id,
+        name: () => this.parts.name,
+        hardware: () => ({ board: this.parts.board, disk: this.parts.disk }),
+      },
+      // Without power, nothing is sent.
+      transport: (request) => (alive.now && !disk.powerIsCut ? this.transport : UNREACHABLE)(request),
+      openKeystore: async () =>
+        this.#lockable(
+          await openNamespace({ ...shared, hostId: this.parts.id, settings: settings.keystore }, "agent"),
+        ),
+    };
+  }
+
+  #lockable(keystore: Keystore): Keystore {
+    return new Proxy(keystore, {
+      get: (target, name: keyof Keystore) => {
+        const member = target[name];
+        if (typeof member !== "function") return member;
+        return async (...args: unknown[]) => {
+          if (this.keystoreFault)
+            throw new LeaseholdError(this.keystoreFault, "The keystore gives out no keys.");
+          return Reflect.apply(member, target, args);
+        };
+      },
+    });
+  }
+}
