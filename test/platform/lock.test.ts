@@ -1,0 +1,45 @@
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { systemDisk } from "../../src/platform/disk.ts";
+import { acquireLock, countHolders, tryLock, withLock } from "../../src/platform/lock.ts";
+import { supervised } from "../support/background.ts";
+import { Child } from "../support/child.ts";
+import { temporaryDirectory } from "../support/temporary.ts";
+
+test("shared holders admit each other, and keep an exclusive one out", async () => {
+  const path = join(temporaryDirectory(), "lock");
+  const holders = [await tryLock(path, "shared"), await tryLock(path, "shared")];
+  expect(await countHolders(path)).toBe(2);
+  await expect(acquireLock(systemDisk, path, "exclusive", 0)).rejects.toMatchObject({ code: "BUSY" });
+  for (const holder of holders) await holder.release();
+  const exclusive = await tryLock(path, "exclusive");
+  expect(await tryLock(path, "shared")).toBeUndefined();
+  await exclusive.release();
+});
+
+test("rivals take turns, in a directory whose path is too long for a socket", async () => {
+  const path = join(temporaryDirectory(), "deep".repeat(40), "lock");
+  let [inside, most] = [0, 0];
+  const rival = () =>
+    withLock(systemDisk, path, 60_000, async () => {
+      most = Math.max(most, ++inside);
+      await new Promise(setImmediate);
+      inside--;
+    });
+  await Promise.all(Array.from({ length: 12 }, rival));
+  expect(most).toBe(1);
+});
+
+test("a killed holder leaves no lock behind", async () => {
+  const path = join(temporaryDirectory(), "lock");
+  const hold = `const { tryLock } = await import("./dist/platform/lock.js");
+    if (await tryLock(process.argv[1], "exclusive")) console.log("held");
+    setInterval(() => {}, 1000);`;
+  const holder = supervised(new Child(process.execPath, ["--input-type=module", "-e", hold, path]));
+  await holder.said(/held/);
+  expect(await tryLock(path, "exclusive")).toBeUndefined();
+  await holder.stop("SIGKILL");
+  const lock = await tryLock(path, "exclusive");
+  expect(lock).toBeDefined();
+  await lock.release();
+});

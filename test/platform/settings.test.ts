@@ -1,0 +1,60 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { formatDuration, parseDuration } from "../../src/platform/duration.ts";
+import { loadConfig } from "../../src/platform/settings/file.ts";
+import { resolveSettings } from "../../src/platform/settings/index.ts";
+import { temporaryDirectory } from "../support/temporary.ts";
+
+function configOf(content) {
+  const dataDir = temporaryDirectory();
+  writeFileSync(join(dataDir, "leasehold.toml"), content);
+  return loadConfig({ dataDir });
+}
+
+test("flags outrank the environment, which outranks the file, which outranks the default", () => {
+  const file = { path: "/etc/leasehold.toml", document: { network: { timeout: "3s" } } };
+  const env = { LEASEHOLD_NETWORK_TIMEOUT: "2s" };
+  const timeouts = [
+    resolveSettings({ network: { timeout: "1s" } }, file, env),
+    resolveSettings({}, file, env),
+    resolveSettings({}, file, {}),
+    resolveSettings({}, undefined, {}),
+  ].map((settings) => settings.network.timeout);
+  expect(timeouts).toEqual([1000, 2000, 3000, 15_000]);
+});
+
+test.each([
+  ['[agent]\nsokcet = "/run/a.sock"', "agent.socket"],
+  ['[agnet]\nlabel = "till"', "agent.label"],
+  ['timeout = "5s"', "network.timeout"],
+])("an unknown key suggests the nearest: %j", async (toml, nearest) => {
+  await expect(configOf(toml)).rejects.toMatchObject({
+    code: "INVALID_SETTING",
+    remedy: `Did you mean ${nearest}?`,
+  });
+});
+
+test("a malformed value is named, and not repeated", async () => {
+  const error = await configOf('[network]\nproxy = "user:hunter2@proxy"').catch((thrown) => thrown);
+  expect(error.message).toMatch(/network\.proxy in .*leasehold\.toml is not valid/);
+  expect(JSON.stringify(error)).not.toContain("hunter2");
+});
+
+test("broken TOML is reported by line", async () => {
+  await expect(configOf("[network]\ntimeout = 15s")).rejects.toThrow(/not valid TOML at line 2/);
+});
+
+test.each([
+  ["with a BOM and CRLF", Buffer.from('\uFEFF[agent]\r\nlabel = "Caisse n°4"\r\n')],
+  ["as UTF-16", Buffer.from('\uFEFF[agent]\r\nlabel = "Caisse n°4"\r\n', "utf16le")],
+  ["as Windows-1252", Buffer.from('[agent]\nlabel = "Caisse n°4"', "latin1")],
+])("a file saved %s reads as a clean one", async (_, bytes) => {
+  expect((await configOf(bytes)).settings.agent.label).toBe("Caisse n°4");
+});
+
+test("durations need a unit, and print in their two largest", () => {
+  const texts = ["90s", "1h 30m", "1.5d", "0", "15", "-1s", "1y", "99999d"];
+  expect(texts.map(parseDuration)).toEqual([90_000, 5_400_000, 129_600_000, 0, ...Array(4).fill(undefined)]);
+  expect([90_000, 604_799_000, 0].map(formatDuration)).toEqual(["1m 30s", "6d 23h", "0s"]);
+});

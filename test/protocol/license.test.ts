@@ -1,0 +1,62 @@
+import fc from "fast-check";
+import { describe, expect, test } from "vitest";
+import { readTextFile } from "../../src/platform/text.ts";
+import { fitsMachine } from "../../src/protocol/fingerprint.ts";
+import { dateProblem, MAX_LICENSE_BYTES, openLicense, parseLicenseFile } from "../../src/protocol/license.ts";
+import { newLicenseKey, normalizeLicenseKey } from "../../src/protocol/license-key.ts";
+import { loadVendor } from "../../src/protocol/vendor.ts";
+import { hasVectors, vectorJson, vectorPath } from "../support/requirements.ts";
+
+const OUTCOMES = {
+  LICENSE_NOT_YET_VALID: "not yet valid",
+  LICENSE_EXPIRED: "expired",
+  BAD_SIGNATURE: "bad signature",
+  UNSUPPORTED_ALGORITHM: "unsupported algorithm",
+  UNSUPPORTED_VERSION: "unsupported version",
+  NOT_A_LICENSE: "not a licence",
+};
+
+function outcomeOf(file, at) {
+  try {
+    const text = readTextFile(vectorPath("license", file), "licence file", MAX_LICENSE_BYTES);
+    const license = openLicense(parseLicenseFile(text), loadVendor(vectorPath("license", "vendor.json")));
+    const problem = dateProblem(license, Date.parse(at));
+    if (problem) throw problem;
+    if (license.license_type === "STANDARD") return "ok";
+    const fits = (disk) =>
+      fitsMachine(license.hardware_fingerprint, { board: "board-1", disk, machine: "host-1" });
+    return fits("disk-1") && !fits("disk-2") ? "ok on board-1, disk-1, host-1" : "wrong machine";
+  } catch (error) {
+    return OUTCOMES[error.code] ?? error;
+  }
+}
+
+const present = hasVectors();
+
+describe.runIf(present)("licences from another writer", () => {
+  test.each(present ? vectorJson("license", "manifest.json") : [])("$file at $at is $expect", (vector) => {
+    expect(outcomeOf(vector.file, vector.at)).toBe(vector.expect);
+  });
+});
+
+test("case, spaces, dashes and look-alike letters do not matter in our keys", () => {
+  const manglings = [
+    (key) => key.toLowerCase(),
+    (key) => key.replaceAll("-", " "),
+    (key) => key.replaceAll("-", "–"),
+    (key) => key.replaceAll("-", ""),
+    (key) => key.replaceAll("0", "O").replaceAll("1", "l"),
+    (key) => ` “${key}”\r\n`,
+  ];
+  fc.assert(
+    fc.property(fc.subarray(manglings), (chosen) => {
+      const key = newLicenseKey();
+      expect(normalizeLicenseKey(chosen.reduce((typed, mangle) => mangle(typed), key))).toBe(key);
+    }),
+  );
+});
+
+test("another issuer's key is kept as it is, and prose is no key", () => {
+  const typed = ["7d1f6a52-0C3E", "", "two words", "x".repeat(600)];
+  expect(typed.map(normalizeLicenseKey)).toEqual(["7d1f6a52-0C3E", undefined, undefined, undefined]);
+});
