@@ -1,13 +1,13 @@
 import type { Clock } from "../platform/clock.ts";
 import { SECOND } from "../platform/duration.ts";
-import { LeaseholdError } from "../platform/errors.ts";
+import type { Log } from "../platform/log.ts";
 import type { Settings } from "../platform/settings/index.ts";
 import { keyId, publicKeyPem } from "../protocol/keys.ts";
 import type { VendorFile } from "../protocol/vendor.ts";
 import { type Keyring, openKeyring } from "./keys/keyring.ts";
 import type { Wrapper } from "./keys/wrapping.ts";
-import { ClockGuard } from "./operations/clock-guard.ts";
-import { type Facts, readFacts } from "./operations/facts.ts";
+import { CLOCK_REMEDY, ClockGuard } from "./operations/clock-guard.ts";
+import { type Facts, requireFacts } from "./operations/facts.ts";
 import type { Store } from "./store/store.ts";
 
 /** How long a node may go on without seeing what another has changed. */
@@ -16,14 +16,9 @@ const FRESH_FOR = SECOND;
 interface Parts {
   store: Store;
   clock: Clock;
+  log: Log;
   wrapper: Wrapper;
   settings: Settings;
-}
-
-export function notInitialized(where: string): LeaseholdError {
-  return new LeaseholdError("SERVER_NOT_INITIALIZED", `There is no server in ${where}.`, {
-    remedy: "Check --data-dir and server.database_url, or make one with `leasehold server init`.",
-  });
 }
 
 /** A node's view of what all nodes share: the vendor's identity, its keys and the epoch. */
@@ -33,6 +28,9 @@ export class Installation {
   #facts: Facts;
   #keys: Keyring;
   #readAt: number;
+  #doubted = false;
+  #readings = 0;
+  #latestReading = 0;
   #reading: Promise<void> | undefined;
 
   constructor(parts: Parts, facts: Facts) {
@@ -75,7 +73,12 @@ export class Installation {
 
   /** Why this node does not believe its clock, if it does not. */
   clockDoubt(): string | undefined {
-    return this.#guard.doubt(this.#facts.time);
+    const doubt = this.#guard.doubt(this.#facts.time);
+    if (doubt && !this.#doubted)
+      this.#parts.log("warn", `The server is holding back: ${doubt}. ${CLOCK_REMEDY}`);
+    if (!doubt && this.#doubted) this.#parts.log("info", "The server believes its clock again");
+    this.#doubted = doubt !== undefined;
+    return doubt;
   }
 
   /** Reads the facts again if they may be stale. Never call it inside a transaction. */
@@ -88,8 +91,11 @@ export class Installation {
   }
 
   async reload(): Promise<void> {
-    const facts = await readFacts(this.#parts.store);
-    if (!facts) throw notInitialized("the database");
+    const reading = ++this.#readings;
+    const facts = await requireFacts(this.#parts.store);
+    // Two readings can finish in either order, and the later one must stand.
+    if (reading < this.#latestReading) return;
+    this.#latestReading = reading;
     if (JSON.stringify(facts.keys) !== JSON.stringify(this.#facts.keys)) this.#keys = this.#open(facts);
     this.#facts = facts;
     this.#readAt = this.#parts.clock.awake();

@@ -1,9 +1,21 @@
 import type { Command } from "commander";
+import { notifyReady } from "../../host/ready.ts";
 import { stderrLog } from "../../platform/log.ts";
+import type { VendorFile } from "../../protocol/vendor.ts";
+import { writeVendorFile } from "../../server/directory.ts";
+import type { ServerStatus } from "../../server/operations/status.ts";
+import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { type CommonOptions, subcommand } from "../options.ts";
-import { print } from "../output.ts";
+import { fields, print } from "../output.ts";
 import { untilStopped } from "../signals.ts";
-import { locateServer } from "../vendor/admin.ts";
+import { callAdmin, locateServer, type VendorOptions, vendorCommand } from "../vendor/admin.ts";
+import { defineKeys } from "../vendor/keys.ts";
+
+interface StartOptions extends CommonOptions {
+  listen?: string;
+  tlsCert?: string;
+  tlsKey?: string;
+}
 
 export function define(server: Command): void {
   subcommand(server, "init", "make the keys, the database, an admin token and the vendor file")
@@ -12,27 +24,65 @@ export function define(server: Command): void {
     .action(init);
 
   subcommand(server, "start", "run the server in the foreground")
-    .option("--listen <host:port>", "the address to answer on")
+    .option("--listen <host:port>", "the address to answer on (default: 127.0.0.1:7400)")
+    .option("--tls-cert <file>", "the certificate chain, for HTTPS")
+    .option("--tls-key <file>", "the certificate's private key")
     .action(start);
+
+  vendorCommand(
+    server,
+    "status",
+    "show the version, the signing key and whether the clock is believed",
+  ).action(async (options: VendorOptions) => {
+    const status = await callAdmin<ServerStatus>(options, "GET", "/status");
+    print(options, status, fields(status));
+  });
+
+  vendorCommand(server, "vendor-file", "print the vendor file, with today's keys")
+    .option("-o, --output <file>", "write it to a file")
+    .action(async (options: VendorOptions & { output?: string }) => {
+      const file = await callAdmin<VendorFile>(options, "GET", "/vendor-file");
+      if (options.output) await writeVendorFile(options.output, file);
+      print(options, file, options.output ? `Wrote ${options.output}.` : JSON.stringify(file, null, 2));
+    });
+
+  vendorCommand(server, "confirm-clock", "vouch for the server's clock, after a jump or a long stop")
+    .option(...YES_FLAG)
+    .action(confirmClock);
+
+  defineKeys(server.command("keys").description("list, rotate and retire the signing keys"));
 }
 
 async function init(options: CommonOptions & { url: string; appName?: string }): Promise<void> {
   const { initialize } = await import("../../server/operations/initialize.ts");
   const made = await initialize(await locateServer(options, { app: { name: options.appName } }), options.url);
-  print(options, made, `Admin token, shown only now: ${made.admin_token}`);
+  const text = `The server for ${made.server_url} is set up.
+
+Vendor file   ${made.vendor_file}
+              Ship it with your software.
+Root key      ${made.root_key_file}
+              Move it offline. Only \`server keys rotate\` and \`retire\` need it.
+Wrapping key  ${made.wrapping_key_file}
+              Keep a copy. The database and its backups are useless without it.
+Admin token   ${made.admin_token}
+              For the console and the admin API. It is shown only now.`;
+  print(options, made, text);
 }
 
-async function start(options: CommonOptions & { listen?: string }): Promise<void> {
-  const place = await locateServer(options, { server: { listen: options.listen } });
+async function start(options: StartOptions): Promise<void> {
+  const server = { listen: options.listen, tls_cert: options.tlsCert, tls_key: options.tlsKey };
+  const place = await locateServer(options, { server });
   const log = stderrLog(place.settings.log.level);
-  const node = await (await import("../../server/node.ts")).openNode({ ...place, log });
-  const listener = await (await import("../../server/http/listen.ts")).listen(
-    node,
-    place.settings.server.listen,
-  );
-  node.scheduler.start();
-  log("info", "The server is listening", { url: listener.url });
-  await untilStopped();
-  await listener.close();
-  await node.close();
+  const { startNode } = await import("../../server/start.ts");
+  const running = await startNode({ ...place, log });
+  notifyReady(log);
+  log("info", "The server is stopping", { signal: await untilStopped() });
+  await running.close();
+}
+
+async function confirmClock(options: VendorOptions & ConfirmOptions): Promise<void> {
+  const { time } = await callAdmin<ServerStatus>(options, "GET", "/status");
+  await confirm(options, `The server's clock says ${time}, and licences will end by it. Is that right?`);
+  const confirmed = await callAdmin<{ time: string }>(options, "POST", "/clock/confirm");
+  print(options, confirmed, `The clock is confirmed at ${confirmed.time}.`);
 }

@@ -3,6 +3,14 @@ import { address, duration, integer, optional, path, setting, text, textThat } f
 
 export const postgresUrl = textThat("a postgres:// URL", (value) => /^postgres(ql)?:\/\/\S*$/i.test(value));
 
+const addressRanges = textThat("IP addresses or CIDR ranges, with commas between them", (value) =>
+  value.split(",").every((range) => {
+    const [, ip = "", bits] = /^\s*([^/\s]+)(?:\/([1-9]\d*))?\s*$/.exec(range) ?? [];
+    const version = process.getBuiltinModule("node:net").isIP(ip);
+    return version > 0 && Number(bits ?? 0) <= (version === 4 ? 32 : 128);
+  }),
+);
+
 export const server = {
   listen: setting(address, { host: "127.0.0.1", port: 7400 }, "The address that the server answers on."),
   database_url: optional(postgresUrl, "Selects PostgreSQL. By default `server.db` in the data directory."),
@@ -12,15 +20,15 @@ export const server = {
   tls_cert: optional(path, "The certificate chain in PEM form. With `tls_key`, the server speaks HTTPS."),
   tls_key: optional(path, "The certificate's private key in PEM form."),
   trusted_proxies: optional(
-    text,
+    addressRanges,
     "Addresses or CIDR ranges, with commas, whose `X-Forwarded-*` headers count.",
   ),
   request_timeout: setting(duration(100), 30 * SECOND, "How long a request may take to arrive."),
   max_in_flight: setting(integer(1, 1e6), 2000, "The most requests that a node works on. More get 503."),
   rate_limit: setting(
     integer(0, 1e9),
-    60_000,
-    "Requests a minute from one address, per node. 0 is no limit.",
+    10_000,
+    "Refused requests a minute from one address, per node, before it gets 429. 0 is no limit.",
   ),
   audit_retention: setting(duration(DAY), 730 * DAY, "How long the audit trail keeps a record."),
 };

@@ -1,5 +1,6 @@
 import { DAY } from "../../platform/duration.ts";
 import type { Subject } from "../subject.ts";
+import { openApiRoute } from "./openapi.ts";
 import { createAdminTables } from "./tables.ts";
 import { tokenRoutes } from "./token-routes.ts";
 import { listAudit } from "./trail.ts";
@@ -7,7 +8,7 @@ import { listAudit } from "./trail.ts";
 export const subject: Subject = {
   name: "admin",
   migrations: [createAdminTables],
-  routes: [...tokenRoutes, listAudit],
+  routes: [...tokenRoutes, listAudit, openApiRoute],
   retention: [
     { table: "audit", column: "at", keep: ({ server }) => server.audit_retention },
     { table: "admin_tokens", column: "revoked_at", keep: ({ server }) => server.audit_retention },

@@ -2,6 +2,7 @@ import { parse as parseQuery } from "node:querystring";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { Transport } from "../../transport/transport.ts";
 import type { Context } from "../context.ts";
+import { CLOCK_REMEDY } from "../operations/clock-guard.ts";
 import { noSuchRoute, refusal, tooLarge, unavailable } from "./refusal.ts";
 import { DEFAULT_BODY_LIMIT, type Reply, type Request, type Route } from "./route.ts";
 
@@ -16,7 +17,7 @@ export async function answer(context: Context, route: Route, request: Request): 
   try {
     await context.installation.refresh();
     const doubt = route.needsClock && context.installation.clockDoubt();
-    if (doubt) throw unavailable(doubt);
+    if (doubt) throw unavailable(doubt, request.local ? CLOCK_REMEDY : undefined);
     return await route.handle(context, request);
   } catch (error) {
     return refusal(context, error);

@@ -1,6 +1,8 @@
+import { SECOND } from "../../platform/duration.ts";
 import { type ErrorCode, LeaseholdError, messageOf } from "../../platform/errors.ts";
 import type { Services } from "../context.ts";
 import { isOutage } from "../store/open.ts";
+import type { Store } from "../store/store.ts";
 import { json, type Reply } from "./route.ts";
 
 const STATUSES: Partial<Record<ErrorCode, number>> = {
@@ -22,10 +24,8 @@ const STATUSES: Partial<Record<ErrorCode, number>> = {
 
 const RETRY_AFTER_SECONDS = 30;
 
-export function unavailable(why: string): LeaseholdError {
-  return new LeaseholdError("SERVER_UNAVAILABLE", `The server cannot answer now: ${why}.`, {
-    remedy: "Try again later.",
-  });
+export function unavailable(why: string, remedy = "Try again later."): LeaseholdError {
+  return new LeaseholdError("SERVER_UNAVAILABLE", `The server cannot answer now: ${why}.`, { remedy });
 }
 
 export function noSuchRoute(): LeaseholdError {
@@ -48,9 +48,15 @@ export function refusal(services: Services, thrown: unknown): Reply {
   return { ...reply, headers: { "retry-after": String(error.details?.retry_after ?? RETRY_AFTER_SECONDS) } };
 }
 
-function conceal({ log }: Services, thrown: unknown): LeaseholdError {
+/** An outage fails thousands of requests a second, and is logged now and then. */
+const outageLoggedAt = new WeakMap<Store, number>();
+
+function conceal({ log, clock, store }: Services, thrown: unknown): LeaseholdError {
   if (isOutage(thrown)) {
-    log("warn", "The database did not answer", { error: messageOf(thrown) });
+    if (clock.awake() - (outageLoggedAt.get(store) ?? Number.NEGATIVE_INFINITY) > 10 * SECOND) {
+      outageLoggedAt.set(store, clock.awake());
+      log("warn", "The database did not answer", { error: messageOf(thrown) });
+    }
     return unavailable("its database does not answer");
   }
   log("error", "A request failed", { error: thrown instanceof Error ? thrown.stack : String(thrown) });

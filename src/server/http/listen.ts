@@ -1,39 +1,98 @@
-import type { AddressInfo } from "node:net";
-import Fastify from "fastify";
+import { createServer, type RequestListener, type Server } from "node:http";
+import { createServer as createTlsServer } from "node:https";
+import type { AddressInfo, Socket } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import { Server as TlsServer } from "node:tls";
+import Fastify, { type FastifyInstance } from "fastify";
+import { MINUTE, SECOND } from "../../platform/duration.ts";
+import { codeOf, LeaseholdError, messageOf } from "../../platform/errors.ts";
+import type { Settings } from "../../platform/settings/index.ts";
 import type { Address } from "../../platform/settings/kinds.ts";
-import { answer, JSON_TYPE, routesOf } from "../api/dispatch.ts";
-import { DEFAULT_BODY_LIMIT, type Request } from "../api/route.ts";
+import { routesOf } from "../api/dispatch.ts";
+import { refusal } from "../api/refusal.ts";
+import type { Context } from "../context.ts";
 import type { ServerNode } from "../node.ts";
+import { followCertificate, loadCertificate } from "./certificate.ts";
+import { dismiss, explain, MAX_HEADER_BYTES } from "./faults.ts";
+import { probeRoutes } from "./probes.ts";
+import { mount, send } from "./routing.ts";
+import { Traffic } from "./traffic.ts";
+
+const MAX_CONNECTIONS = 20_000;
+/** At shutdown: for requests that are being answered, and then for those still arriving or leaving. */
+const PATIENCE = { working: 20 * SECOND, travelling: SECOND };
 
 export interface Listener {
   readonly url: string;
+  /** Takes no more connections, and finishes the requests in hand. */
   close(): Promise<void>;
 }
 
-export async function listen({ context }: ServerNode, address: Address): Promise<Listener> {
-  const app = Fastify({ routerOptions: { ignoreTrailingSlash: true, maxParamLength: 1024 } });
-  app.removeAllContentTypeParsers();
-  app.addContentTypeParser("*", { parseAs: "string" }, (_request, body, done) => done(null, body));
-  app.get("/healthz", async () => ({ status: "ok" }));
-  for (const route of routesOf(context)) {
-    app.route<{ Params: Request["params"]; Querystring: Request["query"]; Body?: string }>({
-      method: route.method,
-      url: route.path,
-      bodyLimit: route.bodyLimit ?? DEFAULT_BODY_LIMIT,
-      async handler({ url, params, query, headers, body = "", ip, protocol }, response) {
-        const path = url.split("?")[0] ?? url;
-        const request = { method: route.method, path, params, query, headers, body };
-        const reply = await answer(context, route, { ...request, address: ip, secure: protocol === "https" });
-        return response
-          .code(reply.status)
-          .headers({ "content-type": JSON_TYPE, ...reply.headers })
-          .send(reply.body);
-      },
+export async function listen(node: ServerNode, { host, port }: Address): Promise<Listener> {
+  const { context } = node;
+  const traffic = new Traffic(context);
+  const app = createApp(context);
+  mount(app, context, traffic, [...routesOf(context), ...probeRoutes(node, traffic)]);
+  const sockets = new Set<Socket>();
+  app.server.on("connection", (socket: Socket) => {
+    sockets.add(socket.once("close", () => sockets.delete(socket)));
+  });
+  await app.ready();
+  await app.listen({ host, port, backlog: 4096 }).catch((cause: unknown) => {
+    const why = codeOf(cause) === "EADDRINUSE" ? "another program is using it" : messageOf(cause);
+    throw new LeaseholdError("LISTEN_FAILED", `Could not listen on ${host}:${port}: ${why}.`, {
+      remedy: "Choose another address with --listen.",
+      cause,
     });
-  }
-  await app.listen(address);
+  });
+  const stopFollowing = app.server instanceof TlsServer ? followCertificate(context, app.server) : undefined;
+  const authority = `${host.includes(":") ? `[${host}]` : host}:${(app.server.address() as AddressInfo).port}`;
   return {
-    url: `http://${address.host}:${(app.server.address() as AddressInfo).port}`,
-    close: () => app.close(),
+    url: `${stopFollowing ? "https" : "http"}://${authority}`,
+    async close() {
+      stopFollowing?.();
+      traffic.stopping = true;
+      const closed = app.close();
+      await waitFor(() => traffic.inFlight === 0, PATIENCE.working);
+      await waitFor(() => sockets.size === 0, PATIENCE.travelling);
+      for (const socket of sockets) socket.destroy();
+      await closed;
+    },
   };
+}
+
+function createApp(context: Context): FastifyInstance {
+  const settings = context.settings.server;
+  return Fastify({
+    serverFactory: (handler) => createHttpServer(settings, handler),
+    trustProxy: settings.trusted_proxies ?? false,
+    return503OnClosing: false,
+    routerOptions: { ignoreTrailingSlash: true, maxParamLength: 2048 },
+    clientErrorHandler: dismiss,
+    frameworkErrors: (error, request, response) => send(response, refusal(context, explain(error, request))),
+  });
+}
+
+function createHttpServer(settings: Settings["server"], handler: RequestListener): Server {
+  const timeout = settings.request_timeout;
+  const options = {
+    requestTimeout: timeout,
+    headersTimeout: timeout,
+    connectionsCheckingInterval: Math.min(SECOND, timeout),
+    // Longer than load balancers keep an idle connection, so that they are the ones to close it.
+    keepAliveTimeout: 75 * SECOND,
+    maxHeaderSize: MAX_HEADER_BYTES,
+  };
+  const certificate = loadCertificate(settings);
+  const server = certificate
+    ? createTlsServer({ ...options, ...certificate, handshakeTimeout: timeout }, handler)
+    : createServer(options, handler);
+  server.maxConnections = MAX_CONNECTIONS;
+  // For a client that stops reading its reply.
+  return server.setTimeout(10 * MINUTE);
+}
+
+async function waitFor(condition: () => boolean, patience: number): Promise<void> {
+  const deadline = performance.now() + patience;
+  while (!condition() && performance.now() < deadline) await sleep(5);
 }

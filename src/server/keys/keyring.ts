@@ -7,12 +7,16 @@ import {
   type Signer,
   type Trust,
 } from "../../protocol/envelope.ts";
-import { generatePrivateKey, keyId, privateKeyPem } from "../../protocol/keys.ts";
+import { generatePrivateKey, keyId, privateKeyPem, publicKeyPem } from "../../protocol/keys.ts";
 import type { Wrapper } from "./wrapping.ts";
 
-export interface StoredKey {
+interface UncertifiedKey {
   id: string;
+  public_key: string;
   wrapped: string;
+}
+
+interface StoredKey extends UncertifiedKey {
   cert: Envelope;
   created_at: number;
 }
@@ -22,6 +26,8 @@ export interface StoredKeys {
   root: string;
   /** Oldest first. The last one signs. */
   signing: StoredKey[];
+  /** Waits for the root's certificate. */
+  next?: UncertifiedKey | undefined;
   retired?: Envelope;
 }
 
@@ -36,11 +42,20 @@ export interface Keyring {
   readonly retired: Envelope | undefined;
 }
 
-export function makeSigningKey(root: KeyObject, wrapper: Wrapper, now: number): StoredKey {
+export function makeSigningKey(wrapper: Wrapper): UncertifiedKey {
   const key = generatePrivateKey();
   const id = keyId(key);
-  const wrapped = wrapper.wrap(privateKeyPem(key), `signing-key ${id}`);
-  return { id, wrapped, cert: certifyKey(key, root), created_at: now };
+  return {
+    id,
+    public_key: publicKeyPem(key),
+    wrapped: wrapper.wrap(privateKeyPem(key), `signing-key ${id}`),
+  };
+}
+
+export function firstKeys(root: KeyObject, wrapper: Wrapper, now: number): StoredKeys {
+  const key = makeSigningKey(wrapper);
+  const cert = certifyKey(createPublicKey(key.public_key), root);
+  return { root: publicKeyPem(root), signing: [{ ...key, cert, created_at: now }] };
 }
 
 export function openKeyring(stored: StoredKeys, wrapper: Wrapper, sentinelId: string | undefined): Keyring {

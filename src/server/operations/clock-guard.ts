@@ -7,6 +7,9 @@ const LONGEST_STOP = 60 * DAY;
 /** Nodes may disagree by as much as a machine and a node may. */
 const SKEW = 5 * MINUTE;
 
+export const CLOCK_REMEDY =
+  "Correct the server's clock or, if it is right, run `leasehold server confirm-clock`.";
+
 /** Machines take the server's time as proven, so a wrong clock here would end licences everywhere. */
 export class ClockGuard {
   readonly #clock: Clock;

@@ -1,5 +1,6 @@
+import { LeaseholdError } from "../../platform/errors.ts";
 import type { StoredKeys } from "../keys/keyring.ts";
-import type { Migration, Store } from "../store/store.ts";
+import { lockName, type Migration, type Store } from "../store/store.ts";
 
 /** What all nodes must agree on. Each is one row of JSON. */
 export interface Facts {
@@ -29,6 +30,27 @@ export async function readFacts({ db }: Store): Promise<Facts | undefined> {
   const rows = await db.selectFrom("facts").selectAll().execute();
   const facts: Partial<Facts> = Object.fromEntries(rows.map(({ name, value }) => [name, JSON.parse(value)]));
   return facts.vendor && (facts as Facts);
+}
+
+/** Changes facts in the light of their present values, within the caller's transaction. */
+export async function changeFacts(store: Store, change: (facts: Facts) => Partial<Facts>): Promise<Facts> {
+  await lockName(store, "facts");
+  const facts = await requireFacts(store);
+  const changes = change(facts);
+  await writeFacts(store, changes);
+  return { ...facts, ...changes };
+}
+
+export async function requireFacts(store: Store): Promise<Facts> {
+  const facts = await readFacts(store);
+  if (!facts) throw notInitialized("the database");
+  return facts;
+}
+
+export function notInitialized(where: string): LeaseholdError {
+  return new LeaseholdError("SERVER_NOT_INITIALIZED", `There is no server in ${where}.`, {
+    remedy: "Check --data-dir and server.database_url, or make one with `leasehold server init`.",
+  });
 }
 
 export async function writeFacts({ db }: Store, facts: Partial<Facts>): Promise<void> {

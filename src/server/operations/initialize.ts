@@ -1,16 +1,17 @@
 import { type KeyObject, randomBytes, randomUUID } from "node:crypto";
 import { existsSync } from "node:fs";
-import { join } from "node:path";
 import { systemClock } from "../../platform/clock.ts";
 import { systemDisk } from "../../platform/disk.ts";
 import { ensureDirectory, replaceFile, setAside } from "../../platform/durable.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
+import { silentLog } from "../../platform/log.ts";
 import { isHttpUrl } from "../../platform/settings/kinds.ts";
-import { generatePrivateKey, privateKeyPem, publicKeyPem } from "../../protocol/keys.ts";
+import { generatePrivateKey, privateKeyPem } from "../../protocol/keys.ts";
 import type { VendorFile } from "../../protocol/vendor.ts";
 import { createToken } from "../admin/tokens.ts";
+import { type Initialized, rootKeyPath, vendorFilePath, writeVendorFile } from "../directory.ts";
 import { Installation } from "../installation.ts";
-import { makeSigningKey } from "../keys/keyring.ts";
+import { firstKeys } from "../keys/keyring.ts";
 import { generateWrappingKey, loadWrapper, wrappingKeyPath } from "../keys/wrapping.ts";
 import type { NodeOptions } from "../node.ts";
 import { migrate } from "../store/migrate.ts";
@@ -18,24 +19,6 @@ import { openStore, sqlitePath } from "../store/open.ts";
 import { lockName, type Store } from "../store/store.ts";
 import { SUBJECTS } from "../subjects.ts";
 import { type Facts, readFacts, writeFacts } from "./facts.ts";
-
-export interface Initialized {
-  app_name: string;
-  server_url: string;
-  /** An owner's. It is stored nowhere. */
-  admin_token: string;
-  vendor_file: string;
-  /** To be moved offline. */
-  root_key_file: string;
-  wrapping_key_file: string;
-}
-
-export const vendorFilePath = (dataDir: string): string => join(dataDir, "vendor.json");
-export const rootKeyPath = (dataDir: string): string => join(dataDir, "root.key");
-
-export function writeVendorFile(path: string, file: VendorFile): Promise<void> {
-  return replaceFile(systemDisk, path, `${JSON.stringify(file, null, 2)}\n`, { mode: 0o644 });
-}
 
 export function alreadyInitialized(where: string): LeaseholdError {
   return new LeaseholdError("SERVER_ALREADY_INITIALIZED", `There is already a server in ${where}.`, {
@@ -89,13 +72,13 @@ async function populate(
   const app_name = settings.app.name ?? `leasehold-${randomBytes(4).toString("hex")}`;
   const facts: Facts = {
     vendor: { app_name, ipc_secret: randomBytes(32).toString("hex"), server_url },
-    keys: { root: publicKeyPem(root), signing: [makeSigningKey(root, wrapper, now)] },
+    keys: firstKeys(root, wrapper, now),
     epoch: randomUUID(),
   };
   await writeFacts(store, facts);
   const owner = await createToken(store, { name: "owner", role: "owner", created_at: now, expires_at: null });
   return {
-    vendor: new Installation({ store, clock, wrapper, settings }, facts).vendorFile(),
+    vendor: new Installation({ store, clock, log: silentLog, wrapper, settings }, facts).vendorFile(),
     result: {
       app_name,
       server_url,

@@ -2,9 +2,9 @@
 export class Tally {
   readonly #counts = new Map<string, Map<string, number>>();
 
-  readonly add = (first: string, second: string): void => {
+  readonly add = (first: string, second: string, amount = 1): void => {
     const counts = this.#counts.get(first) ?? new Map<string, number>();
-    this.#counts.set(first, counts.set(second, (counts.get(second) ?? 0) + 1));
+    this.#counts.set(first, counts.set(second, (counts.get(second) ?? 0) + amount));
   };
 
   *entries(): Generator<[first: string, second: string, count: number]> {

@@ -1,3 +1,4 @@
+import { existsSync, writeFileSync } from "node:fs";
 import type { Database } from "better-sqlite3-multiple-ciphers";
 import {
   type CompiledQuery,
@@ -16,7 +17,7 @@ import type { Store, Tables } from "./store.ts";
 
 /** Opens the embedded database, or makes it. */
 export async function openSqlite(path: string): Promise<Store> {
-  const database = await connect(path);
+  const database = await connectSqlite(path);
   try {
     database.pragma("journal_mode = WAL");
     database.pragma("synchronous = FULL");
@@ -35,13 +36,15 @@ export async function openSqlite(path: string): Promise<Store> {
   return { engine: "sqlite", db: new Kysely<Tables>({ dialect }) };
 }
 
-async function connect(path: string): Promise<Database> {
+export async function connectSqlite(path: string): Promise<Database> {
   const addon = await import("better-sqlite3-multiple-ciphers").catch((cause: unknown) => {
     throw new LeaseholdError("ADDON_MISSING", "The SQLite module is not installed.", {
       remedy: "Install better-sqlite3-multiple-ciphers, or set server.database_url to use PostgreSQL.",
       cause,
     });
   });
+  // SQLite would make the file readable by all. Its journals take the file's mode.
+  if (!existsSync(path)) writeFileSync(path, "", { flag: "a", mode: 0o600 });
   return new addon.default(path);
 }
 
