@@ -12,7 +12,7 @@ import { loadWrapper, wrappingKeyPath } from "./keys/wrapping.ts";
 import { notInitialized, readFacts } from "./operations/facts.ts";
 import { Scheduler } from "./operations/jobs.ts";
 import { Tally } from "./operations/tally.ts";
-import { hasTable, migrate } from "./store/migrate.ts";
+import { migrate } from "./store/migrate.ts";
 import { openStore, sqlitePath } from "./store/open.ts";
 import type { Subject } from "./subject.ts";
 import { SUBJECTS } from "./subjects.ts";
@@ -45,7 +45,7 @@ export async function openNode(options: NodeOptions): Promise<ServerNode> {
   if (embedded && !existsSync(sqlitePath(dataDir))) throw notInitialized(dataDir);
   const store = await openStore(dataDir, settings.server);
   try {
-    const facts = (await hasTable(store, "facts")) && (await readFacts(store));
+    const facts = await readFacts(store);
     if (!facts) throw notInitialized(embedded ? dataDir : "the PostgreSQL database");
     const wrapper = loadWrapper(wrappingKeyPath(dataDir, settings));
     const parts = { store, dataDir, clock, log, settings, wrapper, subjects };
@@ -66,5 +66,14 @@ export async function openNode(options: NodeOptions): Promise<ServerNode> {
   } catch (error) {
     await store.db.destroy();
     throw error;
+  }
+}
+
+export async function withNode<T>(options: NodeOptions, work: (node: ServerNode) => Promise<T>): Promise<T> {
+  const node = await openNode(options);
+  try {
+    return await work(node);
+  } finally {
+    await node.close();
   }
 }

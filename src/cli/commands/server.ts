@@ -9,6 +9,7 @@ import { type CommonOptions, subcommand } from "../options.ts";
 import { fields, print } from "../output.ts";
 import { untilStopped } from "../signals.ts";
 import { callAdmin, locateServer, type VendorOptions, vendorCommand } from "../vendor/admin.ts";
+import { defineDataCommands } from "../vendor/data.ts";
 import { defineKeys } from "../vendor/keys.ts";
 
 interface StartOptions extends CommonOptions {
@@ -50,6 +51,7 @@ export function define(server: Command): void {
     .option(...YES_FLAG)
     .action(confirmClock);
 
+  defineDataCommands(server);
   defineKeys(server.command("keys").description("list, rotate and retire the signing keys"));
 }
 

@@ -1,5 +1,6 @@
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { StoredKeys } from "../keys/keyring.ts";
+import { hasTable } from "../store/migrate.ts";
 import { lockName, type Migration, type Store } from "../store/store.ts";
 
 /** What all nodes must agree on. Each is one row of JSON. */
@@ -8,6 +9,8 @@ export interface Facts {
   keys: StoredKeys;
   /** Changes when a backup is restored. */
   epoch: string;
+  /** Written into a backup, and left there by a restore. */
+  backup?: { version: number; created_at: number };
   /** The last time that a node believed, and when the operator last vouched for the clock. */
   time?: { recorded_at: number; confirmed_at?: number | undefined };
 }
@@ -26,7 +29,11 @@ export const createFacts: Migration = ({ db }) =>
     .execute();
 
 /** Undefined before `server init`. */
-export async function readFacts({ db }: Store): Promise<Facts | undefined> {
+export async function readFacts(store: Store): Promise<Facts | undefined> {
+  return (await hasTable(store, "facts")) ? selectFacts(store) : undefined;
+}
+
+async function selectFacts({ db }: Store): Promise<Facts | undefined> {
   const rows = await db.selectFrom("facts").selectAll().execute();
   const facts: Partial<Facts> = Object.fromEntries(rows.map(({ name, value }) => [name, JSON.parse(value)]));
   return facts.vendor && (facts as Facts);
@@ -42,7 +49,7 @@ export async function changeFacts(store: Store, change: (facts: Facts) => Partia
 }
 
 export async function requireFacts(store: Store): Promise<Facts> {
-  const facts = await readFacts(store);
+  const facts = await selectFacts(store);
   if (!facts) throw notInitialized("the database");
   return facts;
 }

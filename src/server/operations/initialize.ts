@@ -16,7 +16,7 @@ import { generateWrappingKey, loadWrapper, wrappingKeyPath } from "../keys/wrapp
 import type { NodeOptions } from "../node.ts";
 import { migrate } from "../store/migrate.ts";
 import { openStore, sqlitePath } from "../store/open.ts";
-import { lockName, type Store } from "../store/store.ts";
+import { inTransaction, lockName, type Store, using } from "../store/store.ts";
 import { SUBJECTS } from "../subjects.ts";
 import { type Facts, readFacts, writeFacts } from "./facts.ts";
 
@@ -41,22 +41,18 @@ export async function initialize(options: NodeOptions, url: string): Promise<Ini
   // The vendor file is written last, so a directory with one has been in use.
   if (existsSync(vendorFilePath(dataDir))) throw alreadyInitialized(dataDir);
   await ensureDirectory(systemDisk, dataDir);
-  const store = await openStore(dataDir, settings.server);
-  try {
+  const { vendor, result } = await using(openStore(dataDir, settings.server), async (store) => {
     await migrate(store, subjects);
-    const { vendor, result } = await store.db.transaction().execute(async (db) => {
-      const transaction = { ...store, db };
+    return inTransaction(store, async (transaction) => {
       await lockName(transaction, "facts");
       if (await readFacts(transaction)) {
         throw alreadyInitialized(store.engine === "sqlite" ? sqlitePath(dataDir) : "the PostgreSQL database");
       }
       return populate(transaction, options, url.replace(/\/$/, ""));
     });
-    await writeVendorFile(result.vendor_file, vendor);
-    return result;
-  } finally {
-    await store.db.destroy();
-  }
+  });
+  await writeVendorFile(result.vendor_file, vendor);
+  return result;
 }
 
 async function populate(

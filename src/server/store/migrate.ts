@@ -1,6 +1,6 @@
 import { sql } from "kysely";
 import { LeaseholdError } from "../../platform/errors.ts";
-import { lockName, type Migration, type Store } from "./store.ts";
+import { inTransaction, lockName, type Migration, type Store } from "./store.ts";
 
 export interface Schema {
   name: string;
@@ -10,8 +10,8 @@ export interface Schema {
 /** Brings the tables up to date, all or nothing. Nodes that start together take turns. */
 export async function migrate(store: Store, schemas: readonly Schema[]): Promise<void> {
   if ((await hasTable(store, "migrations")) && (await pending(store, schemas)).length === 0) return;
-  await store.db.transaction().execute(async (db) => {
-    const transaction = { engine: store.engine, db };
+  await inTransaction(store, async (transaction) => {
+    const { db } = transaction;
     await lockName(transaction, "migrations");
     await db.schema
       .createTable("migrations")

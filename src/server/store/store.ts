@@ -34,3 +34,17 @@ export async function lockName({ db, engine }: Store, name: string): Promise<voi
   if (engine === "postgres")
     await sql`select pg_advisory_xact_lock(hashtextextended(${name}, 0))`.execute(db);
 }
+
+export function inTransaction<T>({ db, engine }: Store, work: (store: Store) => Promise<T>): Promise<T> {
+  return db.transaction().execute((transaction) => work({ engine, db: transaction }));
+}
+
+/** Closes the store when `work` ends. */
+export async function using<T>(opening: Promise<Store>, work: (store: Store) => Promise<T>): Promise<T> {
+  const store = await opening;
+  try {
+    return await work(store);
+  } finally {
+    await store.db.destroy();
+  }
+}
