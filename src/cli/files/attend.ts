@@ -86,7 +86,7 @@ async function writeThrough(output: Output, write: Write): Promise<number | unde
 }
 
 /** Runs a conversion into `-o` or standard output. Only with `-o` is there room for `--json` to say anything. */
-export async function writeTo(flags: OutputFlags, write: Write): Promise<void> {
+export async function writeTo(flags: OutputFlags, write: Write, about = {}): Promise<void> {
   const { output = "-" } = flags;
   if (output === "-" || output === "/dev/stdout") {
     // Node has made a pipe non-blocking, and the threads would have to poll it.
@@ -96,5 +96,5 @@ export async function writeTo(flags: OutputFlags, write: Write): Promise<void> {
   }
   const isDevice = existsSync(output) && !statSync(output).isFile();
   const size = await (isDevice ? writeThrough(output, write) : attend((control) => write(output, control)));
-  print(flags, { output, size }, "");
+  print(flags, { ...about, output, size }, "");
 }

@@ -13,4 +13,5 @@ export const FILES = {
   NAME_OUTSIDE_ROOT: "A name would leave the store, through `..`, an absolute path or a symbolic link.",
   NAME_INVALID: "A name is empty, too long, or one that the store keeps for itself.",
   STORE_UNSOUND: "Some files in the store are damaged, in plaintext or could not be processed.",
+  CONTENT_KEY_MISSING: "The package is licensed, but its content key has not reached this machine.",
 } as const;

@@ -1,3 +1,30 @@
+import { z } from "zod";
+import { keyId } from "../../lxenc/file-key.ts";
+import { toBase64 } from "../../lxenc/header.ts";
+import { isPackageName } from "../../protocol/terms.ts";
+import { adminRoute } from "../admin/route.ts";
 import type { Subject } from "../subject.ts";
+import { contentKey } from "./keys.ts";
 
-export const subject: Subject = { name: "content" };
+const sealingKey = z.object({ package: z.string(), key: z.string(), key_id: z.string() });
+
+export type SealingKey = z.output<typeof sealingKey>;
+
+/** The caller encrypts, so that gigabytes of content never pass through the server. */
+const fetchKey = adminRoute({
+  method: "POST",
+  path: "/content-keys",
+  summary: "Fetch the key that a package's content is sealed under",
+  role: "owner",
+  input: z.strictObject({
+    package: z.string().refine(isPackageName, "It must be up to 128 letters, digits and . _ : @ + -"),
+  }),
+  output: sealingKey,
+  async run({ wrapper }, input) {
+    const key = contentKey(wrapper, input.package);
+    return { package: input.package, key: toBase64(key), key_id: keyId(key).toString("hex") };
+  },
+  audit: (input, { key_id }) => ({ action: "content.key_fetched", target: input.package, details: { key_id } }),
+});
+
+export const subject: Subject = { name: "content", routes: [fetchKey] };

@@ -1,0 +1,79 @@
+/** Holds the content keys that came with the licence, and releases each only while its package is licensed. */
+import { createSecretKey, type KeyObject } from "node:crypto";
+import { decryptWith } from "../../keystore/jwe.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
+import type { JsonObject } from "../../platform/json.ts";
+import { type ContentKeys, type ContentReport, decodeContentKeys } from "../../protocol/content.ts";
+import { isText } from "../../protocol/shape.ts";
+import { isPackageName } from "../../protocol/terms.ts";
+import { REASONS } from "../../protocol/verdict.ts";
+import type { Operation } from "../check/operation.ts";
+import type { Licensing } from "../licensing.ts";
+import type { Rider, RiderKeys } from "../rider.ts";
+
+const ENTRY = "content-keys";
+
+export class ContentRider implements Rider {
+  readonly name = "content";
+  readonly #licensing: Pick<Licensing, "verdict">;
+  #access: RiderKeys | undefined;
+  #keys: ContentKeys = new Map();
+  /** Of what the keystore holds. Keys that could not be saved are used, and asked for again. */
+  #digest: string | undefined;
+
+  constructor(licensing: Pick<Licensing, "verdict">) {
+    this.#licensing = licensing;
+  }
+
+  async open(access: RiderKeys): Promise<void> {
+    this.#access = access;
+    const stored = await access.keystore.get(ENTRY);
+    const held = stored && decodeContentKeys(stored);
+    [this.#keys, this.#digest] = [held?.keys ?? new Map(), held?.digest];
+  }
+
+  report(): ContentReport {
+    return { digest: this.#digest };
+  }
+
+  async receive(grant: JsonObject | undefined): Promise<void> {
+    if (!grant || !this.#access) return;
+    const bytes = isText(grant.keys) ? await decryptWith(this.#access.encryptionKey, grant.keys) : undefined;
+    const granted = bytes && decodeContentKeys(bytes);
+    if (!bytes || !granted) {
+      throw new LeaseholdError("CONTENT_KEY_MISSING", "The content keys in the reply are not for this machine.");
+    }
+    [this.#keys, this.#digest] = [granted.keys, undefined];
+    await this.#access.keystore.set(ENTRY, bytes);
+    this.#digest = granted.digest;
+  }
+
+  status(): JsonObject {
+    return { packages: [...this.#keys.keys()] };
+  }
+
+  async forget(): Promise<void> {
+    [this.#keys, this.#digest] = [new Map(), undefined];
+    await this.#access?.keystore.delete(ENTRY);
+  }
+
+  /** The key that opens a package's content. */
+  key(name: unknown): KeyObject {
+    if (!isPackageName(name)) throw new LeaseholdError("USAGE", "That is not the name of a package.");
+    const { licensed, reason } = this.#licensing.verdict(name);
+    if (!licensed) {
+      throw new LeaseholdError("NOT_LICENSED", `The content of ${name} does not open. ${REASONS[reason]}`, {
+        remedy: "`leasehold agent status` says more.",
+        details: { package: name, reason },
+      });
+    }
+    const key = this.#keys.get(name);
+    if (key) return createSecretKey(key);
+    throw new LeaseholdError("CONTENT_KEY_MISSING", `${name} is licensed, but its content key has not arrived.`, {
+      remedy: "Run `leasehold agent sync`. With no network, send the vendor a file from `leasehold agent request`.",
+    });
+  }
+
+  /** `CONTENT_KEY` on the check socket. */
+  readonly operation: Operation = (args) => ({ key: this.key(args.package).export().toString("base64url") });
+}
