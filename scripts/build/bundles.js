@@ -1,22 +1,44 @@
-// Joins the programs whose start-up is measured into one CommonJS file each. Node loads that in half
-// the time that it takes over the same code as ES modules.
-import { rmSync } from "node:fs";
-import { buildSync } from "esbuild";
+// Joins each program whose start-up matters into one CommonJS file. Node loads that in half the time
+// that it takes over the same code as ES modules.
+import { readFileSync, rmSync } from "node:fs";
+import { dirname, relative, sep } from "node:path";
+import { build } from "esbuild";
 
-const BUNDLES = {
-  "dist/files/threads/worker.js": "dist/files/threads/worker.cjs",
-};
+const QUICK_COMMANDS = ["check", "files", "run"];
 
-for (const [entry, outfile] of Object.entries(BUNDLES)) {
-  buildSync({
-    entryPoints: [entry],
+/** Leaves each module's `import.meta.url` as it is outside the bundle, so that it finds its neighbours. */
+function keepModuleUrls(outfile) {
+  const load = ({ path }) => {
+    const place = relative(dirname(outfile), path).replaceAll(sep, "/");
+    const url = `new URL("./${place}", require("node:url").pathToFileURL(__filename)).href`;
+    return { contents: readFileSync(path, "utf8").replaceAll("import.meta.url", url) };
+  };
+  return { name: "module-urls", setup: ({ onLoad }) => onLoad({ filter: /\.js$/ }, load) };
+}
+
+function bundle(outfile, contents) {
+  return build({
+    stdin: { contents, resolveDir: dirname(outfile) },
     outfile,
     bundle: true,
     packages: "external",
     platform: "node",
     format: "cjs",
     target: "node20.20",
-    logLevel: "warning",
+    banner: { js: '"use strict";' },
+    logOverride: { "empty-import-meta": "error" },
+    plugins: [keepModuleUrls(outfile)],
   });
-  rmSync(entry);
 }
+
+for (const name of QUICK_COMMANDS) {
+  await bundle(
+    `dist/cli/${name}.cjs`,
+    `import * as command from "./commands/${name}.js";
+     import { runProgram } from "./program.js";
+     runProgram(async () => command);`,
+  );
+}
+
+await bundle("dist/files/threads/worker.cjs", 'import "./worker.js";');
+rmSync("dist/files/threads/worker.js");

@@ -41,7 +41,10 @@ export class ContentRider implements Rider {
     const bytes = isText(grant.keys) ? await decryptWith(this.#access.encryptionKey, grant.keys) : undefined;
     const granted = bytes && decodeContentKeys(bytes);
     if (!bytes || !granted) {
-      throw new LeaseholdError("CONTENT_KEY_MISSING", "The content keys in the reply are not for this machine.");
+      throw new LeaseholdError(
+        "CONTENT_KEY_MISSING",
+        "The content keys in the reply are not for this machine.",
+      );
     }
     [this.#keys, this.#digest] = [granted.keys, undefined];
     await this.#access.keystore.set(ENTRY, bytes);
@@ -69,9 +72,14 @@ export class ContentRider implements Rider {
     }
     const key = this.#keys.get(name);
     if (key) return createSecretKey(key);
-    throw new LeaseholdError("CONTENT_KEY_MISSING", `${name} is licensed, but its content key has not arrived.`, {
-      remedy: "Run `leasehold agent sync`. With no network, send the vendor a file from `leasehold agent request`.",
-    });
+    throw new LeaseholdError(
+      "CONTENT_KEY_MISSING",
+      `${name} is licensed, but its content key has not arrived.`,
+      {
+        remedy:
+          "Run `leasehold agent sync`. With no network, send the vendor a file from `leasehold agent request`.",
+      },
+    );
   }
 
   /** `CONTENT_KEY` on the check socket. */

@@ -6,22 +6,38 @@ import type { SealingKey } from "../../server/content/index.ts";
 import { agentOptionsOf, SOCKET_FLAG, type SocketOptions } from "../agent-options.ts";
 import { VENDOR_FLAG } from "../device.ts";
 import { inputOf, refuseTerminal, writeTo } from "../files/attend.ts";
-import { CHUNK_SIZE_FLAG, type FormatFlags, OUTPUT_FLAG, type OutputFlags, RANGE_FLAG } from "../files/flags.ts";
+import {
+  CHUNK_SIZE_FLAG,
+  type FormatFlags,
+  OUTPUT_FLAG,
+  type OutputFlags,
+  RANGE_FLAG,
+} from "../files/flags.ts";
 import { subcommand } from "../options.ts";
 import { callAdmin, type VendorOptions, vendorCommand } from "../vendor/admin.ts";
 
-async function seal(name: string, from: string | undefined, flags: VendorOptions & OutputFlags & FormatFlags) {
+async function seal(
+  name: string,
+  from: string | undefined,
+  flags: VendorOptions & OutputFlags & FormatFlags,
+) {
   refuseTerminal(flags);
   const { key, ...about } = await callAdmin<SealingKey>(flags, "POST", "/content-keys", { package: name });
   const { chunkSize } = flags;
-  await writeTo(flags, (output, control) => encryptFile(inputOf(from), output, key, { ...control, chunkSize }), about);
+  await writeTo(
+    flags,
+    (output, control) => encryptFile(inputOf(from), output, key, { ...control, chunkSize }),
+    about,
+  );
 }
 
 async function open(name: string, from: string | undefined, flags: SocketOptions & OutputFlags) {
   const { range } = flags;
   try {
     await withContentKey(name, await agentOptionsOf(flags), (key) =>
-      writeTo(flags, (output, control) => decryptFile(inputOf(from), output, key, { ...control, range }), { package: name }),
+      writeTo(flags, (output, control) => decryptFile(inputOf(from), output, key, { ...control, range }), {
+        package: name,
+      }),
     );
   } catch (cause) {
     // As for `check`: with no agent to vouch for it, a package is not licensed.

@@ -24,7 +24,11 @@ const fetchKey = adminRoute({
     const key = contentKey(wrapper, input.package);
     return { package: input.package, key: toBase64(key), key_id: keyId(key).toString("hex") };
   },
-  audit: (input, { key_id }) => ({ action: "content.key_fetched", target: input.package, details: { key_id } }),
+  audit: (input, { key_id }) => ({
+    action: "content.key_fetched",
+    target: input.package,
+    details: { key_id },
+  }),
 });
 
 export const subject: Subject = { name: "content", routes: [fetchKey] };

@@ -1,0 +1,50 @@
+import { Command } from "commander";
+import { VERSION } from "../platform/version.ts";
+import { fail } from "./failure.ts";
+
+/** Each name is a file in commands/ that exports `define`. Only the one asked for is loaded. */
+const COMMANDS: Record<string, string> = {
+  server: "set up and run the vendor's server",
+  license: "issue and manage licences",
+  machine: "see and manage the machines that hold seats",
+  admin: "manage admin tokens, and read the server's audit trail",
+  webhook: "send the server's events to other systems",
+  token: "mint and validate short grants for one machine",
+  content: "seal and open content that needs a licence",
+  account: "manage the accounts that own snapshots",
+  agent: "run and manage the agent on a customer's machine",
+  check: "ask the agent whether a package may run",
+  run: "run a program for as long as it is licensed",
+  service: "install the agent or the server as a system service",
+  doctor: "find out what is wrong on this machine",
+  keystore: "inspect, move and recover keys",
+  secret: "manage this machine's rotating secrets",
+  audit: "read and verify the agent's audit log",
+  files: "encrypt files, and keep a store of them",
+  db: "use an encrypted local database",
+  snapshot: "keep small documents in step with the server",
+};
+
+type Load = (name: string) => Promise<{ define(command: Command): void }>;
+
+export async function runProgram(load: Load): Promise<void> {
+  const program = new Command("leasehold")
+    .description("Licensing for software that runs on other people's machines.")
+    .version(VERSION)
+    .enablePositionalOptions()
+    .showHelpAfterError("(add --help for usage)")
+    .exitOverride();
+
+  try {
+    const [first, second] = process.argv.slice(2);
+    for (const [name, summary] of Object.entries(COMMANDS)) {
+      const command = program.command(name).description(summary);
+      if (name !== (first === "help" ? second : first)) continue;
+      const { define } = await load(name);
+      define(command);
+    }
+    await program.parseAsync();
+  } catch (error) {
+    fail(error);
+  }
+}
