@@ -1,0 +1,119 @@
+import type { Command } from "commander";
+import { formatDuration, SECOND } from "../../platform/duration.ts";
+import { integer, oneOf, textThat } from "../../platform/settings/kinds.ts";
+import { printable } from "../../platform/text.ts";
+import { MACHINE_STATUSES } from "../../server/machines/machine.ts";
+import type { FileForMachine, MachineDetail, MachineView } from "../../server/machines/views.ts";
+import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
+import { inSeconds } from "../licensing/flags.ts";
+import { fileWriter } from "../licensing/output-file.ts";
+import { machineTable, section } from "../licensing/text.ts";
+import { parsedAs } from "../options.ts";
+import { fields, print } from "../output.ts";
+import { callAdmin, listAll, type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
+
+interface ListOptions extends VendorOptions {
+  search?: string;
+  license?: string;
+  status?: string;
+  copied?: boolean;
+  limit?: number;
+}
+
+const STATUSES = MACHINE_STATUSES.map((status) => status.toLowerCase());
+
+const ACTIONS = [
+  ["release", "free a machine's seat at once", "Release the machine? It stops when it next calls."],
+  [
+    "decommission",
+    "have a machine delete its licence state, then free its seat",
+    "Decommission the machine? It stops, and deletes its licence state and secrets.",
+  ],
+  ["unflag", "clear a machine's copy flag", undefined],
+] as const;
+
+const machineId = parsedAs(textThat("a machine's id", (text) => /^[A-Za-z0-9][\w.:-]*$/.test(text)));
+
+function aboutMachine(parent: Command, verb: string, summary: string): Command {
+  return vendorCommand(parent, verb, summary).argument("<id>", "the machine's id", machineId);
+}
+
+export function define(command: Command): void {
+  vendorCommand(command, "list", "list machines")
+    .option("--search <text>", "the start of an id, or of any word of a label")
+    .option("--license <key>", "those of one licence")
+    .option("--status <status>", STATUSES.join(", "), parsedAs(oneOf(STATUSES)))
+    .option("--copied", "those that are flagged as copied")
+    .option("--limit <count>", "at most so many", parsedAs(integer(1, 1e9)))
+    .action(async ({ search, license, status, copied, limit, ...options }: ListOptions) => {
+      const query = { search, license_key: license, status: status?.toUpperCase(), copied };
+      const machines = await withAdmin(options, (admin) =>
+        listAll<MachineView>(admin, "/machines", query, limit),
+      );
+      print(options, machines, machineTable(machines));
+    });
+
+  aboutMachine(command, "show", "show a machine, its history, and why it is locked out if it is").action(
+    async (id: string, options: VendorOptions) => {
+      const machine = await callAdmin<MachineDetail>(options, "GET", `/machines/${id}`);
+      print(options, machine, machineText(machine));
+    },
+  );
+
+  for (const [verb, summary, question] of ACTIONS) {
+    aboutMachine(command, verb, summary)
+      .option("--reason <text>", "why, for the audit trail")
+      .option(...YES_FLAG)
+      .action(
+        async (id: string, { reason, ...options }: VendorOptions & ConfirmOptions & { reason?: string }) => {
+          if (question) await confirm(options, question);
+          const machine = await callAdmin<MachineView>(options, "POST", `/machines/${id}/${verb}`, {
+            reason,
+          });
+          print(options, machine, machineTable([machine]));
+        },
+      );
+  }
+
+  aboutMachine(command, "extend", "write an emergency lease for a machine that cannot reach the server")
+    .option("--valid-for <duration>", "how long it lasts, from now (default: 7d)", inSeconds)
+    .requiredOption("-o, --output <file>", "where to write it")
+    .action(
+      async (
+        id: string,
+        { output, validFor, ...options }: VendorOptions & { output: string; validFor?: number },
+      ) => {
+        const write = fileWriter(output);
+        const input = { valid_for_seconds: validFor };
+        const { file, ...lease } = await callAdmin<FileForMachine>(
+          options,
+          "POST",
+          `/machines/${id}/extend`,
+          input,
+        );
+        await write(file);
+        const text = `Wrote ${output}, valid until ${lease.valid_until}. The customer runs \`leasehold agent apply\` on it.`;
+        print(options, { ...lease, output }, text);
+      },
+    );
+}
+
+function machineText(machine: MachineDetail): string {
+  const { diagnosis, history, alerts, spent_seconds } = machine;
+  const verdict = `${diagnosis.locked_out ? "Locked out. " : ""}${diagnosis.summary} ${diagnosis.remedy ?? ""}`;
+  const facts = fields({
+    machine: machine.machine_id,
+    label: machine.label,
+    status: machine.status,
+    licence: machine.license_key,
+    customer: machine.customer,
+    software: [machine.software_version, machine.platform, machine.client].filter(Boolean),
+    "last seen": machine.last_seen_at + (machine.air_gapped ? ", by file" : ""),
+    "lease until": machine.lease_until,
+    "seat until": machine.seat_until ?? undefined,
+    "budget spent": spent_seconds > 0 ? formatDuration(spent_seconds * SECOND) : undefined,
+  });
+  const alertRows = alerts.map(({ severity, message }) => [severity, message]);
+  const historyRows = history.map(({ at, message }) => [at, message]);
+  return `${printable(verdict.trim())}\n\n${facts}${section("Alerts", alertRows)}${section("History", historyRows)}`;
+}

@@ -1,0 +1,141 @@
+/** What one visit does to its machine's row, and how it is answered. Nothing here reads or writes. */
+import { formatDuration, SECOND, toSeconds } from "../../platform/duration.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
+import type { ReplyStatus } from "../../protocol/drm.ts";
+import { normalizeFingerprint } from "../../protocol/fingerprint.ts";
+import { parsePublicKey } from "../../protocol/keys.ts";
+import type { Lease } from "../../protocol/lease.ts";
+import { type License, statusOf } from "../licenses/license.ts";
+import { leaseSeconds } from "../licenses/terms.ts";
+import type { Note } from "../machines/history.ts";
+import { grantedTo, grantLease, type Machine } from "../machines/machine.ts";
+import { isoUntil } from "../machines/views.ts";
+import { rollToken, type Tokens } from "./copies.ts";
+import { isOvertaken, rememberRequest } from "./replay.ts";
+import { malformed, oneLine, storedAlerts } from "./request.ts";
+import type { Visit } from "./visit.ts";
+
+export interface Outcome {
+  status: ReplyStatus;
+  license: License;
+  machine?: Machine;
+  lease?: Lease;
+  copyToken?: string | undefined;
+}
+
+export interface CheckIn extends Outcome {
+  machine: Machine;
+  notes: Note[];
+}
+
+export function checkIn(visit: Visit, license: License, before: Machine): CheckIn {
+  const { machine, copyToken, notes } = watchForCopies(visit, license, before);
+  Object.assign(machine, reportedBy(visit, before));
+  const status =
+    machine.status === "ACTIVE" ? statusOf(grantedTo(machine, license), visit.now) : toldOf(machine);
+  machine.outcome = status;
+  notes.push(...changeOfStanding(visit, before, status));
+  if (status !== "ACTIVE") return { status, license, machine, copyToken, notes };
+
+  const { now, validForSeconds = Infinity, shown } = visit;
+  const heldUntil = (Number(shown?.not_after) || 0) * SECOND;
+  if (visit.delivery === "network") {
+    const granted = grantLease(machine, license, { now, heldUntil, seconds: leaseSeconds(license) });
+    return { status, license, copyToken, notes, ...granted };
+  }
+  const granted = grantLease(machine, license, {
+    now,
+    heldUntil,
+    seconds: validForSeconds,
+    delivery: "air_gap",
+  });
+  notes.push({
+    event: "answered",
+    message: `It was sent a lease by file, until ${isoUntil(granted.machine.lease_until)}.`,
+  });
+  return { status, license, copyToken, notes, ...granted };
+}
+
+function toldOf({ status }: Machine): ReplyStatus {
+  return status === "DECOMMISSIONED" || status === "DECOMMISSION_PENDING" ? status : "RELEASED";
+}
+
+/** The machine's replay window with this request in it. A replay is thrown. */
+export function windowWith({ signed, request, action, now }: Visit, machine: Machine): string {
+  const { latest }: Tokens = JSON.parse(machine.tokens);
+  const provenFresh = action === "heartbeat" && latest !== undefined && request.copy_token === latest;
+  const window = rememberRequest(machine.replay, signed, toSeconds(now), provenFresh);
+  if (window === undefined) throw new LeaseholdError("REPLAYED", "The server has seen this request before.");
+  return window;
+}
+
+function watchForCopies(
+  visit: Visit,
+  license: License,
+  before: Machine,
+): Pick<CheckIn, "machine" | "copyToken" | "notes"> {
+  // Files cross in the post, and may be answered twice. Neither says anything about the machine.
+  if (visit.delivery === "file") return { machine: { ...before }, notes: [] };
+  const machine = { ...before, replay: windowWith(visit, before) };
+  if (visit.request.protocol !== 2) return { machine, notes: [] };
+
+  const stored: Tokens = JSON.parse(before.tokens);
+  const echoed = visit.request.copy_token;
+  const { finding, tokens } = rollToken(stored, echoed);
+  if (finding === "barred" && license.on_copy === "refuse") {
+    throw new LeaseholdError("MACHINE_COPIED", "Another machine uses this identity, and was there first.", {
+      remedy: "Run `leasehold agent prepare-image` on this copy, and activate it for a seat of its own.",
+    });
+  }
+  // A request that was held up until after its own retry: nobody is waiting for this token.
+  if (finding === "none" && echoed !== stored.latest && isOvertaken(before.replay, visit.signed)) {
+    return { machine, notes: [] };
+  }
+  machine.tokens = JSON.stringify(tokens);
+  if (finding !== "rival" || machine.copied_at !== null)
+    return { machine, copyToken: tokens.latest, notes: [] };
+  machine.copied_at = visit.now;
+  const note: Note = {
+    event: "copy_detected",
+    message: "Two machines are using its identity.",
+    reach: "audit",
+  };
+  return { machine, copyToken: tokens.latest, notes: [note] };
+}
+
+function reportedBy({ request, now, delivery }: Visit, machine: Machine): Partial<Machine> {
+  const { label, platform, software_version, fingerprint, encryption_key_pem: pem } = request;
+  const reported: Partial<Machine> = {
+    label: label ? oneLine(label) : machine.label,
+    platform: platform ? oneLine(platform) : machine.platform,
+    software_version: software_version ? oneLine(software_version) : machine.software_version,
+    host_hash: request.host_hash ?? machine.host_hash,
+    protocol: request.protocol === 2 ? 2 : 1,
+    delivery,
+    last_seen_at: now,
+    spent_seconds: Math.max(machine.spent_seconds, Math.floor(request.spent_seconds ?? 0)),
+    alerts: storedAlerts(request.alerts),
+  };
+  if (fingerprint && fingerprint !== machine.fingerprint) {
+    reported.fingerprint = normalizeFingerprint(fingerprint) ?? machine.fingerprint;
+  }
+  if (pem && pem !== machine.encryption_key_pem) {
+    if (pem.includes("\0") || !parsePublicKey(pem)) {
+      throw malformed("The request's encryption_key_pem is no P-256 public key.");
+    }
+    reported.encryption_key_pem = pem;
+  }
+  return reported;
+}
+
+function changeOfStanding({ now }: Visit, before: Machine, status: ReplyStatus): Note[] {
+  if (status !== before.outcome) return [{ event: "told", message: `It was answered ${status}.` }];
+  const lapsed = status === "ACTIVE" && before.lease_until > 0 && now >= before.lease_until;
+  if (!lapsed) return [];
+  const [silent, without] = [before.last_seen_at, before.lease_until].map((time) =>
+    formatDuration(now - time),
+  );
+  return [
+    { event: "returned", message: `It was heard from after ${silent}, the last ${without} without a lease.` },
+  ];
+}

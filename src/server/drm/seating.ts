@@ -1,0 +1,157 @@
+/** Gives a seat, under the locks of the machine and its licences. A refusal undoes all of it. */
+import { SECOND } from "../../platform/duration.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
+import { normalizeFingerprint } from "../../protocol/fingerprint.ts";
+import { maskLicenseKey } from "../../protocol/license-key.ts";
+import type { Context } from "../context.ts";
+import type { License } from "../licenses/license.ts";
+import type { Note } from "../machines/history.ts";
+import { holdsSeat, type Machine } from "../machines/machine.ts";
+import { reclaimSeats } from "../machines/reclaim.ts";
+import { transferSeat } from "../machines/transfers.ts";
+import { beginTrial } from "../machines/trials.ts";
+import { refuseIfPutOut } from "./admission.ts";
+import { NO_REQUESTS } from "./replay.ts";
+import { isAskedFor, type Visit } from "./visit.ts";
+
+export interface Seating {
+  machine: Machine;
+  note: Note;
+}
+
+export async function seat(
+  context: Context,
+  visit: Visit,
+  license: License,
+  known: Machine | undefined,
+  readmitted: boolean,
+): Promise<Seating> {
+  const machine = seated(visit, known ?? stranger(visit));
+  if (known && known.license_id !== license.id) {
+    const past = await swapPastSeat(context, known, license);
+    if (past && !readmitted && !isAskedFor(visit)) refuseIfPutOut(past.status);
+    Object.assign(machine, {
+      spent_seconds: past?.spent_seconds ?? 0,
+      secrets_digest: null,
+      secrets_due_at: null,
+    });
+  }
+  const { replaces, fingerprint = "" } = visit.request;
+  const replaced =
+    replaces && replaces !== machine.id && visit.action === "activate"
+      ? await transferSeat(context, license, replaces, machine.id)
+      : undefined;
+  // Or replacing a machine with itself, under a new id, would refill its offline budget.
+  if (replaced) machine.spent_seconds = Math.max(machine.spent_seconds, replaced.spent_seconds);
+  else if (!readmitted || lapsedFloatingSeat(visit, license)) await requireFreeSeat(context, license, known);
+  const candidate = { id: machine.id, fingerprint: normalizeFingerprint(fingerprint) ?? null };
+  machine.trial_started_at = license.trial ? await beginTrial(context, license, candidate) : null;
+  return { machine, note: readmitted ? READMITTED : activation(license, replaced) };
+}
+
+const READMITTED: Note = {
+  event: "readmitted",
+  message: "The server had lost its seat, and gave it back on the strength of its lease.",
+  reach: "audit",
+};
+
+function activation({ license_key }: License, replaced: Machine | undefined): Note {
+  const instead = replaced ? `, in place of ${replaced.id}` : "";
+  const message = `It took a seat of the licence ${maskLicenseKey(license_key)}${instead}.`;
+  return { event: "activated", message, reach: "webhooks" };
+}
+
+function lapsedFloatingSeat({ shown, now }: Visit, license: License): boolean {
+  return license.reclaim_after_seconds !== null && Number(shown?.not_after) * SECOND <= now;
+}
+
+async function requireFreeSeat(
+  context: Context,
+  license: License,
+  known: Machine | undefined,
+): Promise<void> {
+  const { max_machines, seats_used, reclaim_after_seconds } = license;
+  if (seats_used < max_machines || (known?.license_id === license.id && holdsSeat(known))) return;
+  const freed = reclaim_after_seconds === null ? 0 : await reclaimSeats(context, license);
+  if (seats_used - freed < max_machines) return;
+  const taken =
+    max_machines === 1 ? "The licence's one seat is" : `All ${max_machines} seats of the licence are`;
+  throw new LeaseholdError("NO_SEATS", `${taken} taken.`, {
+    remedy:
+      "Deactivate another machine, replace a dead one with `--replace ID`, or ask the vendor for more seats.",
+    details: { max_machines },
+  });
+}
+
+/** Keeps how the machine stood under the licence that it leaves, and returns how it stood under the other. */
+async function swapPastSeat(
+  { db }: Context,
+  { id: machine_id, license_id, status, spent_seconds }: Machine,
+  next: License,
+): Promise<Pick<Machine, "status" | "spent_seconds"> | undefined> {
+  await db.insertInto("past_seats").values({ machine_id, license_id, status, spent_seconds }).execute();
+  return db
+    .deleteFrom("past_seats")
+    .where((row) => row.and({ machine_id, license_id: next.id }))
+    .returning(["status", "spent_seconds"])
+    .executeTakeFirst();
+}
+
+function seated({ licenseId, now }: Visit, machine: Machine): Machine {
+  const putOut = machine.status === "RELEASED" || machine.status === "DECOMMISSIONED";
+  return {
+    ...machine,
+    ...(putOut && { tokens: "{}", copied_at: null }),
+    license_id: licenseId,
+    status: "ACTIVE",
+    outcome: "ACTIVE",
+    activated_at: now,
+    changed_at: now,
+    lease_until: 0,
+    file_lease_until: 0,
+    seat_until: null,
+  };
+}
+
+export function stranger({
+  request,
+  licenseId,
+  key,
+  now,
+}: Pick<Visit, "request" | "licenseId" | "key" | "now">): Machine {
+  return {
+    id: request.machine_id,
+    license_id: licenseId,
+    status: "ACTIVE",
+    revision: 0,
+    created_at: now,
+    activated_at: now,
+    changed_at: now,
+    trial_started_at: null,
+    ...key,
+    displaced_key: null,
+    takeovers: "[]",
+    encryption_key_pem: null,
+    label: null,
+    platform: null,
+    software_version: null,
+    host_hash: null,
+    fingerprint: null,
+    protocol: 1,
+    delivery: "network",
+    last_seen_at: now,
+    outcome: "ACTIVE",
+    leased_at: 0,
+    lease_until: 0,
+    file_lease_until: 0,
+    seat_until: null,
+    spent_seconds: 0,
+    alerts: null,
+    replay: NO_REQUESTS,
+    returned_by: null,
+    tokens: "{}",
+    copied_at: null,
+    secrets_digest: null,
+    secrets_due_at: null,
+  };
+}

@@ -1,0 +1,64 @@
+/** A known machine id with another key: one machine whose keystore was cleared, or two machines? */
+import { DAY, toSeconds } from "../../platform/duration.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
+import { isSameHardware, sharedComponents } from "../../protocol/fingerprint.ts";
+import type { Note } from "../machines/history.ts";
+import { holdsSeat, type Machine } from "../machines/machine.ts";
+import { isAskedFor, type Visit } from "./visit.ts";
+
+const TAKEOVERS_A_DAY = 3;
+
+export interface KeyChange {
+  columns: Partial<Machine>;
+  note: Note;
+}
+
+export function keyMismatch(): LeaseholdError {
+  return new LeaseholdError(
+    "MACHINE_KEY_MISMATCH",
+    "This machine id belongs to a machine with another key.",
+    {
+      remedy:
+        "On a copy, run `leasehold agent prepare-image`. Otherwise ask the vendor to release the machine.",
+    },
+  );
+}
+
+/** Throws unless the visitor's key may replace the machine's. */
+export function keyChangeFor(visit: Visit, machine: Machine): KeyChange {
+  const { request, now } = visit;
+  const recorded = machine.fingerprint ?? "";
+  // Clones of one image all have its system id. Where that is all there is to match, it proves little.
+  const weak = sharedComponents(recorded, request.fingerprint) < 2;
+  const sameHardware = isSameHardware(recorded, request.fingerprint);
+
+  if (!holdsSeat(machine) && isAskedFor(visit) && (sameHardware || machine.license_id === visit.licenseId)) {
+    return changed({ displaced_key: null, takeovers: "[]" }, "key_replaced", "It came back with a new key.");
+  }
+  if (machine.displaced_key === visit.key.public_key) {
+    if (!sameHardware || !weak) throw keyMismatch();
+    const message =
+      "Its earlier key is still in use, so the new one was a copy's. The earlier key has the seat.";
+    return changed({ displaced_key: null, copied_at: now }, "copy_detected", message);
+  }
+  if (visit.action !== "activate" || !sameHardware || (weak && machine.copied_at !== null))
+    throw keyMismatch();
+
+  const recent = (JSON.parse(machine.takeovers) as number[]).filter((time) => time > now - DAY);
+  if (recent.length >= TAKEOVERS_A_DAY) {
+    throw new LeaseholdError(
+      "RATE_LIMITED",
+      `This machine's key has changed ${recent.length} times in a day.`,
+      {
+        remedy: "Check that its keystore outlives a restart.",
+        details: { retry_after: toSeconds(Math.min(...recent) + DAY - now) },
+      },
+    );
+  }
+  const columns = { displaced_key: machine.public_key, takeovers: JSON.stringify([...recent, now]) };
+  return changed(columns, "key_replaced", "It took over its own seat with a new key, on the same hardware.");
+}
+
+function changed(columns: Partial<Machine>, event: string, message: string): KeyChange {
+  return { columns, note: { event, message, reach: "audit" } };
+}

@@ -1,0 +1,83 @@
+/** A request whose signature has held. */
+import { LeaseholdError } from "../../platform/errors.ts";
+import type { DrmAction, DrmRequest } from "../../protocol/drm.ts";
+import { type Trust, unverifiedPayload } from "../../protocol/envelope.ts";
+import { keyHash, parsePublicKey } from "../../protocol/keys.ts";
+import { type Lease, openLease } from "../../protocol/lease.ts";
+import { licenseId } from "../../protocol/license-key.ts";
+import { isRequestSignedBy, type SignedRequest } from "../../protocol/signed-request.ts";
+import type { Machine } from "../machines/machine.ts";
+import { packKey, unpackKey } from "../machines/public-key.ts";
+import { malformed, readRequest } from "./request.ts";
+
+/** How a request reached the server. */
+export interface Arrival {
+  action: DrmAction;
+  signed: SignedRequest;
+  delivery: Machine["delivery"];
+  /** For a request by file, the longest that its lease may last. */
+  validForSeconds?: number | undefined;
+}
+
+export interface Claim extends Arrival {
+  request: DrmRequest;
+  /** Normalized. */
+  licenseKey: string;
+  licenseId: string;
+}
+
+export interface Visit extends Claim {
+  now: number;
+  /** The key that signed it. */
+  key: Pick<Machine, "public_key" | "key_hash">;
+  /** What its lease for this licence says. Unverified: a heartbeat pays for no signature that decides nothing. */
+  shown: Partial<Lease> | undefined;
+  /** That lease, if this vendor signed it for this machine and key. */
+  verifiedLease(): Lease | undefined;
+}
+
+export function claimOf(arrival: Arrival): Claim {
+  const { request, licenseKey } = readRequest(arrival.signed);
+  return { ...arrival, request, licenseKey, licenseId: licenseId(licenseKey) };
+}
+
+export function authenticate(claim: Claim, machine: Machine | undefined, trust: Trust, now: number): Visit {
+  const key = signingKey(claim, machine);
+  const { lease: envelope, machine_id } = claim.request;
+  const payload = envelope && unverifiedPayload(envelope);
+  const shown = payload?.license_id === claim.licenseId ? payload : undefined;
+  const verifiedLease = (): Lease | undefined => {
+    const lease = shown && openLease(envelope, trust);
+    return lease?.machine_id === machine_id && lease.key_hash === key.key_hash ? lease : undefined;
+  };
+  return { ...claim, now, key, shown, verifiedLease };
+}
+
+function signingKey({ signed, request, action }: Claim, machine: Machine | undefined): Visit["key"] {
+  if (machine && isRequestSignedBy(signed, unpackKey(machine.public_key))) {
+    return { public_key: machine.public_key, key_hash: machine.key_hash };
+  }
+  const pem = request.machine_public_key_pem;
+  if (pem !== undefined || action === "activate") {
+    const key = parsePublicKey(pem);
+    if (!key) throw malformed("The request's machine_public_key_pem is no P-256 public key.");
+    if (isRequestSignedBy(signed, key)) return { public_key: packKey(key), key_hash: keyHash(key) };
+  } else if (!machine) {
+    throw notActivated();
+  }
+  throw new LeaseholdError(
+    "BAD_SIGNATURE",
+    "The request was edited, or is not signed with the machine's key.",
+  );
+}
+
+export function notActivated(): LeaseholdError {
+  return new LeaseholdError("UNKNOWN_MACHINE", "The machine has not been activated under this licence.", {
+    remedy: "Activate it.",
+  });
+}
+
+/** Whether a person asked for this activation, as opposed to an agent mending itself. */
+export function isAskedFor({ action, request }: Claim): boolean {
+  return action === "activate" && request.recovering !== true;
+}

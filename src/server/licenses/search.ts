@@ -1,0 +1,51 @@
+/** Search by the start of any word, as a range of one index, so that its cost does not grow with the fleet. */
+import { type Expression, type SqlBool, sql } from "kysely";
+import type { Store, Tables } from "../store/store.ts";
+
+type Term = Tables["search_terms"];
+
+const MOST_WORDS = 12;
+const LONGEST_TERM = 64;
+
+/** Case, accents and punctuation do not count. */
+function wordsOf(text: string): string[] {
+  const plain = text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
+  return plain.match(/[\p{L}\p{N}]+/gu) ?? [];
+}
+
+function termOf(words: string[]): string {
+  return [...words.join("")].slice(0, LONGEST_TERM).join("");
+}
+
+function sharedLength(a: string, b = ""): number {
+  let length = 0;
+  while (length < a.length && a[length] === b[length]) length++;
+  return length;
+}
+
+/** A record is found from any word of its `name`, and from the start of any of its `codes`. */
+export function searchTerms(kind: Term["kind"], id: string, name: string, codes: string[]): Term[] {
+  const words = wordsOf(name);
+  const tails = words.slice(0, MOST_WORDS).map((_, start) => words.slice(start));
+  const terms = [...new Set([...tails, ...codes.map(wordsOf)].map(termOf))].filter(Boolean).sort();
+  // A query no longer than `shared` has found the record by the term before, and must not list it twice.
+  return terms.map((term, index) => ({ kind, term, id, shared: sharedLength(term, terms[index - 1]) }));
+}
+
+export async function replaceTerms({ db }: Store, before: Term[], after: Term[]): Promise<void> {
+  for (const { kind, term, id } of before) {
+    await db
+      .deleteFrom("search_terms")
+      .where((row) => row.and({ kind, term, id }))
+      .execute();
+  }
+  if (after.length > 0) await db.insertInto("search_terms").values(after).execute();
+}
+
+/** The condition on a joined `search_terms`. */
+export function matching(kind: Term["kind"], query: string): Expression<SqlBool> {
+  const start = termOf(wordsOf(query));
+  if (start === "") return sql`1 = 0`;
+  const end = `${start}\u{10FFFF}`;
+  return sql`kind = ${kind} and term >= ${start} and term < ${end} and shared < ${start.length}`;
+}

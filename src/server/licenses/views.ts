@@ -1,0 +1,91 @@
+/** Licences as the admin API shows them. */
+import { z } from "zod";
+import { type License, roundedPeriods, statusOf, typeOf } from "./license.ts";
+
+export const iso = (time: number): string => new Date(time).toISOString();
+
+export const licenseStatus = z.enum(["ACTIVE", "SUSPENDED", "REVOKED", "EXPIRED"]);
+
+const terms = z.object({
+  packages: z.array(z.string()),
+  package_expiry: z.record(z.string(), z.string()),
+  features: z.record(z.string(), z.unknown()),
+  expiry_date: z.string(),
+  offline_policy: z.enum(["window", "budget"]),
+  heartbeat_interval_seconds: z.number(),
+  grace_seconds: z.number(),
+});
+
+export const licenseView = z.object({
+  v: z.literal(1),
+  license_key: z.string(),
+  customer: z.string(),
+  status: licenseStatus,
+  license_type: z.enum(["STANDARD", "HARDWARE_BOUND"]),
+  org_id: z.string(),
+  software_id: z.string(),
+  max_machines: z.number(),
+  seats_used: z.number(),
+  issue_date: z.string(),
+  ...terms.shape,
+  heartbeat_interval_minutes: z.number(),
+  heartbeat_grace_period_days: z.number(),
+  server_url: z.string().optional(),
+  hardware_fingerprint: z.string().optional(),
+  trial: z.boolean(),
+  trial_days: z.number().nullable(),
+  reclaim_after_seconds: z.number().nullable(),
+  on_copy: z.enum(["flag", "refuse"]),
+  transfers_per_year: z.number(),
+  created_at: z.iso.datetime(),
+  updated_at: z.iso.datetime(),
+});
+
+export const changedLicense = licenseView.extend({ warnings: z.array(z.string()) });
+
+export const licenseFileView = z.object({ file: z.string().describe("The text of the licence file.") });
+
+export const issuedLicense = changedLicense.extend(licenseFileView.shape);
+
+export const licenseAlert = z.object({
+  license_key: z.string(),
+  customer: z.string().nullable(),
+  machine_id: z.string(),
+  at: z.iso.datetime(),
+  remedy: z.string(),
+  lease_terms: terms,
+});
+
+const refusal = z.object({
+  machine_id: z.string(),
+  label: z.string().nullable(),
+  at: z.iso.datetime(),
+  code: z.string(),
+  message: z.string(),
+});
+
+export const licenseDetail = licenseView.extend({
+  transfers_used: z.number().describe("In the last 365 days."),
+  refusals: z.array(refusal).describe("Machines that were turned away and have not been let in since."),
+  alerts: z.array(licenseAlert),
+});
+
+export type LicenseView = z.output<typeof licenseView>;
+export type ChangedLicense = z.output<typeof changedLicense>;
+export type IssuedLicense = z.output<typeof issuedLicense>;
+export type LicenseDetail = z.output<typeof licenseDetail>;
+export type LicenseAlert = z.output<typeof licenseAlert>;
+
+export function describeLicense(license: License, serverUrl: string, now: number): LicenseView {
+  const { hardware_fingerprint, ...shared } = license;
+  return {
+    v: 1,
+    ...shared,
+    ...roundedPeriods(license),
+    ...(hardware_fingerprint === null ? { server_url: serverUrl } : { hardware_fingerprint }),
+    status: statusOf(license, now),
+    license_type: typeOf(license),
+    created_at: iso(license.created_at),
+    updated_at: iso(license.updated_at),
+  };
+}

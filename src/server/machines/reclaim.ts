@@ -1,0 +1,65 @@
+/** Floating seats: a machine that stays silent gives its seat up, but never before its lease has ended. */
+import { sql } from "kysely";
+import { MINUTE, SECOND } from "../../platform/duration.ts";
+import type { Context } from "../context.ts";
+import type { License } from "../licenses/license.ts";
+import { lockLicenses } from "../licenses/queries.ts";
+import type { Job } from "../subject.ts";
+import { record } from "./history.ts";
+import { withStatus } from "./machine.ts";
+import { saveMachine } from "./queries.ts";
+
+const AT_ONCE = 100;
+
+/** Frees some of a locked licence's lapsed seats, and says how many. */
+export async function reclaimSeats(context: Context, license: License): Promise<number> {
+  const now = context.clock.now();
+  const lapsed = await context.db
+    .selectFrom("machines")
+    .selectAll()
+    .where("license_id", "=", license.id)
+    .where("seat_until", "<=", now)
+    .limit(AT_ONCE)
+    .forNoKeyUpdate()
+    .execute();
+  for (const machine of lapsed) {
+    const status = machine.status === "ACTIVE" ? "RECLAIMED" : "DECOMMISSIONED";
+    await saveMachine(context, machine, withStatus(machine, status, now));
+    const message = "Its floating seat was freed, because it was silent until its lease had ended.";
+    await record(context, machine, license, { event: "reclaimed", message, reach: "webhooks" });
+  }
+  return lapsed.length;
+}
+
+/** An activation frees what it needs by itself. This keeps lists and counts true in between. */
+export const reclaimJob: Job = {
+  name: "reclaim",
+  every: MINUTE,
+  async run(context, signal) {
+    const lapsed = context.db.selectFrom("machines").where("seat_until", "<=", context.clock.now());
+    while (!signal.aborted) {
+      const next = await lapsed.select("license_id").limit(1).executeTakeFirst();
+      if (!next) return;
+      await context.transaction(async (inner) => {
+        for (const license of await lockLicenses(inner, [next.license_id]))
+          await reclaimSeats(inner, license);
+      });
+    }
+  },
+};
+
+/** After a change of `reclaim_after_seconds`. Leases that are out already run their course. */
+export async function rescheduleSeats({ db, engine }: Context, license: License): Promise<void> {
+  const { reclaim_after_seconds: idle } = license;
+  const latest = sql.raw(engine === "sqlite" ? "max" : "greatest");
+  const seat_until =
+    idle === null
+      ? null
+      : sql<number>`${latest}(last_seen_at + ${idle * SECOND}, lease_until, file_lease_until)`;
+  await db
+    .updateTable("machines")
+    .set((row) => ({ seat_until, revision: row("revision", "+", 1) }))
+    .where("license_id", "=", license.id)
+    .where("status", "in", ["ACTIVE", "DECOMMISSION_PENDING"])
+    .execute();
+}

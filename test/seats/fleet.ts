@@ -1,0 +1,61 @@
+import { expect } from "vitest";
+import type { DrmRequest } from "../../src/protocol/drm.ts";
+import { fingerprintOf } from "../../src/protocol/fingerprint.ts";
+import type { IssueInput } from "../../src/server/licenses/input.ts";
+import type { Engine } from "../../src/server/store/store.ts";
+import { WireMachine } from "../support/wire-machine.ts";
+import { type TestServerOptions, testServer } from "../support/server.ts";
+
+export const hardware = (machine: string, board = "", disk = "") => ({
+  fingerprint: fingerprintOf({ machine, board, disk }),
+});
+
+/** A server with one licence, and short ways to what the tests do with it. */
+export async function fleet(
+  engine: Engine,
+  terms: Partial<IssueInput> = {},
+  options: TestServerOptions = {},
+) {
+  const server = await testServer({ engine, ...options });
+  const { admin } = server;
+  const issue = async (own: Partial<IssueInput> = {}): Promise<string> =>
+    (await admin("POST", "/licenses", { customer: "Acme", packages: ["app"], ...own })).license_key;
+  const key = await issue(terms);
+  const machine = (fields: Partial<DrmRequest> = {}, licenseKey = key) =>
+    new WireMachine(server, licenseKey, fields);
+  return {
+    ...server,
+    key,
+    issue,
+    machine,
+    async activated(fields: Partial<DrmRequest> = {}, licenseKey = key) {
+      const made = machine(fields, licenseKey);
+      expect(await made.activate()).toBe("ACTIVE");
+      return made;
+    },
+    license: (licenseKey = key) => admin("GET", `/licenses/${licenseKey}`),
+    show: ({ id }: WireMachine) => admin("GET", `/machines/${id}`),
+    order: (verb: string, { id }: WireMachine, input = {}) => admin("POST", `/machines/${id}/${verb}`, input),
+    /** The licence's own count, checked against its machines. */
+    async seats(license_key = key): Promise<number> {
+      const { items } = await admin("GET", "/machines", { license_key, limit: 1000 });
+      const seated = items.filter(({ status }: { status: string }) => /ACTIVE|PENDING/.test(status));
+      expect((await admin("GET", `/licenses/${license_key}`)).seats_used).toBe(seated.length);
+      return seated.length;
+    },
+    audited: async (action: string) => (await admin("GET", "/audit", { action })).items,
+
+    /** Saves the licensing tables. The function that it returns puts them back. */
+    async backUp(): Promise<() => Promise<void>> {
+      const { db } = server.context;
+      const tables = ["licenses", "machines", "search_terms", "past_seats"] as const;
+      const saved = await Promise.all(tables.map((table) => db.selectFrom(table).selectAll().execute()));
+      return async () => {
+        for (const table of [...tables].reverse()) await db.deleteFrom(table).execute();
+        for (const [index, table] of tables.entries()) {
+          for (const row of saved[index] ?? []) await db.insertInto(table).values(row).execute();
+        }
+      };
+    },
+  };
+}
