@@ -1,0 +1,63 @@
+// The client as a package of its own in dist/leasehold-client/: no dependencies, ESM and CommonJS, with types.
+import { cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { bundle, plainBuiltins } from "../bundle.js";
+
+const OUT = "dist/leasehold-client";
+const entryPoints = ["src/client/index.ts"];
+const { version, license, engines } = JSON.parse(readFileSync("package.json", "utf8"));
+
+/** A declaration file and all that it refers to, by their paths in dist/. */
+function declarations(file, found = new Set()) {
+  if (found.has(file)) return found;
+  found.add(file);
+  for (const [, path] of readFileSync(join("dist", file), "utf8").matchAll(/"(\.\.?\/[^"]+)\.[jt]s"/g)) {
+    declarations(join(dirname(file), `${path}.d.ts`), found);
+  }
+  return found;
+}
+
+function writeJson(path, value) {
+  writeFileSync(path, `${JSON.stringify(value, null, 2)}\n`);
+}
+
+const conditions = (format) => ({
+  types: `./${format}/client/index.d.ts`,
+  default: `./${format}/client/index.js`,
+});
+
+mkdirSync(OUT, { recursive: true });
+for (const format of ["esm", "cjs"]) {
+  const plugins = format === "esm" ? [plainBuiltins] : [];
+  await bundle({ entryPoints, format, plugins, outfile: join(OUT, format, "client/index.js") });
+  for (const file of declarations("client/index.d.ts")) cpSync(join("dist", file), join(OUT, format, file));
+}
+writeJson(join(OUT, "cjs/package.json"), { type: "commonjs" });
+writeJson(join(OUT, "package.json"), {
+  name: "leasehold-client",
+  version,
+  description: "Asks the Leasehold agent whether a program may run",
+  license,
+  type: "module",
+  engines,
+  sideEffects: false,
+  main: conditions("cjs").default,
+  types: conditions("cjs").types,
+  exports: { ".": { import: conditions("esm"), require: conditions("cjs") } },
+});
+cpSync("LICENSE", join(OUT, "LICENSE"));
+cpSync("docs/programs.md", join(OUT, "README.md"));
+
+// `leasehold/client` is made one file too, but for the error type, which every export must share.
+const sharedErrors = {
+  name: "shared-errors",
+  setup(bundler) {
+    bundler.onResolve({ filter: /\/errors\.ts$/ }, () => ({ path: "../platform/errors.js", external: true }));
+  },
+};
+await bundle({
+  entryPoints,
+  format: "esm",
+  plugins: [plainBuiltins, sharedErrors],
+  outfile: "dist/client/index.js",
+});

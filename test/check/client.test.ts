@@ -1,0 +1,206 @@
+import { once } from "node:events";
+import { mkdirSync, symlinkSync, writeFileSync } from "node:fs";
+import { createServer } from "node:net";
+import { dirname, join } from "node:path";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { type Answer, check, connect, type WatchOptions, watch } from "../../src/client/index.ts";
+import { systemHost } from "../../src/platform/host.ts";
+import { defaultDataDirectory } from "../../src/platform/paths.ts";
+import { v2Line } from "../../src/protocol/check/v2.ts";
+import { fingerprintOf } from "../../src/protocol/fingerprint.ts";
+import { temporaryDirectory } from "../support/temporary.ts";
+import { PROOFS } from "./proofs.ts";
+import { HARDWARE, keys, lease, startChecks, vendorFile } from "./rig.ts";
+
+async function follow(options: WatchOptions) {
+  const changes: Answer[] = [];
+  const watcher = await watch(options, (answer) => changes.push(answer));
+  onTestFinished(() => watcher.close());
+  return { watcher, reasons: () => changes.map(({ reason }) => reason) };
+}
+
+/** A stand-in for the agent that answers each request with whatever `reply` makes of it. */
+async function standIn(reply: (request: object) => string) {
+  const socket = join(temporaryDirectory(), "s");
+  const server = createServer((connection) => {
+    connection
+      .on("error", () => undefined)
+      .on("data", (line) => connection.write(reply(JSON.parse(`${line}`))));
+  });
+  onTestFinished(() => void server.close());
+  await once(server.listen(socket), "listening");
+  return { ...(await startChecks()).client, socket };
+}
+
+const yes = (request: object, changes = {}) => {
+  const reply = {
+    ...request,
+    mac: undefined,
+    seq: 0,
+    ok: true,
+    licensed: true,
+    reason: "valid",
+    ts: 1,
+    lease: lease(),
+  };
+  return v2Line(JSON.stringify({ ...reply, ...changes }), keys.reply);
+};
+
+test.each(PROOFS)("a yes with %s is believed: %s", async (_, believed, proof) => {
+  const { client, licensing } = await startChecks();
+  licensing.envelope = proof;
+  expect(await check(client)).toMatchObject({ licensed: believed, reason: believed ? "valid" : "unproven" });
+});
+
+test("a reinstalled machine is known by its board and disk, even where the program cannot read them", async () => {
+  const { client, licensing } = await startChecks();
+  const { board, disk } = systemHost().hardware();
+  const fingerprint = fingerprintOf({
+    machine: "before",
+    board: board || HARDWARE.board,
+    disk: disk || HARDWARE.disk,
+  });
+  licensing.envelope = lease({ host_hash: undefined, fingerprint });
+  expect((await check(client)).licensed).toBe(true);
+});
+
+test("features are the vendor's, whatever the agent claims", async () => {
+  const { client, licensing } = await startChecks();
+  licensing.overrides = { features: { everything: true } };
+  expect((await check(client)).features).toEqual({ reports: true });
+});
+
+test("a session holds a verified lease against the time in each reply, and takes up a new one", async () => {
+  const { client, licensing, stop, start } = await startChecks();
+  const session = connect(client);
+  const reasonAt = async (seconds: number) => {
+    licensing.now = () => seconds * 1000;
+    return (await session.check("app")).reason;
+  };
+  licensing.envelope = lease({ not_after: 100 });
+  expect([await reasonAt(98), await reasonAt(99), await reasonAt(100)]).toEqual([
+    "valid",
+    "valid",
+    "unproven",
+  ]);
+  licensing.envelope = lease({ not_after: 200 });
+  expect(await reasonAt(100)).toBe("valid");
+  await stop();
+  expect(await reasonAt(100)).toBe("agent_unreachable");
+  await start();
+  expect(await reasonAt(100)).toBe("valid");
+  session.close();
+});
+
+test.each<[string, string, (request: object) => string]>([
+  ["is in order", "valid", yes],
+  ["was edited", "bad_reply", (request) => yes(request, { licensed: false }).replace("false", "true")],
+  ["is to an earlier request", "bad_reply", (request) => yes(request, { nonce: "n".repeat(16) })],
+  ["is for another package", "bad_reply", (request) => yes(request, { package: "lite" })],
+  ["is a later push", "bad_reply", (request) => yes(request, { seq: 4 })],
+  ["is the request itself", "bad_reply", (request) => `${JSON.stringify(request)}\n`],
+  ["never ends", "bad_reply", () => "x".repeat(2_000_000)],
+  ["has no time", "unproven", (request) => yes(request, { ts: undefined })],
+])("a reply that %s gives %s", async (_, reason, reply) => {
+  expect((await check(await standIn(reply))).reason).toBe(reason);
+});
+
+test("an agent that says nothing is a no", async () => {
+  const answer = await check({ ...(await standIn(() => "")), timeoutSeconds: 0.05 });
+  expect(answer).toMatchObject({
+    licensed: false,
+    message: expect.stringContaining("no reply came in time"),
+  });
+});
+
+test("an agent that falls silent is found out by the periodic check", async () => {
+  let replies = 0;
+  const options = await standIn((request) => (replies++ === 0 ? yes(request) : ""));
+  const { reasons } = await follow({
+    ...options,
+    intervalSeconds: 0.01,
+    timeoutSeconds: 1,
+    reconnectSeconds: 0,
+  });
+  await expect.poll(reasons).toEqual(["agent_unreachable"]);
+});
+
+test("another host id is a no that names the likely cause", async () => {
+  const { client, hostIdFile } = await startChecks();
+  writeFileSync(hostIdFile, "a container's own");
+  expect(await check(client)).toMatchObject({
+    reason: "bad_reply",
+    remedy: expect.stringContaining("host id"),
+  });
+});
+
+test("a vendor file alone finds the agent", async () => {
+  const { dataDir } = await startChecks();
+  for (const name of ["HOME", "XDG_DATA_HOME"]) vi.stubEnv(name, temporaryDirectory());
+  onTestFinished(() => void vi.unstubAllEnvs());
+  const usual = defaultDataDirectory(vendorFile.app_name);
+  mkdirSync(dirname(usual), { recursive: true });
+  symlinkSync(dataDir, usual);
+  expect((await check({ vendor: vendorFile, package: "app" })).licensed).toBe(true);
+});
+
+test.each([{ package: "two words" }, { vendor: undefined }, { timeoutSeconds: Number.NaN }])(
+  "the wrong option %o throws",
+  async (wrong) => {
+    const options = { ...(await startChecks()).client, ...wrong } as WatchOptions;
+    await expect(check(options)).rejects.toMatchObject({ code: "USAGE" });
+  },
+);
+
+test("there is no allowance for an absent agent at the start", async () => {
+  const { client, stop } = await startChecks();
+  await stop();
+  expect((await follow({ ...client, reconnectSeconds: 3600 })).watcher.answer.reason).toBe(
+    "agent_unreachable",
+  );
+});
+
+test("a watcher sits out a restart of the agent, and hears what changed afterwards", async () => {
+  let checks = 0;
+  const { client, licensing, stop, start } = await startChecks({ onCheck: () => checks++ });
+  const { reasons } = await follow({ ...client, reconnectSeconds: 60 });
+  await stop();
+  await start();
+  await expect.poll(() => checks).toBe(2);
+  licensing.set("suspended");
+  licensing.set("valid");
+  await expect.poll(reasons).toEqual(["suspended", "valid"]);
+});
+
+test.each([0, 0.2])(
+  "a watcher gives up on a vanished agent after %s s, and sees it return",
+  async (reconnectSeconds) => {
+    const { client, stop, start } = await startChecks();
+    const { reasons } = await follow({ ...client, reconnectSeconds });
+    await stop();
+    await expect.poll(reasons).toEqual(["agent_unreachable"]);
+    await start();
+    await expect.poll(reasons).toEqual(["agent_unreachable", "valid"]);
+  },
+);
+
+test("connecting is waited out, at the start and while running", async () => {
+  let checks = 0;
+  const { client, licensing } = await startChecks({ onCheck: () => checks++ });
+  licensing.set("connecting");
+  const started = follow(client);
+  await expect.poll(() => checks).toBe(1);
+  licensing.set("valid");
+  const { watcher, reasons } = await started;
+  expect(watcher.licensed).toBe(true);
+  for (const reason of ["connecting", "valid", "connecting", "offline_too_long"] as const)
+    licensing.set(reason);
+  await expect.poll(reasons).toEqual(["offline_too_long"]);
+});
+
+test("connecting for ever does not keep a program running", async () => {
+  const { client, licensing } = await startChecks();
+  const { reasons } = await follow({ ...client, connectingSeconds: 0.2, intervalSeconds: 0.01 });
+  licensing.set("connecting");
+  await expect.poll(reasons).toEqual(["connecting"]);
+});

@@ -1,0 +1,115 @@
+import { once } from "node:events";
+import { existsSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { MAX_CONNECTIONS } from "../../src/agent/check/server.ts";
+import { check } from "../../src/client/index.ts";
+import { supervised } from "../support/background.ts";
+import { Child } from "../support/child.ts";
+import { FakeClock } from "../support/fake-clock.ts";
+import { temporaryDirectory } from "../support/temporary.ts";
+import { ask, dial, startChecks, v1Request, v2Request } from "./rig.ts";
+
+test("the socket is its owner's alone, and goes when the agent does", async () => {
+  const { socket, stop } = await startChecks();
+  expect(statSync(socket).mode & 0o777).toBe(0o600);
+  await stop();
+  expect(existsSync(socket)).toBe(false);
+});
+
+test("a group, by name or number, may use the socket", async () => {
+  const name = (await new Child("id", ["-gn"]).finished).stdout.trim();
+  for (const group of [name, String(process.getgid?.())]) {
+    const { mode, gid } = statSync((await startChecks({ group })).socket);
+    expect([mode & 0o777, gid]).toEqual([0o660, process.getgid?.()]);
+  }
+  await expect(startChecks({ group: "no-such-group" })).rejects.toMatchObject({ code: "INVALID_SETTING" });
+});
+
+test("the socket of a killed process is replaced, but not while it lives", async () => {
+  const socket = join(temporaryDirectory(), "s");
+  const script = "net.createServer().listen(process.argv[1], () => console.log('up'))";
+  const earlier = supervised(new Child(process.execPath, ["-e", script, socket]));
+  await earlier.said(/up/);
+  const { ino } = statSync(socket);
+  await expect(startChecks({ socket })).rejects.toMatchObject({ code: "AGENT_RUNNING" });
+  await earlier.stop("SIGKILL");
+  expect(statSync(socket).ino).toBe(ino);
+  expect((await check((await startChecks({ socket })).client)).licensed).toBe(true);
+});
+
+test("a file in the socket's place is kept", async () => {
+  const socket = join(temporaryDirectory(), "notes");
+  writeFileSync(socket, "mine");
+  await expect(startChecks({ socket })).rejects.toMatchObject({ code: "FILE_EXISTS" });
+  expect(readFileSync(socket, "utf8")).toBe("mine");
+});
+
+test("a path too long for a socket is an error that says so, on both sides", async () => {
+  const socket = join(temporaryDirectory(), "s".repeat(108));
+  const tooLong = { code: "SOCKET_PATH_TOO_LONG" };
+  await expect(startChecks({ socket })).rejects.toMatchObject(tooLong);
+  await expect(check({ ...(await startChecks()).client, socket })).rejects.toMatchObject(tooLong);
+});
+
+test.each<[string, string | Buffer]>([
+  ["an HTTP request", "GET / HTTP/1.1\r\n\r\n"],
+  ["binary noise", Buffer.from([0, 255, 7, 123])],
+  ["an array", "[1]\n"],
+  ["broken JSON", '{"op":}\n'],
+  ["prose in braces", "{not json\n"],
+  ["an endless string", `{"op":"${"x".repeat(1_000_000)}`],
+  ["deep nesting", `{"op":${"[".repeat(10_000)}`],
+])("%s is refused at once, and the next client is served", async (_, garbage) => {
+  const { socket } = await startChecks({ clock: new FakeClock(Date.now()) });
+  expect(await ask(socket, garbage)).toMatchObject({ ok: false, reason: "invalid_request" });
+  expect((await ask(socket, v1Request())).licensed).toBe(true);
+});
+
+test("a request may have 64 KiB, and not a byte more", async () => {
+  const { socket } = await startChecks();
+  const padded = (length: number) =>
+    `{${v1Request()
+      .trim()
+      .slice(1)
+      .padStart(length - 1)}`;
+  expect((await ask(socket, padded(65_536))).reason).toBe("valid");
+  expect((await ask(socket, padded(65_537))).reason).toBe("invalid_request");
+});
+
+test("silent and stalled clients are sent away, and an idle watcher is not", async () => {
+  const clock = new FakeClock();
+  const { socket, licensing } = await startChecks({ clock });
+  const [silent, stalled, watcher] = [dial(socket), dial(socket), dial(socket)];
+  stalled.socket.write('{"op":"CHE');
+  watcher.socket.write(v2Request({ op: "WATCH" }));
+  await expect.poll(watcher.lines).toHaveLength(1);
+  await clock.advance(7000);
+  await Promise.all([silent.closed, stalled.closed]);
+  expect(stalled.replies()).toMatchObject([{ reason: "invalid_request" }]);
+  licensing.set("revoked");
+  await expect.poll(watcher.lines).toHaveLength(2);
+});
+
+test("too many connections push out the oldest stranger, never a watcher or a new check", async () => {
+  const { socket, licensing, client } = await startChecks({ clock: new FakeClock() });
+  const watcher = dial(socket);
+  watcher.socket.write(v2Request({ op: "WATCH" }));
+  await expect.poll(watcher.lines).toHaveLength(1);
+  const oldest = dial(socket);
+  for (let count = 1; count < MAX_CONNECTIONS; count++) await once(dial(socket).socket, "connect");
+  expect(await oldest.closed).toEqual([]);
+  expect((await check(client)).licensed).toBe(true);
+  licensing.set("revoked");
+  await expect.poll(watcher.lines).toHaveLength(2);
+});
+
+test("a client that reads no replies is no longer read from, and holds nobody else up", async () => {
+  let answered = 0;
+  const { socket, client } = await startChecks({ onCheck: () => answered++ });
+  const deaf = dial(socket);
+  deaf.socket.pause().write(v2Request().repeat(50_000));
+  await expect.poll(() => answered).toBeGreaterThan(0);
+  for (let round = 0; round < 50; round++) expect((await check(client)).licensed).toBe(true);
+  expect(answered).toBeLessThan(2000);
+});

@@ -1,0 +1,179 @@
+import { chmodSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { startWatchdog } from "../../src/agent/watchdog/index.ts";
+import { probeFile } from "../../src/platform/host-id.ts";
+import { silentLog } from "../../src/platform/log.ts";
+import { resolveSettings } from "../../src/platform/settings/index.ts";
+import { ScriptedLicense } from "../check/rig.ts";
+import { FakeClock } from "../support/fake-clock.ts";
+import { temporaryDirectory } from "../support/temporary.ts";
+import { daemons } from "./daemons.ts";
+
+/** Its clock stands still and its commands have an hour, so whatever happens was caused by a verdict. */
+async function watch(entries: object[], licensing = new ScriptedLicense(), dataDir = temporaryDirectory()) {
+  const clock = new FakeClock();
+  const service = entries.map((entry) => ({ package: "app", ...entry }));
+  const file = { path: join(dataDir, "leasehold.toml"), document: { service } };
+  const settings = resolveSettings({ watchdog: { timeout: "1h" } });
+  const watchdog = await startWatchdog({ licensing, settings, file, dataDir, clock, log: silentLog });
+  onTestFinished(() => watchdog.close());
+  const states = () => watchdog.services().map(({ state }) => state);
+  /** Lets intervals pass until `probe` holds. */
+  const inTime = (probe: () => unknown) => expect.poll(() => clock.advance(60_000).then(probe));
+  return { watchdog, licensing, clock, states, inTime, dataDir };
+}
+
+test("services that share a package start, stop on a no and start again on a yes", async () => {
+  const daemon = daemons();
+  const [proxy, rider, unsold] = [daemon("proxy.sh"), daemon("rider"), daemon("unsold")];
+  const commands = { start: [rider.rc, "start"], stop: [rider.rc, "stop"], status: [rider.rc, "status"] };
+  const { licensing, states } = await watch([
+    { rc: proxy.rc },
+    commands,
+    { rc: unsold.rc, package: "other" },
+  ]);
+  for (const [reason, state] of [
+    ["valid", "running"],
+    ["suspended", "stopped"],
+    ["valid", "running"],
+  ] as const) {
+    licensing.set(reason);
+    await expect.poll(states).toEqual([state, state, "stopped"]);
+    await expect.poll(() => [proxy.running(), rider.running()]).toEqual(Array(2).fill(state === "running"));
+  }
+  expect(proxy.calls()).toEqual(["status", "start", "stop", "status", "start"]);
+  expect(unsold.calls()).toEqual(["onestatus"]);
+});
+
+test("each interval restarts what has died", async () => {
+  const service = daemons()("a");
+  const { states, inTime } = await watch([{ rc: service.rc }]);
+  await expect.poll(states).toEqual(["running"]);
+  const first = service.pid();
+  process.kill(first);
+  await inTime(() => service.running() && service.pid() !== first).toBe(true);
+});
+
+test("a disabled service is not started until its command says so", async () => {
+  const daemon = daemons();
+  const [off, asked] = [daemon("off"), daemon("asked")];
+  const enabled = ["test", "-e", `${asked.rc}.on`];
+  const { states, inTime } = await watch([
+    { rc: off.rc, enabled: false },
+    { rc: asked.rc, enabled },
+  ]);
+  await expect.poll(states).toEqual(["disabled", "disabled"]);
+  asked.make("on");
+  await inTime(asked.running).toBe(true);
+  expect(off.calls()).not.toContain("onestart");
+});
+
+test("neither closing the watchdog nor a connecting agent touches a service, but a no after it does", async () => {
+  const service = daemons()("a");
+  const first = await watch([{ rc: service.rc }]);
+  await expect.poll(first.states).toEqual(["running"]);
+  await first.watchdog.close();
+  first.licensing.set("connecting");
+  const { licensing, clock } = await watch([{ rc: service.rc, enabled: false }], first.licensing);
+  await clock.advance(120_000);
+  licensing.set("offline_too_long");
+  await expect.poll(service.running).toBe(false);
+  expect(service.calls()).toEqual(["onestatus", "onestart", "onestatus", "onestop"]);
+});
+
+test("a hanging stop command delays no other service", async () => {
+  const daemon = daemons();
+  const [stuck, sound] = [daemon("stuck"), daemon("sound")];
+  stuck.make("hang-stop");
+  const { licensing, states } = await watch([{ rc: stuck.rc }, { rc: sound.rc }]);
+  await expect.poll(states).toEqual(["running", "running"]);
+  licensing.set("revoked");
+  await expect.poll(() => [stuck.hanging(), sound.running()]).toEqual([true, false]);
+  licensing.set("valid");
+  await expect.poll(() => [stuck.hanging(), sound.running()]).toEqual([true, true]);
+});
+
+test("a no does not wait for a hanging status command", async () => {
+  const service = daemons()("a");
+  const { licensing, states, inTime } = await watch([{ rc: service.rc }]);
+  await expect.poll(states).toEqual(["running"]);
+  service.make("hang-status");
+  await inTime(service.hanging).toBe(true);
+  licensing.set("revoked");
+  await expect.poll(() => [service.running(), service.hanging()]).toEqual([false, false]);
+});
+
+test("a command that outlasts its time-out is killed and reported, as is one that is missing", async () => {
+  const missing = ["/no/such/program"];
+  const slow = daemons()("slow");
+  slow.make("hang-status");
+  const { watchdog } = await watch([
+    { rc: slow.rc, timeout: "1s" },
+    { name: "gone", start: missing, stop: missing, status: ["false"] },
+  ]);
+  await expect
+    .poll(() => watchdog.problems())
+    .toEqual([
+      "Service slow: The status command was killed after 1s.",
+      "Service gone: The start command could not be run (ENOENT).",
+    ]);
+  await expect.poll(slow.hanging).toBe(false);
+});
+
+test("a failing start is tried less and less often, until it works", async () => {
+  const service = daemons()("a");
+  service.make("fail-start");
+  const { watchdog, clock, inTime } = await watch([{ rc: service.rc }]);
+  const after = vi.spyOn(clock, "after");
+  await inTime(() => watchdog.services()[0]?.failures).toBe(4);
+  const delays = after.mock.calls.map(([delay]) => delay).filter((delay) => delay !== 60_000);
+  expect(delays.map((delay) => 2 ** Math.round(Math.log2(delay / 1000)))).toEqual([2, 4, 8, 16]);
+  rmSync(`${service.rc}.fail-start`);
+  await inTime(() => [service.running(), watchdog.problems()]).toEqual([true, []]);
+});
+
+test("a unit is driven through systemctl, which gets none of the agent's secrets", async () => {
+  const bin = temporaryDirectory();
+  const script = `#!/bin/sh\necho "$* $LEASEHOLD_KEYSTORE_PASSPHRASE" >>${bin}/calls\n[ $1 != is-active ]`;
+  writeFileSync(join(bin, "systemctl"), script, { mode: 0o755 });
+  vi.stubEnv("PATH", bin).stubEnv("LEASEHOLD_KEYSTORE_PASSPHRASE", "hidden");
+  const { licensing, states } = await watch([{ systemd: "acme.service" }]);
+  onTestFinished(() => void vi.unstubAllEnvs());
+  await expect.poll(states).toEqual(["running"]);
+  licensing.set("revoked");
+  await expect.poll(states).toEqual(["stopped"]);
+  expect(probeFile(join(bin, "calls")).split(" \n")).toEqual(
+    ["is-active", "start", "stop"].map((verb) => `${verb} --no-ask-password -- acme.service`),
+  );
+});
+
+test("services.d is read again, and a bad file spoils neither the others nor its own last good version", async () => {
+  const { watchdog, inTime, dataDir } = await watch([]);
+  const path = (name: string) => join(dataDir, "services.d", `${name}.toml`);
+  const entry = (name: string) =>
+    `\uFEFF[[service]]\r\nname = "${name}"\r\npackage = "app"\r\nstart = ["true"]\r\nstop = ["true"]\r\nstatus = ["true"]\r\n`;
+  const names = () => watchdog.services().map(({ name }) => name);
+  mkdirSync(join(dataDir, "services.d"));
+  for (const name of ["a", "b", "open"]) writeFileSync(path(name), entry(name), { mode: 0o644 });
+  chmodSync(path("open"), 0o666);
+  await inTime(names).toEqual(["a", "b"]);
+  writeFileSync(path("a"), "[[service");
+  rmSync(path("b"));
+  await inTime(names).toEqual(["a"]);
+  expect(watchdog.problems()).toEqual([
+    expect.stringContaining("not valid TOML"),
+    expect.stringContaining("Anyone can write"),
+  ]);
+});
+
+test.each([
+  [{ start: "run --now", stop: ["a"], status: ["a"] }, "needs a list of words as start"],
+  [{ start: ["a"], stop: ["a"] }, "needs a list of words as status"],
+  [{ systemd: "a", rc: "a" }, "needs exactly one of"],
+  [{ systemd: "a", pakage: "a" }, "unknown key pakage"],
+  [{ systemd: "a", package: "a b" }, "needs the name of a package"],
+  [{ systemd: "a", timeout: 30 }, "needs a duration"],
+])("the faulty entry %j is refused: it %s", async (entry, cause) => {
+  await expect(watch([entry])).rejects.toThrow(cause);
+});
