@@ -1,8 +1,11 @@
 /** What a licensed program links: see docs/programs.md. It uses Node's built-ins only. */
+
+export type { EncryptedFile } from "../lxenc/reader.ts";
 export { LeaseholdError } from "../platform/errors.ts";
 export type { Validation } from "../protocol/token.ts";
 export type { VendorFile } from "../protocol/vendor.ts";
 export type { Answer } from "./answer.ts";
+export { openContent } from "./content.ts";
 export { type ProtectOptions, protect } from "./protect.ts";
 export { connect, type Session, type ValidateOptions, validate } from "./session.ts";
 export type { AgentOptions } from "./target.ts";

@@ -7,7 +7,10 @@ import { assertSocketPath, isListening, listen } from "../../platform/socket.ts"
 import type { CheckOptions } from "./options.ts";
 
 /** Listens on the check socket, in place of a stale one but never of a live one. */
-export async function bind(server: Server, { socket: path, group, log }: CheckOptions): Promise<void> {
+export async function bind(
+  server: Server,
+  { socket: path, group, log }: Pick<CheckOptions, "socket" | "group" | "log">,
+): Promise<void> {
   assertSocketPath(path);
   try {
     if (process.platform === "win32") return await listen(server, path);
