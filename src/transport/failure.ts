@@ -8,10 +8,21 @@ const CAUSES: Record<string, string> = {
   EHOSTUNREACH: "there is no route to it",
   ENETUNREACH: "the network is down",
   ETIMEDOUT: "it did not answer in time",
+  ERR_SSL_WRONG_VERSION_NUMBER: "what answered does not speak TLS",
+  ERR_SSL_PACKET_LENGTH_TOO_LONG: "what answered does not speak TLS",
 };
 
+export function isAboutDates(code: unknown): boolean {
+  return code === "CERT_HAS_EXPIRED" || code === "CERT_NOT_YET_VALID";
+}
+
+/** Shaped like the system's own errors, so that `explainFailure` treats it alike. */
+export function failure(code: string, message: string): Error {
+  return Object.assign(new Error(message), { code });
+}
+
 function certificateRemedy(code: string): string | undefined {
-  if (/CERT_HAS_EXPIRED|CERT_NOT_YET_VALID/.test(code)) {
+  if (isAboutDates(code)) {
     return "Check this machine's clock. If it is right, the certificate needs renewing.";
   }
   if (code === "ERR_TLS_CERT_ALTNAME_INVALID") {
@@ -24,23 +35,16 @@ function certificateRemedy(code: string): string | undefined {
 }
 
 /** Names the step at which a request failed. `details.cause` is the system's code for it. */
-export function explainFailure(
-  error: unknown,
-  url: URL,
-  proxy: URL | undefined,
-  timedOut: boolean,
-): LeaseholdError {
+export function explainFailure(error: unknown, url: URL, proxy: URL | undefined): LeaseholdError {
   if (error instanceof LeaseholdError) return error;
-  const inner = error instanceof Error && error.cause instanceof Error ? error.cause : error;
-  const code = timedOut ? "ETIMEDOUT" : (codeOf(inner) ?? codeOf(error) ?? "");
+  const code = codeOf(error) ?? "";
   const options = { cause: error, details: { cause: code } };
   const remedy = certificateRemedy(code);
   if (remedy) {
-    const message = `The TLS certificate shown for ${url.host} is not trusted: ${messageOf(inner)}.`;
+    const message = `The TLS certificate shown for ${url.host} is not trusted: ${messageOf(error)}.`;
     return new LeaseholdError("TLS_UNTRUSTED", message, { ...options, remedy });
   }
-  const refusal = /Proxy (?:response|Authentication Required) \((\d+)\)/.exec(messageOf(inner))?.[1];
-  const cause = refusal ? `it answered ${refusal}` : (CAUSES[code] ?? messageOf(inner));
+  const cause = CAUSES[code] ?? messageOf(error);
   if (!proxy) {
     return new LeaseholdError("SERVER_UNREACHABLE", `Could not reach ${url.host}: ${cause}.`, {
       ...options,
@@ -53,7 +57,7 @@ export function explainFailure(
     {
       ...options,
       remedy:
-        refusal === "407"
+        code === "PROXY_407"
           ? "The proxy wants credentials. Give them as http://user:password@host:port."
           : `Check the proxy's address, and that it allows ${url.host}.`,
     },

@@ -1,16 +1,18 @@
-import type { IncomingMessage } from "node:http";
+import { once } from "node:events";
+import type { ClientRequest, IncomingMessage, RequestOptions } from "node:http";
+import { Socket } from "node:net";
 import { LeaseholdError } from "../platform/errors.ts";
 import type { Settings } from "../platform/settings/index.ts";
-import { readTextFile } from "../platform/text.ts";
-import { explainFailure } from "./failure.ts";
+import { explainFailure, failure } from "./failure.ts";
 import { proxyFor } from "./proxy.ts";
-import type { HttpRequest, HttpResponse, Transport } from "./transport.ts";
+import { readCertificates, secure, type TlsOptions } from "./tls.ts";
+import { type HttpRequest, type HttpResponse, hostOf, portOf, type Transport } from "./transport.ts";
 
 const DEFAULT_LIMIT = 1024 * 1024;
 
-interface Route {
-  signal: AbortSignal;
-  ca: string[] | undefined;
+interface Route extends TlsOptions {
+  url: URL;
+  proxy: URL | undefined;
 }
 
 /** The real network. Each request has a connection of its own: they are minutes apart, and idle ones go stale. */
@@ -18,84 +20,86 @@ export function httpTransport(
   settings: Settings["network"],
   env: NodeJS.ProcessEnv = process.env,
 ): Transport {
-  const privateCa = settings.ca_file && readCertificates(settings.ca_file);
+  const privateCa = settings.ca_file ? readCertificates(settings.ca_file) : [];
   return async (request) => {
     const url = new URL(request.url);
     const proxy = proxyFor(url, settings, env);
-    const abort = new AbortController();
-    const cancel = (): void => abort.abort();
-    const timer = setTimeout(cancel, settings.timeout);
-    request.signal?.addEventListener("abort", cancel);
+    const socket = new Socket().on("error", () => undefined);
+    const { promise: abandoned, abandon } = abandonment();
+    const timer = setTimeout(abandon, Math.min(settings.timeout, 2 ** 31 - 1));
+    request.signal?.addEventListener("abort", abandon);
     try {
       request.signal?.throwIfAborted();
-      const ca = privateCa ? [...(await import("node:tls")).rootCertificates, privateCa] : undefined;
-      const route = { signal: abort.signal, ca };
-      return await (proxy ? sendThrough(proxy, request, route) : sendDirectly(url, request, route));
+      const route = { url, proxy, privateCa, ignoreDates: request.signedReply === true };
+      return await Promise.race([abandoned, send(socket, route, request)]);
     } catch (error) {
-      throw explainFailure(error, url, proxy, abort.signal.aborted);
+      throw explainFailure(error, url, proxy);
     } finally {
       clearTimeout(timer);
-      request.signal?.removeEventListener("abort", cancel);
+      request.signal?.removeEventListener("abort", abandon);
+      socket.destroy();
     }
   };
 }
 
-function readCertificates(path: string): string {
-  const text = readTextFile(path, "CA file", 4 * 1024 * 1024);
-  if (text.includes("-----BEGIN CERTIFICATE-----")) return text.replace(/\r\n?/g, "\n");
-  throw new LeaseholdError("INVALID_SETTING", `The CA file ${path} holds no certificate in PEM form.`, {
-    remedy: "Convert a binary certificate with: openssl x509 -inform der -in FILE -out ca.pem",
+function abandonment(): { promise: Promise<never>; abandon(): void } {
+  let abandon = (): void => undefined;
+  const promise = new Promise<never>((_, reject) => {
+    abandon = () => reject(failure("ETIMEDOUT", "it did not answer in time"));
   });
+  return { promise, abandon };
 }
 
-async function sendDirectly(url: URL, request: HttpRequest, route: Route): Promise<HttpResponse> {
+function requestOn(socket: Socket, options: RequestOptions): ClientRequest {
   // Not `import`, which would load the whole of fetch along with node:http.
-  const client = process.getBuiltinModule(url.protocol === "https:" ? "node:https" : "node:http");
-  const { method, headers, body } = request;
-  const response = await new Promise<IncomingMessage>((resolve, reject) => {
-    client
-      .request(url, { method, headers, agent: false, ...route }, resolve)
-      .on("error", reject)
-      .end(body);
-  });
-  return {
-    status: response.statusCode ?? 0,
-    headers: response.headers,
-    body: await readBody(response, request),
+  const { request } = process.getBuiltinModule("node:http");
+  return request({ ...options, createConnection: () => socket }).on("error", () => undefined);
+}
+
+/** Unlike `decodeURIComponent`, `unescape` takes a password with a bare percent sign. */
+function credentialsIn(url: URL, header: string): Record<string, string> {
+  if (!url.username) return {};
+  const pair = process.getBuiltinModule("node:querystring").unescape(`${url.username}:${url.password}`);
+  return { [header]: `Basic ${Buffer.from(pair).toString("base64")}` };
+}
+
+function refusal({ statusCode }: IncomingMessage): Error {
+  return failure(`PROXY_${statusCode}`, `it answered ${statusCode}`);
+}
+
+async function tunnel(socket: Socket, proxy: URL, url: URL): Promise<void> {
+  const path = `${url.hostname}:${portOf(url)}`;
+  const headers = { host: path, connection: "keep-alive", ...credentialsIn(proxy, "proxy-authorization") };
+  const [response] = await once(requestOn(socket, { method: "CONNECT", path, headers }).end(), "connect");
+  if (response.statusCode < 200 || response.statusCode > 299) throw refusal(response);
+}
+
+async function connect(socket: Socket, route: Route): Promise<Socket> {
+  const { url, proxy } = route;
+  const first = proxy ?? url;
+  await once(socket.connect(portOf(first), hostOf(first)).setNoDelay(), "connect");
+  const hop = first.protocol === "https:" ? await secure(socket, hostOf(first), route) : socket;
+  // Proxies commonly allow tunnels to port 443 only, so plain HTTP is forwarded instead.
+  if (!proxy || url.protocol === "http:") return hop;
+  await tunnel(hop, proxy, url);
+  return secure(hop, hostOf(url), route);
+}
+
+async function send(socket: Socket, route: Route, request: HttpRequest): Promise<HttpResponse> {
+  const { url, proxy } = route;
+  const forwarder = url.protocol === "http:" ? proxy : undefined;
+  const path = (forwarder ? url.origin : "") + url.pathname + url.search;
+  const headers = {
+    host: url.host,
+    ...credentialsIn(url, "authorization"),
+    ...(request.body !== undefined && { "content-length": Buffer.byteLength(request.body) }),
+    ...request.headers,
+    ...(forwarder && credentialsIn(forwarder, "proxy-authorization")),
   };
-}
-
-async function sendThrough(proxy: URL, request: HttpRequest, { signal, ca }: Route): Promise<HttpResponse> {
-  // Loaded only here, because it takes more memory than the rest of the agent.
-  const undici = await import("undici");
-  const { url, method, headers, body } = request;
-  const credentials = Buffer.from(`${unescapeUrl(proxy.username)}:${unescapeUrl(proxy.password)}`);
-  const dispatcher = new undici.ProxyAgent({
-    uri: proxy.origin,
-    token: proxy.username ? `Basic ${credentials.toString("base64")}` : undefined,
-    // Proxies commonly allow tunnels to port 443 only, so plain HTTP is forwarded instead.
-    proxyTunnel: url.startsWith("https:"),
-    requestTls: { ca },
-    proxyTls: { ca },
-  });
-  // A request does not heed its signal while the tunnel is still being opened.
-  signal.addEventListener("abort", () => void dispatcher.destroy());
-  try {
-    signal.throwIfAborted();
-    const response = await undici.request(url, { method, headers, body, dispatcher });
-    return {
-      status: response.statusCode,
-      headers: response.headers,
-      body: await readBody(response.body, request),
-    };
-  } finally {
-    await dispatcher.destroy();
-  }
-}
-
-/** Unlike `decodeURIComponent`, it takes a password with a bare percent sign. */
-function unescapeUrl(text: string): string {
-  return process.getBuiltinModule("node:querystring").unescape(text);
+  const outgoing = requestOn(await connect(socket, route), { method: request.method, path, headers });
+  const [response] = await once(outgoing.end(request.body), "response");
+  if (forwarder && response.statusCode === 407) throw refusal(response);
+  return { status: response.statusCode, headers: response.headers, body: await readBody(response, request) };
 }
 
 async function readBody(

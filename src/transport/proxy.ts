@@ -1,6 +1,7 @@
 import { BlockList, isIP } from "node:net";
 import { LeaseholdError } from "../platform/errors.ts";
 import type { Settings } from "../platform/settings/index.ts";
+import { hostOf, portOf } from "./transport.ts";
 
 /** The proxy that a request to `url` goes through, if any. The variables are read as curl reads them. */
 export function proxyFor(url: URL, settings: Settings["network"], env: NodeJS.ProcessEnv): URL | undefined {
@@ -19,7 +20,7 @@ export function proxyFor(url: URL, settings: Settings["network"], env: NodeJS.Pr
 
 /** An exception is `*`, a domain with its subdomains, an address or a CIDR range, and may name a port. */
 function covers(exception: string, url: URL): boolean {
-  const host = url.hostname.replace(/^\[|\]$/g, "");
+  const host = hostOf(url);
   if (exception === "*" || exception === host) return true;
   const [, network = "", bits] = /^(.+)\/(\d{1,3})$/.exec(exception) ?? [];
   const family = isIP(network);
@@ -30,6 +31,6 @@ function covers(exception: string, url: URL): boolean {
     return range.check(host, family === 4 ? "ipv4" : "ipv6");
   }
   const [, domain, port] = /^\*?\.?(.+?)(?::(\d+))?$/.exec(exception) ?? [];
-  if (port !== undefined && port !== (url.port || (url.protocol === "https:" ? "443" : "80"))) return false;
+  if (port !== undefined && port !== String(portOf(url))) return false;
   return url.hostname === domain || url.hostname.endsWith(`.${domain}`);
 }

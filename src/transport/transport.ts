@@ -6,6 +6,11 @@ export interface HttpRequest {
   /** The most bytes of reply that are read. Defaults to 1 MiB. */
   limit?: number;
   signal?: AbortSignal;
+  /**
+   * The caller trusts the reply by its signature, not by TLS. The certificate's dates are then not held
+   * against this machine's clock, which may say 1970. Its issuer and name still count.
+   */
+  signedReply?: boolean;
 }
 
 export interface HttpResponse {
@@ -24,4 +29,13 @@ export type Transport = (request: HttpRequest) => Promise<HttpResponse>;
 /** A route of the server at `base`, which may have a path of its own behind a reverse proxy. */
 export function urlOf(base: string, path: string): string {
   return (base.endsWith("/") ? base.slice(0, -1) : base) + path;
+}
+
+/** A name, or an address without its brackets. */
+export function hostOf(url: URL): string {
+  return url.hostname.replace(/^\[|\]$/g, "");
+}
+
+export function portOf(url: URL): number {
+  return Number(url.port) || (url.protocol === "https:" ? 443 : 80);
 }

@@ -1,0 +1,89 @@
+import { X509Certificate } from "node:crypto";
+import { once } from "node:events";
+import { isIP, type Socket } from "node:net";
+import type { DetailedPeerCertificate, TLSSocket } from "node:tls";
+import { LeaseholdError } from "../platform/errors.ts";
+import { probeFile } from "../platform/host-id.ts";
+import { readTextFile } from "../platform/text.ts";
+import { failure, isAboutDates } from "./failure.ts";
+
+const PEM = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
+const SERVER_AUTHENTICATION = "1.3.6.1.5.5.7.3.1";
+const LONGEST_CHAIN = 8;
+
+export interface TlsOptions {
+  /** Trusted besides Node's own. */
+  privateCa: string[];
+  ignoreDates: boolean;
+}
+
+/** The certificates of a PEM file, however it was indented or its lines were ended. */
+export function readCertificates(path: string): string[] {
+  const blocks = readTextFile(path, "CA file", 4 * 1024 * 1024).match(PEM) ?? [];
+  try {
+    const certificates = blocks.map((pem) =>
+      new X509Certificate(pem.replace(/\s*[\r\n]\s*/g, "\n")).toString(),
+    );
+    if (certificates.length > 0) return certificates;
+  } catch {
+    throw new LeaseholdError("INVALID_SETTING", `The CA file ${path} holds a certificate that is damaged.`, {
+      remedy: "Export the CA's certificate again.",
+    });
+  }
+  throw new LeaseholdError("INVALID_SETTING", `The CA file ${path} holds no certificate in PEM form.`, {
+    remedy: "Convert a binary certificate with: openssl x509 -inform der -in FILE -out ca.pem",
+  });
+}
+
+function authorities(privateCa: string[]): string[] {
+  const extra = probeFile(process.env.NODE_EXTRA_CA_CERTS ?? "").match(PEM) ?? [];
+  return [...privateCa, ...extra, ...process.getBuiltinModule("node:tls").rootCertificates];
+}
+
+function issued(issuer: X509Certificate, subject: X509Certificate): boolean {
+  return issuer.ca && subject.checkIssued(issuer) && subject.verify(issuer.publicKey);
+}
+
+function leadsToAuthority(leaf: DetailedPeerCertificate, trusted: X509Certificate[]): boolean {
+  let link = leaf;
+  for (let depth = 0; depth < LONGEST_CHAIN; depth++) {
+    const certificate = new X509Certificate(link.raw);
+    // Node calls the extended key usage `keyUsage`.
+    if (certificate.keyUsage?.includes(SERVER_AUTHENTICATION) === false) return false;
+    if (trusted.some((each) => each.raw.equals(certificate.raw) || issued(each, certificate))) return true;
+    link = link.issuerCertificate;
+    if (!link || !issued(new X509Certificate(link.raw), certificate)) return false;
+  }
+  return false;
+}
+
+/** OpenSSL reports only the last fault that it met, so one about dates may hide any other. They are looked for here. */
+function faultBesidesDates(socket: TLSSocket, host: string, privateCa: string[]): Error | undefined {
+  const code = String(socket.authorizationError);
+  if (!isAboutDates(code))
+    return failure(code, code.replace("ERR_TLS_", "").toLowerCase().replaceAll("_", " "));
+  const leaf = socket.getPeerCertificate(true);
+  const trusted = authorities(privateCa).map((pem) => new X509Certificate(pem));
+  if (!leadsToAuthority(leaf, trusted)) return failure("CERT_UNTRUSTED", "no trusted authority issued it");
+  return process.getBuiltinModule("node:tls").checkServerIdentity(host, leaf);
+}
+
+/** Starts TLS on a connection. Nothing is sent until the peer has proved to be `host`. */
+export async function secure(
+  socket: Socket,
+  host: string,
+  { privateCa, ignoreDates }: TlsOptions,
+): Promise<Socket> {
+  const secured = process.getBuiltinModule("node:tls").connect({
+    socket,
+    host,
+    servername: isIP(host) ? undefined : host,
+    ca: privateCa.length > 0 ? authorities(privateCa) : undefined,
+    rejectUnauthorized: !ignoreDates,
+  });
+  secured.on("error", () => undefined);
+  await once(secured, "secureConnect");
+  const fault = secured.authorized ? undefined : faultBesidesDates(secured, host, privateCa);
+  if (fault) throw fault;
+  return secured;
+}

@@ -1,0 +1,145 @@
+/** A customer's network on loopback: certificate authorities, sites and proxies that end with the test. */
+import { execFileSync } from "node:child_process";
+import { readFileSync, writeFileSync } from "node:fs";
+import http from "node:http";
+import https from "node:https";
+import { type AddressInfo, connect, type Server, type Socket } from "node:net";
+import { join } from "node:path";
+import { onTestFinished } from "vitest";
+import { temporaryDirectory } from "./temporary.ts";
+
+export interface Identity {
+  key: string;
+  /** With its issuers, but for the root. */
+  cert: string;
+}
+
+interface Terms {
+  host?: string;
+  /** As `20990101000000Z`. */
+  from?: string;
+  until?: string;
+  extensions?: string;
+}
+
+const AUTHORITY = "basicConstraints=critical,CA:true";
+const CONFIG = `[ca]
+default_ca=own
+[own]
+database=index
+new_certs_dir=.
+rand_serial=yes
+default_md=sha256
+policy=any
+[any]
+commonName=supplied`;
+
+export class Certificate implements Identity {
+  readonly #directory = temporaryDirectory();
+  readonly path = join(this.#directory, "cert.pem");
+  readonly key: string;
+  readonly cert: string;
+
+  /** Without an issuer, a root authority. */
+  constructor(name: string, terms: Terms = { extensions: AUTHORITY }, issuer?: Certificate, chain = "") {
+    const { host = "localhost", from = "20000101000000Z", until = "22000101000000Z" } = terms;
+    const { extensions = `subjectAltName=DNS:${host},IP:127.0.0.1` } = terms;
+    const cwd = this.#directory;
+    const openssl = (command: string, ...args: string[]) =>
+      execFileSync("openssl", [...command.split(" "), ...args], { cwd, stdio: "pipe" });
+    for (const [file, text] of Object.entries({ config: CONFIG, index: "", extensions })) {
+      writeFileSync(join(cwd, file), text);
+    }
+    openssl(
+      "req -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out csr -subj",
+      `/CN=${name}`,
+    );
+    const signer = issuer
+      ? ["-cert", issuer.path, "-keyfile", join(issuer.#directory, "key.pem")]
+      : ["-selfsign", "-keyfile", "key.pem"];
+    const dates = `-startdate ${from} -enddate ${until}`;
+    openssl(`ca -batch -notext -config config -extfile extensions ${dates} -in csr -out cert.pem`, ...signer);
+    this.key = readFileSync(join(cwd, "key.pem"), "utf8");
+    this.cert = readFileSync(this.path, "utf8") + chain;
+  }
+
+  issue(terms: Terms = {}): Certificate {
+    return new Certificate(`site ${Math.random()}`, terms, this, this.cert);
+  }
+
+  intermediate(): Certificate {
+    return this.issue({ extensions: AUTHORITY });
+  }
+}
+
+/** Listens on loopback until the test ends, and returns the port. */
+export async function serve(server: Server): Promise<number> {
+  const sockets = new Set<Socket>();
+  server.on("connection", (socket) => sockets.add(socket.on("error", () => undefined)));
+  await new Promise<void>((resolve) => server.listen(0, "127.0.0.1", resolve));
+  onTestFinished(() => {
+    for (const socket of sockets) socket.destroy();
+    server.close();
+  });
+  return (server.address() as AddressInfo).port;
+}
+
+function webServer(listener: http.RequestListener, identity?: Identity): http.Server {
+  return identity
+    ? https.createServer({ key: identity.key, cert: identity.cert }, listener)
+    : http.createServer(listener);
+}
+
+/** Returns the site's URL. */
+export async function startSite(listener: http.RequestListener, identity?: Identity): Promise<string> {
+  return `${identity ? "https" : "http"}://localhost:${await serve(webServer(listener, identity))}`;
+}
+
+/** Passes requests on, in plain HTTP, to a port on loopback. */
+export function forwardTo(port: number | string): http.RequestListener {
+  return (request, response) => {
+    const { method, headers, url = "" } = request;
+    const path = url.replace(/^http:\/\/[^/]+/, "");
+    const onward = http.request({ host: "127.0.0.1", port, method, path, headers, agent: false }, (reply) =>
+      reply.pipe(response.writeHead(reply.statusCode ?? 502, reply.headers)),
+    );
+    request.pipe(onward.on("error", () => response.writeHead(502).end()));
+  };
+}
+
+interface ProxyOptions {
+  /** As `user:password`. */
+  credentials?: string;
+  /** Refuses everything with this status. */
+  refuse?: number;
+  /** The proxy itself speaks TLS. */
+  identity?: Identity;
+  /** Ends every tunnel at this site instead, as a proxy that inspects TLS does. */
+  inspector?: string;
+}
+
+/** Whatever host a request names, it goes to that port on loopback. */
+export async function startProxy({ credentials, refuse, identity, inspector }: ProxyOptions = {}) {
+  const seen: string[] = [];
+  const expected = credentials && `Basic ${Buffer.from(credentials).toString("base64")}`;
+  const refusalOf = ({ method, url, headers }: http.IncomingMessage) => {
+    seen.push(`${method} ${url}`);
+    return refuse ?? (expected && headers["proxy-authorization"] !== expected ? 407 : undefined);
+  };
+  const server = webServer((request, response) => {
+    const status = refusalOf(request);
+    if (status) response.writeHead(status).end();
+    else forwardTo(new URL(request.url ?? "").port)(request, response);
+  }, identity);
+  server.on("connect", (request, client) => {
+    const status = refusalOf(request);
+    if (status) return void client.end(`HTTP/1.1 ${status} Refused\r\n\r\n`);
+    const site = connect(Number(new URL(inspector ?? `https://${request.url}`).port), "127.0.0.1");
+    client.write("HTTP/1.1 200 Connected\r\n\r\n");
+    client
+      .on("error", () => site.destroy())
+      .pipe(site.on("error", () => client.destroy()))
+      .pipe(client);
+  });
+  return { address: `127.0.0.1:${await serve(server)}`, seen };
+}

@@ -1,0 +1,180 @@
+import { writeFileSync } from "node:fs";
+import type { RequestListener } from "node:http";
+import { createServer } from "node:net";
+import { join } from "node:path";
+import { text } from "node:stream/consumers";
+import { describe, expect, test, vi } from "vitest";
+import { resolveSettings, type SettingsInput } from "../../src/platform/settings/index.ts";
+import { httpTransport } from "../../src/transport/http.ts";
+import { proxyFor } from "../../src/transport/proxy.ts";
+import type { HttpRequest } from "../../src/transport/transport.ts";
+import { Certificate, serve, startProxy, startSite } from "../support/network.ts";
+import { hasPrograms } from "../support/requirements.ts";
+import { temporaryDirectory } from "../support/temporary.ts";
+
+const echo: RequestListener = async (request, response) =>
+  response.end(JSON.stringify({ path: request.url, headers: request.headers, body: await text(request) }));
+
+function post(
+  url: string,
+  network: SettingsInput["network"] = {},
+  env = {},
+  request: Partial<HttpRequest> = {},
+) {
+  const transport = httpTransport(resolveSettings({ network: { timeout: "60s", ...network } }).network, env);
+  return transport({ method: "POST", url: `${url}/path?q=1`, body: "héllo", ...request });
+}
+
+async function expectEcho(reply: ReturnType<typeof post>) {
+  const echoed = JSON.parse((await reply).body);
+  expect(echoed).toMatchObject({ path: "/path?q=1", body: "héllo" });
+  return echoed;
+}
+
+describe("without TLS", () => {
+  test("a redirect is a response, and a reply over the limit is refused", async () => {
+    const url = await startSite((_, response) =>
+      response.writeHead(302, { location: "/next" }).end("x".repeat(100)),
+    );
+    expect(await post(url)).toMatchObject({ status: 302, headers: { location: "/next" } });
+    await expect(post(url, {}, {}, { limit: 99 })).rejects.toMatchObject({ code: "BAD_REPLY" });
+  });
+
+  test("a reply that trickles, or is cut short, is no reply", async () => {
+    const trickling = await startSite((_, response) => response.write("a"));
+    await expect(post(trickling, { timeout: "0.2s" })).rejects.toThrow(/did not answer in time/);
+    const cut = await startSite((_, response) => response.write("a", () => response.destroy()));
+    await expect(post(cut)).rejects.toMatchObject({ code: "SERVER_UNREACHABLE" });
+  });
+
+  test("a request ends at its signal, and its connection with it", async () => {
+    const [abort, closed] = [new AbortController(), vi.fn()];
+    const port = await serve(
+      createServer((socket) => socket.on("close", closed).once("data", () => abort.abort())),
+    );
+    await expect(post(`https://127.0.0.1:${port}`, {}, {}, { signal: abort.signal })).rejects.toThrow();
+    await expect.poll(() => closed).toHaveBeenCalled();
+  });
+
+  test("HTTP_PROXY forwards, and its demand for credentials is named", async () => {
+    const [url, proxy] = [await startSite(echo), await startProxy({ credentials: "till:secret" })];
+    await expectEcho(post(url, {}, { http_proxy: `till:secret@${proxy.address}` }));
+    expect(proxy.seen).toEqual([`POST ${url}/path?q=1`]);
+    await expect(post(url, {}, { HTTP_PROXY: proxy.address })).rejects.toMatchObject({
+      code: "PROXY_FAILED",
+    });
+  });
+});
+
+describe.runIf(hasPrograms("openssl"))("with TLS", () => {
+  test("a proxy that inspects TLS works with its CA, and without it the error says so", async () => {
+    const [vendor, company] = [new Certificate("Vendor"), new Certificate("Company")];
+    const url = await startSite(echo, vendor.issue());
+    const proxy = await startProxy({ inspector: await startSite(echo, company.issue()) });
+    const env = { HTTPS_PROXY: `http://${proxy.address}` };
+    await expectEcho(post(url, { ca_file: company.path }, env));
+    for (const signedReply of [false, true]) {
+      await expect(post(url, { ca_file: vendor.path }, env, { signedReply })).rejects.toMatchObject({
+        code: "TLS_UNTRUSTED",
+        remedy: expect.stringContaining("network.ca_file"),
+      });
+    }
+    await expectEcho(post(url, { ca_file: vendor.path }, { ...env, NO_PROXY: "other.test, localhost" }));
+    expect(proxy.seen).toHaveLength(3);
+  });
+
+  test.each(["http", "https"])(
+    "credentials reach an %s proxy, and neither the site nor an error",
+    async (scheme) => {
+      const authority = new Certificate("Root");
+      const url = await startSite(echo, authority.issue());
+      const identity = scheme === "https" ? authority.issue() : undefined;
+      const { address } = await startProxy({ credentials: "corp\\till:p@ss 100%", identity });
+      const through = (credentials: string) =>
+        post(url, { ca_file: authority.path, proxy: `${scheme}://${credentials}@${address}` });
+      const { headers } = await expectEcho(through("corp%5Ctill:p%40ss%20100%"));
+      expect(headers).not.toHaveProperty("proxy-authorization");
+      const error = await through("till:hunter2").catch((thrown) => thrown);
+      expect(error).toMatchObject({ code: "PROXY_FAILED", remedy: expect.stringContaining("credentials") });
+      expect(JSON.stringify(error)).not.toContain("hunter2");
+    },
+  );
+
+  test("a proxy that refuses or stays silent is named", async () => {
+    const url = await startSite(echo, new Certificate("Root").issue());
+    const { address } = await startProxy({ refuse: 403 });
+    await expect(post(url, {}, { HTTPS_PROXY: address })).rejects.toThrow(
+      `proxy ${address}: it answered 403`,
+    );
+    const silent = `127.0.0.1:${await serve(createServer())}`;
+    await expect(post(url, { timeout: "0.2s" }, { HTTPS_PROXY: silent })).rejects.toThrow(/proxy .* in time/);
+  });
+
+  // To a clock in 1970 every certificate is from the future, and to one in 2151 every certificate has expired.
+  describe.each([
+    ["behind", { from: "21900101000000Z" }],
+    ["ahead", { until: "20010101000000Z" }],
+  ])("on a clock that is far %s", (_, dates) => {
+    test("only a request whose reply is signed goes through, directly or by proxy", async () => {
+      const root = new Certificate("Root", { ...dates, extensions: "basicConstraints=CA:true" });
+      const url = await startSite(echo, root.intermediate().issue(dates));
+      for (const env of [{}, { HTTPS_PROXY: (await startProxy()).address }]) {
+        await expectEcho(post(url, { ca_file: root.path }, env, { signedReply: true }));
+        await expect(post(url, { ca_file: root.path }, env)).rejects.toMatchObject({
+          remedy: expect.stringContaining("clock"),
+        });
+      }
+    });
+
+    test("nothing is sent to a certificate that has any other fault", async () => {
+      const root = new Certificate("Root");
+      const clientOnly = "subjectAltName=DNS:localhost\nextendedKeyUsage=clientAuth";
+      const heard = vi.fn(echo);
+      for (const identity of [
+        new Certificate("Root").issue(dates),
+        new Certificate("localhost", dates),
+        root.issue({ ...dates, host: "other.test" }),
+        root.issue({ host: "other.test" }),
+        root.issue({ host: "other.test" }).issue(dates),
+        root.issue({ ...dates, extensions: clientOnly }),
+      ]) {
+        const reply = post(
+          await startSite(heard, identity),
+          { ca_file: root.path },
+          {},
+          { signedReply: true },
+        );
+        await expect(reply).rejects.toMatchObject({ code: "TLS_UNTRUSTED" });
+      }
+      expect(heard).not.toHaveBeenCalled();
+    });
+  });
+
+  test("a CA file is read as Notepad saved it, and one without a certificate is refused", async () => {
+    const [root, ca_file] = [new Certificate("Root"), join(temporaryDirectory(), "ca.pem")];
+    const url = await startSite(echo, root.issue());
+    writeFileSync(ca_file, `\uFEFFOur CA:\r\n  ${root.cert.replaceAll("\n", " \r\n  ")}`, "utf16le");
+    await expectEcho(post(url, { ca_file }));
+    writeFileSync(ca_file, root.key);
+    expect(() => post(url, { ca_file })).toThrow(/holds no certificate/);
+    writeFileSync(ca_file, root.cert.replace(/\n.{8}/, "\n"));
+    expect(() => post(url, { ca_file })).toThrow(/damaged/);
+  });
+});
+
+test.each([
+  ["*", "https://a.test", true],
+  [".vendor.test", "https://licences.vendor.test", true],
+  ["vendor.test", "https://notvendor.test", false],
+  ["VENDOR.test:8443", "https://vendor.test:8443", true],
+  ["vendor.test:8443", "https://vendor.test", false],
+  ["192.0.2.0/24", "https://192.0.2.7", true],
+  ["192.0.2.0/24", "https://198.51.100.7", false],
+  ["::1", "https://[::1]", true],
+])("NO_PROXY=%s exempts %s: %s", (NO_PROXY, url, exempt) => {
+  const proxy = proxyFor(new URL(url), resolveSettings().network, {
+    HTTPS_PROXY: "proxy.test:3128",
+    NO_PROXY,
+  });
+  expect(proxy?.host).toBe(exempt ? undefined : "proxy.test:3128");
+});
