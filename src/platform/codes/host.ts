@@ -1,1 +1,3 @@
-export const HOST = {} as const;
+export const HOST = {
+  SERVICE_FAILED: "The system's service manager is absent, or refused.",
+} as const;

@@ -1,0 +1,103 @@
+import { spawnSync } from "node:child_process";
+import { chmodSync, existsSync, mkdirSync, rmSync, symlinkSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { systemDisk } from "../../platform/disk.ts";
+import { removeFile, replaceFile } from "../../platform/durable.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
+import { type Installer, MARK, type Manager, ownerOf, type Service } from "./service.ts";
+
+/** Where files go. Without `run`, as when an image is being built, no service is started or stopped. */
+export interface Target {
+  root: string;
+  run?: ((command: string[]) => void) | undefined;
+}
+
+export function runCommand([program = "", ...args]: string[]): void {
+  const { status, stderr, error } = spawnSync(program, args, { encoding: "utf8", timeout: 120_000 });
+  if (status === 0) return;
+  throw new LeaseholdError(
+    "SERVICE_FAILED",
+    `${program} ${args.join(" ")} failed: ${error?.message ?? stderr.trim()}`,
+    {
+      remedy: "Run as root. If the service itself does not start, its log and `leasehold doctor` say why.",
+    },
+  );
+}
+
+function installerOf({ installer }: Manager, { root, run }: Target): Installer {
+  if (installer && (!run || existsSync(join(root, installer.sign)))) return installer;
+  throw new LeaseholdError(
+    "SERVICE_FAILED",
+    "This machine does not run a service manager that can be installed into.",
+    {
+      remedy: "`leasehold service print` shows what to set up by hand. To build an image, give --root.",
+    },
+  );
+}
+
+/** Whether we installed the file. Someone else's is never touched. */
+async function isInstalled(path: string): Promise<boolean> {
+  const text = await systemDisk.read(path);
+  if (!text || text.includes(MARK)) return text !== undefined;
+  throw new LeaseholdError("FILE_EXISTS", `${path} was not written by Leasehold, and is left alone.`, {
+    remedy: "Move it away, or give the service another name with app.name.",
+  });
+}
+
+/** A service that is not running refuses to be stopped, which is no failure. */
+function stop(installer: Installer, name: string, { run }: Target): void {
+  for (const command of installer.stop(name)) {
+    try {
+      run?.(command);
+    } catch {}
+  }
+}
+
+/** Makes a directory for the service's user. One that exists keeps its owner and mode. */
+function provide(directory: string, mode: number, { user }: Service, { root, run }: Target): void {
+  const path = join(root, directory);
+  if (existsSync(path)) return;
+  mkdirSync(dirname(path), { recursive: true });
+  mkdirSync(path, { mode });
+  if (user) run?.(["chown", user, path]);
+}
+
+/** Returns the file's path. Installing again replaces it, and restarts the service. */
+export async function install(manager: Manager, service: Service, target: Target): Promise<string> {
+  const { root, run } = target;
+  const { name, user, dataDir, socketDirectory } = service;
+  const installer = installerOf(manager, target);
+  const path = join(root, installer.path(name));
+  if (run && user && existsSync(join(root, dataDir)) && ownerOf(join(root, dataDir)) !== user) {
+    throw new LeaseholdError("PERMISSION_DENIED", `${dataDir} does not belong to ${user}.`, {
+      remedy: "Give it to that user with chown -R, or leave out --user.",
+    });
+  }
+  const replacing = await isInstalled(path);
+  provide(dataDir, 0o700, service, target);
+  if (socketDirectory && !/^(\/var)?\/run\b/.test(socketDirectory))
+    provide(socketDirectory, 0o755, service, target);
+  mkdirSync(dirname(path), { recursive: true });
+  await replaceFile(systemDisk, path, `${manager.render(service)}\n`);
+  chmodSync(path, installer.mode);
+  if (replacing) stop(installer, name, target);
+  if (installer.bootLink) {
+    const link = join(root, installer.bootLink(name));
+    mkdirSync(dirname(link), { recursive: true });
+    rmSync(link, { force: true });
+    symlinkSync(installer.path(name), link);
+  }
+  for (const command of installer.start(name)) run?.(command);
+  return path;
+}
+
+/** Returns the path of the file that it removed, if there was one. The data directory, and so the seat, stays. */
+export async function uninstall(manager: Manager, name: string, target: Target): Promise<string | undefined> {
+  const installer = installerOf(manager, target);
+  const path = join(target.root, installer.path(name));
+  if (!(await isInstalled(path))) return undefined;
+  stop(installer, name, target);
+  if (installer.bootLink) rmSync(join(target.root, installer.bootLink(name)), { force: true });
+  await removeFile(systemDisk, path);
+  return path;
+}

@@ -1,0 +1,45 @@
+import { MARK, type Manager, type Service } from "./service.ts";
+
+const pathOf = (name: string): string => `/Library/LaunchDaemons/${name}.plist`;
+
+function string(text: string): string {
+  return `<string>${text.replace(/[&<>]/g, (character) => `&#${character.charCodeAt(0)};`)}</string>`;
+}
+
+function render({ name, command, environment, user, dataDir }: Service): string {
+  const variables = Object.entries(environment).map(([key, value]) => `  <key>${key}</key>${string(value)}`);
+  const body = [
+    `<key>Label</key>${string(name)}`,
+    "<key>ProgramArguments</key><array>",
+    ...command.map((word) => `  ${string(word)}`),
+    "</array>",
+    "<key>EnvironmentVariables</key><dict>",
+    ...variables,
+    "</dict>",
+    ...(user ? [`<key>UserName</key>${string(user)}`] : []),
+    `<key>StandardErrorPath</key>${string(`${dataDir}/service.log`)}`,
+    "<key>RunAtLoad</key><true/>",
+    "<key>KeepAlive</key><true/>",
+    "<key>ThrottleInterval</key><integer>1</integer>",
+    "<key>AbandonProcessGroup</key><true/>",
+  ];
+  return `<?xml version="1.0" encoding="UTF-8"?>
+<!DOCTYPE plist PUBLIC "-//Apple//DTD PLIST 1.0//EN" "http://www.apple.com/DTDs/PropertyList-1.0.dtd">
+<!-- ${MARK} -->
+<plist version="1.0"><dict>
+  ${body.join("\n  ")}
+</dict></plist>`;
+}
+
+export const launchd: Manager = {
+  dataDirectory: (name) => `/Library/Application Support/${name}`,
+  runDirectory: "/var/run",
+  render,
+  installer: {
+    sign: "/bin/launchctl",
+    path: pathOf,
+    mode: 0o644,
+    start: (name) => [["launchctl", "bootstrap", "system", pathOf(name)]],
+    stop: (name) => [["launchctl", "bootout", `system/${name}`]],
+  },
+};

@@ -1,0 +1,69 @@
+import { MARK, type Manager, type Service } from "./service.ts";
+
+function quote(word: string): string {
+  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
+}
+
+/** The name starts shell variables. */
+function identifier(name: string): string {
+  return name.replace(/\W/g, "_").replace(/^\d/, "_$&");
+}
+
+function render({
+  name: fullName,
+  description,
+  command,
+  environment,
+  user,
+  socketDirectory,
+}: Service): string {
+  const name = identifier(fullName);
+  const variables = Object.entries(environment).map(([variable, value]) => `${variable}=${value}`);
+  const daemon = ["/usr/sbin/daemon", "-f", "-r", "-S", "-T", name, "-P", `/var/run/${name}.pid`];
+  const start = [...daemon, ...(user ? ["-u", user] : []), "/usr/bin/env", ...variables, ...command];
+  const directory = socketDirectory && quote(socketDirectory);
+  const prepare = directory ? `\t[ -d ${directory} ] || install -d -o ${user ?? "root"} ${directory}\n` : "";
+  return `#!/bin/sh
+# ${MARK}
+
+# PROVIDE: ${name}
+# REQUIRE: NETWORKING syslogd
+# BEFORE: DAEMON
+# KEYWORD: shutdown
+
+. /etc/rc.subr
+
+name=${name}
+desc=${quote(description)}
+rcvar=${name}_enable
+pidfile=/var/run/${name}.pid
+command=/usr/sbin/daemon
+start_cmd=${name}_start
+
+${name}_start() {
+${prepare}\t${start.map(quote).join(" ")}
+}
+
+load_rc_config $name
+: "\${${name}_enable:=NO}"
+run_rc_command "$1"`;
+}
+
+export const rcd: Manager = {
+  dataDirectory: (name) => `/var/db/${name}`,
+  runDirectory: "/var/run",
+  render,
+  installer: {
+    sign: "/etc/rc.subr",
+    path: (name) => `/usr/local/etc/rc.d/${identifier(name)}`,
+    mode: 0o755,
+    start: (name) => [
+      ["sysrc", `${identifier(name)}_enable=YES`],
+      ["service", identifier(name), "restart"],
+    ],
+    stop: (name) => [
+      ["service", identifier(name), "onestop"],
+      ["sysrc", "-x", `${identifier(name)}_enable`],
+    ],
+  },
+};

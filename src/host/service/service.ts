@@ -1,0 +1,128 @@
+/** What is to run as a service, whichever system will run it. */
+import { statSync } from "node:fs";
+import { dirname, posix, resolve } from "node:path";
+import { LeaseholdError } from "../../platform/errors.ts";
+import { probeCommand } from "../../platform/host-id.ts";
+import type { Settings } from "../../platform/settings/index.ts";
+
+export type Role = "agent" | "server";
+
+export interface Service {
+  role: Role;
+  name: string;
+  description: string;
+  command: string[];
+  environment: Record<string, string>;
+  dataDir: string;
+  /** Where the check socket is, if not in the data directory. */
+  socketDirectory: string | undefined;
+  /** Undefined for root. */
+  user: string | undefined;
+  sandbox: boolean;
+}
+
+/** One system's way of running services. Its commands are argument arrays. */
+export interface Manager {
+  dataDirectory(name: string): string;
+  runDirectory: string;
+  render(service: Service): string;
+  /** Absent where the text is a script to run by hand. */
+  installer?: Installer;
+}
+
+export interface Installer {
+  /** Exists on a machine that this manager runs. */
+  sign: string;
+  path(name: string): string;
+  mode: number;
+  /** A link to the file, which starts the service at boot. */
+  bootLink?(name: string): string;
+  start(name: string): string[][];
+  stop(name: string): string[][];
+}
+
+/** Tells our files from those that an administrator or a package wrote. */
+export const MARK = "Written by leasehold service install, which may replace it.";
+
+export interface Wishes {
+  role: Role;
+  appName: string;
+  dataDir: string;
+  settings: Settings;
+  /** Node, and the command's script. */
+  program: string[];
+  config?: string | undefined;
+  listen?: string | undefined;
+  user?: string | undefined;
+  sandbox: boolean;
+}
+
+export function serviceName(role: Role, appName: string): string {
+  return role === "agent" ? appName : `${appName}-server`;
+}
+
+/** Undefined for root. */
+export function ownerOf(directory: string): string | undefined {
+  const uid = statSync(directory, { throwIfNoEntry: false })?.uid;
+  return uid ? probeCommand(/(.+)/, "id", "-nu", String(uid)) || String(uid) : undefined;
+}
+
+/** Settings that say where things are. A service would not see them in this shell, and no secret is among them. */
+function inheritedVariables({ app, agent, keystore, network }: Settings): Record<string, string> {
+  const settings = {
+    LEASEHOLD_APP_NAME: app.name,
+    LEASEHOLD_AGENT_HOST_ID_FILE: agent.host_id_file,
+    LEASEHOLD_AGENT_SOCKET: agent.socket && resolve(agent.socket),
+    LEASEHOLD_KEYSTORE_BACKEND: keystore.backend,
+    LEASEHOLD_NETWORK_CA_FILE: network.ca_file,
+  };
+  return Object.fromEntries(
+    Object.entries(settings).flatMap(([name, value]) => (value && process.env[name] ? [[name, value]] : [])),
+  );
+}
+
+/** A group cannot enter the data directory, so a socket that is shared goes among the system's. */
+function socketVariables({ appName, settings: { agent } }: Wishes, manager: Manager): Record<string, string> {
+  if (!agent.socket_group) return {};
+  return {
+    LEASEHOLD_AGENT_SOCKET_GROUP: agent.socket_group,
+    ...(!agent.socket && { LEASEHOLD_AGENT_SOCKET: posix.join(manager.runDirectory, appName, "agent.sock") }),
+  };
+}
+
+export function describeService(wishes: Wishes, manager: Manager): Service {
+  const { role, appName, dataDir, settings, config, listen, sandbox, user = ownerOf(dataDir) } = wishes;
+  const isAgent = role === "agent";
+  const flags = {
+    "--data-dir": dataDir,
+    "--config": config && resolve(config),
+    ...(isAgent ? { "--vendor": settings.agent.vendor } : { "--listen": listen }),
+  };
+  const args = Object.entries(flags).flatMap(([flag, value]) => (value ? [flag, value] : []));
+  const command = [...wishes.program, role, "start", ...args];
+  const environment = isAgent ? { ...inheritedVariables(settings), ...socketVariables(wishes, manager) } : {};
+  const socket = isAgent ? (environment.LEASEHOLD_AGENT_SOCKET ?? settings.agent.socket) : undefined;
+  if ([...command, ...Object.values(environment), socket ?? ""].some((word) => /\p{Cc}/u.test(word))) {
+    throw new LeaseholdError(
+      "USAGE",
+      "A service's paths and settings cannot hold line breaks or control characters.",
+    );
+  }
+  if (user !== undefined && !/^\w[\w.-]{0,31}$/.test(user)) {
+    throw new LeaseholdError(
+      "USAGE",
+      "A user's name has letters, digits, dots, dashes and underscores only.",
+    );
+  }
+  return {
+    role,
+    name: serviceName(role, appName),
+    description: `Licence ${role} of ${appName}`,
+    command,
+    environment,
+    dataDir,
+    socketDirectory: socket && dirname(resolve(socket)),
+    user: user === "root" ? undefined : user,
+    sandbox,
+  };
+}
