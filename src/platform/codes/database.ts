@@ -1,1 +1,17 @@
-export const DATABASE = {} as const;
+export const DATABASE = {
+  DATABASE_NOT_ENCRYPTED: "The file is a plaintext SQLite database.",
+  DATABASE_KEY_LOST: "The database is there, and the keystore holds no key for it.",
+  DATABASE_UNDECRYPTABLE: "The database does not decrypt: it has another key, or is no database at all.",
+  DATABASE_CORRUPT: "The database decrypts, but some of its pages are damaged.",
+  ENCRYPTION_UNAVAILABLE: "The SQLite driver was built without encryption, and ignores the key.",
+  REKEY_PRECONDITION_FAILED: "A rekey was deferred, and nothing changed. `details.check` says why.",
+  REKEY_FAILED: "A rekey could not be completed.",
+  SQL_FAILED: "SQLite refused a statement. `details.sqlite_code` is its own code.",
+  SNAPSHOT_INVALID: "A snapshot's key is empty or too long, or its value is not JSON.",
+  SNAPSHOT_TOO_LARGE: "A snapshot is over the size limit.",
+  SNAPSHOT_NOT_FOUND: "There is no snapshot under that key.",
+  SNAPSHOT_QUOTA_EXCEEDED: "The account holds as many snapshots as the server allows.",
+  NOT_SIGNED_IN: "Syncing needs a server and an account token.",
+  ACCOUNT_TOKEN_INVALID: "The account token is malformed, or is not this server's.",
+  ACCOUNT_TOKEN_EXPIRED: "The account token has expired.",
+} as const;

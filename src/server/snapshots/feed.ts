@@ -1,0 +1,28 @@
+import { newId } from "../../protocol/snapshots.ts";
+import type { Context } from "../context.ts";
+import type { Feed } from "./tables.ts";
+
+/** Locks the account's feed, so that sequence numbers are committed in their order. Makes it on first use. */
+export async function lockFeed(context: Context, account: string): Promise<Feed> {
+  const { db, installation } = context;
+  const query = db.selectFrom("snapshot_feeds").selectAll().where("account", "=", account).forUpdate();
+  const feed = await query.executeTakeFirst();
+  if (feed) return feed.server_epoch === installation.epoch ? feed : beginEpoch(context, feed);
+  const counts = { sequence: 0, horizon: 0, snapshots: 0, deletions: 0 };
+  await db
+    .insertInto("snapshot_feeds")
+    .values({ account, epoch: newId(), server_epoch: installation.epoch, ...counts })
+    .onConflict((conflict) => conflict.doNothing())
+    .execute();
+  return query.executeTakeFirstOrThrow();
+}
+
+export function beginEpoch(context: Context, feed: Feed): Promise<Feed> {
+  return saveFeed(context, { ...feed, epoch: newId(), server_epoch: context.installation.epoch });
+}
+
+export async function saveFeed({ db }: Context, feed: Feed): Promise<Feed> {
+  const { account, ...changes } = feed;
+  await db.updateTable("snapshot_feeds").set(changes).where("account", "=", account).execute();
+  return feed;
+}

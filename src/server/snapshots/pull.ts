@@ -1,0 +1,39 @@
+import {
+  MAX_PAGE_SNAPSHOTS,
+  PAGE_BUDGET,
+  type PullReply,
+  type PullRequest,
+  type Snapshot,
+} from "../../protocol/snapshots.ts";
+import type { Context } from "../context.ts";
+import { beginEpoch, lockFeed } from "./feed.ts";
+import type { SnapshotRow } from "./tables.ts";
+
+export function snapshotOf({ key, value, revision, edit }: SnapshotRow): Snapshot {
+  return { key, value, revision: JSON.parse(revision), edit };
+}
+
+/** The next page of changes. A device from another epoch gets the first. */
+export async function pull(context: Context, account: string, request: PullRequest): Promise<PullReply> {
+  let feed = await lockFeed(context, account);
+  // A device that is ahead of the server proves a restore that the server was not told about.
+  if (request.epoch === feed.epoch && request.after > feed.sequence) feed = await beginEpoch(context, feed);
+  const after = request.epoch === feed.epoch ? request.after : 0;
+  const changes = context.db
+    .selectFrom("snapshots")
+    .where("account", "=", account)
+    .where("sequence", ">", after)
+    .orderBy("sequence");
+  const ahead = await changes
+    .select(["sequence", "weight"])
+    .limit(MAX_PAGE_SNAPSHOTS + 1)
+    .execute();
+  let [count, weight] = [0, 0];
+  while (count < Math.min(ahead.length, MAX_PAGE_SNAPSHOTS) && weight < PAGE_BUDGET) {
+    weight += ahead[count++]?.weight ?? 0;
+  }
+  const rows = count === 0 ? [] : await changes.selectAll().limit(count).execute();
+  const more = count < ahead.length;
+  const next = more ? (rows.at(-1)?.sequence ?? after) : feed.sequence;
+  return { epoch: feed.epoch, horizon: feed.horizon, snapshots: rows.map(snapshotOf), next, more };
+}

@@ -1,0 +1,107 @@
+import { createHmac } from "node:crypto";
+import { z } from "zod";
+import { ERROR_CODES } from "../../platform/codes/index.ts";
+import { DAY } from "../../platform/duration.ts";
+import { TELEMETRY_PATH } from "../../protocol/snapshots.ts";
+import {
+  DEFERRAL_REASONS,
+  MAX_EVENTS_PER_REPORT,
+  REKEY_STANDINGS,
+  STORAGE_TIERS,
+} from "../../protocol/snapshots-telemetry.ts";
+import { authenticateAccount } from "../accounts/token.ts";
+import { readInput } from "../api/input.ts";
+import { json, type Route } from "../api/route.ts";
+import type { Context } from "../context.ts";
+import { lockName } from "../store/store.ts";
+
+/** So that one account cannot raise an alert by inventing devices. */
+const MAX_DEVICES_PER_ACCOUNT = 100;
+const DEFERRED = "resume_local_rekey_deferred";
+const REKEY_FAILED = "resume_local_rekey_failure";
+
+const label = z.string().regex(/^[\w.+ -]{1,40}$/);
+
+const reportSchema = z.object({
+  device: z.string().regex(/^[0-9a-f]{32}$/),
+  platform: label,
+  app_version: label,
+  storage_tier: z.enum(STORAGE_TIERS),
+  status: z.enum(REKEY_STANDINGS),
+  events: z
+    .array(
+      z.object({
+        sequence: z.number().int().min(1),
+        event: z.string().regex(/^resume_local_(rekey_deferred|(rekey|rehydrate)_(start|success|failure))$/),
+        reason: z.enum(DEFERRAL_REASONS).optional(),
+        // Anything but one of our codes might be a message, and a message might hold personal data.
+        error_class: z
+          .string()
+          .transform((code) => (Object.hasOwn(ERROR_CODES, code) ? code : "INTERNAL"))
+          .optional(),
+      }),
+    )
+    .max(MAX_EVENTS_PER_REPORT),
+});
+
+type Report = z.output<typeof reportSchema>;
+
+export const intake: Route = {
+  method: "POST",
+  path: TELEMETRY_PATH,
+  needsClock: true,
+  async handle(server, request) {
+    const account = await authenticateAccount(server, request);
+    const report = readInput(reportSchema, request);
+    const reporter = createHmac("sha256", server.wrapper.derive("telemetry")).update(account).digest("hex");
+    return json({ counted: await server.transaction((context) => record(context, reporter, report)) });
+  },
+};
+
+async function record(context: Context, reporter: string, { events, ...device }: Report): Promise<number> {
+  const now = context.clock.now();
+  await lockName(context, `telemetry ${reporter}`);
+  const known = await context.db
+    .selectFrom("telemetry_devices")
+    .selectAll()
+    .where("reporter", "=", reporter)
+    .execute();
+  const before = known.find((row) => row.device === device.device);
+  if (!before && known.length >= MAX_DEVICES_PER_ACCOUNT) return 0;
+  const fresh = events.filter(({ sequence }) => sequence > (before?.sequence ?? 0));
+  const has = (name: string): boolean => fresh.some(({ event }) => event === name);
+  const row = {
+    ...device,
+    reporter,
+    sequence: Math.max(before?.sequence ?? 0, ...fresh.map(({ sequence }) => sequence)),
+    seen_at: now,
+    deferred_at: has(DEFERRED) ? now : (before?.deferred_at ?? 0),
+    failed_at: has(REKEY_FAILED) ? now : (before?.failed_at ?? 0),
+  };
+  await context.db
+    .insertInto("telemetry_devices")
+    .values(row)
+    .onConflict((conflict) => conflict.columns(["reporter", "device"]).doUpdateSet(row))
+    .execute();
+  await count(context, fresh, now - (now % DAY));
+  return fresh.length;
+}
+
+async function count({ db }: Context, events: Report["events"], day: number): Promise<void> {
+  const kinds = events.map(({ event, reason, error_class }) => `${event} ${reason ?? error_class ?? ""}`);
+  // In one order for everyone, or two reports could deadlock on these rows.
+  const rows = [...new Set(kinds)].sort().map((kind) => {
+    const [event = "", detail = ""] = kind.split(" ");
+    return { day, event, detail, count: kinds.filter((other) => other === kind).length };
+  });
+  if (rows.length === 0) return;
+  await db
+    .insertInto("telemetry_counts")
+    .values(rows)
+    .onConflict((conflict) =>
+      conflict
+        .columns(["day", "event", "detail"])
+        .doUpdateSet((row) => ({ count: row("telemetry_counts.count", "+", row.ref("excluded.count")) })),
+    )
+    .execute();
+}
