@@ -1,11 +1,30 @@
 // The client as a package of its own in dist/leasehold-client/: no dependencies, ESM and CommonJS, with types.
 import { cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { bundle, plainBuiltins } from "../bundle.js";
+import { build } from "esbuild";
 
 const OUT = "dist/leasehold-client";
-const entryPoints = ["src/client/index.ts"];
 const { version, license, engines } = JSON.parse(readFileSync("package.json", "utf8"));
+
+/** Importing one of Node's modules as ESM evaluates every getter on it, which loads much that nobody asked for. */
+const plainBuiltins = {
+  name: "plain-builtins",
+  setup({ onResolve, onLoad }) {
+    onResolve({ filter: /^node:/ }, ({ path }) => ({ path, namespace: "builtin" }));
+    onLoad({ filter: /./, namespace: "builtin" }, ({ path }) => ({
+      contents: [
+        `const member = (name) => process.getBuiltinModule("${path}")[name];`,
+        ...Object.keys(process.getBuiltinModule(path)).map(
+          (name) => `export const ${name} = /* @__PURE__ */ member("${name}");`,
+        ),
+      ].join("\n"),
+    }));
+  },
+};
+
+function bundle(options) {
+  return build({ entryPoints: ["src/client/index.ts"], bundle: true, platform: "node", target: "node20.20", ...options });
+}
 
 /** A declaration file and all that it refers to, by their paths in dist/. */
 function declarations(file, found = new Set()) {
@@ -29,7 +48,7 @@ const conditions = (format) => ({
 mkdirSync(OUT, { recursive: true });
 for (const format of ["esm", "cjs"]) {
   const plugins = format === "esm" ? [plainBuiltins] : [];
-  await bundle({ entryPoints, format, plugins, outfile: join(OUT, format, "client/index.js") });
+  await bundle({ format, plugins, outfile: join(OUT, format, "client/index.js") });
   for (const file of declarations("client/index.d.ts")) cpSync(join("dist", file), join(OUT, format, file));
 }
 writeJson(join(OUT, "cjs/package.json"), { type: "commonjs" });
@@ -56,7 +75,6 @@ const sharedErrors = {
   },
 };
 await bundle({
-  entryPoints,
   format: "esm",
   plugins: [plainBuiltins, sharedErrors],
   outfile: "dist/client/index.js",

@@ -27,7 +27,8 @@ const COMMANDS: Record<string, string> = {
 
 type Load = (name: string) => Promise<{ define(command: Command): void }>;
 
-export async function runProgram(load: Load): Promise<void> {
+/** `names` are the commands that this build has. */
+export async function runProgram(load: Load, names = Object.keys(COMMANDS)): Promise<void> {
   const program = new Command("leasehold")
     .description("Licensing for software that runs on other people's machines.")
     .version(VERSION)
@@ -38,6 +39,7 @@ export async function runProgram(load: Load): Promise<void> {
   try {
     const [first, second] = process.argv.slice(2);
     for (const [name, summary] of Object.entries(COMMANDS)) {
+      if (!names.includes(name)) continue;
       const command = program.command(name).description(summary);
       if (name !== (first === "help" ? second : first)) continue;
       const { define } = await load(name);

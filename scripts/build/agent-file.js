@@ -1,0 +1,43 @@
+// The commands for a customer's machine as one file that needs only Node: dist/leasehold-agent.cjs.
+import { existsSync } from "node:fs";
+import { build } from "esbuild";
+
+const COMMANDS = ["agent", "audit", "check", "content", "doctor", "files", "keystore", "run", "secret", "service", "token"].filter((name) => existsSync(`dist/cli/commands/${name}.js`));
+
+/** A few of those commands have a vendor's half, which would bring in the whole server. */
+const withoutServer = {
+  name: "without-server",
+  setup({ onLoad }) {
+    onLoad({ filter: /dist[\\/]server[\\/]node\.js$/ }, () => ({
+      contents: `
+        import { LeaseholdError } from "../platform/errors.js";
+        export function withNode() {
+          throw new LeaseholdError("USAGE", "This file holds the agent, and no server.", {
+            remedy: "Give --server URL, or use the leasehold package.",
+          });
+        }`,
+    }));
+  },
+};
+
+await build({
+  stdin: {
+    resolveDir: "dist/cli",
+    contents: `
+      import { runProgram } from "./program.js";
+      const commands = { ${COMMANDS.map((name) => `${name}: () => import("./commands/${name}.js")`)} };
+      runProgram((name) => commands[name](), Object.keys(commands));`,
+  },
+  outfile: "dist/leasehold-agent.cjs",
+  bundle: true,
+  platform: "node",
+  format: "cjs",
+  target: "node20.20",
+  // Node holds the source in memory for as long as the agent runs.
+  minifyWhitespace: true,
+  lineLimit: 200,
+  banner: { js: '#!/usr/bin/env node\n"use strict";\nconst fileUrl = require("node:url").pathToFileURL(__filename).href;' },
+  define: { "import.meta.url": "fileUrl" },
+  external: ["@napi-rs/keyring", "better-sqlite3-multiple-ciphers"],
+  plugins: [withoutServer],
+});
