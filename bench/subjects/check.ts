@@ -38,7 +38,9 @@ function version1(path: string, request: () => string, expected: string): Batch 
       (index) =>
         new Promise((resolve, reject) => {
           const socket = dial(path).on("error", reject);
-          socket.once("data", (reply) => (reply.includes(expected) ? resolve(socket.destroy()) : reject(`${reply}`)));
+          socket.once("data", (reply) =>
+            reply.includes(expected) ? resolve(socket.destroy()) : reject(`${reply}`),
+          );
           socket.write(requests[index]);
         }),
     );
@@ -73,7 +75,13 @@ export async function run(): Promise<void> {
     const { ipc_secret } = JSON.parse(readFileSync(site.vendor, "utf8"));
     const key = v1Key(ipc_secret, readHostId(site.hostIdFile), hostname());
     const request = (): string => {
-      const fields = { op: "CHECK", package: "pro", ts: Math.floor(Date.now() / 1000), nonce: randomUUID(), sig: "" };
+      const fields = {
+        op: "CHECK",
+        package: "pro",
+        ts: Math.floor(Date.now() / 1000),
+        nonce: randomUUID(),
+        sig: "",
+      };
       const sig = createHmac("sha256", key).update(JSON.stringify(fields)).digest("hex");
       return `${JSON.stringify({ ...fields, sig })}\n`;
     };
@@ -91,7 +99,12 @@ export async function run(): Promise<void> {
         echoed = resolve;
         socket.write(line);
       });
-    await compare("version 2 checks by the client", () => rateOf(checked), () => rateOf(echo), 40);
+    await compare(
+      "version 2 checks by the client",
+      () => rateOf(checked),
+      () => rateOf(echo),
+      40,
+    );
     socket.destroy();
     session.close();
   } finally {

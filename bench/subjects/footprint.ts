@@ -16,7 +16,10 @@ const IDLE_FOR = 20_000;
 const DIST = dirname(dirname(COMMAND));
 
 const node = (...args: string[]): string => execFileSync(process.execPath, args, { encoding: "utf8" });
-const starting = (...args: string[]) => () => timed(() => node(...args));
+const starting =
+  (...args: string[]) =>
+  () =>
+    timed(() => node(...args));
 const ms = (value: number): string => `${value.toFixed(1)} ms`;
 const mb = (value: number): string => `${value.toFixed(1)} MB`;
 
@@ -32,14 +35,21 @@ async function idleMemory(site: Deployment, agent: Child): Promise<void> {
 }
 
 async function commandStart({ dataDir }: Deployment): Promise<void> {
-  const [ours, base] = await inTurns(ROUNDS, starting(COMMAND, "check", "pro", "--data-dir", dataDir), starting("-e", "0"));
+  const [ours, base] = await inTurns(
+    ROUNDS,
+    starting(COMMAND, "check", "pro", "--data-dir", dataDir),
+    starting("-e", "0"),
+  );
   report("leasehold check, against node -e 0", ours / base, "x", `${ms(ours)}, ${ms(base)}`, { atMost: 2 });
 }
 
 async function clientImport({ directory }: Deployment, name: string, entry: string): Promise<void> {
   const programs = [`import "${pathToFileURL(join(DIST, entry))}";`, ""].map((first, index) => {
     const path = join(directory, `program-${index}.mjs`);
-    writeFileSync(path, `${first}\nprocess.getBuiltinModule("fs").writeSync(1, String(process.memoryUsage.rss()));`);
+    writeFileSync(
+      path,
+      `${first}\nprocess.getBuiltinModule("fs").writeSync(1, String(process.memoryUsage.rss()));`,
+    );
     return path;
   });
   const [ours, base] = await inTurns(ROUNDS, ...programs.map((path) => starting(path)));
@@ -61,12 +71,15 @@ async function reaction(site: Deployment, agent: Child): Promise<void> {
     await until("the service to start", () => pid() > 0 && isAlive(pid()));
     const stopped = until("the service to stop", () => !isAlive(pid()) && Date.now());
     await site.order("suspend");
-    const learntAt = Date.parse([...agent.stderr.matchAll(/"time":"([^"]+)".*"reason":"suspended"/g)][round][1]);
+    const learntAt = Date.parse(
+      [...agent.stderr.matchAll(/"time":"([^"]+)".*"reason":"suspended"/g)][round][1],
+    );
     stops.push(Number(await stopped) - learntAt);
     pushes.push(pushedAt - learntAt);
   }
   watcher.close();
-  const slowest = (times: number[]) => [Math.max(...times), " ms", `slowest of 5, median ${median(times)} ms`] as const;
+  const slowest = (times: number[]) =>
+    [Math.max(...times), " ms", `slowest of 5, median ${median(times)} ms`] as const;
   report("a watcher hears of a no", ...slowest(pushes), { atMost: 100 });
   report("the watchdog has stopped a service", ...slowest(stops), { atMost: 1000 });
 }
@@ -78,6 +91,8 @@ stop = ["sh", "-c", "kill $(cat service.pid)"]
 status = ["sh", "-c", "ps -o stat= -p $(cat service.pid) | grep -qv Z"]`;
 
 export async function run(): Promise<void> {
+  // It makes every start of Node read the system's certificates, which would flatter the ratios.
+  delete process.env.NODE_EXTRA_CA_CERTS;
   const site = new Deployment();
   try {
     await site.start("--package pro");

@@ -2,7 +2,19 @@
 import { existsSync } from "node:fs";
 import { build } from "esbuild";
 
-const COMMANDS = ["agent", "audit", "check", "content", "doctor", "files", "keystore", "run", "secret", "service", "token"].filter((name) => existsSync(`dist/cli/commands/${name}.js`));
+const COMMANDS = [
+  "agent",
+  "audit",
+  "check",
+  "content",
+  "doctor",
+  "files",
+  "keystore",
+  "run",
+  "secret",
+  "service",
+  "token",
+].filter((name) => existsSync(`dist/cli/commands/${name}.js`));
 
 /** A few of those commands have a vendor's half, which would bring in the whole server. */
 const withoutServer = {
@@ -36,7 +48,9 @@ await build({
   // Node holds the source in memory for as long as the agent runs.
   minifyWhitespace: true,
   lineLimit: 200,
-  banner: { js: '#!/usr/bin/env node\n"use strict";\nconst fileUrl = require("node:url").pathToFileURL(__filename).href;' },
+  banner: {
+    js: '#!/usr/bin/env node\n"use strict";\nconst fileUrl = require("node:url").pathToFileURL(__filename).href;',
+  },
   define: { "import.meta.url": "fileUrl" },
   external: ["@napi-rs/keyring", "better-sqlite3-multiple-ciphers"],
   plugins: [withoutServer],

@@ -23,7 +23,13 @@ const plainBuiltins = {
 };
 
 function bundle(options) {
-  return build({ entryPoints: ["src/client/index.ts"], bundle: true, platform: "node", target: "node20.20", ...options });
+  return build({
+    entryPoints: ["src/client/index.ts"],
+    bundle: true,
+    platform: "node",
+    target: "node20.20",
+    ...options,
+  });
 }
 
 /** A declaration file and all that it refers to, by their paths in dist/. */

@@ -23,7 +23,15 @@ export class Deployment {
     await this.asVendor("server", "init", "--url", `http://${listen}`);
     this.server = this.node([COMMAND, "server", "start", "--data-dir", "vendor", "--listen", listen]);
     await this.server.said(/listening/);
-    const issued = await this.asVendor("license", "issue", "--customer", "Acme", ...flags.split(" "), "-o", this.licenseFile);
+    const issued = await this.asVendor(
+      "license",
+      "issue",
+      "--customer",
+      "Acme",
+      ...flags.split(" "),
+      "-o",
+      this.licenseFile,
+    );
     this.key = issued.license_key;
     return this;
   }
@@ -37,7 +45,10 @@ export class Deployment {
   }
 
   /** Resolves once the agent says yes to `name`. */
-  async startAgent(name: string, { command = COMMAND, flags = [] as string[], env = {} } = {}): Promise<Child> {
+  async startAgent(
+    name: string,
+    { command = COMMAND, flags = [] as string[], env = {} } = {},
+  ): Promise<Child> {
     const { dataDir, vendor, licenseFile } = this;
     const start = ["agent", "start", "--data-dir", dataDir, "--vendor", vendor, "--license", licenseFile];
     const agent = this.node([command, ...start, ...flags], { env });
