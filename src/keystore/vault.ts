@@ -93,7 +93,7 @@ export function openValue(vault: Vault, key: Buffer, name: string): Buffer {
     `The ${vault.backend} keystore holds a ${name} of ${vault.namespace} that does not decrypt.`,
     {
       remedy: isHostBound(vault)
-        ? "keystore.enc is damaged, or the host id or application name has changed. The agent sets it aside and recovers its seat from the server."
+        ? "keystore.enc is damaged, or the host id or application name has changed. Put that right, or run `leasehold agent activate`, which sets it aside and starts afresh."
         : RESTORE_REMEDY,
     },
   );

@@ -140,12 +140,18 @@ describe.runIf(hasSecretService())("the os backend", () => {
     await expectRefusal(context, "KEYSTORE_LOCKED", /gives nothing back/);
   });
 
-  test("says reset when a working keyring has lost the key", async () => {
+  test("says reset when a working keyring has lost the key, unless the desktop has changed", async () => {
     const service = await useKeyring();
+    vi.stubEnv("XDG_CURRENT_DESKTOP", "GNOME");
     const context = contextFor();
     await store(context);
     await service.tool(["clear", "service", "acme"]);
     await expectRefusal(context, "KEYSTORE_RESET", /has no item/);
+    vi.stubEnv("XDG_CURRENT_DESKTOP", "KDE");
+    await expect(read(context)).rejects.toMatchObject({
+      code: "KEYSTORE_UNREACHABLE",
+      message: expect.stringMatching(/os keystore.*GNOME/),
+    });
   });
 
   test("is chosen by auto where it answers, and a choice made without it stands", async () => {

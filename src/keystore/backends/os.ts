@@ -26,6 +26,29 @@ export async function proveOsKeystore(context: KeystoreContext): Promise<void> {
   });
 }
 
+function currentDesktop(): string {
+  return process.env.XDG_CURRENT_DESKTOP ?? "";
+}
+
+/** Each desktop brings a keyring of its own, so a key that this one lacks may be safe in another's. */
+function absent({ service, account }: Item, desktop: string): LeaseholdError {
+  const message = `The os keystore works, but has no item ${account} of ${service}.`;
+  if (desktop && desktop !== currentDesktop()) {
+    return new LeaseholdError(
+      "KEYSTORE_UNREACHABLE",
+      `${message} It was stored under the ${desktop} desktop.`,
+      {
+        remedy:
+          "Log in to that desktop, and run `leasehold keystore migrate --to file`. If it is gone, add --set-aside and run that here.",
+      },
+    );
+  }
+  return new LeaseholdError("KEYSTORE_RESET", message, {
+    remedy:
+      "The keyring was reset, or is another user's. Go back to it, or run `leasehold keystore recovery restore`.",
+  });
+}
+
 export function osHolder(context: KeystoreContext): KeyHolder {
   /** A keystore that is locked or starting may find nothing, so only one that provably works is believed. */
   async function lookAgain(item: Item): Promise<unknown> {
@@ -38,22 +61,13 @@ export function osHolder(context: KeystoreContext): KeyHolder {
     async keep(key) {
       const item = newItem(context, "keys");
       await callKeyring(context, "setPassword", item, key.toString("base64"));
-      return { ...item, directory: context.dataDir };
+      return { ...item, directory: context.dataDir, desktop: currentDesktop() };
     },
 
-    async fetch({ service = "", account = "" }) {
+    async fetch({ service = "", account = "", desktop = "" }) {
       const item = { service, account };
       const text = (await callKeyring(context, "getPassword", item)) ?? (await lookAgain(item));
-      if (typeof text !== "string") {
-        throw new LeaseholdError(
-          "KEYSTORE_RESET",
-          `The os keystore works, but has no item ${account} of ${service}.`,
-          {
-            remedy:
-              "The keyring was reset, or is another user's or another desktop's. Go back to it, or run `leasehold keystore recovery restore`.",
-          },
-        );
-      }
+      if (typeof text !== "string") throw absent(item, desktop);
       const key = Buffer.from(text, "base64");
       if (key.length === 32) return key;
       throw new LeaseholdError(
