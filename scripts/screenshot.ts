@@ -1,0 +1,68 @@
+// Makes docs/console.png from a made-up fleet: npm run build && npx tsx scripts/screenshot.ts
+// Given a directory, it saves every page there instead: wide and on a phone, light and dark.
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import type { Page } from "playwright-core";
+import { DAY } from "../src/platform/duration.ts";
+import { resolveSettings } from "../src/platform/settings/index.ts";
+import { loadVendor } from "../src/protocol/vendor.ts";
+import { listen } from "../src/server/http/listen.ts";
+import { openNode } from "../src/server/node.ts";
+import { initialize } from "../src/server/operations/initialize.ts";
+import { launchChromium, settled, signIn } from "../test/console/chromium.ts";
+import { SAMPLE_DAYS, seedFleet } from "../test/console/sample-fleet.ts";
+import { FakeClock } from "../test/support/fake-clock.ts";
+import type { WireMachine } from "../test/support/wire-machine.ts";
+
+const LOOKS = [
+  { name: "wide", width: 1280, height: 800, colorScheme: "light" },
+  { name: "dark", width: 1280, height: 800, colorScheme: "dark" },
+  { name: "phone", width: 375, height: 740, colorScheme: "light" },
+] as const;
+
+async function saveEveryPage(
+  page: Page,
+  url: string,
+  machine: WireMachine,
+  directory: string,
+): Promise<void> {
+  const sections = await page
+    .locator("nav a")
+    .evaluateAll((links) => links.map((link) => link.getAttribute("href")));
+  const places = [...sections, `#/licenses/${machine.licenseKey}`, `#/machines/${machine.id}`];
+  for (const { name, width, height, colorScheme } of LOOKS) {
+    await page.setViewportSize({ width, height });
+    await page.emulateMedia({ colorScheme });
+    for (const [index, place] of places.entries()) {
+      await page.goto(`${url}/${place}`);
+      await settled(page);
+      await page.screenshot({ path: join(directory, `${name}-${index}.png`), fullPage: true });
+    }
+  }
+}
+
+const clock = new FakeClock(Date.now() - SAMPLE_DAYS * DAY);
+const place = {
+  dataDir: mkdtempSync(join(tmpdir(), "lh-")),
+  settings: resolveSettings({}, undefined, {}),
+  clock,
+};
+const made = await initialize(place, "https://licensing.example.com");
+const node = await openNode(place);
+const listener = await listen(node, { host: "127.0.0.1", port: 0 });
+const browser = await launchChromium();
+try {
+  const [, lockedOut] = await seedFleet({ ...node, clock, vendor: loadVendor(made.vendor_file) }, 72);
+  const page = await browser.newPage({ viewport: { width: 1280, height: 1000 } });
+  await signIn(page, listener.url, made.admin_token);
+  await settled(page);
+  const directory = process.argv[2];
+  if (directory) await saveEveryPage(page, listener.url, lockedOut, directory);
+  else await page.screenshot({ path: "docs/console.png", fullPage: true });
+} finally {
+  await browser.close();
+  await listener.close();
+  await node.close();
+  rmSync(place.dataDir, { recursive: true });
+}

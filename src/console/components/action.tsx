@@ -1,0 +1,128 @@
+import { type ComponentChildren, isValidElement, type VNode } from "preact";
+import { useId, useLayoutEffect, useRef, useState } from "preact/hooks";
+import type { Role } from "../../server/admin/roles.ts";
+import { useMay } from "../roles.ts";
+import { Form } from "./form.tsx";
+import { Failure } from "./loaded.tsx";
+import { announce } from "./toast.tsx";
+
+interface ButtonProps {
+  label: string;
+  /** The least role that sees the button. */
+  needs: Role;
+  look?: "primary" | "danger";
+}
+
+interface ActionProps extends ButtonProps {
+  title: string;
+  /** The label of the button that does it, if it is not the same. */
+  confirm?: string;
+  /** Returns a sentence to announce, or something that has to stay on the screen until it is read. */
+  run(form: FormData): Promise<string | VNode>;
+  children: ComponentChildren;
+}
+
+/** A button that asks first. */
+export function Action(props: ActionProps): VNode | null {
+  const [open, setOpen] = useState(false);
+  if (!useMay(props.needs)) return null;
+  return (
+    <>
+      <button type="button" class={props.look} aria-haspopup="dialog" onClick={() => setOpen(true)}>
+        {props.label}
+      </button>
+      {open && <Question {...props} onClose={() => setOpen(false)} />}
+    </>
+  );
+}
+
+function Question({
+  title,
+  label,
+  confirm,
+  look,
+  run,
+  children,
+  onClose,
+}: ActionProps & { onClose(): void }): VNode {
+  const [outcome, setOutcome] = useState<VNode>();
+  const [dialog, close] = useModal(outcome);
+
+  async function submit(form: FormData): Promise<void> {
+    const result = await run(form);
+    if (isValidElement(result)) return setOutcome(result);
+    announce(result);
+    close();
+  }
+
+  // Cancel comes first, so that it has the focus in a dialog without fields.
+  const buttons = (
+    <>
+      <button type="button" onClick={close}>
+        Cancel
+      </button>
+      <button type="submit" class={look === "danger" ? "primary danger" : "primary"}>
+        {confirm ?? label}
+      </button>
+    </>
+  );
+  const heading = useId();
+  return (
+    <dialog ref={dialog} aria-labelledby={heading} onClose={onClose}>
+      <div class="stack">
+        <h2 id={heading}>{title}</h2>
+        {outcome ?? (
+          <Form submit={submit} buttons={buttons}>
+            {children}
+          </Form>
+        )}
+        {outcome && (
+          <footer class="row">
+            <button type="button" class="primary" onClick={close}>
+              Done
+            </button>
+          </footer>
+        )}
+      </div>
+    </dialog>
+  );
+}
+
+/** The browser's own modal dialog keeps the focus inside, closes on Escape and gives the focus back. */
+function useModal(outcome: VNode | undefined) {
+  const dialog = useRef<HTMLDialogElement>(null);
+  useLayoutEffect(() => dialog.current?.showModal(), []);
+  useLayoutEffect(() => outcome && dialog.current?.querySelector("button")?.focus(), [outcome]);
+  return [dialog, (): void => dialog.current?.close()] as const;
+}
+
+/** A button for what is harmless, and so is done at once. */
+export function QuickAction({
+  label,
+  needs,
+  look,
+  run,
+}: ButtonProps & { run(): Promise<string> }): VNode | null {
+  const [{ busy, error }, setState] = useState<{ busy?: boolean; error?: unknown }>({});
+  if (!useMay(needs)) return null;
+
+  async function onClick(): Promise<void> {
+    if (busy) return;
+    setState({ busy: true });
+    try {
+      announce(await run());
+      setState({});
+    } catch (error) {
+      setState({ error });
+    }
+  }
+
+  return (
+    <>
+      <button type="button" class={look} aria-disabled={busy} onClick={onClick}>
+        {label}
+      </button>
+      <Failure error={error} />
+    </>
+  );
+}

@@ -1,0 +1,33 @@
+import type { VNode } from "preact";
+import { MINUTE } from "../../platform/duration.ts";
+import type { ServerStatus } from "../../server/operations/status.ts";
+import { change } from "../api.ts";
+import { exactTime } from "../format.ts";
+import { useQuery } from "../query.ts";
+import { Action } from "./action.tsx";
+import { Notice, Sentence } from "./text.tsx";
+
+/** Shown on every page, because no machine is answered while it lasts. */
+export function ClockDoubt(): VNode | null {
+  const status = useQuery<ServerStatus>("/status", MINUTE).data;
+  if (!status?.clock_doubt) return null;
+  const run = (): Promise<string> => change("POST", "/clock/confirm").then(() => "Clock confirmed.");
+  return (
+    <Notice tone="bad" title="The server doubts its clock, and is not answering machines.">
+      <div class="row apart">
+        <p>
+          Correct the clock, or have an owner confirm it: <Sentence text={status.clock_doubt} />.
+        </p>
+        <Action
+          label="Confirm clock"
+          title="Is the server's clock right?"
+          needs="owner"
+          look="danger"
+          run={run}
+        >
+          <p>It says {exactTime(status.time)}. If that is in the future, licences will expire early.</p>
+        </Action>
+      </div>
+    </Notice>
+  );
+}

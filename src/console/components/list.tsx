@@ -1,0 +1,56 @@
+import type { VNode } from "preact";
+import { useState } from "preact/hooks";
+import type { Page } from "../../server/admin/paging.ts";
+import { useQuery } from "../query.ts";
+import { type Filters, withQuery } from "../router.ts";
+import { Loaded } from "./loaded.tsx";
+import { Table, type TableProps } from "./table.tsx";
+
+interface ListProps<Item> extends TableProps<Item> {
+  path: string;
+  filters?: Filters;
+  pageSize?: number;
+  every?: number;
+}
+
+/** A paged list of the admin API. It goes back to its first page when a filter changes. */
+export function List<Item>({ path, filters, pageSize = 25, every, ...table }: ListProps<Item>): VNode {
+  const list = withQuery(path, { ...filters, limit: String(pageSize) });
+  const [trail, setTrail] = useState({ list, cursors: [] as string[] });
+  if (trail.list !== list) setTrail({ list, cursors: [] });
+  const cursors = trail.list === list ? trail.cursors : [];
+  const query = useQuery<Page<Item>>(
+    withQuery(path, { ...filters, limit: String(pageSize), cursor: cursors.at(-1) }),
+    every,
+  );
+
+  // Not `disabled`, which would drop the keyboard's focus on reaching either end.
+  const turn = (label: string, to: string[] | undefined): VNode => (
+    <button
+      type="button"
+      aria-disabled={!to}
+      onClick={() => to && !query.loading && setTrail({ list, cursors: to })}
+    >
+      {label}
+    </button>
+  );
+
+  return (
+    <Loaded query={query}>
+      {({ items, next }) => (
+        <>
+          <Table items={items} {...table} />
+          {(next || cursors.length > 0) && (
+            <div class="row apart">
+              <small role="status">Page {cursors.length + 1}</small>
+              <div class="row">
+                {turn("Previous", cursors.length > 0 ? cursors.slice(0, -1) : undefined)}
+                {turn("Next", next ? [...cursors, next] : undefined)}
+              </div>
+            </div>
+          )}
+        </>
+      )}
+    </Loaded>
+  );
+}

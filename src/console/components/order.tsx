@@ -1,0 +1,29 @@
+import type { ComponentChildren, VNode } from "preact";
+import type { Role } from "../../server/admin/roles.ts";
+import { change } from "../api.ts";
+import { Action } from "./action.tsx";
+import { Input, typed } from "./fields.tsx";
+
+interface OrderProps {
+  label: string;
+  /** The customer or machine, so that nobody confirms for the wrong one. */
+  subject: string;
+  path: string;
+  done: string;
+  needs: Role;
+  look?: "danger";
+  /** What will follow from it. */
+  children: ComponentChildren;
+}
+
+/** A change of status: it is confirmed, and its reason goes into the audit trail. */
+export function Order({ subject, path, done, children, ...button }: OrderProps): VNode {
+  const run = (form: FormData): Promise<string> =>
+    change("POST", path, { reason: typed(form, "reason") }).then(() => done);
+  return (
+    <Action {...button} title={`${button.label} \u2068${subject}\u2069?`} run={run}>
+      <p>{children}</p>
+      <Input label="Reason" name="reason" hint="Optional. It is kept in the audit trail." maxLength={200} />
+    </Action>
+  );
+}

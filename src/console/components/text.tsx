@@ -1,0 +1,64 @@
+import { type ComponentChildren, Fragment, type VNode } from "preact";
+import { useState } from "preact/hooks";
+import { exactTime, fromNow, withPlainTimes } from "../format.ts";
+
+export type Tone = "good" | "warn" | "bad" | "quiet";
+
+export function Badge({ tone, children }: { tone: Tone; children: ComponentChildren }): VNode {
+  return <span class={`badge ${tone}`}>{children}</span>;
+}
+
+export function Notice(props: { tone: Tone; title: string; children?: ComponentChildren }): VNode {
+  return (
+    <div class={`notice ${props.tone}`}>
+      <strong>{props.title}</strong>
+      {props.children}
+    </div>
+  );
+}
+
+export function Time({ at, exact }: { at: string | null | undefined; exact?: boolean }): VNode {
+  if (!at) return <span class="muted">Never</span>;
+  return (
+    <time dateTime={at} title={exact ? fromNow(at) : exactTime(at)}>
+      {exact ? exactTime(at) : fromNow(at)}
+    </time>
+  );
+}
+
+/** Names and values. One without a value is left out. */
+export function Facts({ facts }: { facts: Record<string, ComponentChildren> }): VNode {
+  return (
+    <dl class="facts">
+      {Object.entries(facts)
+        .filter(([, value]) => value || value === 0)
+        .map(([name, value]) => (
+          <Fragment key={name}>
+            <dt>{name}</dt>
+            <dd>{value}</dd>
+          </Fragment>
+        ))}
+    </dl>
+  );
+}
+
+export function Copyable({ text }: { text: string }): VNode {
+  const [copied, setCopied] = useState(false);
+  const copy = (): Promise<void> => navigator.clipboard.writeText(text).then(() => setCopied(true));
+  return (
+    <div class="row">
+      <code class="secret">{text}</code>
+      {isSecureContext && (
+        <button type="button" onClick={copy}>
+          {copied ? "Copied" : "Copy"}
+        </button>
+      )}
+    </div>
+  );
+}
+
+/** A sentence from the server, which puts commands between backticks. */
+export function Sentence({ text }: { text: string }): VNode {
+  const parts = withPlainTimes(text).split("`");
+  return <>{parts.map((part, index) => (index % 2 === 1 ? <code key={part}>{part}</code> : part))}</>;
+}

@@ -1,0 +1,52 @@
+import { DAY, formatDuration, HOUR, MINUTE, SECOND } from "../platform/duration.ts";
+
+export const PERPETUAL = "9999-12-31";
+const relative = new Intl.RelativeTimeFormat("en", { numeric: "always" });
+
+export function count(value: number): string {
+  return value.toLocaleString("en");
+}
+
+export function plural(value: number, noun: string): string {
+  return `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
+}
+
+/** `DECOMMISSION_PENDING` and `license.issued` as words for people. */
+export function words(name: string): string {
+  const text = name.toLowerCase().replace(/[._]/g, " ").replace("license", "licence");
+  return text.charAt(0).toUpperCase() + text.slice(1);
+}
+
+export function expiry(date: string): string {
+  return date === PERPETUAL ? "Never" : date;
+}
+
+export function fromNow(time: string): string {
+  const ahead = Date.parse(time) - Date.now();
+  if (Math.abs(ahead) < MINUTE) return ahead > 5000 ? "in under a minute" : "just now";
+  if (Math.abs(ahead) < HOUR) return relative.format(Math.trunc(ahead / MINUTE), "minute");
+  if (Math.abs(ahead) < 2 * DAY) return relative.format(Math.trunc(ahead / HOUR), "hour");
+  return relative.format(Math.round(ahead / DAY), "day");
+}
+
+export function exactTime(time: string): string {
+  return `${time.slice(0, 19).replace("T", " ")} UTC`;
+}
+
+export function period(seconds: number): string {
+  return formatDuration(seconds * SECOND);
+}
+
+/** Sentences from the server carry times to the millisecond. */
+export function withPlainTimes(sentence: string): string {
+  return sentence.replace(/(\d{4}-\d\d-\d\d)T(\d\d:\d\d)[\d:.]*Z/g, "$1 $2 UTC");
+}
+
+/** The UTC date, as licences count days. */
+export function daysFromToday(days: number): string {
+  return new Date(Date.now() + days * DAY).toISOString().slice(0, 10);
+}
+
+export function shortDate(date: string): string {
+  return new Date(date).toLocaleDateString("en-GB", { day: "numeric", month: "short", timeZone: "UTC" });
+}

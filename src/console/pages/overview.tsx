@@ -1,0 +1,202 @@
+import type { VNode } from "preact";
+import { MINUTE } from "../../platform/duration.ts";
+import type { LicenseAlert, LicenseView } from "../../server/licenses/views.ts";
+import type { Figures, MachineFigures } from "../../server/overview/figures.ts";
+import type { Overview } from "../../server/overview/index.ts";
+import type { Mode } from "../../server/overview/mode.ts";
+import { Bars, Histogram } from "../components/charts.tsx";
+import { LicenseLink, MachineLink } from "../components/links.tsx";
+import { Loaded } from "../components/loaded.tsx";
+import { Card, Page } from "../components/page.tsx";
+import { SEVERITY_TONES } from "../components/status.tsx";
+import { type Column, Table } from "../components/table.tsx";
+import { Badge, Notice, Sentence, Time, type Tone } from "../components/text.tsx";
+import { count, daysFromToday, plural, shortDate, words } from "../format.ts";
+import { useQuery } from "../query.ts";
+import { Issue } from "./license-actions.tsx";
+import { seats } from "./licenses.tsx";
+import { RekeyAlerts } from "./rekeys.tsx";
+
+const MODES: Record<Mode, { label: string; tone: Tone; href?: string }> = {
+  online: { label: "Online", tone: "good" },
+  offline: { label: "Offline, in grace", tone: "warn" },
+  air_gapped: { label: "Air-gapped", tone: "good" },
+  locked_out: { label: "Locked out", tone: "bad" },
+  unlicensed: { label: "Licence not in force", tone: "quiet" },
+  decommissioning: { label: "Decommissioning", tone: "quiet", href: "#/machines?show=DECOMMISSION_PENDING" },
+};
+
+const ATTENTION_COLUMNS: Column<MachineFigures["attention"][number]>[] = [
+  { heading: "Machine", cell: (machine) => <MachineLink to={machine} /> },
+  { heading: "Customer", cell: ({ customer }) => <bdi>{customer}</bdi> },
+  {
+    heading: "Problem",
+    end: true,
+    cell: ({ problem }) => <Badge tone={problem === "locked_out" ? "bad" : "warn"}>{words(problem)}</Badge>,
+  },
+];
+
+const EXPIRING_COLUMNS: Column<LicenseView>[] = [
+  { heading: "Customer", cell: (license) => <LicenseLink to={license} /> },
+  { heading: "Seats", end: true, cell: seats },
+  { heading: "Last day", end: true, cell: ({ expiry_date }) => <time>{expiry_date}</time> },
+];
+
+export function OverviewPage(): VNode {
+  const query = useQuery<Overview>("/overview", MINUTE / 2);
+  const asOf = query.data?.figures?.as_of;
+  return (
+    <Page
+      title="Overview"
+      about={
+        asOf ? (
+          <>
+            Counted <Time at={asOf} />
+          </>
+        ) : (
+          "\u00a0"
+        )
+      }
+      actions={<Issue />}
+    >
+      <LostInRestore />
+      <Loaded query={query}>
+        {({ figures }) =>
+          figures ? (
+            <Fleet {...figures} />
+          ) : (
+            <p class="empty">The fleet is being counted for the first time.</p>
+          )
+        }
+      </Loaded>
+    </Page>
+  );
+}
+
+function LostInRestore(): VNode | null {
+  const lost = useQuery<{ items: LicenseAlert[] }>("/license-alerts").data?.items ?? [];
+  if (lost.length === 0) return null;
+  return (
+    <Notice
+      tone="bad"
+      title={`Machines know newer terms than the server does, for ${plural(lost.length, "licence")}.`}
+    >
+      {lost.slice(0, 5).map(({ license_key, customer, remedy }) => (
+        <p key={license_key}>
+          <bdi>{customer ?? license_key}</bdi>: <Sentence text={remedy} />
+        </p>
+      ))}
+    </Notice>
+  );
+}
+
+function Figure({
+  label,
+  value,
+  tone,
+  href,
+}: {
+  label: string;
+  value: number;
+  tone?: Tone;
+  href?: string;
+}): VNode {
+  return (
+    <li class={`card ${(value > 0 && tone) || ""}`}>
+      {href ? <a href={href}>{label}</a> : <span>{label}</span>}
+      <strong>{count(value)}</strong>
+    </li>
+  );
+}
+
+function Fleet({ machines, licenses, rekeys }: Figures): VNode {
+  const modes = Object.entries(MODES).map(([mode, bar]) => ({
+    ...bar,
+    value: machines.by_mode[mode as Mode],
+  }));
+  const weeks = licenses.expiring_by_week.map(({ from, count: value }, week) => ({
+    label: shortDate(from),
+    value,
+    tone: week < 4 ? ("warn" as const) : ("quiet" as const),
+  }));
+  const alerts = machines.alerts.map(({ name, severity, machines: value }) => ({
+    label: words(name),
+    value,
+    tone: SEVERITY_TONES[severity],
+  }));
+  const days = rekeys.deferrals_by_day.map(({ day, count: value }) => ({
+    label: shortDate(day),
+    value,
+    tone: "quiet" as const,
+  }));
+  return (
+    <>
+      <ul class="figures">
+        <Figure label="Active licences" value={licenses.active} href="#/licenses?show=ACTIVE" />
+        <Figure label="Seats held" value={machines.total} href="#/machines" />
+        <Figure
+          label="Expiring in 30 days"
+          value={licenses.expiring_in_30_days}
+          tone="warn"
+          href="#/licenses?show=expiring"
+        />
+        <Figure label="Locked out" value={machines.by_mode.locked_out} tone="bad" />
+        <Figure label="Rotation failures" value={machines.rotation_failures} tone="bad" />
+        <Figure label="Copies flagged" value={machines.copied} tone="bad" href="#/machines?show=copied" />
+      </ul>
+      <div class="columns">
+        <Card title="Machines by mode" about="As their last contact implies">
+          <Bars bars={modes} />
+        </Card>
+        <Card title="Licences about to expire" about="By week, for the next 12">
+          <Histogram bars={weeks} />
+        </Card>
+        <Card
+          title="Rotation failures and other alerts"
+          about="Machines that reported each at their last heartbeat"
+        >
+          {alerts.length > 0 ? (
+            <Bars bars={alerts.slice(0, 7)} />
+          ) : (
+            <p class="empty">No machine reports an alert.</p>
+          )}
+        </Card>
+        <Card
+          title="Rekey deferrals"
+          about={`By day, from ${plural(rekeys.devices, "active device")}`}
+          actions={<a href="#/rekeys">Details</a>}
+        >
+          <Histogram bars={days} />
+          <RekeyAlerts alerts={rekeys.alerts} />
+        </Card>
+        <Card title="Needs attention">
+          <Table
+            items={machines.attention}
+            columns={ATTENTION_COLUMNS}
+            keyOf={({ machine_id }) => machine_id}
+            empty="No machine is in trouble."
+          />
+        </Card>
+        <NextToExpire />
+      </div>
+    </>
+  );
+}
+
+function NextToExpire(): VNode {
+  const query = useQuery<{ items: LicenseView[] }>(`/licenses?limit=6&expires_by=${daysFromToday(90)}`);
+  return (
+    <Card title="Next to expire">
+      <Loaded query={query}>
+        {({ items }) => (
+          <Table
+            items={items}
+            columns={EXPIRING_COLUMNS}
+            keyOf={({ license_key }) => license_key}
+            empty="None in the next 90 days."
+          />
+        )}
+      </Loaded>
+    </Card>
+  );
+}

@@ -1,0 +1,37 @@
+import type { VNode } from "preact";
+import type { Session } from "../../server/console/sessions.ts";
+import { session } from "../api.ts";
+import { Input, typed } from "../components/fields.tsx";
+import { Form } from "../components/form.tsx";
+import { Brand, Page } from "../components/page.tsx";
+
+export function SignIn({ onSession }: { onSession(session: Session | null): void }): VNode {
+  async function submit(form: FormData): Promise<void> {
+    // Whatever a chat or a mail client put around the token could not go in a header.
+    onSession(await session("POST", typed(form, "token")?.replace(/[^\w-]/g, "")));
+  }
+
+  const button = (
+    <button type="submit" class="primary">
+      Sign in
+    </button>
+  );
+  return (
+    <main class="card stack sign-in">
+      <Brand />
+      <Page title="Sign in">
+        <Form submit={submit} buttons={button}>
+          <Input
+            label="Admin token"
+            name="token"
+            type="password"
+            autocomplete="current-password"
+            hint="“leasehold server init” printed the first one. An owner can make more."
+            required
+            autofocus
+          />
+        </Form>
+      </Page>
+    </main>
+  );
+}

@@ -1,0 +1,66 @@
+import { sql } from "kysely";
+import { DAY } from "../../platform/duration.ts";
+import { dateOf, startOf } from "../../protocol/dates.ts";
+import type { Context } from "../context.ts";
+import { iso } from "../licenses/views.ts";
+import { alertsFor, tallyDevices } from "../telemetry/summary.ts";
+import type { Figures } from "./figures.ts";
+import { countMachines } from "./machines.ts";
+
+const WEEKS_AHEAD = 12;
+const DAYS_BACK = 14;
+
+export async function takeCensus(
+  context: Context,
+  rest?: (worked: number) => Promise<void>,
+): Promise<Figures> {
+  return {
+    as_of: iso(context.clock.now()),
+    machines: await countMachines(context, rest),
+    licenses: await countLicenses(context),
+    rekeys: await countRekeys(context),
+  };
+}
+
+async function countLicenses({ db, clock }: Context): Promise<Figures["licenses"]> {
+  const day = (ahead: number): string => dateOf(clock.now() + ahead * DAY);
+  const ends = await db
+    .selectFrom("licenses")
+    .select(({ fn }) => ["expiry_date", fn.countAll<number>().as("count")])
+    .where("status", "=", "ACTIVE")
+    .where("expiry_date", ">=", day(0))
+    .groupBy("expiry_date")
+    .execute();
+  const total = (groups: typeof ends): number => groups.reduce((sum, { count }) => sum + count, 0);
+  const ending = (first: string, last: string): number =>
+    total(ends.filter(({ expiry_date }) => expiry_date >= first && expiry_date <= last));
+  return {
+    active: total(ends),
+    expiring_in_30_days: ending(day(0), day(30)),
+    expiring_by_week: Array.from({ length: WEEKS_AHEAD }, (_, week) => ({
+      from: day(7 * week),
+      count: ending(day(7 * week), day(7 * week + 6)),
+    })),
+  };
+}
+
+async function countRekeys(context: Context): Promise<Figures["rekeys"]> {
+  const first = startOf(dateOf(context.clock.now())) - (DAYS_BACK - 1) * DAY;
+  const devices = await tallyDevices(context);
+  const deferrals = await context.db
+    .selectFrom("telemetry_counts")
+    .select(["day", sql<number>`cast(sum(count) as bigint)`.as("count")])
+    .where("event", "=", "resume_local_rekey_deferred")
+    .where("day", ">=", first)
+    .groupBy("day")
+    .execute();
+  const days = Array.from({ length: DAYS_BACK }, (_, index) => first + index * DAY);
+  return {
+    devices: devices.active,
+    alerts: alertsFor(devices),
+    deferrals_by_day: days.map((day) => ({
+      day: dateOf(day),
+      count: deferrals.find((row) => row.day === day)?.count ?? 0,
+    })),
+  };
+}

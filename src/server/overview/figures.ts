@@ -1,0 +1,45 @@
+import { z } from "zod";
+import { MODES } from "./mode.ts";
+
+export const machineFigures = z.object({
+  total: z.number().describe("Those that hold a seat."),
+  by_mode: z.record(z.enum(MODES), z.number()),
+  copied: z.number(),
+  rotation_failures: z
+    .number()
+    .describe("Machines whose last heartbeat said that their secret does not rotate."),
+  alerts: z.array(
+    z.object({ name: z.string(), severity: z.enum(["critical", "warning", "info"]), machines: z.number() }),
+  ),
+  attention: z
+    .array(
+      z.object({
+        machine_id: z.string(),
+        label: z.string().nullable(),
+        customer: z.string(),
+        last_seen_at: z.iso.datetime(),
+        problem: z.string().describe("`locked_out`, or the name of an alert."),
+      }),
+    )
+    .describe("A few machines in trouble: the locked out first, then the last heard from."),
+});
+
+export const figures = z.object({
+  as_of: z.iso.datetime(),
+  machines: machineFigures,
+  licenses: z.object({
+    active: z.number(),
+    expiring_in_30_days: z.number(),
+    expiring_by_week: z.array(z.object({ from: z.iso.date(), count: z.number() })),
+  }),
+  rekeys: z.object({
+    devices: z.number().describe("Those that reported in the last 24 hours."),
+    alerts: z.array(
+      z.object({ name: z.string(), firing: z.boolean(), rate: z.number(), threshold: z.number() }),
+    ),
+    deferrals_by_day: z.array(z.object({ day: z.iso.date(), count: z.number() })),
+  }),
+});
+
+export type Figures = z.output<typeof figures>;
+export type MachineFigures = z.output<typeof machineFigures>;

@@ -1,0 +1,97 @@
+/** Goes through the machines a batch at a time, and judges each as its own page would. */
+import { sql } from "kysely";
+import type { Alert } from "../../protocol/drm.ts";
+import type { Context } from "../context.ts";
+import type { License } from "../licenses/license.ts";
+import { fromRow } from "../licenses/queries.ts";
+import { iso } from "../licenses/views.ts";
+import { diagnose } from "../machines/diagnosis.ts";
+import { holdsSeat, type Machine } from "../machines/machine.ts";
+import type { MachineFigures } from "./figures.ts";
+import { MODES, modeOf } from "./mode.ts";
+
+const BATCH = 500;
+const MOST_IN_TROUBLE = 6;
+/** Machines name their own alerts, so there is no telling how many names there are. */
+const MOST_ALERT_NAMES = 50;
+
+/** `rest` is awaited between batches, and is told how many milliseconds the last one took. */
+export async function countMachines(
+  context: Context,
+  rest?: (worked: number) => Promise<void>,
+): Promise<MachineFigures> {
+  const by_mode = Object.fromEntries(MODES.map((mode) => [mode, 0])) as MachineFigures["by_mode"];
+  const sum: MachineFigures = {
+    total: 0,
+    by_mode,
+    copied: 0,
+    rotation_failures: 0,
+    alerts: [],
+    attention: [],
+  };
+  for (let last: Machine | undefined; ; ) {
+    const started = performance.now();
+    const machines = await batchAfter(context, last);
+    const seated = machines.filter(holdsSeat);
+    const licenses = await licensesOf(context, seated);
+    const now = context.clock.now();
+    for (const machine of seated) {
+      const license = licenses.get(machine.license_id);
+      if (license) add(sum, machine, license, now);
+    }
+    sum.attention = sum.attention.sort(byUrgency).slice(0, MOST_IN_TROUBLE);
+    if (machines.length < BATCH) break;
+    last = machines.at(-1);
+    await rest?.(performance.now() - started);
+  }
+  sum.alerts.sort((a, b) => b.machines - a.machines);
+  return sum;
+}
+
+function batchAfter({ db }: Context, last: Machine | undefined): Promise<Machine[]> {
+  const query = db.selectFrom("machines").selectAll().orderBy("created_at").orderBy("id").limit(BATCH);
+  return (
+    last ? query.where(sql<boolean>`(created_at, id) > (${last.created_at}, ${last.id})`) : query
+  ).execute();
+}
+
+async function licensesOf({ db }: Context, machines: Machine[]): Promise<Map<string, License>> {
+  const ids = [...new Set(machines.map(({ license_id }) => license_id))];
+  if (ids.length === 0) return new Map();
+  const rows = await db.selectFrom("licenses").selectAll().where("id", "in", ids).execute();
+  return new Map(rows.map((row) => [row.id, fromRow(row)]));
+}
+
+function add(sum: MachineFigures, machine: Machine, license: License, now: number): void {
+  const mode = modeOf(machine, license, diagnose(machine, license, now), now);
+  sum.total++;
+  sum.by_mode[mode]++;
+  if (machine.copied_at !== null) sum.copied++;
+  if (mode === "unlicensed" || mode === "decommissioning") return;
+
+  const alerts: Alert[] = JSON.parse(machine.alerts ?? "[]");
+  if (alerts.some(({ name }) => name.startsWith("rotation_failing"))) sum.rotation_failures++;
+  for (const { name, severity } of new Map(alerts.map((alert) => [alert.name, alert])).values()) {
+    const known = sum.alerts.find((alert) => alert.name === name);
+    if (known) known.machines++;
+    else if (sum.alerts.length < MOST_ALERT_NAMES) sum.alerts.push({ name, severity, machines: 1 });
+  }
+
+  const problem = mode === "locked_out" ? mode : alerts.find(({ severity }) => severity !== "info")?.name;
+  if (!problem) return;
+  const { id: machine_id, label, last_seen_at } = machine;
+  sum.attention.push({
+    machine_id,
+    label,
+    customer: license.customer,
+    last_seen_at: iso(last_seen_at),
+    problem,
+  });
+}
+
+type InTrouble = MachineFigures["attention"][number];
+
+function byUrgency(a: InTrouble, b: InTrouble): number {
+  const lockedOutFirst = Number(b.problem === "locked_out") - Number(a.problem === "locked_out");
+  return lockedOutFirst || (a.last_seen_at < b.last_seen_at ? 1 : -1);
+}
