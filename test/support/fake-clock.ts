@@ -12,6 +12,8 @@ let boots = 0;
 export class FakeClock implements Clock {
   /** Waits for the work that a timer began. Replace it where that work does real I/O. */
   settle: () => Promise<unknown> = () => new Promise(setImmediate);
+  /** What the time really is, whatever the wall clock has been set to. */
+  truth: number;
   #wall: number;
   #uptime = 10_000;
   #awake = 0;
@@ -21,6 +23,7 @@ export class FakeClock implements Clock {
 
   constructor(start: string | number = "2026-06-01T12:00:00Z") {
     this.#wall = new Date(start).getTime();
+    this.truth = this.#wall;
   }
 
   now = () => this.#wall;
@@ -61,6 +64,7 @@ export class FakeClock implements Clock {
   /** Suspends the machine: the wall clock and uptime move on, and timers do not. */
   async sleep(duration: number): Promise<void> {
     this.#wall += duration;
+    this.truth += duration;
     this.#uptime += duration;
     await this.#jumped();
   }
@@ -68,6 +72,7 @@ export class FakeClock implements Clock {
   /** Switches the machine off for a while. Its timers die with it. */
   reboot(offFor = 0): void {
     this.#wall += offFor;
+    this.truth += offFor;
     this.#uptime = 10_000;
     this.#boot = `boot-${++boots}`;
     this.#timers.clear();
@@ -83,6 +88,7 @@ export class FakeClock implements Clock {
   #pass(duration: number): void {
     const passed = Math.max(0, duration);
     this.#wall += passed;
+    this.truth += passed;
     this.#uptime += passed;
     this.#awake += passed;
   }

@@ -24,12 +24,13 @@ export async function writeRequest(parts: Parts, given: Order | undefined): Prom
   const { ledger } = parts;
   const { state } = ledger;
   const order = given ?? state.order;
-  if (isHardwareBound(order ?? { file: state.license_file })) {
-    throw new LeaseholdError("USAGE", "A HARDWARE_BOUND licence needs no request.", {
-      remedy: "Give its file to `leasehold agent activate`. To renew it, ask the vendor for a new file.",
+  if (order && isHardwareBound(order)) {
+    throw new LeaseholdError("USAGE", "A HARDWARE_BOUND licence needs no request to activate.", {
+      remedy: "Give its file to `leasehold agent activate`.",
     });
   }
-  const subject = order ?? heldSeat(state);
+  // A machine that is bound by its hardware asks only for secrets and content keys.
+  const subject = order ?? (state.activated ? { key: state.license_key } : undefined);
   if (!subject) throw notActivated();
   let action: DrmAction = isDecommissioned(state) ? "acknowledgeDecommission" : "heartbeat";
   if (order) action = "activate";

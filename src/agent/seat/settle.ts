@@ -4,6 +4,7 @@ import type { Lease } from "../../protocol/lease.ts";
 import { maskLicenseKey } from "../../protocol/license-key.ts";
 import type { Parts } from "../parts.ts";
 import { NO_LICENSE, type Order, type State } from "../state/state.ts";
+import { isHardwareBound } from "./credential.ts";
 import type { Exchange } from "./exchange.ts";
 import { type Answer, endingOf, refusalIn } from "./reply.ts";
 import { startsAfresh } from "./request.ts";
@@ -59,7 +60,8 @@ async function acceptLease(
   const state = order ? withOrderMet(ledger.state, order, afresh) : ledger.state;
   const before = { ...beforeOf(parts), state, ...(afresh && { grant: { entitlements: [] }, spent: 0 }) };
   ledger.vouch();
-  await ledger.update({ ...(order && state), ...afterLease(before, answer, lease) });
+  if (isHardwareBound({ file: state.license_file })) await ledger.update({ ended: undefined });
+  else await ledger.update({ ...(order && state), ...afterLease(before, answer, lease) });
   if (order) context.log("info", "The licence is activated.", { license: maskLicenseKey(order.key) });
   // The request said nothing of secrets, since those that the machine had were the old licence's.
   if (afresh) parts.heartbeatSoon();

@@ -1,0 +1,177 @@
+import { describe, expect, test } from "vitest";
+import { DAY, HOUR, MINUTE, SECOND } from "../../../src/platform/duration.ts";
+import { DATA_DIR, UNREACHABLE } from "../../support/machine.ts";
+import { reboot, restart, unplug, verdict, world } from "./world.ts";
+
+describe("the window policy", () => {
+  test("holds until the last success plus the grace, and every success renews it", async () => {
+    const { activated, network } = await world();
+    const { till } = await activated();
+    for (let outage = 0; outage < 2; outage++) {
+      await till.ask("sync");
+      unplug(till);
+      await till.clock.advance(7 * DAY - SECOND);
+      expect(verdict(till)).toBe("OFFLINE_GRACE valid");
+      expect(till.status().alerts).toContainEqual(expect.objectContaining({ name: "offline_time_low" }));
+      await till.clock.advance(SECOND);
+      expect(verdict(till)).toBe("EXPIRED offline_too_long");
+      till.transport = network;
+      await till.clock.advance(6 * HOUR);
+      expect(verdict(till)).toBe("OK valid");
+    }
+  });
+
+  test("tells listeners at the moment that time alone ends it", async () => {
+    const { till } = await (await world()).activated({ grace_seconds: 7 * 3600 + 1 });
+    const end = till.check().valid_until * SECOND;
+    let told = 0;
+    till.agent.core.licensing.onChange(() => {
+      if (!till.check().licensed) told ||= till.clock.now();
+    });
+    unplug(till);
+    await till.clock.advance(8 * HOUR);
+    expect(told).toBe(end);
+  });
+});
+
+describe("the budget policy", () => {
+  const BUDGET = { offline_policy: "budget", heartbeat_interval_seconds: 900, grace_seconds: 3600 };
+  const left = (till) => till.status().grace_remaining_seconds;
+  const onBudget = async () => {
+    const made = await world();
+    return { ...made, ...(await made.activated(BUDGET, { checkpointInterval: undefined })) };
+  };
+
+  test("charges an interval for each miss, and a success restores nothing", async () => {
+    const { till, network } = await onBudget();
+    unplug(till);
+    await till.clock.advance(16 * MINUTE - 1);
+    expect(left(till)).toBe(3600);
+    await till.clock.advance(15 * MINUTE + 1);
+    expect([left(till), verdict(till)]).toEqual([1800, "OFFLINE_GRACE valid"]);
+    till.transport = network;
+    await till.ask("sync");
+    await till.clock.advance(2 * HOUR);
+    expect([left(till), verdict(till)]).toEqual([1800, "OK valid"]);
+  });
+
+  test("charges nothing for a fault that the quick retries outlast", async () => {
+    const { till, network } = await onBudget();
+    let failingUntil: number;
+    till.transport = (request) => {
+      failingUntil ??= till.clock.now() + 50 * SECOND;
+      return (till.clock.now() < failingUntil ? UNREACHABLE : network)(request);
+    };
+    await till.clock.advance(HOUR);
+    expect([left(till), verdict(till)]).toEqual([3600, "OK valid"]);
+  });
+
+  test("once spent, stops at one miss until a heartbeat succeeds, and the vendor can raise it", async () => {
+    const { till, network, admin, key } = await onBudget();
+    for (const allowed of [61 * MINUTE, 16 * MINUTE]) {
+      unplug(till);
+      await till.clock.advance(allowed - 1);
+      expect(till.check().licensed).toBe(true);
+      await till.clock.advance(1);
+      expect(till.status()).toMatchObject({ reason: "offline_too_long", grace_exhausted: true });
+      await till.clock.advance(HOUR);
+      till.transport = network;
+      expect(await till.ask("sync")).toMatchObject({ licensed: true, grace_exhausted: true });
+    }
+    await admin("PATCH", `/licenses/${key}`, { grace_seconds: 5400 });
+    expect(await till.ask("sync")).toMatchObject({ grace_remaining_seconds: 1800, grace_exhausted: false });
+  });
+
+  test("charges nothing for time asleep or switched off", async () => {
+    const { till } = await onBudget();
+    unplug(till);
+    await till.clock.sleep(20 * DAY);
+    await reboot(till, 20 * DAY);
+    expect([left(till), verdict(till)]).toEqual([3600, "OFFLINE_GRACE valid"]);
+  });
+
+  test.each(["stop", "kill"])("is neither dodged nor doubled by a %s every 40 seconds", async (how) => {
+    const { till } = await onBudget();
+    unplug(till);
+    for (let run = 0; run < 50; run++) {
+      await till.clock.advance(40 * SECOND);
+      await till[how]();
+      await till.start();
+    }
+    expect(left(till)).toBe(1800);
+  });
+
+  test("gains nothing from an old state after the next contact", async () => {
+    const { till, network } = await onBudget();
+    const old = await till.disk.read(`${DATA_DIR}/state.enc`);
+    unplug(till);
+    await till.clock.advance(47 * MINUTE);
+    till.transport = network;
+    await till.ask("sync");
+    await till.stop();
+    till.disk.put(`${DATA_DIR}/state.enc`, old);
+    await till.start();
+    expect(left(till)).toBe(900);
+  });
+
+  test("does not outlast the licence", async () => {
+    const { till } = await (await world()).activated({ ...BUDGET, expiry_date: "2026-06-02" });
+    unplug(till);
+    await till.clock.sleep(2 * DAY);
+    await till.clock.advance(MINUTE);
+    expect(verdict(till)).toBe("EXPIRED license_expired");
+  });
+});
+
+describe("an answer that is not the vendor's reply to this request", () => {
+  const answering = (status, body) => async () => ({ status, headers: {}, body });
+
+  test.each([
+    ["a captive portal's page", answering(200, "<html>Sign in</html>")],
+    ["a proxy's 403", answering(403, "Forbidden")],
+    ["a gateway's 502", answering(502, "")],
+    ["an unsigned refusal", answering(403, '{"error":"Revoked.","code":"LICENSE_REVOKED"}')],
+    ["an unsigned reply", answering(200, '{"status":"REVOKED"}')],
+  ])("%s is a missed heartbeat, never a refusal", async (_, transport) => {
+    const { till } = await (await world()).activated();
+    till.transport = transport;
+    await expect(till.ask("sync")).rejects.toHaveProperty("remedy");
+    expect(verdict(till)).toBe("OFFLINE_GRACE valid");
+  });
+
+  test("a recorded reply does not renew the lease", async () => {
+    const { activated, network } = await world();
+    const { till } = await activated({ grace_seconds: 86_400 });
+    let recorded: ReturnType<typeof network>;
+    till.transport = (request) => (recorded ??= network(request));
+    await till.ask("sync");
+    await till.clock.advance(DAY);
+    expect(till.status()).toMatchObject({ reason: "offline_too_long", last_error: { code: "BAD_REPLY" } });
+  });
+
+  test("another vendor's server cannot end a licence", async () => {
+    const { till } = await (await world()).activated();
+    till.transport = (await world()).network;
+    await expect(till.ask("sync")).rejects.toMatchObject({ code: "BAD_REPLY" });
+    expect(verdict(till)).toBe("OFFLINE_GRACE valid");
+  });
+});
+
+test("retries back off up to one interval, which also caps Retry-After", async () => {
+  const { till } = await (await world()).activated({ heartbeat_interval_seconds: 900 });
+  const gapsUnder = async (headers) => {
+    const times = [];
+    till.transport = async () => {
+      times.push(till.clock.now());
+      return { status: 503, headers, body: "" };
+    };
+    await restart(till);
+    await till.clock.advance(3 * HOUR);
+    return times.slice(1).map((time, index) => time - times[index]);
+  };
+  const gaps = await gapsUnder({});
+  expect(gaps[0]).toBeLessThanOrEqual(SECOND);
+  expect(Math.max(...gaps)).toBeGreaterThan(10 * MINUTE);
+  expect(Math.max(...gaps)).toBeLessThanOrEqual(15 * MINUTE);
+  expect(new Set(await gapsUnder({ "retry-after": "86400" }))).toEqual(new Set([15 * MINUTE]));
+});

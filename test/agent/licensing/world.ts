@@ -1,0 +1,84 @@
+import { onTestFinished } from "vitest";
+import { HOUR } from "../../../src/platform/duration.ts";
+import { fingerprintOf } from "../../../src/protocol/fingerprint.ts";
+import type { Transport } from "../../../src/transport/transport.ts";
+import { FakeClock } from "../../support/fake-clock.ts";
+import { Machine, type MachineOptions, UNREACHABLE } from "../../support/machine.ts";
+import { testServer } from "../../support/server.ts";
+
+/** A real server, and machines with clocks of their own. The server's clock follows the true time. It starts on 2026-06-01. */
+export async function world() {
+  const server = await testServer();
+  const clocks: FakeClock[] = [];
+  const catchUp = () =>
+    server.clock.advance(Math.max(0, ...clocks.map(({ truth }) => truth - server.clock.now())));
+  const network: Transport = async (request) => {
+    await catchUp();
+    return server.transport(request);
+  };
+  const admin: typeof server.admin = async (...call) => {
+    await catchUp();
+    return server.admin(...call);
+  };
+
+  /** Saves time once an hour unless told otherwise, so that weeks pass quickly. */
+  function machine(options: Partial<MachineOptions> = {}): Machine {
+    const clock = new FakeClock(Math.max(server.clock.now(), ...clocks.map(({ truth }) => truth)));
+    const made = new Machine({
+      vendor: server.vendor,
+      transport: network,
+      clock,
+      checkpointInterval: HOUR,
+      ...options,
+    });
+    made.clock.settle = () => made.idle();
+    clocks.push(made.clock);
+    onTestFinished(() => made.stop());
+    return made;
+  }
+
+  async function issue(terms = {}): Promise<{ key: string; file: string }> {
+    const usual = { customer: "Acme", packages: ["pro"], heartbeat_interval_seconds: 6 * 3600 };
+    const { license_key, file } = await admin("POST", "/licenses", { ...usual, ...terms });
+    return { key: license_key, file };
+  }
+
+  return {
+    server,
+    network,
+    admin,
+    machine,
+    issue,
+    issueBoundTo: ({ parts: { id, board, disk } }: Machine, terms = {}) =>
+      issue({ hardware_fingerprint: fingerprintOf({ machine: id, board, disk }), ...terms }),
+    seatsUsed: async (key: string): Promise<number> => (await admin("GET", `/licenses/${key}`)).seats_used,
+    /** A machine that has activated a new licence with these terms. */
+    async activated(terms = {}, options: Partial<MachineOptions> = {}) {
+      const license = await issue(terms);
+      const till = await machine(options).start({ license: license.file });
+      return { ...license, till, id: till.status().machine_id };
+    },
+  };
+}
+
+export function unplug(machine: Machine): void {
+  machine.transport = UNREACHABLE;
+}
+
+export async function restart(machine: Machine, offer?: Parameters<Machine["start"]>[0]): Promise<void> {
+  await machine.stop();
+  await machine.start(offer);
+}
+
+export async function reboot(machine: Machine, offFor = 0, wallClock?: string): Promise<void> {
+  await machine.stop();
+  machine.clock.reboot(offFor);
+  if (wallClock) await machine.clock.set(wallClock);
+  await machine.start();
+}
+
+/** The verdict in two words, such as `OK valid`. */
+export function verdict(machine: Machine, name?: string): string {
+  const { mode, reason } = machine.check(name);
+  return `${mode} ${reason}`;
+}
