@@ -145,9 +145,8 @@ export class Core {
     this.#stopWatchingClock?.();
     this.#closed ??= this.#inTurn(async () => {
       await this.#parts.riders.close();
-      if (!this.#ledger.isOpen) return;
-      await this.#ledger.update({ closed: true });
-      if (erase) await this.store.erase(this.#ledger.keys);
+      await this.#ledger.close();
+      if (erase && this.#ledger.isOpen) await this.store.erase(this.#ledger.keys);
     }).finally(() => this.store.release());
     return this.#closed;
   }

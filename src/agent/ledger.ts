@@ -171,6 +171,11 @@ export class Ledger {
     });
   }
 
+  async close(): Promise<void> {
+    this.#listeners.clear();
+    if (this.isOpen) await this.update({ closed: true });
+  }
+
   /** Resolves when no save is under way. */
   saved(): Promise<void> {
     return this.#inTurn(async () => undefined);

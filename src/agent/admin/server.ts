@@ -18,7 +18,7 @@ export async function serveAdmin(
   socket: string,
   operations: AdminOperations,
 ): Promise<{ close(): void }> {
-  const digest = (token: unknown): Buffer => Buffer.from(sha256(String(token)));
+  const digest = (token: unknown): Buffer => Buffer.from(sha256(typeof token === "string" ? token : ""));
   const expected = digest(await provideToken(context));
 
   async function answer(line: string): Promise<AdminReply> {

@@ -56,6 +56,7 @@ async function attempt(parts: Parts, action: DrmAction, order: Order): Promise<E
     headers: headersOf(request),
     body,
     signal,
+    signedReply: true,
   });
   const json = parseObject(response.body);
   const envelope = response.status === 200 ? json : json?.envelope;

@@ -79,7 +79,7 @@ async function start(options: Options): Promise<void> {
   const log = stderrLog(device.settings.log.level);
   const stopped = stopSignal();
   const daemon = await startDaemon(device, log, () => offerIn(options));
-  await notifyReady(log);
+  notifyReady(log);
   await stopped;
   await daemon.close();
 }

@@ -144,7 +144,7 @@ test("a wrong host id touches nothing until a person activates", async () => {
   await till.clock.advance(MINUTE);
   expect([till.check().reason, setAside(till)]).toEqual(["keystore_corrupt", []]);
   expect(await till.ask("activate", { key })).toMatchObject({ licensed: true, machine_id: id });
-  expect(setAside(till)).toHaveLength(2);
+  expect(setAside(till).join()).toMatch(/keystore\.enc.*state\.enc/);
 });
 
 test.each(["ENOSPC", "EROFS"])(
