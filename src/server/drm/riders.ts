@@ -7,6 +7,7 @@ import type { Lease } from "../../protocol/lease.ts";
 import type { Context } from "../context.ts";
 import type { License } from "../licenses/license.ts";
 import type { Machine } from "../machines/machine.ts";
+import { secretsRider } from "../secrets/rider.ts";
 import type { Outcome } from "./check-in.ts";
 import type { Visit } from "./visit.ts";
 
@@ -27,7 +28,7 @@ type Name = "secrets" | "content";
 /** Makes no query while the machine has all that it should. */
 type Rider = (context: Context, ride: Ride) => Promise<JsonObject | undefined>;
 
-const RIDERS: [Name, Rider][] = [];
+const RIDERS: [Name, Rider][] = [["secrets", secretsRider]];
 
 export async function collectRiders(
   context: Context,

@@ -8,7 +8,7 @@ import {
   type SecretTerms,
 } from "../../protocol/secrets.ts";
 
-export type Policy = Pick<Settings["secrets"], "rotate_every" | "grace">;
+type Policy = Pick<Settings["secrets"], "rotate_every" | "grace">;
 
 export interface IssuedSecret extends SecretTerms {
   /** In base64. Undefined once the secret has ended. */
@@ -28,13 +28,21 @@ export interface IssuedSecret extends SecretTerms {
 export interface Ledger {
   v: 1;
   max_grace: number;
+  /** As the running server has it. A command that mints in its own process may see other settings. */
+  rotate_every: number;
   /** By an administrator. It is done when the machine next calls, since only the machine knows its highest version. */
   rotation_requested: boolean;
   /** Oldest first. */
   secrets: readonly IssuedSecret[];
 }
 
-export const EMPTY_LEDGER: Ledger = { v: 1, max_grace: 1, rotation_requested: false, secrets: [] };
+export const EMPTY_LEDGER: Ledger = {
+  v: 1,
+  max_grace: 1,
+  rotate_every: 0,
+  rotation_requested: false,
+  secrets: [],
+};
 
 export interface Contact {
   report: SecretsReport;
@@ -84,6 +92,7 @@ export function reconcile(ledger: Ledger, contact: Contact): Reconciled {
     ledger: {
       v: 1,
       max_grace: report.max_grace,
+      rotate_every: contact.policy.rotate_every,
       rotation_requested: ledger.rotation_requested && !isFresh,
       secrets: secrets.map(onDelivery),
     },
@@ -155,22 +164,4 @@ function schedule(
     rotate_at: valid_until - lead,
     by_file: fileUntil !== undefined,
   };
-}
-
-/** The secret to mint under, and until when scheduled rotation is sure to keep it on the machine. */
-export function mintable(
-  { secrets, max_grace }: Ledger,
-  policy: Policy,
-  now: number,
-): { secret: IssuedSecret; until: number } | undefined {
-  const secret = secrets.findLast((candidate) => candidate.held && isLive(candidate, now));
-  if (!secret) return undefined;
-  // One that was invalidated here takes up a place on the machine until the machine hears of it.
-  const newer = secrets.filter(
-    ({ version, ended_by, held }) => version > secret.version && (held || !ended_by),
-  );
-  const evictedAt = newer[max_grace - 1]?.rotate_at ?? Number.POSITIVE_INFINITY;
-  const longest = Math.max(now + max_grace * policy.rotate_every, secret.by_file ? secret.valid_until : 0);
-  const until = Math.min(secret.grace_until, evictedAt, longest);
-  return until > now ? { secret, until } : undefined;
 }

@@ -1,0 +1,128 @@
+/** Mints a token, for no longer than the machine is sure to accept it. */
+import { randomUUID } from "node:crypto";
+import { z } from "zod";
+import { DAY, formatDuration, SECOND, toSeconds } from "../../platform/duration.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
+import { endOf } from "../../protocol/dates.ts";
+import { isPackageName, lastDayOf } from "../../protocol/terms.ts";
+import { MAX_CLAIMS_BYTES, mintToken, type TokenGrant } from "../../protocol/token.ts";
+import { adminRoute } from "../admin/route.ts";
+import type { Context } from "../context.ts";
+import { seconds } from "../licenses/input.ts";
+import { obstacleOf } from "../licenses/license.ts";
+import { findLicense } from "../licenses/queries.ts";
+import { grantedTo, type Machine } from "../machines/machine.ts";
+import { mintable, withPromise } from "./promise.ts";
+import { lockLedger, machineId, writeLedger } from "./tables.ts";
+
+const DEFAULT_LIFETIME = DAY;
+const DEEPEST_CLAIM = 16;
+
+function depthOf(value: unknown): number {
+  return typeof value === "object" && value !== null
+    ? 1 + Math.max(0, ...Object.values(value).map(depthOf))
+    : 0;
+}
+
+const claims = z
+  .record(z.string(), z.unknown())
+  .refine((value) => Buffer.byteLength(JSON.stringify(value)) <= MAX_CLAIMS_BYTES, {
+    error: `must be at most ${MAX_CLAIMS_BYTES} bytes as JSON`,
+    abort: true,
+  })
+  .refine((value) => depthOf(value) <= DEEPEST_CLAIM, `must be nested at most ${DEEPEST_CLAIM} deep`);
+
+const input = z.strictObject({
+  id: machineId,
+  package: z.string().refine(isPackageName, "must be a package's name"),
+  claims: claims.optional(),
+  ttl_seconds: seconds
+    .optional()
+    .describe("By default a day, or the longest that can be promised if that is less."),
+});
+
+const minted = z.object({
+  token: z.string(),
+  token_id: z.string(),
+  machine_id: z.string(),
+  package: z.string(),
+  claims: z.record(z.string(), z.unknown()),
+  secret_version: z.number(),
+  issued_at: z.iso.datetime(),
+  expires_at: z.iso.datetime(),
+});
+
+export type MintedToken = z.output<typeof minted>;
+
+/** When the machine's right to the package ends. Throws if it has none now. */
+async function licensedUntil(context: Context, machine: Machine, name: string, now: number): Promise<number> {
+  const refuse = (cause: string, remedy?: string): never => {
+    throw new LeaseholdError("TOKEN_NOT_ALLOWED", `No token was minted. ${cause}`, { remedy });
+  };
+  const found = await findLicense(context, machine.license_id);
+  if (!found || machine.status !== "ACTIVE") return refuse(`The machine is ${machine.status}.`);
+  const license = grantedTo(machine, found);
+  const obstacle = obstacleOf(license, now);
+  if (obstacle) return refuse(obstacle.message, obstacle.remedy);
+  const lastDay = lastDayOf(license, name);
+  if (!lastDay)
+    return refuse(`The licence does not hold ${name}.`, `It holds ${license.packages.join(", ")}.`);
+  return now < endOf(lastDay)
+    ? endOf(lastDay)
+    : refuse(`${name} expired on ${lastDay}.`, "Renew the package.");
+}
+
+function tooLongLived(limit: number, isLicenseLimit: boolean): LeaseholdError {
+  const cause = isLicenseLimit ? "the licence ends" : "scheduled rotation may end its secret";
+  const message = `A token for this machine can last ${formatDuration(limit)} at most: after that, ${cause}.`;
+  return new LeaseholdError("TOKEN_TOO_LONG_LIVED", message, {
+    remedy: isLicenseLimit
+      ? "Ask for less, or renew the licence."
+      : "Ask for less. The limit follows from secrets.rotate_every, secrets.grace and the agent's secrets.max_grace.",
+    details: { max_ttl_seconds: toSeconds(limit) },
+  });
+}
+
+async function mint(context: Context, request: z.output<typeof input>): Promise<MintedToken> {
+  const { machine, ledger } = await lockLedger(context, request.id);
+  const now = context.clock.now();
+  const licenseEnd = await licensedUntil(context, machine, request.package, now);
+  const choice = mintable(ledger, now);
+  if (!choice) {
+    throw new LeaseholdError("NO_LIVE_SECRET", "The machine holds no live secret that the server knows of.", {
+      remedy: "It gets one with its next heartbeat, or with an air-gap answer. Sentinel clients have none.",
+    });
+  }
+  const limit = Math.min(choice.until, licenseEnd) - now;
+  const lifetime = request.ttl_seconds ? request.ttl_seconds * SECOND : Math.min(DEFAULT_LIFETIME, limit);
+  if (lifetime > limit) throw tooLongLived(limit, licenseEnd < choice.until);
+  const { version, key = "" } = choice.secret;
+  await writeLedger(context, machine.id, withPromise(ledger, version, now + lifetime));
+  const grant: TokenGrant = {
+    token_id: randomUUID(),
+    machine_id: machine.id,
+    package: request.package,
+    claims: request.claims ?? {},
+    secret_version: version,
+    issued_at: new Date(now).toISOString(),
+    expires_at: new Date(now + lifetime).toISOString(),
+  };
+  return { token: mintToken(grant, context.installation.keys.signer, Buffer.from(key, "base64")), ...grant };
+}
+
+export const mintRoute = adminRoute({
+  method: "POST",
+  path: "/machines/:id/tokens",
+  summary: "Mint a token that one machine can validate offline",
+  role: "support",
+  status: 201,
+  needsClock: true,
+  input,
+  output: minted,
+  run: mint,
+  audit: (_input, { machine_id, token_id, package: name, secret_version, expires_at }) => ({
+    action: "token.issued",
+    target: machine_id,
+    details: { token_id, package: name, secret_version, expires_at },
+  }),
+});
