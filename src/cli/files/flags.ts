@@ -4,6 +4,8 @@ import type { KeyOptions } from "../../files/key-source.ts";
 import type { FormatOptions } from "../../lxenc/file-key.ts";
 import { isChunkSize, type Version } from "../../lxenc/header.ts";
 import type { Range } from "../../lxenc/range.ts";
+import type { Log } from "../../platform/log.ts";
+import { printable } from "../../platform/text.ts";
 import { type CommonOptions, subcommand } from "../options.ts";
 
 export interface KeyFlags extends CommonOptions {
@@ -76,8 +78,12 @@ export function withFormat(command: Command): Command {
     .option(...CHUNK_SIZE_FLAG);
 }
 
+const warnings: Log = (level, message) => {
+  if (level === "warn" || level === "error") process.stderr.write(`leasehold: ${printable(message)}\n`);
+};
+
 export function keyOptions({ keyFile, dataDir, config }: KeyFlags): KeyOptions {
-  return { keyFile, dataDir, config };
+  return { keyFile, dataDir, config, log: warnings };
 }
 
 export function formatOptions({ format, chunkSize }: FormatFlags): FormatOptions {
