@@ -36,20 +36,20 @@ function context({ version, header }: FileKey, last: boolean): Uint8Array {
   return version === 1 ? header : Buffer.concat([V2_CONTEXT, Uint8Array.of(last ? 1 : 0), header]);
 }
 
-export function chunkCipher(file: FileKey, { index, last }: Place): CipherGCM {
+function chunkCipher(file: FileKey, { index, last }: Place): CipherGCM {
   return createCipheriv("aes-256-gcm", file.key, nonce(file, index)).setAAD(context(file, last));
 }
 
-export function chunkDecipher(file: FileKey, { index, last }: Place): DecipherGCM {
-  return createDecipheriv("aes-256-gcm", file.key, nonce(file, index)).setAAD(context(file, last));
+function chunkDecipher(file: FileKey, { index, last }: Place): DecipherGCM {
+  return createDecipheriv("aes-256-gcm", file.key, nonce(file, index), { authTagLength: TAG_BYTES }).setAAD(context(file, last));
 }
 
-export function finishTag(cipher: CipherGCM): Buffer {
+function finishTag(cipher: CipherGCM): Buffer {
   cipher.final();
   return cipher.getAuthTag();
 }
 
-export function matchesTag(decipher: DecipherGCM, tag: Uint8Array): boolean {
+function matchesTag(decipher: DecipherGCM, tag: Uint8Array): boolean {
   decipher.setAuthTag(tag);
   try {
     decipher.final();

@@ -89,8 +89,9 @@ async function endsEarlier(source: Source, file: FileKey): Promise<boolean> {
   for (let index = Math.max(0, count - 4); index < count; index++) {
     const record = await source.read(buffer, start + index * stride);
     try {
-      const sealed = record.subarray(LENGTH_BYTES, LENGTH_BYTES + declaredLength(file, record, index));
-      await paced(openChunk(file, { index, last: true }, sealed));
+      const end = LENGTH_BYTES + declaredLength(file, record, index);
+      if (end > record.length) continue;
+      await paced(openChunk(file, { index, last: true }, record.subarray(LENGTH_BYTES, end)));
       return true;
     } catch (error) {
       if (!hasCode(error, "FILE_DAMAGED")) throw error;

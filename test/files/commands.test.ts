@@ -20,13 +20,17 @@ function workplace(files: Record<string, Uint8Array | string> = {}) {
     cwd,
     read: (name: string) => readFileSync(join(cwd, name)),
     run: (line: string, input?: Uint8Array) => leasehold(["files", ...line.split(" ")], { cwd, env, input }),
-    shell: (script: string) => new Child("bash", ["-c", script.replaceAll("FILES", FILES)], { cwd, env }).finished,
+    shell: (script: string) =>
+      new Child("bash", ["-c", script.replaceAll("FILES", FILES)], { cwd, env }).finished,
   };
 }
 
 test("encrypt and decrypt take files, pipes and ranges", async () => {
   const { run, read } = workplace({ in: sample(5000) });
-  expect((await run("encrypt in -o enc --format v1 --chunk-size 1K --json")).json).toEqual({ output: "enc", size: 5000 });
+  expect((await run("encrypt in -o enc --format v1 --chunk-size 1K --json")).json).toEqual({
+    output: "enc",
+    size: 5000,
+  });
   expect(String(read("enc"))).toMatch(/"chunk_size":1024,.*"version":1,/);
   expect((await run("decrypt -", (await run("encrypt", sample(5000))).bytes)).bytes).toEqual(sample(5000));
   expect((await run("decrypt enc --range 1023-1024")).bytes).toEqual(sample(5000).subarray(1023, 1025));
@@ -57,17 +61,23 @@ describe("bad input gets its own error, and the old output stays", async () => {
     ["FILE_DAMAGED", "length", Buffer.concat([good.subarray(0, 8), huge, good.subarray(12)])],
   ])("%s %s", async (code, damage, content) => {
     const { cwd, run, read } = workplace({ in: content, out: "old" });
-    for (const { status, json } of [await run("decrypt in -o out --json"), await run("decrypt -o out --json", content)]) {
+    for (const { status, json } of [
+      await run("decrypt in -o out --json"),
+      await run("decrypt -o out --json", content),
+    ]) {
       expect([status, json.code, json.details?.damage]).toEqual([1, code, damage]);
     }
     expect([String(read("out")), namesIn(cwd)]).toEqual(["old", ["in", "out"]]);
   });
 });
 
-test.runIf(linux).each([100, 3 * MIB])("a full device is named as one, and is not replaced (%i bytes)", async (size) => {
-  const { json } = await workplace({ in: sample(size) }).run("encrypt in -o /dev/full --json");
-  expect([json.code, statSync("/dev/full").isCharacterDevice()]).toEqual(["DISK_FULL", true]);
-});
+test.runIf(linux).each([100, 3 * MIB])(
+  "a full device is named as one, and is not replaced (%i bytes)",
+  async (size) => {
+    const { json } = await workplace({ in: sample(size) }).run("encrypt in -o /dev/full --json");
+    expect([json.code, statSync("/dev/full").isCharacterDevice()]).toEqual(["DISK_FULL", true]);
+  },
+);
 
 test("a shell's redirections are honoured", async () => {
   const { shell, read } = workplace({ in: sample(3 * MIB) });
@@ -92,9 +102,16 @@ test("the store's commands put, list, repair, verify and remove", async () => {
   ]);
   const unsound = await run("verify --all --root store --json");
   expect([unsound.status, unsound.json]).toMatchObject([1, { ok: false, plaintext: ["c"], damaged: [] }]);
-  expect((await run("repair --dry-run --root store --json")).json).toMatchObject({ repaired: 1, files: ["c"] });
+  expect((await run("repair --dry-run --root store --json")).json).toMatchObject({
+    repaired: 1,
+    files: ["c"],
+  });
   expect((await run("repair --root store --format v1")).stdout).toMatch(/^1 encrypted, 1 encrypted already/);
-  expect((await run("verify --all --root store --json")).json).toMatchObject({ ok: true, authentic: 2, version_1: 1 });
+  expect((await run("verify --all --root store --json")).json).toMatchObject({
+    ok: true,
+    authentic: 2,
+    version_1: 1,
+  });
   expect((await run("cat c --root store --range 1-3")).stdout).toBe("lai");
   expect((await run("rm c --root store")).status).toBe(64);
   expect((await run("rm c --root store --yes")).status).toBe(0);

@@ -31,7 +31,8 @@ function* inPieces(bytes: Buffer, step: number) {
 
 const piecesOf = (bytes: Buffer) => inPieces(bytes, 1 + Math.floor(bytes.length / 7));
 const throughNode = (bytes: Buffer, stream) => pipeline(Readable.from(piecesOf(bytes)), stream, buffer);
-const throughWeb = (bytes: Buffer, stream) => buffer(ReadableStream.from(piecesOf(bytes)).pipeThrough(stream));
+const throughWeb = (bytes: Buffer, stream) =>
+  buffer(ReadableStream.from(piecesOf(bytes)).pipeThrough(stream));
 
 const WAYS = {
   buffers: { seal: files.encrypt, open: files.decrypt },
@@ -70,7 +71,8 @@ test("any range is that slice of the plaintext", () =>
       const file = await files.openFile(await files.encrypt(plaintext, KEY, format), KEY);
       expect(file.size).toBe(size);
       const reading = file.read({ start, end: start + length });
-      if (start > 0 && start >= size) await expect(reading).rejects.toMatchObject(failure("RANGE_NOT_SATISFIABLE"));
+      if (start > 0 && start >= size)
+        await expect(reading).rejects.toMatchObject(failure("RANGE_NOT_SATISFIABLE"));
       else expect((await reading).equals(plaintext.subarray(start, start + length + 1))).toBe(true);
       const count = 1 + length;
       expect((await file.read({ last: count })).equals(plaintext.subarray(-count))).toBe(true);
@@ -82,7 +84,9 @@ test("a range needs only its own chunks and the last", async () => {
   const sealed = await files.encrypt(sample(640), KEY, { chunkSize: 64 });
   const file = await files.openFile(flipped(sealed, -100), KEY);
   expect(await file.read({ start: 10, end: 500 })).toEqual(sample(640).subarray(10, 501));
-  await expect(file.read({ start: 512, end: 512 })).rejects.toMatchObject(failure("FILE_DAMAGED", { chunk: 8 }));
+  await expect(file.read({ start: 512, end: 512 })).rejects.toMatchObject(
+    failure("FILE_DAMAGED", { chunk: 8 }),
+  );
   await expect(files.openFile(flipped(sealed, -1), KEY)).rejects.toMatchObject(failure("FILE_DAMAGED"));
 });
 
@@ -91,7 +95,9 @@ test("no byte of a damaged chunk reaches the reader", async () => {
   const sealed = await files.encrypt(sample(2 * chunkSize), KEY, { chunkSize });
   let seen = 0;
   const reading = async () => {
-    for await (const piece of ReadableStream.from([flipped(sealed, -20)]).pipeThrough(files.decryptWebStream(KEY))) {
+    for await (const piece of ReadableStream.from([flipped(sealed, -20)]).pipeThrough(
+      files.decryptWebStream(KEY),
+    )) {
       seen += piece.length;
     }
   };

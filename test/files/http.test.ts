@@ -48,7 +48,11 @@ test.each(["bytes=1000-", "bytes=-0"])("Range: %s cannot be satisfied", async (r
 test("HEAD describes the plaintext, and its ETag lasts until the file is written again", async () => {
   const { store, get } = await served();
   const headers = Object.fromEntries((await get({}, undefined, "HEAD")).headers);
-  expect(headers).toMatchObject({ "content-length": "1000", "content-type": "video/mp4", "cache-control": "no-store" });
+  expect(headers).toMatchObject({
+    "content-length": "1000",
+    "content-type": "video/mp4",
+    "cache-control": "no-store",
+  });
   const { etag } = headers;
   const statuses = () =>
     Promise.all(
@@ -79,7 +83,8 @@ test("only stored, encrypted files are served, and never as pages", async () => 
   const { store, get, errors } = await served();
   fileWith("plain", "plain", store.root);
   await store.put("page.html", Buffer.alloc(0));
-  for (const name of ["absent", "", "..%2Fx", "%2Fx", "%00", "%ff"]) expect((await get({}, name)).status).toBe(404);
+  for (const name of ["absent", "", "..%2Fx", "%2Fx", "%00", "%ff"])
+    expect((await get({}, name)).status).toBe(404);
   expect((await get({}, "page.html")).headers.get("content-type")).toBe("application/octet-stream");
   expect((await get({}, "page.html", "PUT")).status).toBe(405);
   expect([(await get({}, "plain")).status, errors]).toEqual([500, ["NOT_ENCRYPTED"]]);
@@ -94,10 +99,15 @@ test("damage is an error status at the start of a range, and a broken connection
 });
 
 test("a vendor's own server has its own path and rule, and must have some rule", async () => {
-  const { store, get } = await served({ prefix: "/media", authorize: (_, name) => !name.startsWith("private/") });
+  const { store, get } = await served({
+    prefix: "/media",
+    authorize: (_, name) => !name.startsWith("private/"),
+  });
   await store.put("private/a", CONTENT);
   const names = ["media/a%20b.mp4", "a%20b.mp4", "media/private/a", "media/.%2Fprivate/a"];
-  expect(await Promise.all(names.map(async (name) => (await get({}, name)).status))).toEqual([200, 404, 401, 401]);
+  expect(await Promise.all(names.map(async (name) => (await get({}, name)).status))).toEqual([
+    200, 404, 401, 401,
+  ]);
   expect(() => createFileHandler(store, {})).toThrow(/token/);
 });
 
@@ -106,37 +116,54 @@ function longWav(): Buffer {
   const wav = Buffer.alloc(44 + 600 * 88_200);
   wav.write("RIFF....WAVEfmt ");
   wav.write("data", 36);
-  const fields = { 4: wav.length - 8, 16: 16, 20: 0x1_0001, 24: 44_100, 28: 88_200, 32: 0x10_0002, 40: wav.length - 44 };
+  const fields = {
+    4: wav.length - 8,
+    16: 16,
+    20: 0x1_0001,
+    24: 44_100,
+    28: 88_200,
+    32: 0x10_0002,
+    40: wav.length - 44,
+  };
   for (const [at, value] of Object.entries(fields)) wav.writeUInt32LE(value, Number(at));
   return wav;
 }
 
-test.runIf(hasPrograms("chromium"))("Chromium seeks in a file from `files serve`, across a rotation too", async () => {
-  const store = await newStore({ chunkSize: undefined });
-  await store.put("long.wav", longWav());
-  const env = { LEASEHOLD_MASTER_KEY_FILE: fileWith(KEY), LEASEHOLD_FILES_TOKEN: token };
-  const server = startLeasehold(["files", "serve", "--root", store.root, "--listen", "127.0.0.1:0"], { env });
-  const [base] = await server.said(/http:\S+/);
-  const { url } = await leaseholdJson(["files", "url", "long.wav", "--base", base], { env });
+test.runIf(hasPrograms("chromium"))(
+  "Chromium seeks in a file from `files serve`, across a rotation too",
+  async () => {
+    const store = await newStore({ chunkSize: undefined });
+    await store.put("long.wav", longWav());
+    const env = { LEASEHOLD_MASTER_KEY_FILE: fileWith(KEY), LEASEHOLD_FILES_TOKEN: token };
+    const server = startLeasehold(["files", "serve", "--root", store.root, "--listen", "127.0.0.1:0"], {
+      env,
+    });
+    const [base] = await server.said(/http:\S+/);
+    const { url } = await leaseholdJson(["files", "url", "long.wav", "--base", base], { env });
 
-  const args = ["--disable-background-networking", "--disable-component-update", "--disable-quic"];
-  const browser = await chromium.launch({ executablePath: findProgram("chromium"), args });
-  onTestFinished(() => browser.close());
-  const page = await browser.newPage();
-  const starts: number[] = [];
-  page.on("response", (response) => starts.push(Number(/\d+/.exec(response.headers()["content-range"] ?? ""))));
-  await page.goto(base);
-  await page.setContent(`<video muted src="${url}"></video>`);
-  await page.waitForFunction("document.querySelector('video').duration === 600");
-  const playFrom = async (seconds: number) => {
-    await page.$eval("video", (video, time) => Object.assign(video, { currentTime: time }).play(), seconds);
-    await page.waitForFunction(`document.querySelector('video').currentTime > ${seconds + 0.1}`);
-    expect(starts.some((start) => Math.abs(start / 88_200 - seconds) < 5)).toBe(true);
-  };
+    const args = ["--disable-background-networking", "--disable-component-update", "--disable-quic"];
+    const browser = await chromium.launch({ executablePath: findProgram("chromium"), args });
+    onTestFinished(() => browser.close());
+    const page = await browser.newPage();
+    const starts: number[] = [];
+    page.on("response", (response) =>
+      starts.push(Number(/\d+/.exec(response.headers()["content-range"] ?? ""))),
+    );
+    await page.goto(base);
+    await page.setContent(`<video muted src="${url}"></video>`);
+    await page.waitForFunction("document.querySelector('video').duration === 600");
+    const playFrom = async (seconds: number) => {
+      await page.$eval("video", (video, time) => Object.assign(video, { currentTime: time }).play(), seconds);
+      await page.waitForFunction(`document.querySelector('video').currentTime > ${seconds + 0.1}`);
+      expect(starts.some((start) => Math.abs(start / 88_200 - seconds) < 5)).toBe(true);
+    };
 
-  await playFrom(550);
-  fileWith(`${NEW_KEY}\n${KEY}`, "file", join(env.LEASEHOLD_MASTER_KEY_FILE, ".."));
-  expect(await leaseholdJson(["files", "rotate", "--root", store.root], { env })).toMatchObject({ rotated: 1 });
-  await playFrom(350);
-  expect(await server.stop()).toMatchObject({ status: 0, stderr: "" });
-});
+    await playFrom(550);
+    fileWith(`${NEW_KEY}\n${KEY}`, "file", join(env.LEASEHOLD_MASTER_KEY_FILE, ".."));
+    expect(await leaseholdJson(["files", "rotate", "--root", store.root], { env })).toMatchObject({
+      rotated: 1,
+    });
+    await playFrom(350);
+    expect(await server.stop()).toMatchObject({ status: 0, stderr: "" });
+  },
+);

@@ -46,7 +46,12 @@ test("each source of keys outranks those after it", async () => {
   const options = { dataDir, log: silentLog };
   await (await openKeyRing(options)).add(bytes);
   expect(await loaded(options)).toEqual([bytes]);
-  const names = ["LX_ANNOTATE_MASTER_KEY_FILE", "LX_ANNOTATE_MASTER_KEY", "LEASEHOLD_MASTER_KEY_FILE", "LEASEHOLD_MASTER_KEY"];
+  const names = [
+    "LX_ANNOTATE_MASTER_KEY_FILE",
+    "LX_ANNOTATE_MASTER_KEY",
+    "LEASEHOLD_MASTER_KEY_FILE",
+    "LEASEHOLD_MASTER_KEY",
+  ];
   for (const [seed, name] of names.entries()) {
     const key = sample(24, seed).toString("base64");
     vi.stubEnv(name, name.endsWith("FILE") ? fileWith(key) : key);
@@ -64,7 +69,10 @@ test("an unreadable key file is an error, and no later source stands in", async 
 
 test("with no key, nothing is written and none is made up", async () => {
   const cwd = temporaryDirectory();
-  const run = await leasehold("files put a --root store --data-dir data --json".split(" "), { cwd, input: "x" });
+  const run = await leasehold("files put a --root store --data-dir data --json".split(" "), {
+    cwd,
+    input: "x",
+  });
   expect([run.status, run.json.code]).toEqual([1, "MASTER_KEY_MISSING"]);
   expect(namesIn(cwd)).toEqual([]);
 });
@@ -76,7 +84,9 @@ test("keygen -o writes for the owner only, and never overwrites", async () => {
   expect(written).toMatch(/^[\w-]{43}=\n$/);
   expect(statSync(path).mode & 0o777).toBe(0o600);
   expect((await leasehold(["files", "keygen", "-o", path, "--json"])).json.code).toBe("FILE_EXISTS");
-  const over = await leasehold(["files", "encrypt", "--key-file", path, "-o", path, "--json"], { input: "x" });
+  const over = await leasehold(["files", "encrypt", "--key-file", path, "-o", path, "--json"], {
+    input: "x",
+  });
   expect(over.json.code).toBe("FILE_EXISTS");
   expect(readFileSync(path, "utf8")).toBe(written);
 });

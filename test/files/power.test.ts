@@ -33,7 +33,12 @@ function mirrored(lossy: LossyDisk): Disk<FileHandle> {
 function storeOn(lossy: LossyDisk, files: Record<string, Buffer>): FileStore {
   const [root, ring] = [temporaryDirectory(), toRing([NEW_KEY, KEY])];
   for (const [name, content] of Object.entries(files)) lossy.put(fileWith(content, name, root), content);
-  return new FileStore(root, new StoreKeys({ load: async () => ring }, ring), { chunkSize: 64 }, mirrored(lossy));
+  return new FileStore(
+    root,
+    new StoreKeys({ load: async () => ring }, ring),
+    { chunkSize: 64 },
+    mirrored(lossy),
+  );
 }
 
 async function booted(lossy: LossyDisk) {
@@ -53,36 +58,39 @@ const encrypted = async () => ({
 });
 
 const CHANGES = {
-  put: { before: encrypted, after: NEWER, run: (store: FileStore) => store.put("a", NEWER) },
-  repair: { before: async () => ({ a: A, b: B }), after: A, run: (store: FileStore) => store.repair() },
-  rotate: { before: encrypted, after: A, run: (store: FileStore) => store.rotate() },
+  put: { initial: encrypted, after: NEWER, run: (store: FileStore) => store.put("a", NEWER) },
+  repair: { initial: async () => ({ a: A, b: B }), after: A, run: (store: FileStore) => store.repair() },
+  rotate: { initial: encrypted, after: A, run: (store: FileStore) => store.rotate() },
 };
 
-describe.each(Object.entries(CHANGES))("%s", (change, { before, after, run }) => {
+describe.each(Object.entries(CHANGES))("%s", (change, { initial, after, run }) => {
   const lucks = { "all that was not synced": LOSE_ALL, nothing: KEEP_ALL, "some of it": seededRandom(7) };
 
-  test.each(Object.entries(lucks))("loses no file to a power cut at any write that loses %s", async (_, luck) => {
-    let cuts = 0;
-    for (let finished = false; !finished; cuts++) {
-      const lossy = new LossyDisk();
-      const store = storeOn(lossy, await before());
-      lossy.cutPowerAt(cuts);
-      await run(store).catch(() => undefined);
-      finished = !lossy.powerIsCut;
+  test.each(Object.entries(lucks))(
+    "loses no file to a power cut at any write that loses %s",
+    async (_, luck) => {
+      let cuts = 0;
+      for (let finished = false; !finished; cuts++) {
+        const lossy = new LossyDisk();
+        const store = storeOn(lossy, await initial());
+        lossy.cutPowerAt(cuts);
+        await run(store).catch(() => undefined);
+        finished = !lossy.powerIsCut;
 
-      const next = await booted(lossy.reboot(luck));
-      expect(finished ? [after] : [A, after]).toContainEqual(await contentOf(next, "a"));
-      expect(await contentOf(next, "b")).toEqual(B);
-      if (!finished) await run(next);
-      const current = await newStore({ root: next.root, keys: NEW_KEY });
-      expect(await current.read("a")).toEqual(after);
-      if (change !== "put") expect(namesIn(next.root)).toEqual(["a", "b"]);
-    }
-    expect(cuts).toBeGreaterThan(5);
-  });
+        const next = await booted(lossy.reboot(luck));
+        expect(finished ? [after] : [A, after]).toContainEqual(await contentOf(next, "a"));
+        expect(await contentOf(next, "b")).toEqual(B);
+        if (!finished) await run(next);
+        const current = await newStore({ root: next.root, keys: NEW_KEY });
+        expect(await current.read("a")).toEqual(after);
+        if (change !== "put") expect(namesIn(next.root)).toEqual(["a", "b"]);
+      }
+      expect(cuts).toBeGreaterThan(5);
+    },
+  );
 
   test("stops at a disk that fills up, with the old files intact and no other", async () => {
-    const [lossy, files] = [new LossyDisk(), await before()];
+    const [lossy, files] = [new LossyDisk(), await initial()];
     const store = storeOn(lossy, files);
     const open = lossy.open.bind(lossy);
     lossy.open = (path, flags) =>

@@ -19,7 +19,11 @@ export function flipped(bytes: Buffer, at: number): Buffer {
   return copy;
 }
 
-export function fileWith(content: Uint8Array | string, name = "file", directory = temporaryDirectory()): string {
+export function fileWith(
+  content: Uint8Array | string,
+  name = "file",
+  directory = temporaryDirectory(),
+): string {
   writeFileSync(join(directory, name), content);
   return join(directory, name);
 }

@@ -73,34 +73,43 @@ describe("a write that is under way", () => {
   });
 });
 
-test.each(["../secret", "a/../../secret", "..\\secret", "ABSOLUTE", "door/secret", "door/new/file", "link", "dangling"])(
-  "the name %s does not leave the root",
-  async (given) => {
-    const outside = temporaryDirectory();
-    const secret = fileWith("untouched", "secret", outside);
-    mkdirSync(join(outside, "root"));
-    const store = await newStore({ root: join(outside, "root") });
-    symlinkSync(outside, join(store.root, "door"));
-    symlinkSync(secret, join(store.root, "link"));
-    symlinkSync(join(outside, "absent"), join(store.root, "dangling"));
-    const name = given === "ABSOLUTE" ? secret : given;
-    const attempts = [
-      () => store.put(name, sample(1)),
-      () => store.read(name),
-      () => store.stat(name),
-      () => store.isEncrypted(name),
-      () => store.remove(name),
-      () => listed(store.list(name)),
-      () => store.repair({ prefix: name }),
-    ];
-    for (const attempt of attempts) await expect(attempt()).rejects.toMatchObject(failure("NAME_OUTSIDE_ROOT"));
-    expect(readFileSync(secret, "utf8")).toBe("untouched");
+test.each([
+  "../secret",
+  "a/../../secret",
+  "..\\secret",
+  "ABSOLUTE",
+  "door/secret",
+  "door/new/file",
+  "link",
+  "dangling",
+])("the name %s does not leave the root", async (given) => {
+  const outside = temporaryDirectory();
+  const secret = fileWith("untouched", "secret", outside);
+  mkdirSync(join(outside, "root"));
+  const store = await newStore({ root: join(outside, "root") });
+  symlinkSync(outside, join(store.root, "door"));
+  symlinkSync(secret, join(store.root, "link"));
+  symlinkSync(join(outside, "absent"), join(store.root, "dangling"));
+  const name = given === "ABSOLUTE" ? secret : given;
+  const attempts = [
+    () => store.put(name, sample(1)),
+    () => store.read(name),
+    () => store.stat(name),
+    () => store.isEncrypted(name),
+    () => store.remove(name),
+    () => listed(store.list(name)),
+    () => store.repair({ prefix: name }),
+  ];
+  for (const attempt of attempts) await expect(attempt()).rejects.toMatchObject(failure("NAME_OUTSIDE_ROOT"));
+  expect(readFileSync(secret, "utf8")).toBe("untouched");
+});
+
+test.each(["", ".", "a/", "a\0b", "x".repeat(256), ".leasehold-lock/a"])(
+  "the name %j is refused",
+  async (name) => {
+    await expect((await newStore()).put(name, sample(1))).rejects.toMatchObject(failure("NAME_INVALID"));
   },
 );
-
-test.each(["", ".", "a/", "a\0b", "x".repeat(256), ".leasehold-lock/a"])("the name %j is refused", async (name) => {
-  await expect((await newStore()).put(name, sample(1))).rejects.toMatchObject(failure("NAME_INVALID"));
-});
 
 test("an open store reads and writes under a key that was added since", async () => {
   const keyFile = fileWith(KEY);

@@ -6,7 +6,9 @@ import { decrypt, encrypt } from "../../src/files/index.ts";
 import { COMMAND, leasehold } from "../support/child.ts";
 import { failure, fileWith, flipped, KEY, MIB, namesIn, newStore, sample } from "./samples.ts";
 
-const built: typeof import("../../src/files/index.ts") = await import(join(dirname(COMMAND), "../files/index.js"));
+const built: typeof import("../../src/files/index.ts") = await import(
+  join(dirname(COMMAND), "../files/index.js")
+);
 const LARGE = sample(97 * MIB + 5);
 const env = { LEASEHOLD_MASTER_KEY: KEY };
 
@@ -18,14 +20,17 @@ function countWorkers(): { started: number } {
   return count;
 }
 
-test.each([{}, { version: 1, chunkSize: 50_001 }] as const)("threads write what one thread reads (%j)", async (format) => {
-  const [path, workers] = [fileWith(LARGE), countWorkers()];
-  await built.encryptFile(path, `${path}.enc`, KEY, format);
-  expect((await decrypt(readFileSync(`${path}.enc`), KEY)).equals(LARGE)).toBe(true);
-  expect(await built.decryptFile(`${path}.enc`, path, KEY)).toBe(LARGE.length);
-  expect(readFileSync(path).equals(LARGE)).toBe(true);
-  expect(workers.started).toBeGreaterThanOrEqual(2);
-});
+test.each([{}, { version: 1, chunkSize: 50_001 }] as const)(
+  "threads write what one thread reads (%j)",
+  async (format) => {
+    const [path, workers] = [fileWith(LARGE), countWorkers()];
+    await built.encryptFile(path, `${path}.enc`, KEY, format);
+    expect((await decrypt(readFileSync(`${path}.enc`), KEY)).equals(LARGE)).toBe(true);
+    expect(await built.decryptFile(`${path}.enc`, path, KEY)).toBe(LARGE.length);
+    expect(readFileSync(path).equals(LARGE)).toBe(true);
+    expect(workers.started).toBeGreaterThanOrEqual(2);
+  },
+);
 
 test("a small file starts no thread", async () => {
   const [path, workers] = [fileWith(sample(3 * MIB)), countWorkers()];
@@ -37,7 +42,10 @@ test("a small file starts no thread", async () => {
 test("without the worker's file, as in a bundled application, one thread does the work", async () => {
   const [store, workers] = [await newStore({ chunkSize: undefined }), countWorkers()];
   await store.putFile("a", fileWith(LARGE));
-  expect([(await store.read("a", { last: 9 })).equals(LARGE.subarray(-9)), workers.started]).toEqual([true, 0]);
+  expect([(await store.read("a", { last: 9 })).equals(LARGE.subarray(-9)), workers.started]).toEqual([
+    true,
+    0,
+  ]);
 });
 
 test("a pipe gets the chunks in order, and stops just before a damaged one", async () => {

@@ -12,7 +12,9 @@ const plaintext = sample(100);
 /** What each reader makes of the bytes: the plaintext, or undefined for a proper refusal. */
 function outcomes(bytes: Buffer): Promise<(Buffer | undefined)[]> {
   const readers = [decrypt(bytes, KEY), openFile(bytes, KEY).then((file) => file.read())];
-  return Promise.all(readers.map((reading) => reading.catch((error) => void expect(REFUSALS).toContain(error.code))));
+  return Promise.all(
+    readers.map((reading) => reading.catch((error) => void expect(REFUSALS).toContain(error.code))),
+  );
 }
 
 const edit = fc.record({
@@ -21,22 +23,25 @@ const edit = fc.record({
   insert: fc.oneof(fc.uint8Array({ maxLength: 4 }), fc.constant(Uint8Array.of(255, 255, 255, 255))),
 });
 
-test.each([1, 2] as const)("an edited version %i file is refused, or gives nothing false", async (version) => {
-  const original = await encrypt(plaintext, KEY, { version, chunkSize: 16 });
-  await fc.assert(
-    fc.asyncProperty(fc.array(edit, { minLength: 1, maxLength: 3 }), async (edits) => {
-      const bytes = edits.reduce((before, { at, drop, insert }) => {
-        const place = at % (before.length + 1);
-        return Buffer.concat([before.subarray(0, place), insert, before.subarray(place + drop)]);
-      }, original);
-      const [streamed, positioned] = await outcomes(bytes);
-      expect(positioned).toEqual(streamed);
-      if (streamed && version === 2) expect(bytes).toEqual(original);
-      if (streamed) expect(streamed).toEqual(plaintext.subarray(0, streamed.length));
-    }),
-    { numRuns: 1500 },
-  );
-});
+test.each([1, 2] as const)(
+  "an edited version %i file is refused, or gives nothing false",
+  async (version) => {
+    const original = await encrypt(plaintext, KEY, { version, chunkSize: 16 });
+    await fc.assert(
+      fc.asyncProperty(fc.array(edit, { minLength: 1, maxLength: 3 }), async (edits) => {
+        const bytes = edits.reduce((before, { at, drop, insert }) => {
+          const place = at % (before.length + 1);
+          return Buffer.concat([before.subarray(0, place), insert, before.subarray(place + drop)]);
+        }, original);
+        const [streamed, positioned] = await outcomes(bytes);
+        expect(positioned).toEqual(streamed);
+        if (streamed && version === 2) expect(bytes).toEqual(original);
+        if (streamed) expect(streamed).toEqual(plaintext.subarray(0, streamed.length));
+      }),
+      { numRuns: 1500 },
+    );
+  },
+);
 
 test("a header with any value in any field is refused", async () => {
   const original = await encrypt(plaintext, KEY);
@@ -44,24 +49,34 @@ test("a header with any value in any field is refused", async () => {
   const header = JSON.parse(original.toString("utf8", 12, end));
   const field = fc.constantFrom(...Object.keys(header), "__proto__", "extra");
   await fc.assert(
-    fc.asyncProperty(field, fc.oneof(fc.jsonValue(), fc.maxSafeInteger(), fc.nat(2 ** 26)), async (name, value) => {
-      fc.pre(value !== header[name]);
-      const edited = frameHeader(Buffer.from(JSON.stringify({ ...header, [name]: value })));
-      expect(await outcomes(Buffer.concat([edited, original.subarray(end)]))).toEqual([undefined, undefined]);
-    }),
+    fc.asyncProperty(
+      field,
+      fc.oneof(fc.jsonValue(), fc.maxSafeInteger(), fc.nat(2 ** 26)),
+      async (name, value) => {
+        fc.pre(value !== header[name]);
+        const edited = frameHeader(Buffer.from(JSON.stringify({ ...header, [name]: value })));
+        expect(await outcomes(Buffer.concat([edited, original.subarray(end)]))).toEqual([
+          undefined,
+          undefined,
+        ]);
+      },
+    ),
     { numRuns: 500 },
   );
 });
 
 test("any text is a ring of keys or a refusal", () =>
   fc.assert(
-    fc.property(fc.oneof(fc.string({ unit: "binary" }), fc.base64String({ maxLength: 48, size: "max" })), (text) => {
-      try {
-        for (const key of parseMasterKeys(text, "it")) expect([16, 24, 32]).toContain(key.length);
-      } catch (error) {
-        expect(error).toBeInstanceOf(LeaseholdError);
-      }
-    }),
+    fc.property(
+      fc.oneof(fc.string({ unit: "binary" }), fc.base64String({ maxLength: 48, size: "max" })),
+      (text) => {
+        try {
+          for (const key of parseMasterKeys(text, "it")) expect([16, 24, 32]).toContain(key.length);
+        } catch (error) {
+          expect(error).toBeInstanceOf(LeaseholdError);
+        }
+      },
+    ),
     { numRuns: 1000 },
   ));
 

@@ -2,8 +2,34 @@
  * A package's content key is derived from the wrapping key. Nothing is stored, so every node agrees on it,
  * and a server restored from a backup of any age still has the key to everything that was ever sealed.
  */
+import { encryptTo } from "../../keystore/jwe.ts";
+import { sha256 } from "../../platform/hash.ts";
+import { type ContentGrant, encodeContentKeys } from "../../protocol/content.ts";
+import { lastDayOf } from "../../protocol/terms.ts";
+import type { Context } from "../context.ts";
+import type { Ride } from "../drm/riders.ts";
 import type { Wrapper } from "../keys/wrapping.ts";
 
 export function contentKey(wrapper: Wrapper, name: string): Buffer {
   return wrapper.derive(`content key of ${name}`);
+}
+
+const salts = new WeakMap<Wrapper, string>();
+
+/** Differs between installations, so that a machine which moves to another is sent that one's keys. */
+function digestOf(wrapper: Wrapper, packages: string[]): string {
+  if (!salts.has(wrapper)) salts.set(wrapper, wrapper.derive("content digest").toString("hex"));
+  return sha256(`${salts.get(wrapper)} ${packages.join(" ")}`).slice(0, 32);
+}
+
+/** A machine that holds its keys already costs one hash, and no query. */
+export async function grantContent({ wrapper }: Context, ride: Ride): Promise<ContentGrant | undefined> {
+  const { lease, report, now, delivery } = ride;
+  if (!report) return undefined;
+  const today = new Date(now).toISOString().slice(0, 10);
+  const packages = lease.packages.filter((name) => (lastDayOf(lease, name) ?? "") >= today);
+  const digest = digestOf(wrapper, packages);
+  if (report.digest === digest && delivery === "network") return undefined;
+  const keys = new Map(packages.map((name) => [name, contentKey(wrapper, name)]));
+  return { keys: await encryptTo(ride.encryptionKey(), encodeContentKeys(keys, digest)) };
 }
