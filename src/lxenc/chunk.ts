@@ -41,7 +41,9 @@ function chunkCipher(file: FileKey, { index, last }: Place): CipherGCM {
 }
 
 function chunkDecipher(file: FileKey, { index, last }: Place): DecipherGCM {
-  return createDecipheriv("aes-256-gcm", file.key, nonce(file, index), { authTagLength: TAG_BYTES }).setAAD(context(file, last));
+  return createDecipheriv("aes-256-gcm", file.key, nonce(file, index), { authTagLength: TAG_BYTES }).setAAD(
+    context(file, last),
+  );
 }
 
 function finishTag(cipher: CipherGCM): Buffer {

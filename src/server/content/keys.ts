@@ -25,11 +25,11 @@ function digestOf(wrapper: Wrapper, packages: string[]): string {
 /** A machine that holds its keys already costs one hash, and no query. */
 export async function grantContent({ wrapper }: Context, ride: Ride): Promise<ContentGrant | undefined> {
   const { lease, report, now, delivery } = ride;
-  if (!report) return undefined;
+  if (!report && delivery === "network") return undefined;
   const today = new Date(now).toISOString().slice(0, 10);
   const packages = lease.packages.filter((name) => (lastDayOf(lease, name) ?? "") >= today);
   const digest = digestOf(wrapper, packages);
-  if (report.digest === digest && delivery === "network") return undefined;
+  if (report?.digest === digest && delivery === "network") return undefined;
   const keys = new Map(packages.map((name) => [name, contentKey(wrapper, name)]));
   return { keys: await encryptTo(ride.encryptionKey(), encodeContentKeys(keys, digest)) };
 }

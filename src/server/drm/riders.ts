@@ -4,6 +4,7 @@ import { messageOf } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import type { DrmReply } from "../../protocol/drm.ts";
 import type { Lease } from "../../protocol/lease.ts";
+import { grantContent } from "../content/keys.ts";
 import type { Context } from "../context.ts";
 import type { License } from "../licenses/license.ts";
 import type { Machine } from "../machines/machine.ts";
@@ -28,7 +29,10 @@ type Name = "secrets" | "content";
 /** Makes no query while the machine has all that it should. */
 type Rider = (context: Context, ride: Ride) => Promise<JsonObject | undefined>;
 
-const RIDERS: [Name, Rider][] = [["secrets", secretsRider]];
+const RIDERS: [Name, Rider][] = [
+  ["content", grantContent],
+  ["secrets", secretsRider],
+];
 
 export async function collectRiders(
   context: Context,
