@@ -3,8 +3,8 @@ import type { DrmRequest } from "../../src/protocol/drm.ts";
 import { fingerprintOf } from "../../src/protocol/fingerprint.ts";
 import type { IssueInput } from "../../src/server/licenses/input.ts";
 import type { Engine } from "../../src/server/store/store.ts";
-import { WireMachine } from "../support/wire-machine.ts";
 import { type TestServerOptions, testServer } from "../support/server.ts";
+import { WireMachine } from "../support/wire-machine.ts";
 
 export const hardware = (machine: string, board = "", disk = "") => ({
   fingerprint: fingerprintOf({ machine, board, disk }),

@@ -52,7 +52,8 @@ function dismiss({ action, key, licenseId }: Visit, machine: Machine | undefined
 /** A lease newer than all that the row knows of means that the row came out of a backup. */
 function showsLostSeat(visit: Visit, machine: Machine | undefined): boolean {
   const known = machine ? Math.max(machine.leased_at, machine.changed_at) : 0;
-  return Number(visit.shown?.issued_at) * SECOND > known && visit.verifiedLease() !== undefined;
+  const issued = visit.shown?.issued_at;
+  return typeof issued === "number" && issued * SECOND > known && visit.verifiedLease() !== undefined;
 }
 
 export function refuseIfPutOut(status: Machine["status"]): void {

@@ -1,5 +1,5 @@
 /** What one visit does to its machine's row, and how it is answered. Nothing here reads or writes. */
-import { formatDuration, SECOND, toSeconds } from "../../platform/duration.ts";
+import { formatDuration, toSeconds } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { ReplyStatus } from "../../protocol/drm.ts";
 import { normalizeFingerprint } from "../../protocol/fingerprint.ts";
@@ -13,7 +13,7 @@ import { isoUntil } from "../machines/views.ts";
 import { rollToken, type Tokens } from "./copies.ts";
 import { isOvertaken, rememberRequest } from "./replay.ts";
 import { malformed, oneLine, storedAlerts } from "./request.ts";
-import type { Visit } from "./visit.ts";
+import { heldUntil, type Visit } from "./visit.ts";
 
 export interface Outcome {
   status: ReplyStatus;
@@ -37,22 +37,17 @@ export function checkIn(visit: Visit, license: License, before: Machine): CheckI
   notes.push(...changeOfStanding(visit, before, status));
   if (status !== "ACTIVE") return { status, license, machine, copyToken, notes };
 
-  const { now, validForSeconds = Infinity, shown } = visit;
-  const heldUntil = (Number(shown?.not_after) || 0) * SECOND;
-  if (visit.delivery === "network") {
-    const granted = grantLease(machine, license, { now, heldUntil, seconds: leaseSeconds(license) });
-    return { status, license, copyToken, notes, ...granted };
-  }
+  const byFile = visit.delivery === "file";
   const granted = grantLease(machine, license, {
-    now,
-    heldUntil,
-    seconds: validForSeconds,
-    delivery: "air_gap",
+    now: visit.now,
+    heldUntil: heldUntil(visit),
+    seconds: byFile ? (visit.validForSeconds ?? Infinity) : leaseSeconds(license),
+    delivery: byFile ? "air_gap" : undefined,
   });
-  notes.push({
-    event: "answered",
-    message: `It was sent a lease by file, until ${isoUntil(granted.machine.lease_until)}.`,
-  });
+  if (byFile) {
+    const message = `It was sent a lease by file, until ${isoUntil(granted.machine.lease_until)}.`;
+    notes.push({ event: "answered", message });
+  }
   return { status, license, copyToken, notes, ...granted };
 }
 
@@ -60,13 +55,15 @@ function toldOf({ status }: Machine): ReplyStatus {
   return status === "DECOMMISSIONED" || status === "DECOMMISSION_PENDING" ? status : "RELEASED";
 }
 
-/** The machine's replay window with this request in it. A replay is thrown. */
-export function windowWith({ signed, request, action, now }: Visit, machine: Machine): string {
+/** The machine's replay window with this request in it, or undefined for a replay. */
+export function windowWith({ signed, request, action, now }: Visit, machine: Machine): string | undefined {
   const { latest }: Tokens = JSON.parse(machine.tokens);
   const provenFresh = action === "heartbeat" && latest !== undefined && request.copy_token === latest;
-  const window = rememberRequest(machine.replay, signed, toSeconds(now), provenFresh);
-  if (window === undefined) throw new LeaseholdError("REPLAYED", "The server has seen this request before.");
-  return window;
+  return rememberRequest(machine.replay, signed, toSeconds(now), provenFresh);
+}
+
+export function replayed(): LeaseholdError {
+  return new LeaseholdError("REPLAYED", "The server has seen this request before.");
 }
 
 function watchForCopies(
@@ -76,7 +73,9 @@ function watchForCopies(
 ): Pick<CheckIn, "machine" | "copyToken" | "notes"> {
   // Files cross in the post, and may be answered twice. Neither says anything about the machine.
   if (visit.delivery === "file") return { machine: { ...before }, notes: [] };
-  const machine = { ...before, replay: windowWith(visit, before) };
+  const replay = windowWith(visit, before);
+  if (replay === undefined) throw replayed();
+  const machine = { ...before, replay };
   if (visit.request.protocol !== 2) return { machine, notes: [] };
 
   const stored: Tokens = JSON.parse(before.tokens);

@@ -8,7 +8,7 @@ import { alertVendor } from "../licenses/alerts.ts";
 import type { License } from "../licenses/license.ts";
 import { unknownLicense } from "../licenses/queries.ts";
 import { admit } from "./admission.ts";
-import { checkIn, type Outcome, windowWith } from "./check-in.ts";
+import { checkIn, type Outcome, replayed, windowWith } from "./check-in.ts";
 import { signOutcome, signRefusal } from "./reply.ts";
 import { collectRiders } from "./riders.ts";
 import { settle, settleRefusal } from "./settle.ts";
@@ -50,7 +50,7 @@ async function decide(context: Context, visit: Visit, { license, machine }: Stan
       if (routine.notes.length === 0 && (await saveIfRoutine(context, machine, routine.machine)))
         return routine;
     }
-    windowWith(visit, machine);
+    if (windowWith(visit, machine) === undefined) throw replayed();
   }
   return context.transaction((inner) => settle(inner, visit));
 }

@@ -1,5 +1,4 @@
 /** Gives a seat, under the locks of the machine and its licences. A refusal undoes all of it. */
-import { SECOND } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { normalizeFingerprint } from "../../protocol/fingerprint.ts";
 import { maskLicenseKey } from "../../protocol/license-key.ts";
@@ -12,7 +11,7 @@ import { transferSeat } from "../machines/transfers.ts";
 import { beginTrial } from "../machines/trials.ts";
 import { refuseIfPutOut } from "./admission.ts";
 import { NO_REQUESTS } from "./replay.ts";
-import { isAskedFor, type Visit } from "./visit.ts";
+import { heldUntil, isAskedFor, type Visit } from "./visit.ts";
 
 export interface Seating {
   machine: Machine;
@@ -61,8 +60,8 @@ function activation({ license_key }: License, replaced: Machine | undefined): No
   return { event: "activated", message, reach: "webhooks" };
 }
 
-function lapsedFloatingSeat({ shown, now }: Visit, license: License): boolean {
-  return license.reclaim_after_seconds !== null && Number(shown?.not_after) * SECOND <= now;
+function lapsedFloatingSeat(visit: Visit, license: License): boolean {
+  return license.reclaim_after_seconds !== null && heldUntil(visit) <= visit.now;
 }
 
 async function requireFreeSeat(

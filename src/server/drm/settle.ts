@@ -12,7 +12,7 @@ import { checkIn, type Outcome, windowWith } from "./check-in.ts";
 import { nonceMark } from "./replay.ts";
 import { oneLine } from "./request.ts";
 import { seat } from "./seating.ts";
-import type { Visit } from "./visit.ts";
+import { heldUntil, type Visit } from "./visit.ts";
 
 async function lock(
   context: Context,
@@ -104,10 +104,13 @@ export async function settleRefusal(context: Context, visit: Visit, error: Lease
   const { license, known } = await lock(context, visit);
   if (known?.public_key === visit.key.public_key && error.code !== "CLOCK_SKEW") {
     const replay = windowWith(visit, known);
+    if (replay === undefined) return;
     // The original goes on being answered while its copy is refused, and the flag tells of that already.
     const outcome =
       known.license_id === license.id && error.code !== "MACHINE_COPIED" ? error.code : known.outcome;
-    await saveMachine(context, known, { ...known, replay, outcome });
+    // This refusal is given only for a verified lease, which the machine goes on running under.
+    const lease_until = error.code === "STALE_LICENSE" ? heldUntil(visit) : known.lease_until;
+    await saveMachine(context, known, { ...known, replay, outcome, lease_until });
     if (outcome !== known.outcome) {
       await record(context, known, license, {
         event: "refused",

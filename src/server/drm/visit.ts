@@ -1,5 +1,7 @@
 /** A request whose signature has held. */
+import { SECOND } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
+import type { JsonObject } from "../../platform/json.ts";
 import type { DrmAction, DrmRequest } from "../../protocol/drm.ts";
 import { type Trust, unverifiedPayload } from "../../protocol/envelope.ts";
 import { keyHash, parsePublicKey } from "../../protocol/keys.ts";
@@ -31,7 +33,7 @@ export interface Visit extends Claim {
   /** The key that signed it. */
   key: Pick<Machine, "public_key" | "key_hash">;
   /** What its lease for this licence says. Unverified: a heartbeat pays for no signature that decides nothing. */
-  shown: Partial<Lease> | undefined;
+  shown: JsonObject | undefined;
   /** That lease, if this vendor signed it for this machine and key. */
   verifiedLease(): Lease | undefined;
 }
@@ -80,4 +82,9 @@ export function notActivated(): LeaseholdError {
 /** Whether a person asked for this activation, as opposed to an agent mending itself. */
 export function isAskedFor({ action, request }: Claim): boolean {
   return action === "activate" && request.recovering !== true;
+}
+
+/** When the lease that it shows ends, by its own account. */
+export function heldUntil({ shown }: Visit): number {
+  return typeof shown?.not_after === "number" ? Math.floor(shown.not_after * SECOND) : 0;
 }

@@ -7,7 +7,7 @@ import { licenseFile } from "./file.ts";
 import { issueInput, licenseKey, reason, renewInput, updateInput } from "./input.ts";
 import { type License, obstacleOf } from "./license.ts";
 import { changeLicense, insertLicenses } from "./queries.ts";
-import { amendLicense, draftLicense, renewLicense, warningsAbout } from "./terms.ts";
+import { amendLicense, draftLicense, notRenewed, renewLicense, warningsAbout } from "./terms.ts";
 import { type ChangedLicense, changedLicense, describeLicense, issuedLicense } from "./views.ts";
 
 function described({ clock, installation }: Context, license: License): ChangedLicense {
@@ -70,8 +70,12 @@ const renew = adminRoute({
   needsClock: true,
   input: renewInput.safeExtend({ key: licenseKey }),
   output: changedLicense,
-  run: (context, { key, ...input }) =>
-    change(context, key, (license) => renewLicense(license, input, context.clock.now())),
+  async run(context, { key, ...input }) {
+    const renewed = await change(context, key, (license) =>
+      renewLicense(license, input, context.clock.now()),
+    );
+    return { ...renewed, warnings: [...renewed.warnings, ...(input.packages ? [] : notRenewed(renewed))] };
+  },
   audit: ({ key }, { customer, expiry_date, package_expiry }) => ({
     action: "license.renewed",
     target: key,

@@ -166,3 +166,13 @@ export function warningsAbout(license: License, now: number): string[] {
       "A hardware-bound machine never calls the server. It learns of a change only from a new licence file.",
   ].filter((warning) => warning !== false);
 }
+
+/** What still ends before the licence does, after the whole of it was renewed. */
+export function notRenewed(
+  license: Pick<License, "expiry_date" | "package_expiry" | "trial_days">,
+): string[] {
+  const earlier = Object.entries(license.package_expiry).filter(([, day]) => day < license.expiry_date);
+  const packages = earlier.map(([name, day]) => `The package ${name} keeps its own last day, ${day}.`);
+  const trial = `It is still a trial of ${license.trial_days} days for each machine.`;
+  return license.trial_days === null ? packages : [...packages, trial];
+}

@@ -20,13 +20,13 @@ export function diagnose(machine: Machine, license: License, now: number, refusa
     const summary = `Its decommissioning was ordered at ${since}, and it has not acknowledged that.`;
     return lockedOut(machine.status, summary, "If it will never be heard from again, release it.");
   }
-  if (refusal && refusal.license_id === license.id && refusal.at >= machine.last_seen_at) {
+  const obstacle = refusal?.code === "STALE_LICENSE" ? undefined : obstacleOf(license, now);
+  if (obstacle) return lockedOut(obstacle.code, obstacle.message, obstacle.remedy);
+  if (refusal?.license_id === license.id) {
     const summary = `Its request at ${iso(refusal.at)} was refused: ${refusal.message}`;
     const locked_out = refusal.code === "MACHINE_KEY_MISMATCH" || now >= machine.lease_until;
     return { locked_out, reason: refusal.code, summary, remedy: REMEDIES[refusal.code] ?? null };
   }
-  const obstacle = obstacleOf(license, now);
-  if (obstacle) return lockedOut(obstacle.code, obstacle.message, obstacle.remedy);
   const trial = grantedTo(machine, license);
   if (obstacleOf(trial, now)) {
     return lockedOut(

@@ -40,10 +40,11 @@ export const reclaimJob: Job = {
     while (!signal.aborted) {
       const next = await lapsed.select("license_id").limit(1).executeTakeFirst();
       if (!next) return;
-      await context.transaction(async (inner) => {
-        for (const license of await lockLicenses(inner, [next.license_id]))
-          await reclaimSeats(inner, license);
+      const freed = await context.transaction(async (inner) => {
+        const [license] = await lockLicenses(inner, [next.license_id]);
+        return license && reclaimSeats(inner, license);
       });
+      if (!freed) return;
     }
   },
 };

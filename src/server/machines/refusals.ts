@@ -27,16 +27,22 @@ export async function forgetRefusal({ db }: Store, license_id: string, machine_i
     .execute();
 }
 
-export function refusalsOfLicense({ db }: Store, licenseId: string): Promise<Refusal[]> {
+/** A routine heartbeat has no time to delete its machine's refusal, so those that it has outdated are left out. */
+function standingRefusals({ db }: Store) {
   return db
     .selectFrom("refusals")
-    .selectAll()
-    .where("license_id", "=", licenseId)
-    .orderBy("at", "desc")
-    .execute();
+    .leftJoin("machines", (join) =>
+      join.onRef("machines.id", "=", "machine_id").onRef("machines.license_id", "=", "refusals.license_id"),
+    )
+    .selectAll("refusals")
+    .where((row) => row("last_seen_at", "is", null).or("last_seen_at", "<=", row.ref("at")))
+    .orderBy("at", "desc");
 }
 
-export function lastRefusalOf({ db }: Store, machineId: string): Promise<Refusal | undefined> {
-  const query = db.selectFrom("refusals").selectAll().where("machine_id", "=", machineId);
-  return query.orderBy("at", "desc").limit(1).executeTakeFirst();
+export function refusalsOfLicense(store: Store, licenseId: string): Promise<Refusal[]> {
+  return standingRefusals(store).where("refusals.license_id", "=", licenseId).execute();
+}
+
+export function lastRefusalOf(store: Store, machineId: string): Promise<Refusal | undefined> {
+  return standingRefusals(store).where("machine_id", "=", machineId).limit(1).executeTakeFirst();
 }
