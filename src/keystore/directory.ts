@@ -18,8 +18,12 @@ export function keysDirectory({ dataDir }: KeystoreContext): string {
   return join(dataDir, "keys");
 }
 
-export function vaultPath(context: KeystoreContext, namespace: Namespace): string {
-  return join(keysDirectory(context), `${encodeURIComponent(namespace)}.json`);
+export function vaultPath(
+  context: KeystoreContext,
+  namespace: Namespace,
+  directory = keysDirectory(context),
+): string {
+  return join(directory, `${encodeURIComponent(namespace)}.json`);
 }
 
 export function hostBoundPath({ dataDir }: KeystoreContext): string {
@@ -63,13 +67,20 @@ export async function setVaultAside(context: KeystoreContext, namespace: Namespa
   await setAside(context.disk, vaultPath(context, namespace));
 }
 
-export async function listNamespaces(context: KeystoreContext): Promise<Namespace[]> {
+/** The namespaces that have a file in `directory`. */
+export async function namespacesIn({ disk }: KeystoreContext, directory: string): Promise<Namespace[]> {
   const { unescape: decode } = process.getBuiltinModule("node:querystring");
-  const names = (await context.disk.list(keysDirectory(context)))
+  return (await disk.list(directory))
     .filter((file) => file.endsWith(".json"))
-    .map((file) => decode(file.slice(0, -".json".length)));
-  if (await readInTime(context, hostBoundPath(context))) names.push("agent");
-  return [...new Set(names)].filter(isNamespace).sort();
+    .map((file) => decode(file.slice(0, -".json".length)))
+    .filter(isNamespace)
+    .sort();
+}
+
+export async function listNamespaces(context: KeystoreContext): Promise<Namespace[]> {
+  const namespaces = await namespacesIn(context, keysDirectory(context));
+  const hasHostBound = (await readInTime(context, hostBoundPath(context))) !== undefined;
+  return hasHostBound && !namespaces.includes("agent") ? ["agent", ...namespaces] : namespaces;
 }
 
 export async function underLock<T>(context: KeystoreContext, work: () => Promise<T>): Promise<T> {

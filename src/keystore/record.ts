@@ -1,6 +1,7 @@
 /** `keystore.json`: the backend that a data directory has chosen, and the public halves of its recovery keys. */
 import { join } from "node:path";
 import { replaceFile } from "../platform/durable.ts";
+import { sha256 } from "../platform/hash.ts";
 import { isObject } from "../platform/json.ts";
 import { BACKENDS, type Backend } from "../platform/settings/keystore.ts";
 import type { KeystoreContext } from "./context.ts";
@@ -26,11 +27,17 @@ export function recordPath({ dataDir }: KeystoreContext): string {
   return join(dataDir, "keystore.json");
 }
 
+export function recipientId(point: Buffer): string {
+  return sha256(point).slice(0, 16);
+}
+
 function isRecipient(value: unknown): value is Recipient {
   return (
     isObject(value) &&
     typeof value.databases === "boolean" &&
-    [value.id, value.public_key, value.created_at].every((field) => typeof field === "string")
+    typeof value.created_at === "string" &&
+    typeof value.public_key === "string" &&
+    value.id === recipientId(Buffer.from(value.public_key, "base64"))
   );
 }
 

@@ -25,7 +25,7 @@ const results = (outcomes: { namespace: string; result: string }[]) =>
 
 test("a new machine gets the keys made before and after the recovery key, from the keys directory alone", async () => {
   const [old, fresh] = [contextFor(), contextFor({ hostId: "host-2" })];
-  const [keyFile, backup] = ["recovery.txt", "keys"].map((name) => join(temporaryDirectory(), name));
+  const [keyFile, backup] = ["recovery.txt", "copy of keys"].map((name) => join(temporaryDirectory(), name));
   await put(old, "agent");
   await put(old, "files");
   await leaseholdJson([

@@ -8,9 +8,8 @@ import {
   type JsonWebKey,
 } from "node:crypto";
 import { LeaseholdError } from "../../platform/errors.ts";
-import { sha256 } from "../../platform/hash.ts";
 import { decryptWith, encryptTo } from "../jwe.ts";
-import type { Recipient } from "../record.ts";
+import { type Recipient, recipientId } from "../record.ts";
 
 const PREFIX = "LHRK1";
 /** Crockford's base 32, which has no I, L, O or U. */
@@ -43,7 +42,7 @@ export class RecoveryKey {
     pair.setPrivateKey(scalar);
     this.#scalar = scalar;
     this.#point = pair.getPublicKey();
-    this.id = sha256(this.#point).slice(0, 16);
+    this.id = recipientId(this.#point);
   }
 
   static generate(): RecoveryKey {

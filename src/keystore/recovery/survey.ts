@@ -1,10 +1,10 @@
 /** What a recovery key opens. It needs the stored files and nothing else: no backend, host id or network. */
 import { stat } from "node:fs/promises";
-import { basename, dirname, resolve } from "node:path";
+import { resolve } from "node:path";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import type { KeystoreContext, Namespace } from "../context.ts";
 import { readInTime } from "../deadline.ts";
-import { listNamespaces, vaultPath } from "../directory.ts";
+import { keysDirectory, namespacesIn, vaultPath } from "../directory.ts";
 import { parseRecord, type Recipient, recordPath } from "../record.ts";
 import type { Contents } from "../rewrite.ts";
 import { openValues, parseVault, type Vault } from "../vault.ts";
@@ -60,13 +60,17 @@ async function recipientsOf(context: KeystoreContext): Promise<Recipient[]> {
 }
 
 async function surveyDirectory(context: KeystoreContext, key: RecoveryKey): Promise<Survey> {
+  const hasKeys = (await context.disk.list(keysDirectory(context))).length > 0;
+  const directory = hasKeys ? keysDirectory(context) : context.dataDir;
   const recipients = await recipientsOf(context);
   const databases = recipients.some((recipient) => recipient.id === key.id && recipient.databases);
   const findings: Finding[] = [];
-  for (const namespace of await listNamespaces(context)) {
+  for (const namespace of await namespacesIn(context, directory)) {
     if (namespace === "agent") continue;
     try {
-      findings.push(await examine(key, await vaultAt(context, vaultPath(context, namespace)), databases));
+      findings.push(
+        await examine(key, await vaultAt(context, vaultPath(context, namespace, directory)), databases),
+      );
     } catch (error) {
       if (!hasCode(error, "KEYSTORE_CORRUPT")) throw error;
       findings.push({ namespace, result: "damaged" });
@@ -80,7 +84,7 @@ async function surveyPath(context: KeystoreContext, key: RecoveryKey, path: stri
     throw toLeaseholdError(error, `read ${path}`);
   });
   if (found.isDirectory()) {
-    return surveyDirectory({ ...context, dataDir: basename(path) === "keys" ? dirname(path) : path }, key);
+    return surveyDirectory({ ...context, dataDir: path }, key);
   }
   if (!found.isFile() || found.size > MAX_VAULT_BYTES) {
     throw new LeaseholdError("USAGE", `${path} is no data directory, and no file from its keys directory.`);
