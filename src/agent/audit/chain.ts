@@ -2,7 +2,7 @@
 import type { KeyObject } from "node:crypto";
 import { join } from "node:path";
 import type { Disk } from "../../platform/disk.ts";
-import { replaceFile } from "../../platform/durable.ts";
+import { removeFile, replaceFile } from "../../platform/durable.ts";
 import {
   type AuditEntry,
   type ChainName,
@@ -121,7 +121,7 @@ export class Chain {
     const first = kept.length < segments.length ? (kept[0] ?? 1) : position.head.first;
     const head: Head = { v: 1, first, last, last_mac };
     await writeHead(disk, directory, name, key, head);
-    for (const old of segments.slice(0, -SEGMENTS)) await disk.remove(this.#path(old));
+    for (const old of segments.slice(0, -SEGMENTS)) await removeFile(disk, this.#path(old));
     return { head, segments: kept, bytes };
   }
 

@@ -56,7 +56,7 @@ export class Backups {
         );
       },
     });
-    for (const number of numbers.slice(0, 1 - KEPT)) await this.#disk.remove(this.#path(number));
+    for (const number of numbers.slice(0, 1 - KEPT)) await removeFile(this.#disk, this.#path(number));
   }
 
   async delete(): Promise<void> {

@@ -1,0 +1,106 @@
+import { describe, expect, test } from "vitest";
+import { DAY, HOUR } from "../../src/platform/duration.ts";
+import { ENGINES } from "../support/server.ts";
+import { startTill } from "./till.ts";
+
+const THREE_DAYS = 3 * 86_400;
+
+describe.each(ENGINES)("on %s", (engine) => {
+  test("a token carries its claims to the machine, and the audit trail names it without them", async () => {
+    const { mint, machine, server, reasonFor } = await startTill({ engine });
+    const { token, ...grant } = await mint({ claims: { shift: "soirée", tills: [1, 2] } });
+    expect(machine.agent.secrets.validate({ token })).toEqual({ valid: true, reason: "valid", ...grant });
+    expect(Date.parse(grant.expires_at) - Date.parse(grant.issued_at)).toBe(DAY);
+    expect(reasonFor({ token }, "export")).toBe("wrong_package");
+    const trail = JSON.stringify(await server.admin("GET", "/audit", { action: "token.issued" }));
+    expect(trail).toContain(grant.token_id);
+    expect(trail).not.toMatch(/soirée|AAAAAAAA/);
+  });
+
+  test("minting while the secret rotates loses no promise and no version", async () => {
+    const { mint, machine, reasonFor, states } = await startTill({ engine });
+    const [, ...tokens] = await Promise.all([
+      machine.ask("secret.rotate"),
+      ...Array.from({ length: 20 }, () => mint()),
+    ]);
+    expect(new Set(tokens.map((token) => reasonFor(token)))).toEqual(new Set(["valid"]));
+    expect(await states()).toBe("1:grace 2:active");
+  });
+
+  test("bad requests are refused, each with its cause", async () => {
+    const { mint, server } = await startTill({ engine });
+    const deep = JSON.parse(`${'{"a":'.repeat(17)}1${"}".repeat(17)}`);
+    await expect(mint({ package: "other" })).rejects.toThrow(/does not hold other/);
+    await expect(mint({ claims: { text: "é".repeat(2100) } })).rejects.toThrow(/at most 4096 bytes/);
+    await expect(mint({ claims: deep })).rejects.toThrow(/at most 16 deep/);
+    await expect(mint({ ttl_seconds: 0 })).rejects.toThrow(/ttl_seconds/);
+    await expect(mint({ ttl_seconds: THREE_DAYS + 1 })).rejects.toMatchObject({
+      code: "TOKEN_TOO_LONG_LIVED",
+      details: { max_ttl_seconds: THREE_DAYS },
+    });
+    await expect(server.admin("POST", "/machines/nobody/tokens", { package: "pro" })).rejects.toMatchObject({
+      code: "UNKNOWN_MACHINE",
+    });
+  });
+});
+
+test("the longest lifetime follows the agent's max_grace and the grace period", async () => {
+  const limitUnder = async (secrets: object) => {
+    const { mint } = await startTill({ settings: { secrets } });
+    return mint({ ttl_seconds: 99 * 86_400 }).catch((error) => error.details.max_ttl_seconds / 3600);
+  };
+  expect(await limitUnder({ max_grace: 5 })).toBe(120);
+  expect(await limitUnder({ grace: "1h" })).toBe(25);
+});
+
+test("a token minted while an acknowledgement is lost for days lasts as long as promised", async () => {
+  const { machine, server, network, clock, mint, reasonFor, sync } = await startTill();
+  machine.transport = (request) => {
+    network("down");
+    return server.transport(request);
+  };
+  await machine.ask("secret.rotate");
+  await clock.advance(2 * DAY);
+  const token = await mint({ ttl_seconds: THREE_DAYS });
+  network("up");
+  await sync();
+  await clock.advance(3 * DAY - 1);
+  expect([token.secret_version, reasonFor(token)]).toEqual([1, "valid"]);
+  await clock.advance(1);
+  expect(reasonFor(token)).not.toBe("valid");
+});
+
+test("no token outlives the licence, or is minted or accepted while it is suspended", async () => {
+  const { mint, server, license, sync, reasonFor, alerts, clock } = await startTill({
+    license: { expiry_date: "2026-06-02" },
+  });
+  await expect(mint({ ttl_seconds: 2 * 86_400 })).rejects.toThrow(
+    /1d 12h at most: after that, the licence ends/,
+  );
+  const token = await mint();
+  await server.admin("POST", `/licenses/${license.license_key}/suspend`, {});
+  await expect(mint()).rejects.toMatchObject({ code: "TOKEN_NOT_ALLOWED" });
+  await sync();
+  expect(reasonFor(token)).toBe("not_licensed");
+  await server.admin("POST", `/licenses/${license.license_key}/resume`, {});
+  await sync();
+  expect(reasonFor(token)).toBe("valid");
+  await clock.advance(12 * DAY);
+  expect(alerts().filter((name) => /secret|rotation/.test(name))).toEqual([]);
+});
+
+test("running out of offline time does not end a token", async () => {
+  const { mint, network, clock, machine, reasonFor } = await startTill({
+    license: { grace_seconds: 8 * 3600 },
+  });
+  const token = await mint();
+  network("down");
+  await clock.advance(12 * HOUR);
+  expect([machine.check().reason, reasonFor(token)]).toEqual(["offline_too_long", "valid"]);
+});
+
+test("nothing is minted once every secret that the machine acknowledged has expired", async () => {
+  const { mint, cutPower } = await startTill();
+  cutPower(8 * DAY);
+  await expect(mint()).rejects.toMatchObject({ code: "NO_LIVE_SECRET" });
+});

@@ -1,0 +1,171 @@
+/** Random histories against the real agent and server. The model knows only what was promised and what was ended. */
+import { expect, test } from "vitest";
+import { verifyAudit } from "../../src/agent/audit/reader.ts";
+import { DAY, HOUR, MINUTE } from "../../src/platform/duration.ts";
+import { DATA_DIR } from "../support/machine.ts";
+import { seededRandom } from "../support/random.ts";
+import { startTill, type Till } from "./till.ts";
+
+const FIRST_SEED = Number(process.env.TEST_SEED ?? 1);
+const SEEDS = Array.from(
+  { length: Number(process.env.TEST_HISTORIES ?? 5) },
+  (_, index) => FIRST_SEED + index,
+);
+const STEPS = 80;
+
+interface Promised {
+  token: string;
+  secret_version: number;
+  expires_at: string;
+}
+
+class Model {
+  promisesChecked = 0;
+  readonly #till: Till;
+  readonly #random: () => number;
+  readonly #maxGrace: number;
+  #tokens: Promised[] = [];
+  /** Versions that an administrator ended, or may have pushed out by rotating. */
+  readonly #excused = new Set<number>();
+  readonly #invalidated = new Set<number>();
+  #highest = 0;
+
+  constructor(till: Till, random: () => number, maxGrace: number) {
+    this.#till = till;
+    this.#random = random;
+    this.#maxGrace = maxGrace;
+  }
+
+  async act(hasAdministrator: boolean): Promise<void> {
+    const { clock, network, sync } = this.#till;
+    const routine = [
+      () => clock.advance(this.#upTo(DAY)),
+      () => clock.advance(this.#upTo(2 * HOUR)),
+      () => this.#runToAnExpiry(),
+      () => this.#mint(),
+      () => this.#mint(),
+      () => network(this.#pick(["up", "up", "down", "loses replies"] as const)),
+      () => this.#letOneRequestThrough(),
+      () => sync(),
+      () => clock.sleep(this.#upTo(this.#pick([HOUR, 3 * DAY, 12 * DAY]))),
+      () => this.#jumpClock(),
+      () => this.#crash(),
+    ];
+    const administrative = [() => this.#rotate(), () => this.#invalidate()];
+    await this.#pick(hasAdministrator ? [...routine, ...administrative] : routine)();
+  }
+
+  async check(): Promise<void> {
+    const { list, reasonFor, trueTime } = this.#till;
+    const secrets = await list();
+    const versions = (state: string) =>
+      secrets.filter((s) => s.state === state).map(({ version }) => version);
+    expect(versions("active").length).toBeLessThanOrEqual(1);
+    expect(versions("grace").length).toBeLessThanOrEqual(this.#maxGrace);
+    expect(versions("invalidated")).toEqual(expect.arrayContaining([...this.#invalidated]));
+    for (const version of versions("invalidated")) this.#invalidated.add(version);
+    expect(secrets.at(-1)?.version).toBeGreaterThanOrEqual(this.#highest);
+    this.#highest = secrets.at(-1)?.version ?? 0;
+    this.#tokens = this.#tokens.filter(({ expires_at }) => trueTime() < Date.parse(expires_at));
+    for (const token of this.#tokens) {
+      if (!this.#excused.has(token.secret_version)) {
+        expect(reasonFor(token), `secret ${token.secret_version}, until ${token.expires_at}`).toBe("valid");
+        this.promisesChecked++;
+      } else if (this.#invalidated.has(token.secret_version))
+        expect(reasonFor(token)).toBe("secret_invalidated");
+    }
+  }
+
+  #upTo(most: number): number {
+    return Math.floor(this.#random() * most);
+  }
+
+  #pick<T>(choices: readonly T[]): T {
+    return choices[this.#upTo(choices.length)];
+  }
+
+  /** Always for as long as the server will promise, which is where a promise would break. */
+  async #mint(): Promise<void> {
+    const { mint } = this.#till;
+    const { code, details } = await mint({ ttl_seconds: 1e8 }).catch((error) => error);
+    expect(code).toMatch(/TOKEN_TOO_LONG_LIVED|NO_LIVE_SECRET/);
+    if (details?.max_ttl_seconds > 0) this.#tokens.push(await mint({ ttl_seconds: details.max_ttl_seconds }));
+  }
+
+  async #runToAnExpiry(): Promise<void> {
+    const { clock, trueTime } = this.#till;
+    const first = Math.min(trueTime() + DAY, ...this.#tokens.map(({ expires_at }) => Date.parse(expires_at)));
+    await clock.advance(first - trueTime() - 1);
+  }
+
+  #letOneRequestThrough(): void {
+    const { machine, server, network } = this.#till;
+    machine.transport = (request) => {
+      network("down");
+      return server.transport(request);
+    };
+  }
+
+  /** A clock that is far ahead may refuse for now, so it is put right before the promises are checked. */
+  async #jumpClock(): Promise<void> {
+    const { clock, trueTime } = this.#till;
+    await clock.set(this.#pick([0, Date.parse("2151-01-01"), trueTime() - 400 * DAY, trueTime() + 9 * DAY]));
+    if (this.#random() < 0.5) await this.#crash();
+    await clock.advance(this.#upTo(HOUR));
+    await clock.set(trueTime());
+  }
+
+  async #crash(): Promise<void> {
+    const { machine, clock, cutPower } = this.#till;
+    machine.disk.cutPowerAt(this.#upTo(40));
+    for (let hours = 0; hours < 30 && !machine.disk.powerIsCut; hours++) await clock.advance(HOUR);
+    cutPower(this.#upTo(this.#pick([MINUTE, 2 * DAY])), this.#random);
+    await machine.start();
+  }
+
+  async #rotate(): Promise<void> {
+    const { machine, server, path } = this.#till;
+    // Delivery may be put off, and one more secret may be on its way by then.
+    for (let version = 1; version <= this.#highest + 2; version++) this.#excused.add(version);
+    if (this.#random() < 0.5) await server.admin("POST", `${path}/secrets/rotate`, {});
+    else await machine.ask("secret.rotate").catch(({ code }) => expect(code).toBe("ROTATION_FAILED"));
+  }
+
+  async #invalidate(): Promise<void> {
+    const { machine, server, path } = this.#till;
+    const version = this.#highest + 1 - this.#upTo(4);
+    const done =
+      this.#random() < 0.5
+        ? server.admin("POST", `${path}/secrets/${Math.max(0, version)}/invalidate`, {})
+        : machine.ask("secret.invalidate", { version });
+    await done.then(
+      () => this.#excused.add(version),
+      ({ code }) => expect(code).toBe("UNKNOWN_SECRET"),
+    );
+  }
+}
+
+test.each(SEEDS)(
+  "history %i keeps every promise, and never revives a secret or has two active",
+  async (seed) => {
+    const random = seededRandom(seed);
+    const secrets = {
+      max_grace: 1 + (seed % 5),
+      grace: ["0", "7d", "7d", "36h", "7d"][(seed + (seed >> 3)) % 5],
+    };
+    const till = await startTill({ settings: { secrets } });
+    const model = new Model(till, random, secrets.max_grace);
+    for (let step = 0; step < STEPS; step++) {
+      await model.act(seed % 2 === 0);
+      await model.check();
+    }
+    expect(model.promisesChecked).toBeGreaterThan(0);
+
+    till.network("up");
+    await till.clock.advance(7 * HOUR);
+    await model.check();
+    expect(till.reasonFor(await till.mint())).toBe("valid");
+    await till.machine.stop();
+    await verifyAudit(till.machine.disk, DATA_DIR, await till.keystore());
+  },
+);

@@ -1,0 +1,188 @@
+import { expect, test } from "vitest";
+import { verifyAudit } from "../../src/agent/audit/reader.ts";
+import { KeyringEntry } from "../../src/agent/secrets/entry.ts";
+import { DAY, HOUR, MINUTE } from "../../src/platform/duration.ts";
+import { DATA_DIR } from "../support/machine.ts";
+import { startTill, type Till } from "./till.ts";
+
+const backupsOf = ({ machine }: Till) =>
+  machine.disk.paths().filter((path) => path.includes("secret-backups"));
+
+test("a power cut at any write of a rotation costs no secret and skips no version", async () => {
+  const till = await startTill();
+  const { machine, mint, reasonFor, list } = till;
+  for (let nth = 0, wasCut = true; wasCut; nth++) {
+    const token = await mint();
+    await machine.ask("audit.flush");
+    machine.disk.cutPowerAt(nth);
+    await machine.ask("secret.rotate").catch(() => undefined);
+    wasCut = machine.disk.powerIsCut;
+    till.cutPower(MINUTE);
+    await machine.start();
+    const secrets = await list();
+    expect(secrets.map(({ version }) => version)).toEqual(secrets.map((_, index) => index + 1));
+    expect(secrets.at(-1)?.version).toBeLessThanOrEqual(token.secret_version + 1);
+    expect([reasonFor(token), reasonFor(await mint()), till.alerts()]).toEqual(["valid", "valid", []]);
+  }
+  await machine.stop();
+  await verifyAudit(machine.disk, DATA_DIR, await till.keystore());
+});
+
+test.each(["corrupt", "gone"])(
+  "secrets that are %s come back from a backup and the server",
+  async (damage) => {
+    const till = await startTill();
+    const { machine, states, alerts, reasonFor, network } = till;
+    await machine.ask("secret.rotate");
+    const token = await till.mint();
+    await machine.ask("secret.rotate");
+    network("down");
+    await machine.ask("secret.invalidate", { version: 1 });
+    await machine.stop();
+    const keystore = await till.keystore();
+    await (damage === "gone" ? keystore.delete("secrets") : keystore.set("secrets", Buffer.from("{rubbish")));
+    await machine.start();
+    expect([await states(), reasonFor(token)]).toEqual(["1:invalidated 2:absent 3:absent", "secret_absent"]);
+    await till.clock.advance(2 * HOUR);
+    expect(alerts()).toEqual(expect.arrayContaining(["secret_corrupted", "secret_absent"]));
+    expect(machine.check().licensed).toBe(true);
+    network("up");
+    await till.sync();
+    expect([await states(), reasonFor(token), alerts()]).toEqual([
+      "1:invalidated 2:grace 3:active",
+      "valid",
+      [],
+    ]);
+    expect((await till.list())[2].rotation_source).toBe("RECOVERY");
+    expect(await till.audit("secret_corrupted")).toContainEqual(
+      expect.objectContaining({ secret_version: 3, previous_state: "ACTIF", new_state: "ABSENT" }),
+    );
+    expect(String(await keystore.get("secrets")) === "{rubbish").toBe(damage === "corrupt");
+    await machine.stop();
+    await machine.start();
+    expect([reasonFor(token), alerts()]).toEqual(["valid", []]);
+  },
+);
+
+test("a damaged backup gives way to the one before", async () => {
+  const till = await startTill();
+  await till.machine.ask("secret.rotate");
+  await till.machine.stop();
+  await (await till.keystore()).delete("secrets");
+  till.machine.disk.put(backupsOf(till).at(-1) ?? "", "rubbish");
+  till.network("down");
+  await till.machine.start();
+  expect(await till.states()).toBe("1:absent");
+});
+
+test("a keystore that returns nothing once is not taken for empty", async () => {
+  const keystore = await (await startTill()).keystore();
+  let calls = 0;
+  const flaky = Object.assign(Object.create(keystore), {
+    get: async (name: string) => (calls++ === 0 ? undefined : keystore.get(name)),
+  });
+  expect(await new KeyringEntry(flaky).read()).toMatchObject([{ version: 1, state: "active" }]);
+});
+
+test("a keystore that is locked at start refuses tokens until it opens, and loses nothing", async () => {
+  const { machine, mint, reasonFor, clock, states, alerts, list } = await startTill();
+  const token = await mint();
+  await machine.stop();
+  machine.keystoreFault = "KEYSTORE_LOCKED";
+  await machine.start();
+  await clock.advance(30_000);
+  expect(reasonFor(token)).toBe("keystore_locked");
+  await expect(list()).rejects.toMatchObject({ code: "KEYSTORE_LOCKED" });
+  machine.keystoreFault = undefined;
+  await clock.advance(10_000);
+  expect([reasonFor(token), await states(), alerts()]).toEqual(["valid", "1:active", []]);
+});
+
+test("while the keystore takes no writes, a rotation changes nothing and an invalidation holds", async () => {
+  const till = await startTill();
+  const { machine, mint, reasonFor, states } = till;
+  const token = await mint();
+  machine.keystoreFault = "KEYSTORE_LOCKED";
+  await expect(machine.ask("secret.rotate")).rejects.toMatchObject({ code: "ROTATION_FAILED" });
+  expect([await states(), reasonFor(token), (await mint()).secret_version]).toEqual(["1:active", "valid", 1]);
+  await till.clock.advance(HOUR);
+  expect(machine.agent.secrets.keeper.rotation.failures).toBeLessThan(14);
+  till.network("down");
+  await expect(machine.ask("secret.invalidate", { version: 1 })).rejects.toThrow(/in memory only/);
+  expect(reasonFor(token)).toBe("secret_invalidated");
+  expect(till.alerts()).toContain("secrets_unwritable");
+  machine.keystoreFault = undefined;
+  await till.clock.advance(5 * MINUTE);
+  till.cutPower();
+  await machine.start();
+  expect(await states()).toBe("1:invalidated");
+});
+
+test("a flood of validations writes nothing to the keystore, and the last use outlives a restart", async () => {
+  const { machine, mint, reasonFor, clock, list } = await startTill();
+  const token = await mint();
+  const before = await machine.disk.read(`${DATA_DIR}/keystore.enc`);
+  for (let n = 0; n < 500; n++) reasonFor(token);
+  await clock.advance(HOUR);
+  expect(await machine.disk.read(`${DATA_DIR}/keystore.enc`)).toEqual(before);
+  await machine.stop();
+  await machine.start();
+  expect((await list())[0].last_used_at).toBe(token.issued_at);
+});
+
+test("backups are periodic and rotated, and no file but the keystore holds a secret or the licence key", async () => {
+  const till = await startTill({ settings: { secrets: { rotate_every: "30d" } } });
+  await till.clock.advance(7 * DAY);
+  expect(backupsOf(till).map((path) => Number(path.slice(-13, -4)))).toEqual([4, 5, 6, 7, 8]);
+  const { key = "" } = till.machine.agent.secrets.keeper.vault.keyring[0];
+  const shown = JSON.stringify([await till.audit(), await till.list(), till.machine.logs]);
+  for (const text of [key, till.license.license_key]) expect(shown).not.toContain(text);
+  for (const path of backupsOf(till))
+    expect(String(await till.machine.disk.read(path))).not.toContain("valid_until");
+});
+
+test("a backup that does not read back is not kept, and raises an alert", async () => {
+  const till = await startTill();
+  const { disk } = till.machine;
+  const read = disk.read.bind(disk);
+  disk.read = async (path) => (path.endsWith("next.tmp") ? Buffer.from("rot") : read(path));
+  await till.machine.ask("secret.rotate");
+  expect([backupsOf(till).length, till.alerts()]).toEqual([1, ["secret_backup_failed"]]);
+});
+
+test.each([
+  [{}, false],
+  [{ erase_invalidated: true, enabled: false }, false],
+  [{ erase_invalidated: true }, true],
+])("cleanup under %o erases after the retention: %s", async (cleanup, erases) => {
+  const { machine, clock, list } = await startTill({
+    settings: { cleanup: { retention_days: 2, ...cleanup } },
+  });
+  await machine.ask("secret.invalidate", { version: 1 });
+  await clock.advance(2 * DAY - MINUTE);
+  expect((await list())[0].erased).toBe(false);
+  await clock.advance(HOUR);
+  expect((await list())[0]).toMatchObject({
+    version: 1,
+    erased: erases,
+    invalidation_reason: "administrator",
+  });
+  expect(await machine.ask("secret.cleanup", { all: true })).toEqual({ erased: erases ? [] : [1] });
+});
+
+test("decommissioning deletes the secrets and their backups, and keeps the audit log", async () => {
+  const till = await startTill();
+  await till.server.admin("POST", `${till.path}/decommission`, {});
+  await till.sync();
+  await till.machine.stop();
+  await till.machine.start();
+  expect([await (await till.keystore()).get("secrets"), backupsOf(till), till.alerts()]).toEqual([
+    undefined,
+    [],
+    [],
+  ]);
+  expect((await till.audit("verdict_changed")).at(-1)).toMatchObject({
+    licensed: false,
+    reason: "decommissioned",
+  });
+});
