@@ -54,12 +54,13 @@ const listener = await listen(node, { host: "127.0.0.1", port: 0 });
 const browser = await launchChromium();
 try {
   const [, lockedOut] = await seedFleet({ ...node, clock, vendor: loadVendor(made.vendor_file) }, 72);
-  const page = await browser.newPage({ viewport: { width: 1280, height: 1000 } });
+  const page = await browser.newPage({ viewport: { width: 1280, height: 1080 } });
+  await page.clock.setFixedTime(clock.now());
   await signIn(page, listener.url, made.admin_token);
   await settled(page);
   const directory = process.argv[2];
   if (directory) await saveEveryPage(page, listener.url, lockedOut, directory);
-  else await page.screenshot({ path: "docs/console.png", fullPage: true });
+  else await page.screenshot({ path: "docs/console.png" });
 } finally {
   await browser.close();
   await listener.close();

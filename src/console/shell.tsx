@@ -70,7 +70,8 @@ export function Shell({ session, signOut }: { session: Session; signOut(): Promi
           </nav>
           <div class="account">
             <p>
-              <bdi>{session.name}</bdi> <small>· {session.role}</small>
+              <bdi>{session.name}</bdi>
+              {session.name !== session.role && <small> · {session.role}</small>}
             </p>
             <QuickAction label="Sign out" needs="read-only" run={() => signOut().then(() => "")} />
           </div>

@@ -31,10 +31,10 @@ function detailsOf({ details }: AuditRecord): string {
   if (typeof details.message === "string") return withPlainTimes(details.message);
   const text = Object.entries(details)
     .map(([name, value]) => [name, typeof value === "string" ? value : JSON.stringify(value)] as const)
-    .filter(([name, value]) => !NOT_DETAILS.includes(name) && !["null", "{}", "[]"].includes(value))
+    .filter(([name, value]) => !NOT_DETAILS.includes(name) && !["null", "false", "{}", "[]"].includes(value))
     .map(([name, value]) => `${words(name)}: ${value.replace(/^\["|"\]$|"(?=,")|(?<=",)"/g, "")}`)
     .join(" · ");
-  return text.length > LONGEST_DETAILS ? `${text.slice(0, LONGEST_DETAILS)}…` : text;
+  return withPlainTimes(text.length > LONGEST_DETAILS ? `${text.slice(0, LONGEST_DETAILS)}…` : text);
 }
 
 function Target({ record: { action, target, details } }: { record: AuditRecord }): VNode | null {
@@ -43,10 +43,13 @@ function Target({ record: { action, target, details } }: { record: AuditRecord }
     action.startsWith(`${name.slice(0, -1)}.`),
   );
   if (!section) return <code>{target}</code>;
-  const name = section === "machines" ? details.label : details.customer;
+  const [name, stub] =
+    section === "machines"
+      ? [details.label, `${target.slice(0, 8)}…`]
+      : [details.customer, `…${target.slice(-5)}`];
   return (
     <a href={`#${pathOf(section, target)}`}>
-      <bdi>{typeof name === "string" && name ? name : `…${target.slice(-5)}`}</bdi>
+      <bdi>{typeof name === "string" && name ? name : stub}</bdi>
     </a>
   );
 }

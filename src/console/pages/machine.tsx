@@ -22,7 +22,7 @@ type OfMachine = { machine: MachineDetail };
 const HISTORY_COLUMNS: Column<MachineDetail["history"][number]>[] = [
   { heading: "Event", cell: ({ event }) => words(event) },
   {
-    heading: "What happened",
+    heading: "Detail",
     cell: ({ message }) => (
       <bdi>
         <Sentence text={message} />

@@ -1,20 +1,18 @@
 import type { VNode } from "preact";
 import { MINUTE } from "../../platform/duration.ts";
-import type { LicenseAlert, LicenseView } from "../../server/licenses/views.ts";
-import type { Figures, MachineFigures } from "../../server/overview/figures.ts";
+import type { LicenseAlert } from "../../server/licenses/views.ts";
+import type { Figures } from "../../server/overview/figures.ts";
 import type { Overview } from "../../server/overview/index.ts";
 import type { Mode } from "../../server/overview/mode.ts";
 import { Bars, Histogram } from "../components/charts.tsx";
-import { LicenseLink, MachineLink } from "../components/links.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Card, Page } from "../components/page.tsx";
 import { SEVERITY_TONES } from "../components/status.tsx";
-import { type Column, Table } from "../components/table.tsx";
-import { Badge, Notice, Sentence, Time, type Tone } from "../components/text.tsx";
-import { count, daysFromToday, plural, shortDate, words } from "../format.ts";
+import { Notice, Sentence, Time, type Tone } from "../components/text.tsx";
+import { count, plural, shortDate, words } from "../format.ts";
 import { useQuery } from "../query.ts";
 import { Issue } from "./license-actions.tsx";
-import { seats } from "./licenses.tsx";
+import { NeedsAttention, NextToExpire } from "./overview-lists.tsx";
 import { RekeyAlerts } from "./rekeys.tsx";
 
 const MODES: Record<Mode, { label: string; tone: Tone; href?: string }> = {
@@ -25,22 +23,6 @@ const MODES: Record<Mode, { label: string; tone: Tone; href?: string }> = {
   unlicensed: { label: "Licence not in force", tone: "quiet" },
   decommissioning: { label: "Decommissioning", tone: "quiet", href: "#/machines?show=DECOMMISSION_PENDING" },
 };
-
-const ATTENTION_COLUMNS: Column<MachineFigures["attention"][number]>[] = [
-  { heading: "Machine", cell: (machine) => <MachineLink to={machine} /> },
-  { heading: "Customer", cell: ({ customer }) => <bdi>{customer}</bdi> },
-  {
-    heading: "Problem",
-    end: true,
-    cell: ({ problem }) => <Badge tone={problem === "locked_out" ? "bad" : "warn"}>{words(problem)}</Badge>,
-  },
-];
-
-const EXPIRING_COLUMNS: Column<LicenseView>[] = [
-  { heading: "Customer", cell: (license) => <LicenseLink to={license} /> },
-  { heading: "Seats", end: true, cell: seats },
-  { heading: "Last day", end: true, cell: ({ expiry_date }) => <time>{expiry_date}</time> },
-];
 
 export function OverviewPage(): VNode {
   const query = useQuery<Overview>("/overview", MINUTE / 2);
@@ -135,7 +117,7 @@ function Fleet({ machines, licenses, rekeys }: Figures): VNode {
         <Figure label="Active licences" value={licenses.active} href="#/licenses?show=ACTIVE" />
         <Figure label="Seats held" value={machines.total} href="#/machines" />
         <Figure
-          label="Expiring in 30 days"
+          label="Expiring soon"
           value={licenses.expiring_in_30_days}
           tone="warn"
           href="#/licenses?show=expiring"
@@ -169,34 +151,9 @@ function Fleet({ machines, licenses, rekeys }: Figures): VNode {
           <Histogram bars={days} />
           <RekeyAlerts alerts={rekeys.alerts} />
         </Card>
-        <Card title="Needs attention">
-          <Table
-            items={machines.attention}
-            columns={ATTENTION_COLUMNS}
-            keyOf={({ machine_id }) => machine_id}
-            empty="No machine is in trouble."
-          />
-        </Card>
+        <NeedsAttention machines={machines.attention} />
         <NextToExpire />
       </div>
     </>
-  );
-}
-
-function NextToExpire(): VNode {
-  const query = useQuery<{ items: LicenseView[] }>(`/licenses?limit=6&expires_by=${daysFromToday(90)}`);
-  return (
-    <Card title="Next to expire">
-      <Loaded query={query}>
-        {({ items }) => (
-          <Table
-            items={items}
-            columns={EXPIRING_COLUMNS}
-            keyOf={({ license_key }) => license_key}
-            empty="None in the next 90 days."
-          />
-        )}
-      </Loaded>
-    </Card>
   );
 }

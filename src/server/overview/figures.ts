@@ -21,7 +21,7 @@ export const machineFigures = z.object({
         problem: z.string().describe("`locked_out`, or the name of an alert."),
       }),
     )
-    .describe("A few machines in trouble: the locked out first, then the last heard from."),
+    .describe("Up to 100 machines in trouble: the locked out first, then the last heard from."),
 });
 
 export const figures = z.object({

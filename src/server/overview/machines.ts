@@ -11,7 +11,7 @@ import type { MachineFigures } from "./figures.ts";
 import { MODES, modeOf } from "./mode.ts";
 
 const BATCH = 500;
-const MOST_IN_TROUBLE = 6;
+const MOST_IN_TROUBLE = 100;
 /** Machines name their own alerts, so there is no telling how many names there are. */
 const MOST_ALERT_NAMES = 50;
 

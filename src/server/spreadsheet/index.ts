@@ -3,6 +3,7 @@ import { PAGING } from "../admin/paging.ts";
 import { adminRoute } from "../admin/route.ts";
 import { newestFirst, readPage } from "../licenses/keyset.ts";
 import { fromRow } from "../licenses/queries.ts";
+import type { LicenseRow } from "../licenses/tables.ts";
 import type { Subject } from "../subject.ts";
 import { COLUMN_NAMES, MOST_BYTES } from "./columns.ts";
 import { DATE_ORDERS } from "./date-cell.ts";
@@ -65,8 +66,7 @@ const exportRoute = adminRoute({
     const all = context.db.selectFrom("licenses").selectAll();
     const { items, next } = await readPage(all, { ...newestFirst("licenses"), direction: "asc" }, paging);
     const lines = items
-      .map(fromRow)
-      .map(cellsOf)
+      .map(({ place: _, ...row }: LicenseRow & { place?: unknown }) => cellsOf(fromRow(row)))
       .map((cells) => csvLine(COLUMN_NAMES.map((name) => cells[name])));
     if (paging.cursor === undefined) {
       lines.unshift(BYTE_ORDER_MARK, csvLine(COLUMN_NAMES));

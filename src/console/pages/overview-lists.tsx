@@ -1,0 +1,67 @@
+import type { VNode } from "preact";
+import { useState } from "preact/hooks";
+import type { LicenseView } from "../../server/licenses/views.ts";
+import type { MachineFigures } from "../../server/overview/figures.ts";
+import { LicenseLink, MachineLink } from "../components/links.tsx";
+import { Loaded } from "../components/loaded.tsx";
+import { Card } from "../components/page.tsx";
+import { type Column, Table } from "../components/table.tsx";
+import { Badge } from "../components/text.tsx";
+import { daysFromToday, words } from "../format.ts";
+import { useQuery } from "../query.ts";
+import { seats } from "./licenses.tsx";
+
+const ROWS = 5;
+
+const ATTENTION_COLUMNS: Column<MachineFigures["attention"][number]>[] = [
+  { heading: "Machine", cell: (machine) => <MachineLink to={machine} /> },
+  { heading: "Customer", cell: ({ customer }) => <bdi>{customer}</bdi> },
+  {
+    heading: "Problem",
+    end: true,
+    cell: ({ problem }) => <Badge tone={problem === "locked_out" ? "bad" : "warn"}>{words(problem)}</Badge>,
+  },
+];
+
+const EXPIRING_COLUMNS: Column<LicenseView>[] = [
+  { heading: "Customer", cell: (license) => <LicenseLink to={license} /> },
+  { heading: "Seats", end: true, cell: seats },
+  { heading: "Last day", end: true, cell: ({ expiry_date }) => <time>{expiry_date}</time> },
+];
+
+export function NeedsAttention({ machines }: { machines: MachineFigures["attention"] }): VNode {
+  const [all, setAll] = useState(false);
+  const more = machines.length > ROWS && (
+    <button type="button" class="plain" onClick={() => setAll(!all)}>
+      Show {all ? "fewer" : machines.length}
+    </button>
+  );
+  return (
+    <Card title="Needs attention" actions={more}>
+      <Table
+        items={all ? machines : machines.slice(0, ROWS)}
+        columns={ATTENTION_COLUMNS}
+        keyOf={({ machine_id }) => machine_id}
+        empty="No machine is in trouble."
+      />
+    </Card>
+  );
+}
+
+export function NextToExpire(): VNode {
+  const query = useQuery<{ items: LicenseView[] }>(`/licenses?limit=${ROWS}&expires_by=${daysFromToday(90)}`);
+  return (
+    <Card title="Next to expire">
+      <Loaded query={query}>
+        {({ items }) => (
+          <Table
+            items={items}
+            columns={EXPIRING_COLUMNS}
+            keyOf={({ license_key }) => license_key}
+            empty="None in the next 90 days."
+          />
+        )}
+      </Loaded>
+    </Card>
+  );
+}
