@@ -1,0 +1,36 @@
+import type { Database } from "../database/database.ts";
+import { type System, systemOf } from "../database/system.ts";
+import { systemContext } from "../keystore/system.ts";
+import { LeaseholdError } from "../platform/errors.ts";
+import type { Log } from "../platform/log.ts";
+import { decodeText, printable } from "../platform/text.ts";
+import { type Device, type DeviceOptions, locateDevice } from "./device.ts";
+
+const warnings: Log = (level, message) => {
+  if (level === "warn" || level === "error") process.stderr.write(`leasehold: ${printable(message)}\n`);
+};
+
+export async function databaseSystem(options: DeviceOptions): Promise<{ system: System; device: Device }> {
+  const device = await locateDevice(options);
+  return { system: systemOf(systemContext(device, warnings), device.settings), device };
+}
+
+/** A command ends before any timer fires, so it looks at the schedule itself once its work is done. */
+export async function rekeyIfTime(database: Database): Promise<void> {
+  const { status, next_attempt_at } = database.status();
+  if (status === "overdue" || (next_attempt_at && Date.parse(next_attempt_at) <= Date.now()))
+    await database.idle();
+}
+
+/** `-` stands for standard input, which keeps private data out of the process list. */
+export async function argumentOrInput(argument: string, what: string, limit: number): Promise<string> {
+  if (argument !== "-") return argument;
+  const chunks: Buffer[] = [];
+  let length = 0;
+  for await (const chunk of process.stdin) {
+    length += chunk.length;
+    if (length > limit) throw new LeaseholdError("FILE_TOO_LARGE", `The ${what} is over ${limit} bytes.`);
+    chunks.push(chunk);
+  }
+  return decodeText(Buffer.concat(chunks));
+}

@@ -1,0 +1,91 @@
+import { HOUR } from "../platform/duration.ts";
+import { LeaseholdError } from "../platform/errors.ts";
+import { Handle } from "./handle.ts";
+import { Life } from "./life.ts";
+import type { CommonOptions, MaybePromise } from "./options.ts";
+import { postTo } from "./remote.ts";
+import { keyIsManaged } from "./sql-text.ts";
+import type { DatabaseStatus } from "./status.ts";
+import type { System } from "./system.ts";
+
+export interface DatabaseOptions extends CommonOptions {
+  /** Whether the application's own backend has everything. A rekey waits until it does. */
+  isSynced?(database: Database): MaybePromise<boolean>;
+  /** Creates the tables of a new database and fills them. It is called again until it has succeeded once. */
+  rehydrate?(database: Database): unknown;
+  /** Where to report events, and an account token to do it with. */
+  telemetry?: { server: string; token(): MaybePromise<string> } | undefined;
+}
+
+export interface RekeyOptions {
+  /** Rewrites the file itself rather than a copy. This holds the event loop, and the whole file in memory. */
+  inPlace?: boolean | undefined;
+}
+
+/** A better-sqlite3 database whose key is looked after. It and its statements stay valid across a rekey. */
+export class Database extends Handle {
+  /** Resolves after `close()`, once any rekey has stopped and the locks are released. */
+  readonly closed: Promise<void>;
+  #life: Life;
+  #end: () => void;
+
+  constructor(life: Life) {
+    super(life.link);
+    this.#life = life;
+    let end = (): void => undefined;
+    this.closed = new Promise<void>((resolve) => {
+      end = resolve;
+    }).then(() => life.end());
+    this.#end = end;
+  }
+
+  status(): DatabaseStatus {
+    return this.#life.status();
+  }
+
+  /** Rekeys now. It rejects with `REKEY_PRECONDITION_FAILED` if it has to be deferred. */
+  async rekey(options: RekeyOptions = {}): Promise<DatabaseStatus> {
+    if (typeof options !== "object" || options instanceof Uint8Array) throw keyIsManaged();
+    const { rekeyer } = this.#life;
+    if (!rekeyer) throw new LeaseholdError("REKEY_FAILED", "The database is in memory only, and has no key.");
+    await rekeyer.rekey(options.inPlace ? "in place" : "export");
+    return this.status();
+  }
+
+  /** Says that now is a good moment for a rehydration or a rekey that is owed. It does not reject if they fail. */
+  async idle(): Promise<void> {
+    await this.#life.rehydration.catchUp();
+    await this.#life.rekeyer?.rekeyIfDue();
+  }
+
+  override close(): this {
+    super.close();
+    this.#end();
+    return this;
+  }
+}
+
+export async function openOn(system: System, name: string, options: DatabaseOptions = {}): Promise<Database> {
+  const { isSynced, rehydrate, telemetry } = options;
+  const life = await Life.open(system, name, options, {
+    isSynced: async () => (await isSynced?.(database)) ?? isSynced === undefined,
+    rehydrate: rehydrate && (() => rehydrate(database)),
+  });
+  const database: Database = new Database(life);
+  await life.begin();
+  if (telemetry) reportHourly(system, life, telemetry);
+  return database;
+}
+
+function reportHourly(
+  system: System,
+  life: Life,
+  { server, token }: NonNullable<DatabaseOptions["telemetry"]>,
+): void {
+  const report = async (): Promise<void> => {
+    await life.report(async (...request) => postTo(system, server, await token(), life.signal)(...request));
+    if (!life.signal.aborted) cancel = system.clock.after(HOUR, report);
+  };
+  let cancel = system.clock.after(0, report);
+  life.signal.addEventListener("abort", () => cancel());
+}

@@ -1,0 +1,69 @@
+import type { Connection } from "./driver.ts";
+
+/** The pragmas that belong to a connection rather than to its file. */
+const CARRIED_PRAGMAS = [
+  "analysis_limit",
+  "automatic_index",
+  "busy_timeout",
+  "cache_size",
+  "cell_size_check",
+  "checkpoint_fullfsync",
+  "foreign_keys",
+  "fullfsync",
+  "ignore_check_constraints",
+  "journal_mode",
+  "journal_size_limit",
+  "legacy_alter_table",
+  "locking_mode",
+  "max_page_count",
+  "query_only",
+  "recursive_triggers",
+  "reverse_unordered_selects",
+  "secure_delete",
+  "synchronous",
+  "threads",
+  "trusted_schema",
+  "wal_autocheckpoint",
+];
+
+type Setup = (connection: Connection) => unknown;
+
+/** The application's connection, and what it takes to put an equal one in its place. */
+export class Link {
+  connection: Connection;
+  /** The driver would end a backup silently if its connection were closed. */
+  backups = 0;
+  #setups: Setup[] = [];
+
+  constructor(connection: Connection) {
+    this.connection = connection;
+  }
+
+  /** Applies `setup` now, and to every later connection. */
+  configure(setup: Setup): void {
+    setup(this.connection);
+    this.#setups.push(setup);
+  }
+
+  readonly equip = (connection: Connection): void => {
+    for (const setup of this.#setups) setup(connection);
+  };
+
+  /** Closes the connection. The function returned installs its successor. */
+  suspend(): (successor: Connection) => void {
+    const pragmas = CARRIED_PRAGMAS.map((name) => `${name} = ${this.pragma(name)}`);
+    // This one can be set but not read.
+    pragmas.push(`case_sensitive_like = ${this.connection.prepare("SELECT 'a' NOT LIKE 'A'").pluck().get()}`);
+    this.connection.close();
+    return (successor) => {
+      this.connection = successor;
+      for (const pragma of pragmas) successor.pragma(pragma);
+      this.equip(successor);
+    };
+  }
+
+  /** As text, because the application may have asked for integers as bigints. */
+  pragma(source: string): string {
+    return String(this.connection.pragma(source, { simple: true }));
+  }
+}

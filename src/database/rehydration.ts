@@ -1,0 +1,72 @@
+import { backoff } from "../platform/backoff.ts";
+import type { Cancel } from "../platform/clock.ts";
+import { HOUR, SECOND } from "../platform/duration.ts";
+import { explain } from "./driver.ts";
+import type { Link } from "./link.ts";
+import { readMeta, setMetaSql } from "./meta.ts";
+import type { Records } from "./records.ts";
+import type { System } from "./system.ts";
+
+const RETRY = { base: 30 * SECOND, cap: HOUR, jitter: 0.2 };
+
+/** Fills a new database from its source. The file says that it is owed until it has succeeded once. */
+export class Rehydration {
+  #system: System;
+  #link: Link;
+  #records: Records;
+  #fill: (() => unknown) | undefined;
+  #running: Promise<void> | undefined;
+  #failures = 0;
+  #cancelRetry: Cancel | undefined;
+
+  constructor(system: System, link: Link, records: Records, fill: (() => unknown) | undefined) {
+    this.#system = system;
+    this.#link = link;
+    this.#records = records;
+    this.#fill = fill;
+  }
+
+  get pending(): boolean {
+    return this.#link.connection.open && readMeta(this.#link.connection, "rehydration") === "pending";
+  }
+
+  /** Rejects as `fill` does. */
+  run(fill: () => unknown): Promise<void> {
+    this.#running ??= this.#attempt(fill).finally(() => {
+      this.#running = undefined;
+    });
+    return this.#running;
+  }
+
+  /** A device that is offline keeps working with what it has, so a failure only plans the next try. */
+  async catchUp(): Promise<void> {
+    if (!this.#fill || !this.pending) return;
+    await this.run(this.#fill).catch((error: unknown) => {
+      this.stop();
+      if (!this.#link.connection.open) return;
+      if (this.#failures++ === 0) {
+        const { message } = explain(error, "fill it");
+        this.#system.log("warn", `The new database has not been rehydrated yet. ${message}`);
+      }
+      const delay = backoff(this.#failures, RETRY, this.#system.random());
+      this.#cancelRetry = this.#system.clock.after(delay, () => void this.catchUp().catch(() => undefined));
+    });
+  }
+
+  stop(): void {
+    this.#cancelRetry?.();
+  }
+
+  async #attempt(fill: () => unknown): Promise<void> {
+    await this.#records.emit({ event: "resume_local_rehydrate_start" });
+    try {
+      await fill();
+      this.#link.connection.exec(setMetaSql("rehydration", "done"));
+    } catch (error) {
+      const error_class = explain(error, "rehydrate").code;
+      await this.#records.emit({ event: "resume_local_rehydrate_failure", error_class, recovery: "retry" });
+      throw error;
+    }
+    await this.#records.emit({ event: "resume_local_rehydrate_success" });
+  }
+}

@@ -1,0 +1,72 @@
+import { LeaseholdError } from "../../platform/errors.ts";
+import { serial } from "../../platform/serial.ts";
+import type { Database } from "../database.ts";
+import type { Life } from "../life.ts";
+import type { CommonOptions } from "../options.ts";
+import type { Post } from "../remote.ts";
+import type { System } from "../system.ts";
+import { ANONYMOUS, Cache, createSnapshotTables, signedInAccount } from "./cache.ts";
+import { accountOf, Credentials, type ServerOptions } from "./credentials.ts";
+import { type Conflict, type SyncResult, sync } from "./sync.ts";
+
+export interface SnapshotOptions extends CommonOptions, ServerOptions {
+  /** The database that holds them. By default `snapshots`. */
+  name?: string | undefined;
+  /** Returns the value to keep, or undefined to delete. It runs inside a transaction, so it cannot be async. */
+  onConflict?(conflict: Conflict): unknown;
+  /** False keeps the database's events from the server. */
+  telemetry?: boolean | undefined;
+}
+
+/** What the store and the database's own upkeep share: who is signed in, and the one sync at a time. */
+export class Replica {
+  cache: Cache;
+  credentials: Credentials;
+  /** What has happened since the application last heard. */
+  result: SyncResult = { pulled: 0, pushed: 0, conflicts: [] };
+  readonly life: Life;
+  readonly database: Database;
+  readonly options: SnapshotOptions;
+  #system: System;
+  #inTurn = serial();
+
+  constructor(system: System, life: Life, database: Database, options: SnapshotOptions) {
+    this.#system = system;
+    this.life = life;
+    this.database = database;
+    this.options = options;
+    createSnapshotTables(database);
+    this.cache = new Cache(database, signedInAccount(database));
+    this.credentials = new Credentials(system, this.cache.account, options);
+    if (options.token !== undefined) this.signIn(options.token);
+  }
+
+  signIn(token: string | undefined): void {
+    const account = token === undefined ? ANONYMOUS : accountOf(token);
+    this.credentials = new Credentials(this.#system, account, { ...this.options, token });
+    if (account !== this.cache.account) {
+      this.cache = new Cache(this.database, account);
+      this.result = { pulled: 0, pushed: 0, conflicts: [] };
+    }
+    if (account !== signedInAccount(this.database)) this.cache.transaction(() => this.cache.signIn());
+  }
+
+  /** The tables and the sign-in of a database that has been started afresh. */
+  restore(): void {
+    createSnapshotTables(this.database);
+    this.cache.transaction(() => this.cache.signIn());
+  }
+
+  sync(): Promise<void> {
+    return this.#inTurn(async () => {
+      const { cache, result } = this;
+      const send = this.credentials.poster(this.life.signal);
+      const post: Post = async (...request) => {
+        const reply = await send(...request);
+        if (cache === this.cache && this.database.open) return reply;
+        throw new LeaseholdError("CANCELLED", "The store was closed, or changed accounts, during its sync.");
+      };
+      await sync({ cache, post, result, onConflict: this.options.onConflict });
+    });
+  }
+}

@@ -1,0 +1,148 @@
+import { LeaseholdError } from "../../platform/errors.ts";
+import {
+  PULL_PATH,
+  PUSH_PATH,
+  type PullReply,
+  type PushOutcome,
+  parsePullReply,
+  parsePushReply,
+  type Snapshot,
+} from "../../protocol/snapshots.ts";
+import type { Post } from "../remote.ts";
+import type { Cache, Cursor } from "./cache.ts";
+import { acknowledged, type Local, reconcile, settled } from "./reconcile.ts";
+import { fromJson, toJson } from "./values.ts";
+
+/** Another device that keeps editing the same key must not keep a sync going for ever. */
+const MAX_ROUNDS = 5;
+
+/** Two changes to one key, made without sight of each other. A deletion is undefined. */
+export interface Conflict {
+  key: string;
+  local: unknown;
+  remote: unknown;
+}
+
+export interface SyncResult {
+  /** How many changes came from the server, and how many it took. */
+  pulled: number;
+  pushed: number;
+  conflicts: Conflict[];
+}
+
+export interface Syncing {
+  cache: Cache;
+  post: Post;
+  /** Added to as the sync goes. */
+  result: SyncResult;
+  onConflict?: ((conflict: Conflict) => unknown) | undefined;
+}
+
+/** Each page is one transaction together with its cursor, so a sync that is cut short goes on where it was. */
+export async function sync(syncing: Syncing): Promise<void> {
+  for (let round = 0; round < MAX_ROUNDS; round++) {
+    const epoch = await pullAll(syncing);
+    const outcomes = await pushAll(syncing, epoch);
+    if (outcomes.has("stale")) continue;
+    if (!outcomes.has("over_quota")) return;
+    // Deletions later in the same round may have made room.
+    if (outcomes.has("stored")) continue;
+    throw new LeaseholdError("SNAPSHOT_QUOTA_EXCEEDED", "The account holds as many snapshots as it may.", {
+      remedy: "Delete some. Those that did not fit are kept on this device.",
+    });
+  }
+  throw new LeaseholdError("BUSY", "The same snapshots kept changing on the server.", {
+    remedy: "Sync again.",
+  });
+}
+
+async function pullAll(syncing: Syncing): Promise<string> {
+  const { cache, post } = syncing;
+  for (;;) {
+    const asked = cache.cursor;
+    const page = await post(PULL_PATH, { epoch: asked.epoch, after: asked.after }, parsePullReply);
+    if (page.more && page.next <= (page.epoch === asked.epoch ? asked.after : 0)) {
+      throw new LeaseholdError("BAD_REPLY", "The server's pages of snapshots do not advance.");
+    }
+    if (cache.transaction(() => takePage(syncing, asked, page))) return page.epoch;
+  }
+}
+
+/** Returns whether that was the last one. */
+function takePage(syncing: Syncing, asked: Cursor, page: PullReply): boolean {
+  const { cache } = syncing;
+  const { epoch, horizon } = page;
+  const now = cache.cursor;
+  // Another process has synced meanwhile.
+  if (now.epoch !== asked.epoch || now.after !== asked.after) return false;
+  if (epoch !== asked.epoch) cache.markUnedited("offered");
+  else if (horizon > Math.max(asked.horizon, asked.after)) {
+    // The server has forgotten deletions that this device never saw. What a full pull does not bring is gone.
+    cache.markUnedited("doubted");
+    cache.cursor = { epoch, horizon, after: 0 };
+    return false;
+  }
+  for (const remote of page.snapshots) take(syncing, remote);
+  cache.cursor = { epoch, horizon, after: page.next };
+  if (!page.more) cache.dropDoubted();
+  return !page.more;
+}
+
+function take(syncing: Syncing, remote: Snapshot): void {
+  const { cache, result } = syncing;
+  const local = cache.get(remote.key);
+  const reconciled = reconcile(local, remote);
+  const next = reconciled === "conflict" ? resolve(syncing, local as Local, remote) : reconciled;
+  if (next.value !== (local?.value ?? null)) result.pulled++;
+  cache.save(next);
+}
+
+/** Without a callback the server's value stands, unless it is a deletion, and the other is kept on the device. */
+function resolve({ cache, result, onConflict }: Syncing, local: Local, remote: Snapshot): Local {
+  const conflict = { key: local.key, local: fromJson(local.value), remote: fromJson(remote.value) };
+  let value = remote.value ?? local.value;
+  if (onConflict) {
+    const chosen = onConflict(conflict);
+    value = chosen === undefined ? null : toJson(chosen);
+  } else if (value !== local.value) cache.keepLoser(local.key, local.value);
+  result.conflicts.push(conflict);
+  return settled(local, remote, value);
+}
+
+/** Returns the kinds of outcome that it met. A new epoch counts as stale. */
+async function pushAll(syncing: Syncing, epoch: string): Promise<Set<PushOutcome["outcome"]>> {
+  const { cache, post } = syncing;
+  const met = new Set<PushOutcome["outcome"]>();
+  for (let after = ""; ; ) {
+    const page = cache.transaction(() => markSent(cache, cache.waitingAfter(after)));
+    if (page.length === 0) return met;
+    const snapshots = page.map(({ key, value, revision, edit }) => ({ key, value, revision, edit }));
+    const reply = await post(PUSH_PATH, { epoch, snapshots }, parsePushReply);
+    const last = page[reply.outcomes.length - 1];
+    if (reply.epoch !== epoch || !last) return met.add("stale");
+    cache.transaction(() => {
+      for (const [index, outcome] of reply.outcomes.entries()) {
+        met.add(outcome.outcome);
+        takeOutcome(syncing, page[index] as Local, outcome);
+      }
+    });
+    after = last.key;
+  }
+}
+
+function markSent(cache: Cache, page: Local[]): Local[] {
+  for (const local of page) if (local.sent !== local.edit) cache.save({ ...local, sent: local.edit });
+  return page;
+}
+
+function takeOutcome(syncing: Syncing, sent: Local, outcome: PushOutcome): void {
+  const { cache, result } = syncing;
+  if (outcome.outcome === "stale") take(syncing, outcome.current);
+  if (outcome.outcome !== "stored") return;
+  const local = cache.get(sent.key);
+  // Another process may have had the reply first, and gone further.
+  if (local?.state === "edited" || local?.state === "offered") {
+    cache.save(acknowledged(local, sent.edit, outcome.revision));
+  }
+  result.pushed++;
+}

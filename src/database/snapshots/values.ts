@@ -1,0 +1,49 @@
+import { LeaseholdError } from "../../platform/errors.ts";
+import {
+  faultInValue,
+  isSnapshotKey,
+  MAX_SNAPSHOT_BYTES,
+  MAX_SNAPSHOT_DEPTH,
+} from "../../protocol/snapshots.ts";
+
+export function checkedKey(key: string): string {
+  if (isSnapshotKey(key)) return key;
+  throw new LeaseholdError("SNAPSHOT_INVALID", "A snapshot's key must be 1 to 256 characters on one line.");
+}
+
+export function checkedJson(text: string): string {
+  const fault = faultInValue(text);
+  if (!fault) return text;
+  if (fault === "too large") {
+    throw new LeaseholdError(
+      "SNAPSHOT_TOO_LARGE",
+      `A snapshot may take at most ${MAX_SNAPSHOT_BYTES} bytes.`,
+      {
+        remedy: "Split it among several keys.",
+      },
+    );
+  }
+  if (fault === "too deep") {
+    throw new LeaseholdError("SNAPSHOT_INVALID", `A snapshot may nest at most ${MAX_SNAPSHOT_DEPTH} levels.`);
+  }
+  throw new LeaseholdError("SNAPSHOT_INVALID", "The snapshot's value is not JSON.", {
+    remedy: `Names and text need straight double quotes, as in '{"page": 12}'.`,
+  });
+}
+
+export function toJson(value: unknown): string {
+  let text: string | undefined;
+  try {
+    // A promise would be stored as {}.
+    text = value instanceof Promise ? undefined : JSON.stringify(value);
+  } catch {
+    // A cycle or a bigint. The error's message would quote the value's keys.
+  }
+  if (text !== undefined) return checkedJson(text);
+  throw new LeaseholdError("SNAPSHOT_INVALID", "The snapshot's value cannot be written as JSON.");
+}
+
+/** A deleted snapshot is undefined. */
+export function fromJson(text: string | null | undefined): unknown {
+  return typeof text === "string" ? JSON.parse(text) : undefined;
+}

@@ -1,0 +1,57 @@
+import { statfs } from "node:fs/promises";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Keystore } from "../keystore/keystore.ts";
+import { type KeystoreContext, openNamespace } from "../keystore/open.ts";
+import { type KeystoreLocation, locateContext } from "../keystore/system.ts";
+import { type Clock, systemClock } from "../platform/clock.ts";
+import type { Disk } from "../platform/disk.ts";
+import { type Log, silentLog } from "../platform/log.ts";
+import { loadConfig } from "../platform/settings/file.ts";
+import type { Settings } from "../platform/settings/index.ts";
+import { httpTransport } from "../transport/http.ts";
+import type { Transport } from "../transport/transport.ts";
+import { type Driver, loadDriver } from "./driver.ts";
+
+/** All that a database takes from the machine around it. */
+export interface System {
+  dataDir: string;
+  settings: Settings["database"];
+  disk: Disk;
+  log: Log;
+  clock: Clock;
+  driver: Driver;
+  transport: Transport;
+  random(): number;
+  /** Unlike the clock's timers, this keeps the process alive. */
+  sleep(delay: number): Promise<void>;
+  /** The keystore warns when a key has no recovery key, unless the data is `replaceable`. */
+  keystore(name: string, replaceable: boolean): Promise<Keystore>;
+  /** In bytes. */
+  space(path: string): Promise<{ free: number; total: number }>;
+}
+
+export function systemOf(context: KeystoreContext, settings: Settings): System {
+  return {
+    dataDir: context.dataDir,
+    settings: settings.database,
+    disk: context.disk,
+    log: context.log,
+    clock: systemClock,
+    driver: loadDriver(),
+    transport: (request) => httpTransport(settings.network)(request),
+    random: Math.random,
+    sleep,
+    keystore: (name, replaceable) =>
+      openNamespace(replaceable ? { ...context, log: silentLog } : context, `database/${name}`),
+    async space(path) {
+      const { bavail, blocks, bsize } = await statfs(path);
+      return { free: bavail * bsize, total: blocks * bsize };
+    },
+  };
+}
+
+export async function locateSystem(location: KeystoreLocation): Promise<System> {
+  const context = await locateContext(location);
+  const { settings } = await loadConfig({ dataDir: context.dataDir }, location.settings);
+  return systemOf(context, settings);
+}
