@@ -9,7 +9,7 @@ import { hasSwtpm, Swtpm } from "../support/swtpm.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
 /** Points this process, and those that it starts, at a keyring or a chip until the test ends. */
-export function use<T extends SecretService | Swtpm>(backend: T): T {
+function use<T extends SecretService | Swtpm>(backend: T): T {
   for (const [name, value] of Object.entries(backend.env)) vi.stubEnv(name, value);
   onTestFinished(async () => {
     vi.unstubAllEnvs();

@@ -241,6 +241,13 @@ describe.runIf(hasSwtpm())("the tpm backend", () => {
     expect(await keystore.get("first")).toEqual(KEY);
   });
 
+  test("serves several data directories at once", async () => {
+    await useTpm();
+    const contexts = [1, 2, 3].map(() => contextFor());
+    await Promise.all(contexts.map(store));
+    expect(await Promise.all(contexts.map(read))).toEqual([KEY, KEY, KEY]);
+  });
+
   test("records no backend that has never worked", async () => {
     await (await useTpm()).stop();
     const context = contextFor();

@@ -12,7 +12,7 @@ import { LeaseholdError } from "../../platform/errors.ts";
 import { stderrLog } from "../../platform/log.ts";
 import { BACKENDS, type Backend } from "../../platform/settings/keystore.ts";
 import { oneOf } from "../../platform/settings/kinds.ts";
-import { decodeText, printable, readTextFile } from "../../platform/text.ts";
+import { printable, readTextFile } from "../../platform/text.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { type DeviceOptions, locateDevice, VENDOR_FLAG } from "../device.ts";
 import { EXIT } from "../failure.ts";
@@ -20,8 +20,6 @@ import { parsedAs, subcommand } from "../options.ts";
 import { fields, print, table } from "../output.ts";
 
 type RecoveryOptions = DeviceOptions & RestoreOptions & { keyFile: string };
-
-const MAX_KEY_TEXT = 64 * 1024;
 
 const FAILURES: Partial<Record<Outcome["result"], string>> = {
   not_covered: "This key does not open it. Use another, or make a new one while the keystore works.",
@@ -44,20 +42,14 @@ function withRecoveryKey(command: Command): Command {
     .option("--from <path>", "a copy of a data directory, or one file from its keys directory");
 }
 
-async function readRecoveryKey({ keyFile }: RecoveryOptions): Promise<RecoveryKey> {
+function readRecoveryKey({ keyFile }: RecoveryOptions): RecoveryKey {
   if (/^LHRK1-\w{7}-/i.test(keyFile)) {
     throw new LeaseholdError(
       "USAGE",
       "--key-file takes a file, not the key: other users can read a command line.",
     );
   }
-  if (keyFile !== "-") return RecoveryKey.parse(readTextFile(keyFile, "recovery key file", MAX_KEY_TEXT));
-  let typed = Buffer.alloc(0);
-  for await (const chunk of process.stdin) {
-    typed = Buffer.concat([typed, chunk]);
-    if (process.stdin.isTTY || typed.length > MAX_KEY_TEXT) break;
-  }
-  return RecoveryKey.parse(decodeText(typed));
+  return RecoveryKey.parse(readTextFile(keyFile === "-" ? 0 : keyFile, "recovery key", 64 * 1024));
 }
 
 function describe({ backend, recorded, state, key_file, namespaces, ...status }: KeystoreStatus): string {
@@ -110,6 +102,7 @@ async function create(options: DeviceOptions & CreateOptions & ConfirmOptions): 
   if (options.json) return;
   process.stderr.write(
     `The recovery key ${key.id}${output ? `, in ${output},` : ""} opens the keys to files${databases ? " and databases" : ""}, including those made later.\n` +
+      `${covered.length > 0 ? `It now covers ${printable(covered.join(", "))}` : "There are none here yet"}.\n` +
       `Keep it away from this machine, and back up ${keysDirectory(context)} with the data: recovery needs both.\n`,
   );
 }
@@ -124,7 +117,7 @@ function defineRecovery(recovery: Command): void {
 
   withRecoveryKey(onDevice(recovery, "test", "show what a recovery key opens, changing nothing")).action(
     async (options: RecoveryOptions) => {
-      const key = await readRecoveryKey(options);
+      const key = readRecoveryKey(options);
       const { findings } = await survey(await contextOf(options), key, options.from);
       const outcomes = findings.map(({ contents, ...finding }) => ({
         ...finding,
@@ -137,7 +130,7 @@ function defineRecovery(recovery: Command): void {
   withRecoveryKey(onDevice(recovery, "restore", "put the keys that it opens into this machine's keystore"))
     .option("--to <backend>", "file, os or tpm (default: the recorded backend)", parsedAs(oneOf(BACKENDS)))
     .action(async (options: RecoveryOptions) => {
-      const key = await readRecoveryKey(options);
+      const key = readRecoveryKey(options);
       const { backend, namespaces } = await restore(await contextOf(options), key, options);
       report(options, { id: key.id, backend }, namespaces);
     });

@@ -2,7 +2,7 @@ import type { Backend } from "../../platform/settings/keystore.ts";
 import type { KeystoreContext } from "../context.ts";
 import type { Vault } from "../vault.ts";
 
-export type Claim = Vault["claim"];
+type Claim = Vault["claim"];
 
 /** All that a backend does: it takes a vault's key, and gives it back for the claim that it issued. */
 export interface KeyHolder {

@@ -2,7 +2,9 @@
 import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { hasCode, LeaseholdError, messageOf } from "../../platform/errors.ts";
+import { systemDisk } from "../../platform/disk.ts";
+import { hasCode, LeaseholdError, messageOf, toLeaseholdError } from "../../platform/errors.ts";
+import { sha256 } from "../../platform/hash.ts";
 import { withLock } from "../../platform/lock.ts";
 import type { KeystoreContext } from "../context.ts";
 import { inTime } from "../deadline.ts";
@@ -59,14 +61,20 @@ function notStarted(cause: unknown): never {
   });
 }
 
-export function withTpm<T>(context: KeystoreContext, work: (tpm: Tpm) => Promise<T>): Promise<T> {
-  const { settings, disk, dataDir } = context;
+/** In memory where there is such a place, so that a full disk does not keep keys from unsealing. */
+function scratchDirectory(): Promise<string> {
+  return mkdtemp("/dev/shm/leasehold-tpm-").catch(() => mkdtemp(join(tmpdir(), "leasehold-tpm-")));
+}
+
+export async function withTpm<T>(context: KeystoreContext, work: (tpm: Tpm) => Promise<T>): Promise<T> {
+  const { settings } = context;
   const tcti = settings.tpm_tcti ?? (process.env.TPM2TOOLS_TCTI || "device:/dev/tpmrm0");
   // Without a resource manager, each command leaves its objects in a chip that has room for three.
+  // Flushing them would take a rival's too, hence the lock.
   const managed = /tpmrm|tabrmd/.test(tcti);
 
   async function converse(signal: AbortSignal): Promise<T> {
-    const cwd = await mkdtemp(join(tmpdir(), "leasehold-tpm-"));
+    const cwd = await scratchDirectory();
     const tool = async (command: string, input?: Uint8Array): Promise<Buffer> => {
       const [name, ...args] = command.split(" ");
       const options = { input, cwd, signal, env: { TPM2TOOLS_TCTI: tcti } };
@@ -87,9 +95,15 @@ export function withTpm<T>(context: KeystoreContext, work: (tpm: Tpm) => Promise
     }
   }
 
-  return inTime(context, `The tpm keystore at ${tcti}`, (signal) =>
-    managed
-      ? converse(signal)
-      : withLock(disk, join(dataDir, "locks", "tpm"), 2 * settings.timeout, () => converse(signal)),
-  );
+  const lock = join(tmpdir(), `leasehold-tpm-${process.getuid?.()}-${sha256(tcti).slice(0, 8)}.lock`);
+  try {
+    return await inTime(context, `The tpm keystore at ${tcti}`, (signal) =>
+      managed ? converse(signal) : withLock(systemDisk, lock, settings.timeout, () => converse(signal)),
+    );
+  } catch (cause) {
+    const { code, message, remedy } = toLeaseholdError(cause, "use the tpm keystore");
+    throw code.startsWith("KEYSTORE_")
+      ? cause
+      : new LeaseholdError("KEYSTORE_UNREACHABLE", message, { remedy, cause });
+  }
 }
