@@ -1,17 +1,23 @@
 /** Token validations over one connection, against the one signature check that each must make. */
 import { createPublicKey, randomBytes, sign, verify } from "node:crypto";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { connect, type Session } from "../../src/client/session.ts";
+import { silentLog } from "../../src/platform/log.ts";
+import { resolveSettings } from "../../src/platform/settings/index.ts";
 import { generatePrivateKey } from "../../src/protocol/keys.ts";
+import { openNode } from "../../src/server/node.ts";
+import type { MintedToken } from "../../src/server/secrets/mint.ts";
 import { Deployment } from "../../test/check/deployment.ts";
 import { until } from "../../test/support/child.ts";
 import { hasSecretService, SecretService } from "../../test/support/secret-service.ts";
 import { hasSwtpm, Swtpm } from "../../test/support/swtpm.ts";
 import { inTurns, report, timed } from "../report.ts";
 
-const ROUNDS = 9;
-const PER_ROUND = 3000;
+const ROUNDS = 7;
+const PER_ROUND = 2400;
 const IN_FLIGHT = 64;
+/** More than the agent remembers, so that each is opened afresh. */
+const DISTINCT = 300;
 /** The size of a token's signed payload. */
 const PAYLOAD_BYTES = 380;
 
@@ -36,18 +42,30 @@ function bareVerification(): () => Promise<number> {
     });
 }
 
-/** The agent remembers no result, so one token costs what many would. */
-function validation(session: Session, token: string, inFlight: number): () => Promise<number> {
+function validation(session: Session, tokens: string[], inFlight: number): () => Promise<number> {
   return () => {
     let left = PER_ROUND;
     const caller = async (): Promise<void> => {
       while (left-- > 0) {
-        const { valid, reason } = await session.validate(token);
+        const { valid, reason } = await session.validate(tokens[left % tokens.length]);
         if (!valid) throw new Error(`The token was refused: ${reason}.`);
       }
     };
     return perSecond(() => Promise.all(Array.from({ length: inFlight }, caller)));
   };
+}
+
+async function mintTokens(site: Deployment): Promise<string[]> {
+  const node = await openNode({ dataDir: dirname(site.vendor), settings: resolveSettings(), log: silentLog });
+  try {
+    const [{ machine_id }] = await site.asVendor("machine", "list");
+    const request = { package: "pro", claims: { shift: "evening" } };
+    const mint = () => node.admin<MintedToken>("POST", `/machines/${machine_id}/tokens`, request);
+    await until("a secret", () => mint().catch(() => undefined));
+    return (await Promise.all(Array.from({ length: DISTINCT }, mint))).map(({ token }) => token);
+  } finally {
+    await node.close();
+  }
 }
 
 async function measure(name: string, start: (directory: string) => Promise<Backend>): Promise<void> {
@@ -56,23 +74,21 @@ async function measure(name: string, start: (directory: string) => Promise<Backe
   try {
     await site.start("--package pro");
     await site.startAgent("pro", { env: backend.env });
-    const [{ machine_id }] = await site.asVendor("machine", "list");
-    const issue = ["token", "issue", "--machine", machine_id, "--package", "pro", "--claim", "shift=evening"];
-    const { token } = await until("a secret", () => site.asVendor(...issue).catch(() => undefined));
+    const tokens = await mintTokens(site);
     const session = connect(site);
-    const [bare, many, single] = await inTurns(
-      ROUNDS,
-      bareVerification(),
-      validation(session, token, IN_FLIGHT),
-      validation(session, token, 1),
-    );
+    const cases = {
+      [`new tokens, ${IN_FLIGHT} in flight`]: validation(session, tokens, IN_FLIGHT),
+      "new tokens, one at a time": validation(session, tokens, 1),
+      [`one token, ${IN_FLIGHT} in flight`]: validation(session, tokens.slice(0, 1), IN_FLIGHT),
+      "one token, one at a time": validation(session, tokens.slice(0, 1), 1),
+    };
+    const [bare, ...rates] = await inTurns(ROUNDS, bareVerification(), ...Object.values(cases));
     session.close();
-    for (const [how, rate] of [
-      [`${IN_FLIGHT} in flight`, many],
-      ["one at a time", single],
-    ] as const) {
-      const basis = `${Math.round(rate)}/s, ${Math.round(bare)}/s`;
-      report(`${name} keystore, ${how}, against bare ECDSA`, rate / bare, "x", basis, { atLeast: 0.5 });
+    for (const [index, how] of Object.keys(cases).entries()) {
+      const basis = `${Math.round(rates[index])}/s, ${Math.round(bare)}/s`;
+      report(`${name} keystore, ${how}, against bare ECDSA`, rates[index] / bare, "x", basis, {
+        atLeast: 0.5,
+      });
     }
   } finally {
     await backend.stop();

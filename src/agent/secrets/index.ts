@@ -10,7 +10,7 @@ import type { Licensing } from "../licensing.ts";
 import type { Rider } from "../rider.ts";
 import { SecretsAdmin } from "./admin.ts";
 import { Keeper } from "./keeper.ts";
-import { validate } from "./validate.ts";
+import { Validator } from "./validate.ts";
 
 export interface Secrets {
   /** Opens and closes the audit log as well. */
@@ -28,6 +28,7 @@ export interface Secrets {
 export function createSecrets(context: AgentContext, licensing: Licensing): Secrets {
   const audit = new AuditLog(context, licensing);
   const keeper = new Keeper(context, licensing, audit);
+  const validator = new Validator(keeper.vault, licensing);
   const tallies = { checks: new Map<string, number>(), validations: new Map<string, number>() };
   return {
     rider: riderOf(keeper, audit, auditVerdicts(audit, licensing)),
@@ -37,7 +38,7 @@ export function createSecrets(context: AgentContext, licensing: Licensing): Secr
     countCheck: (_version, reason) => count(tallies.checks, reason),
     adminOperations: operationsOf(new SecretsAdmin(context, licensing, keeper), audit),
     validate(args) {
-      const result = validate(keeper.vault, licensing, args.token, args.package);
+      const result = validator.validate(args.token, args.package);
       count(tallies.validations, result.reason);
       audit.recordValidation(result);
       return result;

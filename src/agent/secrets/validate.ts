@@ -1,4 +1,5 @@
 /** Validates tokens from memory alone. */
+import type { Trust } from "../../protocol/envelope.ts";
 import {
   namesAnotherMachine,
   openToken,
@@ -12,6 +13,8 @@ import type { Reason } from "../../protocol/verdict.ts";
 import type { Licensing } from "../licensing.ts";
 import { isForgotten, type Keyring, secretIn } from "./keyring.ts";
 import type { Vault } from "./vault.ts";
+
+const MOST_OPENED = 128;
 
 /** A token carries its own promise, which being out of touch does not break. The vendor's word does. */
 export function isLicenseOver({ licensed, reason }: { licensed: boolean; reason: Reason }): boolean {
@@ -27,21 +30,61 @@ function whyNoKey(keyring: Keyring, token: SealedToken, machineId: string): Toke
   return state === "absent" || keyring.length === 0 ? "secret_absent" : "unknown_version";
 }
 
-export function validate(vault: Vault, licensing: Licensing, text: unknown, forPackage: unknown): Validation {
-  const token = typeof text === "string" ? parseToken(text) : undefined;
-  if (!token) return refusal("malformed");
-  const { version } = token;
-  const machineId = licensing.machineId();
-  if (!vault.isOpen || machineId === undefined) return refusal("keystore_locked", version);
-  const key = vault.keyOf(version);
-  if (!key) return refusal(whyNoKey(vault.keyring, token, machineId), version);
-  const now = licensing.now();
-  const result = openToken(token, key, { machineId, trust: licensing.trust(), now });
-  if (!result.valid) return result;
-  // Proven time, which alone may invalidate the secret, lags behind on a machine that was switched off.
-  if (now >= (secretIn(vault.keyring, version)?.grace_until ?? 0)) return refusal("expired", version);
-  if ((forPackage ?? result.package) !== result.package) return refusal("wrong_package", version);
-  if (isLicenseOver(licensing.verdict(result.package))) return refusal("not_licensed", version);
-  vault.noteUse(version, now);
-  return result;
+type Accepted = Extract<Validation, { valid: true }>;
+
+export class Validator {
+  readonly #vault: Vault;
+  readonly #licensing: Licensing;
+  /**
+   * A program shows the same session token at every action, and its signature is most of the cost. What is
+   * remembered holds only under the keyring and the vendor keys that it was opened with.
+   */
+  readonly #opened = new Map<string, { result: Accepted; until: number }>();
+  #openedUnder: [Keyring, Trust] | undefined;
+
+  constructor(vault: Vault, licensing: Licensing) {
+    this.#vault = vault;
+    this.#licensing = licensing;
+  }
+
+  validate(text: unknown, forPackage: unknown): Validation {
+    if (typeof text !== "string") return refusal("malformed");
+    const now = this.#licensing.now();
+    const result = this.#recall(text, now) ?? this.#open(text, now);
+    if (!result.valid) return result;
+    const version = result.secret_version;
+    if ((forPackage ?? result.package) !== result.package) return refusal("wrong_package", version);
+    if (isLicenseOver(this.#licensing.verdict(result.package))) return refusal("not_licensed", version);
+    this.#vault.noteUse(version, now);
+    return result;
+  }
+
+  #recall(text: string, now: number): Accepted | undefined {
+    const [keyring, trust] = [this.#vault.keyring, this.#licensing.trust()];
+    if (this.#openedUnder?.[0] !== keyring || this.#openedUnder[1] !== trust) {
+      this.#opened.clear();
+      this.#openedUnder = [keyring, trust];
+    }
+    const known = this.#opened.get(text);
+    return known && now < known.until ? known.result : undefined;
+  }
+
+  #open(text: string, now: number): Validation {
+    const token = parseToken(text);
+    if (!token) return refusal("malformed");
+    const { version } = token;
+    const { isOpen, keyring } = this.#vault;
+    const machineId = this.#licensing.machineId();
+    if (!isOpen || machineId === undefined) return refusal("keystore_locked", version);
+    const key = this.#vault.keyOf(version);
+    if (!key) return refusal(whyNoKey(keyring, token, machineId), version);
+    const result = openToken(token, key, { machineId, trust: this.#licensing.trust(), now });
+    if (!result.valid) return result;
+    // Proven time, which alone may invalidate the secret, lags behind on a machine that was switched off.
+    const until = Math.min(Date.parse(result.expires_at), secretIn(keyring, version)?.grace_until ?? 0);
+    if (now >= until) return refusal("expired", version);
+    if (this.#opened.size >= MOST_OPENED) this.#opened.clear();
+    this.#opened.set(text, { result, until });
+    return result;
+  }
 }
