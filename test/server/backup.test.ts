@@ -1,0 +1,184 @@
+import { readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { gunzipSync, gzipSync } from "node:zlib";
+import { sql } from "kysely";
+import { describe, expect, test } from "vitest";
+import { DAY, HOUR } from "../../src/platform/duration.ts";
+import { resolveSettings } from "../../src/platform/settings/index.ts";
+import type { Context } from "../../src/server/context.ts";
+import { rootKeyPath } from "../../src/server/directory.ts";
+import { retireSigningKeys, rotateSigningKey } from "../../src/server/keys/root.ts";
+import { backUp } from "../../src/server/operations/backup.ts";
+import { copyToPostgres } from "../../src/server/operations/copy.ts";
+import { restore } from "../../src/server/operations/restore.ts";
+import type { Engine } from "../../src/server/store/store.ts";
+import { Machine } from "../support/machine.ts";
+import { ENGINES, type TestServer, temporaryDatabase, testServer } from "../support/server.ts";
+import { temporaryDirectory } from "../support/temporary.ts";
+import { WireMachine } from "../support/wire-machine.ts";
+
+const TERMS = { customer: 'Zoë\'s "Bakery"', packages: ["pro"], max_machines: 5, expiry_date: "2026-06-20" };
+const confirm = async () => undefined;
+
+async function backupOf({ context }: TestServer): Promise<string> {
+  return (await backUp(context, join(temporaryDirectory(), "backup"), { withKey: true, overwrite: false }))
+    .file;
+}
+
+async function emptyPlace(engine: Engine) {
+  const database_url = engine === "postgres" ? await temporaryDatabase() : undefined;
+  return { dataDir: temporaryDirectory(), settings: resolveSettings({ server: { database_url } }) };
+}
+
+/** A server with rows in most tables, and more than a page of them in one. */
+async function busyServer(engine: Engine) {
+  const server = await testServer({ engine });
+  const { license_key } = await server.admin("POST", "/licenses", TERMS);
+  await (await new Machine({ ...server, settings: {} }).start({ key: license_key })).stop();
+  const row = { at: server.clock.now(), actor: "server", action: "filler", details: "{}" };
+  await server.context.db.insertInto("audit").values(Array(1200).fill(row)).execute();
+  return server;
+}
+
+async function rowsOf({ db }: Context, tables: string[]) {
+  const read = async (table: string) => {
+    const { rows } = await sql`select * from ${sql.table(table)}`.execute(db);
+    return [table, rows.map((row) => JSON.stringify(row)).sort()];
+  };
+  return Object.fromEntries(await Promise.all(tables.map(read)));
+}
+
+async function tablesIn({ db, engine }: Context): Promise<string[]> {
+  if (engine === "sqlite") return (await db.introspection.getTables()).map(({ name }) => name);
+  const query = sql<{
+    name: string;
+  }>`select tablename as name from pg_tables where schemaname = current_schema()`;
+  return (await query.execute(db)).rows.map(({ name }) => name);
+}
+
+describe.each(ENGINES)("a backup from %s", (engine) => {
+  test.each(ENGINES)("restores every row to %s on another machine, under a new epoch", async (target) => {
+    const server = await busyServer(engine);
+    const file = await backupOf(server);
+    const place = { ...(await emptyPlace(target)), clock: server.clock };
+    expect(await restore({ ...place, confirm }, file)).toMatchObject({ replaced: null, to_repeat: [] });
+
+    const { context, admin } = await server.anotherNode(place);
+    const tables = (await tablesIn(server.context)).filter((name) => !["facts", "audit"].includes(name));
+    expect(await rowsOf(context, tables)).toEqual(await rowsOf(server.context, tables));
+    expect(context.installation.epoch).not.toBe(server.context.installation.epoch);
+    expect(readFileSync(join(place.dataDir, "vendor.json"))).toEqual(readFileSync(server.vendorFile));
+    const { items } = await admin("GET", "/audit", { limit: 2 });
+    expect(items).toMatchObject([{ action: "server.restored", id: items[1].id + 1 }, { action: "filler" }]);
+    expect(gunzipSync(readFileSync(file)).includes(readFileSync(`${file}.key`, "utf8").trim())).toBe(false);
+  });
+
+  test("the fleet carries on although it is older than activations, renewals, secrets and keys", async () => {
+    const server = await testServer({ engine });
+    const issue = async (): Promise<string> => (await server.admin("POST", "/licenses", TERMS)).license_key;
+    let { transport } = server;
+    const machineOn = (key: string) =>
+      new Machine({ vendor: server.vendor, clock: server.clock, transport: (request) => transport(request) }).start({ key });
+    const [kept, renewed, revoked] = [await issue(), await issue(), await issue()];
+    const machines = [await machineOn(kept), await machineOn(renewed)];
+    server.clock.settle = () => Promise.all(machines.map((machine) => machine.idle()));
+    const file = await backupOf(server);
+
+    await server.clock.advance(HOUR);
+    await server.admin("POST", `/licenses/${renewed}/renew`, { expiry_date: "2027-06-20" });
+    await server.admin("POST", `/licenses/${revoked}/revoke`);
+    const unknown = await issue();
+    machines.push(await machineOn(kept), await machineOn(unknown));
+    await rotateSigningKey(server.admin, rootKeyPath(server.dataDir));
+    await retireSigningKeys(server.admin, rootKeyPath(server.dataDir));
+    const syncAll = () => Promise.allSettled(machines.map((machine) => machine.ask("sync")));
+    await server.clock.sleep(2 * DAY);
+    await syncAll();
+    const secretOf = (machine: Machine) => machine.ask<{ version: number; state: string }[]>("secret.list");
+    const newest = async (machine: Machine) =>
+      Math.max(...(await secretOf(machine)).map(({ version }) => version));
+    const before = await newest(machines[0]);
+
+    await server.node.close();
+    const restored = await restore({ ...server, transport: undefined, confirm }, file);
+    expect(restored.to_repeat).toMatchObject([{ action: "license.revoked", target: revoked }]);
+    expect(readdirSync(restored.replaced ?? "")).toContain(
+      engine === "sqlite" ? "server.db" : "server.backup",
+    );
+    const node = await server.anotherNode();
+    transport = node.transport;
+
+    await server.clock.sleep(2 * DAY);
+    await syncAll();
+    expect(machines.map((machine) => machine.check().valid)).toEqual([true, true, true, true]);
+    expect(await newest(machines[0])).toBeGreaterThan(before);
+    expect((await node.admin("GET", `/licenses/${kept}`)).seats_used).toBe(2);
+    expect((await node.admin("GET", "/license-alerts")).items).toHaveLength(2);
+    expect((await node.admin("GET", "/machines", { copied: true })).items).toEqual([]);
+
+    // Once the vendor has acted on the alerts, nobody's lease runs out.
+    await node.admin("POST", `/licenses/${renewed}/renew`, { expiry_date: "2027-06-20" });
+    await node.admin("POST", "/licenses", { ...TERMS, license_key: unknown });
+    await server.clock.sleep(10 * DAY);
+    await syncAll();
+    expect(machines.map((machine) => machine.check().valid)).toEqual([true, true, true, true]);
+  });
+});
+
+test("a file that is cut, edited, foreign or without its key changes nothing", async () => {
+  const server = await testServer();
+  const file = await backupOf(server);
+  const whole = readFileSync(file);
+  const edited = Buffer.from(whole);
+  edited[whole.length >> 1] ^= 1;
+  const place = { ...(await emptyPlace("sqlite")), confirm };
+  const files = [
+    whole.subarray(0, -5),
+    edited,
+    "",
+    "text",
+    gzipSync("text"),
+    gzipSync(""),
+    gzipSync("SQLite format 3\0 no"),
+  ];
+  for (const content of files) {
+    writeFileSync(file, content);
+    await expect(restore(place, file)).rejects.toMatchObject({ code: "NOT_A_SERVER_BACKUP" });
+  }
+  writeFileSync(file, whole);
+  renameSync(`${file}.key`, `${file}.elsewhere`);
+  await expect(restore(place, file)).rejects.toMatchObject({ code: "WRONG_WRAPPING_KEY" });
+  expect(readdirSync(place.dataDir)).toEqual(["server.lock"]);
+});
+
+test("a damaged database is replaced, and kept", async () => {
+  const server = await testServer();
+  const file = await backupOf(server);
+  await server.node.close();
+  writeFileSync(join(server.dataDir, "server.db"), "damaged ".repeat(1000));
+  await expect(server.anotherNode()).rejects.toMatchObject({ code: "SERVER_DATABASE_FAILED" });
+  const { replaced } = await restore({ ...server, confirm }, file);
+  expect(readFileSync(join(replaced ?? "", "server.db"), "utf8")).toMatch(/^damaged/);
+  expect(await (await server.anotherNode()).admin("GET", "/whoami")).toMatchObject({ role: "owner" });
+});
+
+test.runIf(ENGINES.includes("postgres"))(
+  "copy moves a server to PostgreSQL, and only into an empty database",
+  async () => {
+    const server = await busyServer("sqlite");
+    const machine = new WireMachine(server, (await server.admin("POST", "/licenses", TERMS)).license_key);
+    const activation = machine.request("activate");
+    await machine.send(activation);
+    const { settings } = await emptyPlace("postgres");
+    const url = settings.server.database_url ?? "";
+    await copyToPostgres(server, url);
+
+    const moved = await server.anotherNode({ settings });
+    const tables = await tablesIn(server.context);
+    expect(await rowsOf(moved.context, tables)).toEqual(await rowsOf(server.context, tables));
+    expect((await machine.send(activation, moved)).word).toBe("REPLAYED");
+    expect((await machine.send(machine.request("heartbeat"), moved)).word).toBe("ACTIVE");
+    await moved.admin("POST", "/licenses", TERMS);
+    await expect(copyToPostgres(server, url)).rejects.toMatchObject({ code: "SERVER_ALREADY_INITIALIZED" });
+  },
+);
