@@ -1,0 +1,125 @@
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { sql } from "kysely";
+import { resolveSettings } from "../../src/platform/settings/index.ts";
+import { loadVendor } from "../../src/protocol/vendor.ts";
+import type { AdminClient } from "../../src/server/admin/client.ts";
+import { connectAdmin } from "../../src/server/index.ts";
+import { withNode } from "../../src/server/node.ts";
+import { initialize } from "../../src/server/operations/initialize.ts";
+import { Child, spawnLeasehold } from "../../test/support/child.ts";
+import { inTurns, report, timed } from "../report.ts";
+import { heartbeats, rate } from "./load.ts";
+import { type Fleet, licenseOf, type MachineKey, machineId, makeKeys, seed } from "./seed.ts";
+
+const SIZES = [100_000, 1_000_000];
+const ROUNDS = 5;
+const PER_ROUND = 1500;
+
+interface Site {
+  fleet: Fleet;
+  port: number;
+  admin: AdminClient;
+}
+
+/** `database` gives the URL of an empty database, or nothing for the embedded one. */
+export async function measureFleet(database: () => Promise<string | undefined>): Promise<void> {
+  const directory = mkdtempSync(join(tmpdir(), "lh-fleet-"));
+  const children: Child[] = [];
+  const portOf = async (child: Child) => {
+    children.push(child);
+    return Number((await child.said(/http:\/\/127.0.0.1:(\d+)/))[1]);
+  };
+  const keys = makeKeys((ROUNDS + 1) * PER_ROUND);
+
+  const open = async (size: number): Promise<Site> => {
+    const database_url = await database();
+    const place = {
+      dataDir: join(directory, String(size)),
+      settings: resolveSettings({ server: { database_url } }),
+    };
+    const made = await initialize(place, "https://licensing.test");
+    const fleet = await withNode(place, async (node) => {
+      const fleet = await seed(node, loadVendor(made.vendor_file), size, keys);
+      // Autovacuum would otherwise do this in the middle of the measurement.
+      if (database_url) await sql`vacuum analyze`.execute(node.context.db);
+      return fleet;
+    });
+    const start = ["server", "start", "--data-dir", place.dataDir, "--listen", "127.0.0.1:0"];
+    const port = await portOf(
+      spawnLeasehold(start, { env: { LEASEHOLD_SERVER_DATABASE_URL: database_url } }),
+    );
+    return { fleet, port, admin: connectAdmin({ url: `http://127.0.0.1:${port}`, token: made.admin_token }) };
+  };
+
+  try {
+    const sites = [await open(SIZES[0]), await open(SIZES[1])];
+    const bare = await portOf(new Child(process.execPath, [join(import.meta.dirname, "bare-server.js")]));
+    await measureHeartbeats(sites, bare, keys);
+    await measureLists(sites);
+  } finally {
+    await Promise.all(children.map((child) => child.stop()));
+    rmSync(directory, { recursive: true, force: true });
+  }
+}
+
+async function measureHeartbeats([small, large]: Site[], bare: number, keys: MachineKey[]): Promise<void> {
+  // No server is sent one key twice, but for the bare one in its second turn.
+  const turn = (port: number, fleet: Fleet) => {
+    let round = 0;
+    return () => rate(port, heartbeats(fleet, keys, PER_ROUND * round++, PER_ROUND));
+  };
+  const turns = [
+    turn(bare, small.fleet),
+    turn(bare, small.fleet),
+    turn(small.port, small.fleet),
+    turn(large.port, large.fleet),
+  ];
+  await inTurns(1, ...turns);
+  const [loading, loaded, ...ours] = await inTurns(ROUNDS, ...turns);
+  const percent = (name: string, value: number, base: number, atLeast?: number) =>
+    report(
+      name,
+      (100 * value) / base,
+      "%",
+      `${Math.round(value)}/s against ${Math.round(base)}/s`,
+      atLeast ? { atLeast } : undefined,
+    );
+  for (const [index, value] of ours.entries()) {
+    const stored = `${SIZES[index].toLocaleString("en")} machines`;
+    percent(`heartbeats, ${stored}, of a bare server's`, value, loading, 50);
+    percent(`heartbeats, ${stored}, of a bare server's that has every key loaded already`, value, loaded);
+  }
+  percent("heartbeats at the larger size, of the smaller", ours[1], ours[0], 80);
+}
+
+async function measureLists(sites: Site[]): Promise<void> {
+  const middle = ({ size }: Fleet) => size / 2;
+  const lists: [name: string, path: string, query: (fleet: Fleet) => object][] = [
+    ["licences", "/licenses", () => ({})],
+    ["licences by a common word", "/licenses", () => ({ search: "ltd" })],
+    ["licences by name", "/licenses", () => ({ search: "customer 1234 ltd" })],
+    ["machines", "/machines", () => ({})],
+    ["machines by a common word", "/machines", () => ({ search: "till" })],
+    ["machines by id", "/machines", (fleet) => ({ search: machineId(middle(fleet)) })],
+    [
+      "machines of a licence",
+      "/machines",
+      (fleet) => ({ license_key: licenseOf(fleet, middle(fleet)).license_key }),
+    ],
+  ];
+  for (const [name, path, query] of lists) {
+    const fetchFrom =
+      ({ admin, fleet }: Site) =>
+      () =>
+        timed(async () => {
+          const { items } = await admin<{ items: unknown[] }>("GET", path, query(fleet));
+          if (items.length === 0) throw new Error(`The list of ${name} is empty.`);
+        });
+    const [small, large] = await inTurns(21, ...sites.map(fetchFrom));
+    report(`list of ${name}`, large / small, "x", `${large.toFixed(1)} ms against ${small.toFixed(1)} ms`, {
+      atMost: 2,
+    });
+  }
+}
