@@ -12,6 +12,7 @@ import {
   SqliteQueryCompiler,
 } from "kysely";
 import { LeaseholdError } from "../../platform/errors.ts";
+import { rowsOf } from "./sqlite-rows.ts";
 import { SqliteSession } from "./sqlite-session.ts";
 import type { Store, Tables } from "./store.ts";
 
@@ -23,6 +24,10 @@ export async function openSqlite(path: string): Promise<Store> {
     database.pragma("synchronous = FULL");
     database.pragma("foreign_keys = ON");
     database.pragma("cache_size = -65536");
+    database.pragma("temp_store = MEMORY");
+    // Each checkpoint syncs pages from all over the file, so fewer and larger ones cost less.
+    database.pragma("wal_autocheckpoint = 8000");
+    database.pragma(`journal_size_limit = ${64 * 1024 * 1024}`);
   } catch (error) {
     database.close();
     throw error;
@@ -88,7 +93,7 @@ class Turn implements DatabaseConnection {
     const writesAlone = !statement.readonly && !this.#inTransaction;
     if (writesAlone) await this.#session.startWriting();
     const result = statement.reader
-      ? { rows: statement.all(parameters) as Row[] }
+      ? { rows: rowsOf<Row>(statement, parameters) }
       : { rows: [], numAffectedRows: BigInt(statement.run(parameters).changes) };
     if (writesAlone) await this.#endDurably();
     return result;
