@@ -166,6 +166,13 @@ describe.each(ENGINES)("seats on %s", (engine) => {
     expect(await spent("activate", {})).toBe(900);
   });
 
+  test("a machine that has a seat already can still free the one that it replaces", async () => {
+    const { activated, seats } = await fleet(engine, { max_machines: 2 });
+    const [dead, spare] = [await activated(), await activated()];
+    expect(await spare.activate({ replaces: dead.id })).toBe("ACTIVE");
+    expect(await seats()).toBe(1);
+  });
+
   test("a seat moves to a new machine as often in a year as the licence allows", async () => {
     const site = await fleet(engine, { transfers_per_year: 1 });
     const [dead, second, third] = [

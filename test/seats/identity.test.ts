@@ -104,6 +104,15 @@ describe.each(ENGINES)("copies on %s", (engine) => {
     expect(await seats()).toBe(1);
   });
 
+  test("of three, the original is the one that is left, whichever comes back first", async () => {
+    const { activated } = await fleet(engine, { on_copy: "refuse" });
+    const original = await activated();
+    const [second, third] = [original.clone(), original.clone()];
+    for (const till of [original, second, third, second, original]) await till.heartbeat();
+    const words = [await second.heartbeat(), await third.heartbeat(), await original.heartbeat()];
+    expect(words).toEqual(["MACHINE_COPIED", "MACHINE_COPIED", "ACTIVE"]);
+  });
+
   test("lost replies, a late request and restored backups of both sides raise no alarm", async () => {
     const { activated, show, clock, backUp } = await fleet(engine, { on_copy: "refuse" });
     let till = await activated();
@@ -142,6 +151,20 @@ test("one machine is never taken for two, whatever is lost or rolled back", () =
       }
     }),
   );
+});
+
+test.each([10, 1000])("%i clones that take strict turns are found out in their second round", (count) => {
+  let stored: Tokens & { latest: string } = rollToken({}).tokens;
+  const held = Array(count).fill(stored.latest);
+  const round = () =>
+    held.map((echoed, clone) => {
+      const { finding, tokens } = rollToken(stored, echoed);
+      [stored, held[clone]] = [tokens, tokens.latest];
+      return finding;
+    });
+  round();
+  expect(JSON.stringify(stored).length).toBeLessThan(1000);
+  expect(round()).toContain("rival");
 });
 
 test("two machines are found out as soon as one comes back after the other", () => {

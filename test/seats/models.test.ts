@@ -32,6 +32,20 @@ describe.each(ENGINES)("floating seats on %s", (engine) => {
     expect(await show(silent)).toMatchObject({ status: "RECLAIMED", diagnosis: { reason: "RECLAIMED" } });
   });
 
+  test("a machine that is long gone is forgotten, and still needs a free seat to come back", async () => {
+    const { activated, clock, runJobs, admin, order } = await fleet(engine, floating);
+    const gone = await activated({ label: "runner" });
+    for (const time of [HOUR, 91 * DAY]) {
+      await clock.advance(time);
+      await runJobs();
+    }
+    expect((await admin("GET", "/machines")).items).toEqual([]);
+    const holder = await activated();
+    expect(await gone.heartbeat()).toBe("NO_SEATS");
+    await order("release", holder);
+    expect(await gone.heartbeat()).toBe("ACTIVE");
+  });
+
   test("of returning holders and newcomers that race for lapsed seats, only as many win", async () => {
     const { activated, machine, clock, seats } = await fleet(engine, { ...floating, max_machines: 3 });
     const holders = [await activated(), await activated(), await activated()];

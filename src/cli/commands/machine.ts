@@ -1,13 +1,13 @@
 import type { Command } from "commander";
 import { formatDuration, SECOND } from "../../platform/duration.ts";
-import { integer, oneOf, textThat } from "../../platform/settings/kinds.ts";
+import { oneOf, textThat } from "../../platform/settings/kinds.ts";
 import { printable } from "../../platform/text.ts";
 import { MACHINE_STATUSES } from "../../server/machines/machine.ts";
 import type { FileForMachine, MachineDetail, MachineView } from "../../server/machines/views.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
-import { inSeconds } from "../licensing/flags.ts";
+import { inSeconds, LIMIT_FLAG, REASON_FLAG } from "../licensing/flags.ts";
 import { fileWriter } from "../licensing/output-file.ts";
-import { machineTable, section } from "../licensing/text.ts";
+import { machineTable, section, warn } from "../licensing/text.ts";
 import { parsedAs } from "../options.ts";
 import { fields, print } from "../output.ts";
 import { callAdmin, listAll, type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
@@ -18,6 +18,15 @@ interface ListOptions extends VendorOptions {
   status?: string;
   copied?: boolean;
   limit?: number;
+}
+
+interface ActionOptions extends VendorOptions, ConfirmOptions {
+  reason?: string;
+}
+
+interface ExtendOptions extends VendorOptions {
+  output: string;
+  validFor?: number;
 }
 
 const STATUSES = MACHINE_STATUSES.map((status) => status.toLowerCase());
@@ -44,58 +53,62 @@ export function define(command: Command): void {
     .option("--license <key>", "those of one licence")
     .option("--status <status>", STATUSES.join(", "), parsedAs(oneOf(STATUSES)))
     .option("--copied", "those that are flagged as copied")
-    .option("--limit <count>", "at most so many", parsedAs(integer(1, 1e9)))
-    .action(async ({ search, license, status, copied, limit, ...options }: ListOptions) => {
-      const query = { search, license_key: license, status: status?.toUpperCase(), copied };
-      const machines = await withAdmin(options, (admin) =>
-        listAll<MachineView>(admin, "/machines", query, limit),
-      );
-      print(options, machines, machineTable(machines));
-    });
+    .option(...LIMIT_FLAG)
+    .action(list);
 
   aboutMachine(command, "show", "show a machine, its history, and why it is locked out if it is").action(
-    async (id: string, options: VendorOptions) => {
-      const machine = await callAdmin<MachineDetail>(options, "GET", `/machines/${id}`);
-      print(options, machine, machineText(machine));
-    },
+    show,
   );
 
   for (const [verb, summary, question] of ACTIONS) {
     aboutMachine(command, verb, summary)
-      .option("--reason <text>", "why, for the audit trail")
+      .option(...REASON_FLAG)
       .option(...YES_FLAG)
-      .action(
-        async (id: string, { reason, ...options }: VendorOptions & ConfirmOptions & { reason?: string }) => {
-          if (question) await confirm(options, question);
-          const machine = await callAdmin<MachineView>(options, "POST", `/machines/${id}/${verb}`, {
-            reason,
-          });
-          print(options, machine, machineTable([machine]));
-        },
-      );
+      .action(async (id: string, options: ActionOptions) => {
+        if (question) await confirm(options, question);
+        await act(verb, id, options);
+      });
   }
 
   aboutMachine(command, "extend", "write an emergency lease for a machine that cannot reach the server")
     .option("--valid-for <duration>", "how long it lasts, from now (default: 7d)", inSeconds)
     .requiredOption("-o, --output <file>", "where to write it")
-    .action(
-      async (
-        id: string,
-        { output, validFor, ...options }: VendorOptions & { output: string; validFor?: number },
-      ) => {
-        const write = fileWriter(output);
-        const input = { valid_for_seconds: validFor };
-        const { file, ...lease } = await callAdmin<FileForMachine>(
-          options,
-          "POST",
-          `/machines/${id}/extend`,
-          input,
-        );
-        await write(file);
-        const text = `Wrote ${output}, valid until ${lease.valid_until}. The customer runs \`leasehold agent apply\` on it.`;
-        print(options, { ...lease, output }, text);
-      },
-    );
+    .action(extend);
+}
+
+async function list({ search, license, status, copied, limit, ...options }: ListOptions): Promise<void> {
+  const query = { search, license_key: license, status: status?.toUpperCase(), copied };
+  const machines = await withAdmin(options, (admin) =>
+    listAll<MachineView>(admin, "/machines", query, limit),
+  );
+  print(options, machines, machineTable(machines));
+}
+
+async function show(id: string, options: VendorOptions): Promise<void> {
+  const machine = await callAdmin<MachineDetail>(options, "GET", `/machines/${id}`);
+  print(options, machine, machineText(machine));
+}
+
+async function act(verb: string, id: string, { reason, ...options }: ActionOptions): Promise<void> {
+  const machine = await callAdmin<MachineView>(options, "POST", `/machines/${id}/${verb}`, { reason });
+  if (machine.air_gapped && machine.status !== "ACTIVE") {
+    warn(`The machine has no network, so it can run until its lease ends, at ${machine.lease_until}.`);
+  }
+  print(options, machine, machineTable([machine]));
+}
+
+async function extend(id: string, { output, validFor, ...options }: ExtendOptions): Promise<void> {
+  const write = fileWriter(output);
+  const input = { valid_for_seconds: validFor };
+  const { file, ...lease } = await callAdmin<FileForMachine>(
+    options,
+    "POST",
+    `/machines/${id}/extend`,
+    input,
+  );
+  await write(file);
+  const text = `Wrote ${output}, valid until ${lease.valid_until}. It is for \`leasehold agent apply\`.`;
+  print(options, { ...lease, output }, text);
 }
 
 function machineText(machine: MachineDetail): string {

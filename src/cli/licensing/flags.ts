@@ -44,6 +44,9 @@ export const lastDay = parsedAs<string>({
     ].find(isDate),
 });
 
+export const REASON_FLAG = ["--reason <text>", "why, for the audit trail"] as const;
+export const LIMIT_FLAG = ["--limit <count>", "at most so many", parsedAs(integer(1, 1e9))] as const;
+
 const fingerprint: Kind<string> = {
   expected: "what `leasehold agent fingerprint` prints",
   parse: (raw) => normalizeFingerprint(String(raw)),

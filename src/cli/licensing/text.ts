@@ -1,5 +1,6 @@
 /** Licences and machines, for people to read. */
 import { formatDuration, SECOND } from "../../platform/duration.ts";
+import { printable } from "../../platform/text.ts";
 import { PERPETUAL } from "../../protocol/dates.ts";
 import type { LicenseView } from "../../server/licenses/views.ts";
 import type { MachineView } from "../../server/machines/views.ts";
@@ -61,4 +62,8 @@ export function machineTable(machines: MachineView[]): string {
 /** A titled table below other output, or nothing if it has no rows. */
 export function section(title: string, rows: unknown[][]): string {
   return rows.length === 0 ? "" : `\n\n${title}\n${table(rows)}`;
+}
+
+export function warn(warning: string): void {
+  process.stderr.write(`leasehold: warning: ${printable(warning)}\n`);
 }

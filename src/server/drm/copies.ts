@@ -5,7 +5,8 @@
  */
 import { randomUUID } from "node:crypto";
 
-const MOST_PASSED_OVER = 8;
+const RECENT = 8;
+const MOST_BARRED = 32;
 
 export interface Tokens {
   /** The newest token, which no request has echoed yet. */
@@ -15,7 +16,7 @@ export interface Tokens {
   barred?: string[];
 }
 
-export interface Sighting {
+interface Sighting {
   /** `rival`: a second machine has just come to light. `barred`: this is that machine. */
   finding: "none" | "rival" | "barred";
   tokens: Tokens & { latest: string };
@@ -25,24 +26,36 @@ function serialOf(token: string | undefined): number {
   return Number(/^(\d{1,15})\./.exec(token ?? "")?.[1] ?? 0);
 }
 
-function including(list: string[], token: string | undefined): string[] {
-  return token === undefined ? list : [...list, token].slice(-MOST_PASSED_OVER);
+/**
+ * Keeps the newest tokens, and ever fewer of the older ones. Among a thousand clones that take turns some
+ * token then lasts until its holder is back, while those of lost replies fade away.
+ */
+function thinned(tokens: string[], serial: number): string[] {
+  return tokens.filter((token, index) => {
+    const own = serialOf(token);
+    return index >= tokens.length - RECENT || serial - own <= RECENT * (own & -own);
+  });
 }
 
 export function rollToken({ latest, passedOver = [], barred = [] }: Tokens, echoed = ""): Sighting {
   const serial = Math.max(serialOf(latest), serialOf(echoed)) + 1;
   const next = { latest: `${serial}.${randomUUID().slice(-12)}`, passedOver, barred };
   // A token from the future means that it is the server that was restored.
-  if (echoed === latest || serialOf(echoed) > serialOf(latest)) return { finding: "none", tokens: next };
-
-  const without = (list: string[]): string[] => list.filter((token) => token !== echoed);
-  if (passedOver.includes(echoed)) {
-    // The machine that was interrupted was there first, so the one that cut in is the copy.
-    const tokens = { ...next, passedOver: without(passedOver), barred: including(barred, latest) };
-    return { finding: "rival", tokens };
+  if (latest === undefined || echoed === latest || serialOf(echoed) > serialOf(latest)) {
+    return { finding: "none", tokens: next };
+  }
+  const place = passedOver.indexOf(echoed);
+  if (place >= 0) {
+    // This machine was there first, so those that have cut in since are the copies.
+    const copies = [...barred, ...passedOver.slice(place + 1), latest].slice(-MOST_BARRED);
+    return { finding: "rival", tokens: { ...next, passedOver: passedOver.slice(0, place), barred: copies } };
   }
   return {
     finding: barred.includes(echoed) ? "barred" : "none",
-    tokens: { ...next, passedOver: including(passedOver, latest), barred: without(barred) },
+    tokens: {
+      ...next,
+      passedOver: thinned([...passedOver, latest], serial),
+      barred: barred.filter((token) => token !== echoed),
+    },
   };
 }

@@ -5,7 +5,7 @@ import { maskLicenseKey } from "../../protocol/license-key.ts";
 import type { Context } from "../context.ts";
 import type { License } from "../licenses/license.ts";
 import type { Note } from "../machines/history.ts";
-import { holdsSeat, type Machine } from "../machines/machine.ts";
+import { BLANK_MACHINE, holdsSeat, type Machine } from "../machines/machine.ts";
 import { reclaimSeats } from "../machines/reclaim.ts";
 import { transferSeat } from "../machines/transfers.ts";
 import { beginTrial } from "../machines/trials.ts";
@@ -13,7 +13,7 @@ import { refuseIfPutOut } from "./admission.ts";
 import { NO_REQUESTS } from "./replay.ts";
 import { heldUntil, isAskedFor, type Visit } from "./visit.ts";
 
-export interface Seating {
+interface Seating {
   machine: Machine;
   note: Note;
 }
@@ -35,17 +35,26 @@ export async function seat(
       secrets_due_at: null,
     });
   }
-  const { replaces, fingerprint = "" } = visit.request;
-  const replaced =
-    replaces && replaces !== machine.id && visit.action === "activate"
-      ? await transferSeat(context, license, replaces, machine.id)
-      : undefined;
+  const replaced = await transferIfAsked(context, visit, license);
   // Or replacing a machine with itself, under a new id, would refill its offline budget.
   if (replaced) machine.spent_seconds = Math.max(machine.spent_seconds, replaced.spent_seconds);
   else if (!readmitted || lapsedFloatingSeat(visit, license)) await requireFreeSeat(context, license, known);
-  const candidate = { id: machine.id, fingerprint: normalizeFingerprint(fingerprint) ?? null };
+  const candidate = {
+    id: machine.id,
+    fingerprint: normalizeFingerprint(visit.request.fingerprint ?? "") ?? null,
+  };
   machine.trial_started_at = license.trial ? await beginTrial(context, license, candidate) : null;
   return { machine, note: readmitted ? READMITTED : activation(license, replaced) };
+}
+
+export async function transferIfAsked(
+  context: Context,
+  visit: Visit,
+  license: License,
+): Promise<Machine | undefined> {
+  const { replaces, machine_id } = visit.request;
+  if (!replaces || replaces === machine_id || visit.action !== "activate") return undefined;
+  return transferSeat(context, license, replaces, machine_id);
 }
 
 const READMITTED: Note = {
@@ -112,45 +121,6 @@ function seated({ licenseId, now }: Visit, machine: Machine): Machine {
   };
 }
 
-export function stranger({
-  request,
-  licenseId,
-  key,
-  now,
-}: Pick<Visit, "request" | "licenseId" | "key" | "now">): Machine {
-  return {
-    id: request.machine_id,
-    license_id: licenseId,
-    status: "ACTIVE",
-    revision: 0,
-    created_at: now,
-    activated_at: now,
-    changed_at: now,
-    trial_started_at: null,
-    ...key,
-    displaced_key: null,
-    takeovers: "[]",
-    encryption_key_pem: null,
-    label: null,
-    platform: null,
-    software_version: null,
-    host_hash: null,
-    fingerprint: null,
-    protocol: 1,
-    delivery: "network",
-    last_seen_at: now,
-    outcome: "ACTIVE",
-    leased_at: 0,
-    lease_until: 0,
-    file_lease_until: 0,
-    seat_until: null,
-    spent_seconds: 0,
-    alerts: null,
-    replay: NO_REQUESTS,
-    returned_by: null,
-    tokens: "{}",
-    copied_at: null,
-    secrets_digest: null,
-    secrets_due_at: null,
-  };
+function stranger({ request, key, now }: Visit): Machine {
+  return { ...BLANK_MACHINE, ...key, id: request.machine_id, created_at: now, replay: NO_REQUESTS };
 }

@@ -11,7 +11,7 @@ import { type Admission, admit } from "./admission.ts";
 import { checkIn, type Outcome, windowWith } from "./check-in.ts";
 import { nonceMark } from "./replay.ts";
 import { oneLine } from "./request.ts";
-import { seat } from "./seating.ts";
+import { seat, transferIfAsked } from "./seating.ts";
 import { heldUntil, type Visit } from "./visit.ts";
 
 async function lock(
@@ -54,6 +54,8 @@ async function carryOut(
 ): Promise<{ machine: Machine; note?: Note }> {
   switch (admission.kind) {
     case "stay":
+      // The new machine took a spare seat first. The dead one's is still worth freeing.
+      if (admission.machine.status === "ACTIVE") await transferIfAsked(context, visit, license);
       return { machine: admission.machine };
     case "leave":
       return leave(visit, admission.machine);

@@ -2,7 +2,7 @@
 import { sql } from "kysely";
 import type { License } from "../licenses/license.ts";
 import { fromRow } from "../licenses/queries.ts";
-import type { Machine } from "../machines/machine.ts";
+import { MACHINE_COLUMNS, type Machine } from "../machines/machine.ts";
 import { changedColumns, findMachine } from "../machines/queries.ts";
 import { prepared } from "../store/prepared.ts";
 import type { Store } from "../store/store.ts";
@@ -23,7 +23,8 @@ const select = prepared((db, { licenseId, machineId }: { licenseId: string; mach
   db
     .selectFrom("licenses")
     .leftJoin("machines", (join) => join.on("machines.id", "=", machineId))
-    .selectAll("machines")
+    // By name: PostgreSQL fails a prepared `*` once a newer node has added a column.
+    .select(MACHINE_COLUMNS.map((column) => `machines.${column}` as const))
     .select([
       "license_key",
       "customer",
@@ -62,7 +63,6 @@ export async function readStanding(store: Store, { licenseId, signed }: Claim): 
     created_at: row.issued_at,
     ...columns,
   });
-  // The licence's columns stay on it: nothing compares or writes a column that has not changed.
   return { license, machine: row.id === null ? undefined : (row as Machine) };
 }
 

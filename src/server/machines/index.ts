@@ -1,6 +1,6 @@
 import { DAY } from "../../platform/duration.ts";
 import type { Subject } from "../subject.ts";
-import { reclaimJob } from "./reclaim.ts";
+import { forgetJob, reclaimJob } from "./reclaim.ts";
 import { machineRoutes } from "./routes.ts";
 import { createMachineRecords, createMachines } from "./tables.ts";
 import { YEAR } from "./transfers.ts";
@@ -9,7 +9,7 @@ export const subject: Subject = {
   name: "machines",
   migrations: [createMachines, createMachineRecords],
   routes: machineRoutes,
-  jobs: [reclaimJob],
+  jobs: [reclaimJob, forgetJob],
   retention: [
     { table: "refusals", column: "at", keep: () => 90 * DAY },
     { table: "transfers", column: "at", keep: () => YEAR },

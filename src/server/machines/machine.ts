@@ -72,6 +72,45 @@ export interface Machine {
   secrets_due_at: number | null;
 }
 
+export const BLANK_MACHINE: Readonly<Machine> = {
+  id: "",
+  license_id: "",
+  status: "ACTIVE",
+  revision: 0,
+  created_at: 0,
+  activated_at: 0,
+  changed_at: 0,
+  trial_started_at: null,
+  public_key: "",
+  key_hash: "",
+  displaced_key: null,
+  takeovers: "[]",
+  encryption_key_pem: null,
+  label: null,
+  platform: null,
+  software_version: null,
+  host_hash: null,
+  fingerprint: null,
+  protocol: 1,
+  delivery: "network",
+  last_seen_at: 0,
+  outcome: "ACTIVE",
+  leased_at: 0,
+  lease_until: 0,
+  file_lease_until: 0,
+  seat_until: null,
+  spent_seconds: 0,
+  alerts: null,
+  replay: "",
+  returned_by: null,
+  tokens: "{}",
+  copied_at: null,
+  secrets_digest: null,
+  secrets_due_at: null,
+};
+
+export const MACHINE_COLUMNS = Object.keys(BLANK_MACHINE) as (keyof Machine)[];
+
 export function holdsSeat({ status }: Pick<Machine, "status">): boolean {
   return status === "ACTIVE" || status === "DECOMMISSION_PENDING";
 }

@@ -2,7 +2,7 @@ import type { License } from "../licenses/license.ts";
 import { lockLicenses } from "../licenses/queries.ts";
 import { replaceTerms, searchTerms } from "../licenses/search.ts";
 import { lockName, type Store } from "../store/store.ts";
-import { holdsSeat, type Machine } from "./machine.ts";
+import { holdsSeat, MACHINE_COLUMNS, type Machine } from "./machine.ts";
 
 export function findMachine({ db }: Store, id: string): Promise<Machine | undefined> {
   return db.selectFrom("machines").selectAll().where("id", "=", id).executeTakeFirst();
@@ -26,10 +26,10 @@ export async function lockMachine(
 }
 
 export function changedColumns(before: Machine, after: Machine): (keyof Machine)[] {
-  return (Object.keys(after) as (keyof Machine)[]).filter((column) => after[column] !== before[column]);
+  return MACHINE_COLUMNS.filter((column) => after[column] !== before[column]);
 }
 
-export function termsOfMachine({ id, label }: Machine): ReturnType<typeof searchTerms> {
+function termsOfMachine({ id, label }: Machine): ReturnType<typeof searchTerms> {
   return searchTerms("machine", id, label ?? "", [id]);
 }
 
@@ -56,6 +56,15 @@ export async function saveMachine(store: Store, before: Machine | undefined, aft
   if (from === to) return;
   if (from) await countSeats(store, from, -1);
   if (to) await countSeats(store, to, 1);
+}
+
+/** Removes a locked machine that holds no seat, and all that is known of it. */
+export async function deleteMachine(store: Store, machine: Machine): Promise<void> {
+  await replaceTerms(store, termsOfMachine(machine), []);
+  for (const table of ["machine_history", "past_seats"] as const) {
+    await store.db.deleteFrom(table).where("machine_id", "=", machine.id).execute();
+  }
+  await store.db.deleteFrom("machines").where("id", "=", machine.id).execute();
 }
 
 async function countSeats({ db }: Store, licenseId: string, change: number): Promise<void> {

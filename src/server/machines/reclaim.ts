@@ -1,15 +1,16 @@
 /** Floating seats: a machine that stays silent gives its seat up, but never before its lease has ended. */
 import { sql } from "kysely";
-import { MINUTE, SECOND } from "../../platform/duration.ts";
+import { DAY, HOUR, MINUTE, SECOND } from "../../platform/duration.ts";
 import type { Context } from "../context.ts";
 import type { License } from "../licenses/license.ts";
 import { lockLicenses } from "../licenses/queries.ts";
 import type { Job } from "../subject.ts";
 import { record } from "./history.ts";
 import { withStatus } from "./machine.ts";
-import { saveMachine } from "./queries.ts";
+import { deleteMachine, lockMachine, saveMachine } from "./queries.ts";
 
 const AT_ONCE = 100;
+const FORGET_AFTER = 90 * DAY;
 
 /** Frees some of a locked licence's lapsed seats, and says how many. */
 export async function reclaimSeats(context: Context, license: License): Promise<number> {
@@ -45,6 +46,27 @@ export const reclaimJob: Job = {
         return license && reclaimSeats(inner, license);
       });
       if (!freed) return;
+    }
+  },
+};
+
+/**
+ * Short-lived machines pass through floating seats without end. Forgetting one loses nothing, since it needs
+ * a free seat either way. A released machine is never forgotten: its last lease would readmit it.
+ */
+export const forgetJob: Job = {
+  name: "forget-reclaimed",
+  every: HOUR,
+  async run(context, signal) {
+    const before = context.clock.now() - FORGET_AFTER;
+    const reclaimed = context.db.selectFrom("machines").select("id").where("status", "=", "RECLAIMED");
+    const old = reclaimed.where("created_at", "<", before).where("changed_at", "<", before);
+    for (const { id } of await old.limit(100 * AT_ONCE).execute()) {
+      if (signal.aborted) return;
+      await context.transaction(async (inner) => {
+        const { machine } = await lockMachine(inner, id);
+        if (machine?.status === "RECLAIMED") await deleteMachine(inner, machine);
+      });
     }
   },
 };

@@ -78,7 +78,7 @@ export function describeMachine(
     activated_at: iso(machine.activated_at),
     last_seen_at: iso(machine.last_seen_at),
     last_outcome: machine.outcome,
-    lease_until: isoUntil(machine.lease_until),
+    lease_until: isoUntil(Math.max(machine.lease_until, machine.file_lease_until)),
     seat_until: seat_until === null ? null : isoUntil(seat_until),
     spent_seconds,
     copied: copied_at !== null,
