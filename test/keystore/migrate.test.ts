@@ -1,12 +1,13 @@
-import { cpSync, existsSync, readFileSync, writeFileSync } from "node:fs";
+import { cpSync, existsSync, readFileSync, watch, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import * as os from "../../src/keystore/backends/os.ts";
 import type { KeystoreContext } from "../../src/keystore/context.ts";
-import { vaultPath } from "../../src/keystore/directory.ts";
+import { keysDirectory, vaultPath } from "../../src/keystore/directory.ts";
 import { migrate } from "../../src/keystore/migrate.ts";
 import { openNamespace } from "../../src/keystore/open.ts";
 import { keystoreStatus } from "../../src/keystore/status.ts";
+import { startLeasehold } from "../support/background.ts";
 import { leasehold, leaseholdJson } from "../support/child.ts";
 import { KEEP_ALL, LOSE_ALL, LossyDisk } from "../support/lossy-disk.ts";
 import { hasSecretService } from "../support/secret-service.ts";
@@ -107,6 +108,21 @@ describe.runIf(hasSecretService() && hasSwtpm())("between real backends", () => 
     }
     await Promise.all([service.quit(), tpm.stop()]);
     await expectKeys(context);
+  });
+
+  test("a command that is killed half-way leaves every key readable, and says so", async () => {
+    await useKeyring();
+    await useTpm();
+    const context = await filled({ settings: { backend: "os" } });
+    const args = ["keystore", "migrate", "--to", "tpm", "--data-dir", context.dataDir];
+    const command = startLeasehold(args);
+    const watcher = watch(keysDirectory(context), () => command.process.kill("SIGKILL"));
+    await command.finished;
+    watcher.close();
+    await expectKeys(context);
+    expect(await keystoreStatus(context)).toMatchObject({ state: "ok", migration_unfinished: true });
+    await leaseholdJson(args);
+    expect(await keystoreStatus(context)).toMatchObject({ state: "ok", migration_unfinished: false });
   });
 
   test("moving a copy of a directory leaves the original its keys", async () => {

@@ -178,3 +178,10 @@ test("a recovery key is read as people copy it, and a slip is named", () => {
     `RecoveryKey { id: '${key.id}' }`,
   ]);
 });
+
+test("every recovery key reads back, including those that begin with zeros", () => {
+  for (let count = 0; count < 1000; count++) {
+    const key = RecoveryKey.generate();
+    expect(RecoveryKey.parse(key.reveal()).id).toBe(key.id);
+  }
+});

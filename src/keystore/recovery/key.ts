@@ -1,12 +1,5 @@
 /** The recovery key: a P-256 private key, written so that it can be printed and typed in again. */
-import {
-  createECDH,
-  createHash,
-  createPrivateKey,
-  createPublicKey,
-  generateKeyPairSync,
-  type JsonWebKey,
-} from "node:crypto";
+import { createECDH, createHash, createPrivateKey, createPublicKey, type JsonWebKey } from "node:crypto";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { decryptWith, encryptTo } from "../jwe.ts";
 import { type Recipient, recipientId } from "../record.ts";
@@ -46,10 +39,10 @@ export class RecoveryKey {
   }
 
   static generate(): RecoveryKey {
-    const { d = "" } = generateKeyPairSync("ec", { namedCurve: "P-256" }).privateKey.export({
-      format: "jwk",
-    });
-    return new RecoveryKey(Buffer.from(d, "base64url"));
+    const pair = createECDH("prime256v1");
+    pair.generateKeys();
+    // Node drops leading zero bytes.
+    return new RecoveryKey(Buffer.from(pair.getPrivateKey("hex").padStart(64, "0"), "hex"));
   }
 
   /** Takes a key as people copy it: in any case, wrapped, spaced, amid other text, with O for 0 and l for 1. */
