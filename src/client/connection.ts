@@ -25,7 +25,7 @@ export interface Exchange {
 
 interface Open {
   exchange: Exchange;
-  timer: NodeJS.Timeout;
+  deadline: number;
   replies: number;
 }
 
@@ -48,6 +48,10 @@ export class Connection {
   readonly #socket: Socket;
   readonly #open = new Map<unknown, Open>();
   #held = "";
+  /** Requests that keep the process alive. Nothing else does, so a finished program ends. */
+  #awaited = 0;
+  /** One for all requests, because one for each would slow every check. */
+  #timer: NodeJS.Timeout | undefined;
 
   constructor({ vendor, timeout, locate }: Target) {
     const { socket, hostId } = locate();
@@ -55,7 +59,6 @@ export class Connection {
     this.keys = v2Keys(vendor.file.ipc_secret, hostId);
     this.#path = socket;
     this.#timeout = timeout;
-    // Only a request's timer keeps the process alive, so a finished program ends.
     this.#socket = connect({ path: socket })
       .unref()
       .setEncoding("utf8")
@@ -74,18 +77,26 @@ export class Connection {
       throw new LeaseholdError("BAD_REQUEST", `The request is over ${MAX_REQUEST_BYTES} bytes.`);
     }
     this.#socket.write(line);
-    // A program that blocked its own event loop gets to read what has arrived before the agent is blamed.
-    const timer = setTimeout(() => setImmediate(() => this.#expire(open)), this.#timeout);
-    const open = { exchange, timer: exchange.background ? timer.unref() : timer, replies: 0 };
-    this.#open.set(exchange.request.nonce, open);
+    const deadline = performance.now() + this.#timeout;
+    this.#open.set(exchange.request.nonce, { exchange, deadline, replies: 0 });
+    if (!exchange.background && this.#awaited++ === 0) this.#socket.ref();
+    this.#timer ??= this.#expireIn(this.#timeout);
   }
 
   close(): void {
     this.#fail(this.#unreachable("ECONNRESET"));
   }
 
-  #expire({ replies }: Open): void {
-    if (replies === 0) this.#fail(this.#unreachable("ETIMEDOUT"));
+  /** A program that blocked its own event loop gets to read what has arrived before the agent is blamed. */
+  #expireIn(delay: number): NodeJS.Timeout {
+    const expire = (due: number): void => {
+      this.#timer = undefined;
+      const oldest = [...this.#open.values()].find(({ replies }) => replies === 0);
+      if (!oldest) return;
+      if (oldest.deadline <= due) this.#fail(this.#unreachable("ETIMEDOUT"));
+      else this.#timer = this.#expireIn(oldest.deadline - performance.now());
+    };
+    return setTimeout(() => setImmediate(expire, performance.now()), Math.max(1, delay)).unref();
   }
 
   #read(text: string): void {
@@ -112,8 +123,7 @@ export class Connection {
     }
     const pushes = request.op === "WATCH" && reply.ok === true;
     if (pushes && reply.seq !== open.replies) return "it is out of order";
-    open.replies++;
-    clearTimeout(open.timer);
+    if (open.replies++ === 0 && !open.exchange.background && --this.#awaited === 0) this.#socket.unref();
     if (!pushes) this.#open.delete(reply.nonce);
     open.exchange.onReply(reply);
     return undefined;
@@ -123,7 +133,7 @@ export class Connection {
     this.#socket.destroy();
     const waiting = [...this.#open.values()];
     this.#open.clear();
-    for (const { timer } of waiting) clearTimeout(timer);
+    clearTimeout(this.#timer);
     for (const { exchange } of waiting) exchange.onFailure(error);
   }
 

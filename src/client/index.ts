@@ -1,5 +1,6 @@
 /** What a licensed program links: see docs/programs.md. It uses Node's built-ins only. */
 
+export type { Range } from "../lxenc/range.ts";
 export type { EncryptedFile } from "../lxenc/reader.ts";
 export { LeaseholdError } from "../platform/errors.ts";
 export type { Validation } from "../protocol/token.ts";

@@ -8,7 +8,7 @@ import { ask, dial, HARDWARE, HOST_ID, startChecks, v1Request } from "./rig.ts";
 describe.runIf(hasVectors())("the vectors of an independent writer", () => {
   test("give the same key", () => {
     const { ipc_secret, host_id, hostname, key_hex } = vectorJson("check", "v1.json");
-    expect(v1Key(ipc_secret, host_id, hostname).export().toString("hex")).toBe(key_hex);
+    expect(v1Key(ipc_secret, host_id, hostname).bytes.toString("hex")).toBe(key_hex);
   });
 
   test("get the same replies, byte for byte, in both signing forms", async () => {

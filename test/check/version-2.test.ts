@@ -16,7 +16,7 @@ test("the documented keys, requests and replies hold, byte for byte", async () =
   const { socket, licensing } = await startChecks();
   licensing.envelope = vectors.lease;
   licensing.now = () => 1_700_000_001_000;
-  for (const [use, key] of Object.entries(keys)) expect(key.export().toString("hex")).toBe(vectors.keys[use]);
+  for (const [use, key] of Object.entries(keys)) expect(key.bytes.toString("hex")).toBe(vectors.keys[use]);
   expect(openLease(vectors.lease, loadVendor(vectors.vendor))?.packages).toEqual(["app"]);
   const connection = dial(socket);
   for (const { request } of vectors.cases) connection.socket.write(`${request}\n`);

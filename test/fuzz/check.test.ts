@@ -1,8 +1,10 @@
+import { createHmac } from "node:crypto";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { servicesIn } from "../../src/agent/watchdog/service.ts";
 import { openGrant } from "../../src/client/grant.ts";
 import { RequestFramer } from "../../src/protocol/check/framing.ts";
+import { macOf } from "../../src/protocol/check/mac.ts";
 import { hasValidMac } from "../../src/protocol/check/v2.ts";
 import { loadVendor } from "../../src/protocol/vendor.ts";
 import { dial, HOST_ID, keys, lease, startChecks, v1Request, v2Request, vendorFile } from "../check/rig.ts";
@@ -22,6 +24,18 @@ test("requests come out of the framer as they went in, however the stream is cut
         found.push(...framer.push(stream.subarray(at, at + size)));
       expect(found).toEqual(texts);
     }),
+  );
+});
+
+test("the MAC is Node's own HMAC, for any text of any length", () => {
+  const texts = fc
+    .tuple(fc.string({ unit: "binary" }), fc.nat(400))
+    .map(([text, times]) => text.repeat(times));
+  fc.assert(
+    fc.property(texts, (text) => {
+      expect(macOf(keys.reply, text)).toBe(createHmac("sha256", keys.reply.bytes).update(text).digest("hex"));
+    }),
+    { examples: [["€".repeat(1024)], ["€".repeat(1025)], ["\ud800"]] },
   );
 });
 

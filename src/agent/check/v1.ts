@@ -1,6 +1,6 @@
-import type { KeyObject } from "node:crypto";
 import { toSeconds } from "../../platform/duration.ts";
 import type { JsonObject } from "../../platform/json.ts";
+import type { MacKey } from "../../protocol/check/mac.ts";
 import {
   isV1Request,
   type SigningForm,
@@ -19,7 +19,7 @@ const MAX_SKEW_SECONDS = 300;
 export class V1Responder {
   readonly #options: CheckOptions;
   readonly #nonces = new RecentNonces();
-  #derived: { hostname: string; key: KeyObject } | undefined;
+  #derived: { hostname: string; key: MacKey } | undefined;
 
   constructor(options: CheckOptions) {
     this.#options = options;
@@ -40,7 +40,7 @@ export class V1Responder {
     return this.#line({ ok: true, licensed, mode, valid_until, reason, ts }, key, form);
   }
 
-  #reject(reason: string, key: KeyObject, form: SigningForm = "empty sig"): string {
+  #reject(reason: string, key: MacKey, form: SigningForm = "empty sig"): string {
     const ts = toSeconds(this.#options.clock.now());
     return this.#line(
       { ok: false, licensed: false, mode: "NEVER_OK", valid_until: 0, reason, ts },
@@ -49,12 +49,12 @@ export class V1Responder {
     );
   }
 
-  #line(reply: V1Reply, key: KeyObject, form: SigningForm): string {
+  #line(reply: V1Reply, key: MacKey, form: SigningForm): string {
     this.#options.onCheck?.(1, reply.reason);
     return v1ReplyLine(reply, key, form);
   }
 
-  #key(): KeyObject {
+  #key(): MacKey {
     const { vendor, host } = this.#options;
     const hostname = host.name();
     if (this.#derived?.hostname !== hostname) {

@@ -1,7 +1,6 @@
 /** Version 1 of the check protocol: see docs/protocols/check.md. */
-import type { KeyObject } from "node:crypto";
 import type { JsonObject } from "../../platform/json.ts";
-import { deriveKey, isMacOf, macOf, withLastField } from "./mac.ts";
+import { deriveKey, isMacOf, type MacKey, macOf, withLastField } from "./mac.ts";
 
 const MAX_NONCE_LENGTH = 256;
 
@@ -25,7 +24,7 @@ export interface V1Reply {
 export type SigningForm = "empty sig" | "no sig";
 const FORMS: readonly SigningForm[] = ["empty sig", "no sig"];
 
-export function v1Key(ipcSecret: string, hostId: string, hostname: string): KeyObject {
+export function v1Key(ipcSecret: string, hostId: string, hostname: string): MacKey {
   return deriveKey(ipcSecret, `${hostId}:${hostname.split(".")[0]}`, "zid-packages-hkdf");
 }
 
@@ -47,14 +46,14 @@ function signedText(unsigned: string, form: SigningForm): string {
 }
 
 /** The form in which the request's signature holds, if it does. */
-export function signingFormOf(request: V1Request, key: KeyObject): SigningForm | undefined {
+export function signingFormOf(request: V1Request, key: MacKey): SigningForm | undefined {
   const { ts, nonce } = request;
   const unsigned = JSON.stringify({ op: "CHECK", package: request.package, ts, nonce });
   const sig = request.sig.toLowerCase();
   return FORMS.find((form) => isMacOf(sig, key, signedText(unsigned, form)));
 }
 
-export function v1ReplyLine(reply: V1Reply, key: KeyObject, form: SigningForm): string {
+export function v1ReplyLine(reply: V1Reply, key: MacKey, form: SigningForm): string {
   const { ok, licensed, mode, valid_until, reason, ts } = reply;
   const unsigned = JSON.stringify({ ok, licensed, mode, valid_until, reason, ts });
   return `${withLastField(unsigned, "sig", macOf(key, signedText(unsigned, form)))}\n`;

@@ -1,21 +1,20 @@
 /** Version 2 of the check protocol: see docs/protocols/check.md. */
-import type { KeyObject } from "node:crypto";
 import { seal, unseal } from "../../platform/aead.ts";
 import { type JsonObject, parseObject } from "../../platform/json.ts";
-import { deriveKey, isMacOf, macOf, withLastField } from "./mac.ts";
+import { deriveKey, isMacOf, type MacKey, macOf, withLastField } from "./mac.ts";
 
 /** A key for each direction, so that a request sent back to its author is no reply. */
 export interface V2Keys {
-  request: KeyObject;
-  reply: KeyObject;
-  seal: KeyObject;
+  request: MacKey;
+  reply: MacKey;
+  seal: MacKey;
 }
 
 const MAC_FIELD = ',"mac":"';
 const MAC_SUFFIX_LENGTH = MAC_FIELD.length + 64 + '"}'.length;
 
 export function v2Keys(ipcSecret: string, hostId: string): V2Keys {
-  const key = (use: string): KeyObject => deriveKey(ipcSecret, hostId, `leasehold-check-v2 ${use}`);
+  const key = (use: string): MacKey => deriveKey(ipcSecret, hostId, `leasehold-check-v2 ${use}`);
   return { request: key("request"), reply: key("reply"), seal: key("seal") };
 }
 
@@ -24,12 +23,12 @@ export function isV2Nonce(value: unknown): value is string {
 }
 
 /** The MAC covers the very text that is sent, so no two languages need agree on how to write JSON. */
-export function v2Line(message: string, key: KeyObject): string {
+export function v2Line(message: string, key: MacKey): string {
   return `${withLastField(message, "mac", macOf(key, message))}\n`;
 }
 
 /** `line` is without its newline. */
-export function hasValidMac(line: string, key: KeyObject): boolean {
+export function hasValidMac(line: string, key: MacKey): boolean {
   const end = line.length - MAC_SUFFIX_LENGTH;
   if (end <= 0 || !line.startsWith(MAC_FIELD, end) || !line.endsWith('"}')) return false;
   return isMacOf(line.slice(end + MAC_FIELD.length, -2), key, `${line.slice(0, end)}}`);
@@ -47,11 +46,13 @@ function associatedData({ direction, op, nonce }: SealContext): Buffer {
 }
 
 export function sealObject(value: object, keys: V2Keys, context: SealContext): string {
-  return seal(keys.seal, Buffer.from(JSON.stringify(value)), associatedData(context)).toString("base64");
+  return seal(keys.seal.bytes, Buffer.from(JSON.stringify(value)), associatedData(context)).toString(
+    "base64",
+  );
 }
 
 export function unsealObject(sealed: unknown, keys: V2Keys, context: SealContext): JsonObject | undefined {
   if (typeof sealed !== "string") return undefined;
-  const plaintext = unseal(keys.seal, Buffer.from(sealed, "base64"), associatedData(context));
+  const plaintext = unseal(keys.seal.bytes, Buffer.from(sealed, "base64"), associatedData(context));
   return plaintext && parseObject(plaintext.toString());
 }
