@@ -4,7 +4,7 @@ import { readFileSync, rmSync } from "node:fs";
 import { dirname, relative, sep } from "node:path";
 import { build } from "esbuild";
 
-const QUICK_COMMANDS = ["check", "files", "run"];
+const QUICK_COMMANDS = ["files", "run"];
 
 /** Leaves each module's `import.meta.url` as it is outside the bundle, so that it finds its neighbours. */
 function keepModuleUrls(outfile) {
@@ -22,6 +22,8 @@ function bundle(outfile, contents) {
     outfile,
     bundle: true,
     packages: "external",
+    // Less to scan at each start.
+    minify: true,
     platform: "node",
     format: "cjs",
     target: "node20.20",
@@ -36,9 +38,10 @@ for (const name of QUICK_COMMANDS) {
     `dist/cli/${name}.cjs`,
     `import * as command from "./commands/${name}.js";
      import { runProgram } from "./program.js";
-     runProgram(async () => command);`,
+     runProgram(async () => command, ["${name}"]);`,
   );
 }
 
+await bundle("dist/cli/plain-check.cjs", 'export * from "./plain-check.js";');
 await bundle("dist/files/threads/worker.cjs", 'import "./worker.js";');
 rmSync("dist/files/threads/worker.js");

@@ -2,6 +2,8 @@ import { LeaseholdError } from "../platform/errors.ts";
 import type { JsonObject } from "../platform/json.ts";
 import { type Mode, REASONS, type Reason } from "../protocol/verdict.ts";
 
+export const NOT_LICENSED_STATUS = 2;
+
 /** The reasons that a client finds for itself. */
 type OwnReason = "agent_unreachable" | "bad_reply" | "unproven";
 

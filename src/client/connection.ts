@@ -29,6 +29,11 @@ interface Open {
   replies: number;
 }
 
+/** Milliseconds on a clock that cannot be set. `performance` would load a module that a check can do without. */
+export function elapsed(): number {
+  return process.uptime() * 1000;
+}
+
 export function newRequest(op: string, fields?: JsonObject): Request {
   return { v: 2, op, nonce: randomUUID(), ...fields };
 }
@@ -77,7 +82,7 @@ export class Connection {
       throw new LeaseholdError("BAD_REQUEST", `The request is over ${MAX_REQUEST_BYTES} bytes.`);
     }
     this.#socket.write(line);
-    const deadline = performance.now() + this.#timeout;
+    const deadline = elapsed() + this.#timeout;
     this.#open.set(exchange.request.nonce, { exchange, deadline, replies: 0 });
     if (!exchange.background && this.#awaited++ === 0) this.#socket.ref();
     this.#timer ??= this.#expireIn(this.#timeout);
@@ -94,9 +99,9 @@ export class Connection {
       const oldest = [...this.#open.values()].find(({ replies }) => replies === 0);
       if (!oldest) return;
       if (oldest.deadline <= due) this.#fail(this.#unreachable("ETIMEDOUT"));
-      else this.#timer = this.#expireIn(oldest.deadline - performance.now());
+      else this.#timer = this.#expireIn(oldest.deadline - elapsed());
     };
-    return setTimeout(() => setImmediate(expire, performance.now()), Math.max(1, delay)).unref();
+    return setTimeout(() => setImmediate(expire, elapsed()), Math.max(1, delay)).unref();
   }
 
   #read(text: string): void {

@@ -1,11 +1,9 @@
 import { writeSync } from "node:fs";
 import { messageOf } from "../platform/errors.ts";
 import { printable } from "../platform/text.ts";
-import { type Answer, notLicensed } from "./answer.ts";
+import { type Answer, NOT_LICENSED_STATUS, notLicensed } from "./answer.ts";
 import { milliseconds } from "./target.ts";
 import { type Watcher, type WatchOptions, watch } from "./watch.ts";
-
-const NOT_LICENSED = 2;
 
 export interface ProtectOptions extends WatchOptions {
   /** Winds the program down when the answer turns to no. The process exits as soon as it has finished. */
@@ -21,17 +19,17 @@ export async function protect(options: ProtectOptions): Promise<Watcher> {
     if (answer.licensed) return;
     watcher.close();
     explain(answer);
-    setTimeout(() => process.exit(NOT_LICENSED), stopTimeout);
+    setTimeout(() => process.exit(NOT_LICENSED_STATUS), stopTimeout);
     try {
       await options.onStop?.(answer);
     } catch (error) {
       say(`onStop failed: ${messageOf(error)}`);
     }
-    process.exit(NOT_LICENSED);
+    process.exit(NOT_LICENSED_STATUS);
   });
   if (watcher.licensed) return watcher;
   explain(watcher.answer);
-  process.exit(NOT_LICENSED);
+  process.exit(NOT_LICENSED_STATUS);
 }
 
 function explain(answer: Answer): void {

@@ -3,6 +3,7 @@ import { SECOND } from "../platform/duration.ts";
 import type { JsonObject } from "../platform/json.ts";
 import type { Answer } from "./answer.ts";
 import { assertPackageName, Checker } from "./checker.ts";
+import { elapsed } from "./connection.ts";
 import { type AgentOptions, milliseconds, targetOf } from "./target.ts";
 
 const QUICK_RETRY = 100;
@@ -129,12 +130,12 @@ class Follower implements Watcher {
 
   #reconnect(failure: Answer): void {
     this.#hangUp();
-    this.#goneSince ??= performance.now();
+    this.#goneSince ??= elapsed();
     // The agent is given up only after an attempt that failed late, never by a timer alone.
     const isForgiven =
       this.#answer?.licensed &&
       failure.reason === "agent_unreachable" &&
-      performance.now() - this.#goneSince < this.#waits.reconnect;
+      elapsed() - this.#goneSince < this.#waits.reconnect;
     this.#cancelNext = systemClock.after(isForgiven ? QUICK_RETRY : SLOW_RETRY, () => this.#ask("WATCH"));
     if (!isForgiven) this.#settle(failure);
   }

@@ -1,0 +1,55 @@
+/** What the two benchmarks of the check socket share: a real agent, and a Node socket server that only echoes. */
+import { Deployment } from "../test/check/deployment.ts";
+import { median, report, timed } from "./report.ts";
+
+const CHECKS = 500_000;
+const BATCH = 1000;
+/** This many batches at each end are set beside the baseline. */
+const SAMPLES = 21;
+
+/** Makes what a batch needs before the clock starts, and gives the function that does one exchange. */
+export type Side = (count: number) => () => Promise<unknown>;
+
+/** `echo` is the body of the baseline's connection handler. */
+export async function withAgentAndEcho(
+  echo: string,
+  work: (site: Deployment, echoPath: string) => Promise<void>,
+): Promise<void> {
+  const site = new Deployment();
+  try {
+    await site.start("--package pro --feature seats=5 --feature reports=true");
+    await site.startAgent("pro");
+    const server = `net.createServer((socket) => ${echo}).listen("echo.sock", () => console.log("up"))`;
+    await site.node(["-e", server]).said(/up/);
+    await work(site, `${site.directory}/echo.sock`);
+  } finally {
+    await site.close();
+  }
+}
+
+async function batchRate(side: Side, atOnce = 1): Promise<number> {
+  const exchange = side(BATCH);
+  const lane = async (): Promise<void> => {
+    for (let count = 0; count < BATCH / atOnce; count++) await exchange();
+  };
+  return (1000 * BATCH) / (await timed(() => Promise.all(Array.from({ length: atOnce }, lane))));
+}
+
+/** One request at a time. The baseline is taken between the batches, so a busier machine is not mistaken for a slower agent. */
+async function sample(ours: Side, echo: Side) {
+  const pairs: number[][] = [];
+  for (let count = 0; count < SAMPLES; count++) pairs.push([await batchRate(ours), await batchRate(echo)]);
+  const [rate, base] = [0, 1].map((side) => Math.round(median(pairs.map((pair) => pair[side]))));
+  return { share: 100 * median(pairs.map(([a, b]) => a / b)), basis: `${rate}/s, echo ${base}/s` };
+}
+
+export async function compare(name: string, ours: Side, echo: Side, atLeast: number): Promise<void> {
+  for (let warming = 0; warming < 10; warming++) for (const side of [ours, echo]) await batchRate(side);
+  const first = await sample(ours, echo);
+  report(`${name}, as a share of echo`, first.share, "%", first.basis, { atLeast });
+  // The checks between the two samples are not timed, so they go many at a time.
+  for (let batch = 2 * SAMPLES; batch < CHECKS / BATCH; batch++) await batchRate(ours, 50);
+  const last = await sample(ours, echo);
+  const slowing = 100 * (1 - last.share / first.share);
+  report(`${name}, slowing over ${CHECKS}`, slowing, "%", `at the end ${last.basis}`, { atMost: 10 });
+}

@@ -1,0 +1,42 @@
+/** Version 1 checks: a connection for each. Both sides of the ratio are sent the same signed requests. */
+import { randomUUID } from "node:crypto";
+import { connect } from "node:net";
+import { hostname } from "node:os";
+import { join } from "node:path";
+import { readHostId } from "../../src/platform/host-id.ts";
+import { macOf } from "../../src/protocol/check/mac.ts";
+import { v1Key } from "../../src/protocol/check/v1.ts";
+import { loadVendor } from "../../src/protocol/vendor.ts";
+import { compare, type Side, withAgentAndEcho } from "../checks.ts";
+
+function side(path: string, request: () => string, expected: string): Side {
+  return (count) => {
+    const requests = Array.from({ length: count }, request);
+    return () =>
+      new Promise((resolve, reject) => {
+        const socket = connect(path).on("error", reject);
+        socket.once("data", (reply) =>
+          reply.includes(expected) ? resolve(socket.destroy()) : reject(`${reply}`),
+        );
+        socket.write(requests.pop() as string);
+      });
+  };
+}
+
+export function run(): Promise<void> {
+  return withAgentAndEcho('socket.once("data", (data) => socket.end(data))', (site, echo) => {
+    const key = v1Key(loadVendor(site.vendor).file.ipc_secret, readHostId(site.hostIdFile), hostname());
+    const request = (): string => {
+      const fields = {
+        op: "CHECK",
+        package: "pro",
+        ts: Math.floor(Date.now() / 1000),
+        nonce: randomUUID(),
+        sig: "",
+      };
+      return `${JSON.stringify({ ...fields, sig: macOf(key, JSON.stringify(fields)) })}\n`;
+    };
+    const agent = side(join(site.dataDir, "agent.sock"), request, '"licensed":true');
+    return compare("version 1 checks", agent, side(echo, request, "CHECK"), 70);
+  });
+}
