@@ -3,12 +3,41 @@ import { DAY } from "../../platform/duration.ts";
 import { dateOf, startOf } from "../../protocol/dates.ts";
 import type { Context } from "../context.ts";
 import { iso } from "../licenses/views.ts";
+import type { Migration } from "../store/store.ts";
 import { alertsFor, tallyDevices } from "../telemetry/summary.ts";
-import type { Figures } from "./figures.ts";
+import { type Figures, figures } from "./figures.ts";
 import { countMachines } from "./machines.ts";
 
 const WEEKS_AHEAD = 12;
 const DAYS_BACK = 14;
+
+declare module "../store/store.ts" {
+  interface Tables {
+    /** One row at most. It is only a cache: what no longer parses is counted again. */
+    census: { id: number; figures: string };
+  }
+}
+
+export const createCensus: Migration = ({ db }) =>
+  db.schema
+    .createTable("census")
+    .addColumn("id", "integer", (column) => column.primaryKey())
+    .addColumn("figures", "text", (column) => column.notNull())
+    .execute();
+
+export async function lastCensus({ db }: Context): Promise<Figures | undefined> {
+  const row = await db.selectFrom("census").select("figures").executeTakeFirst();
+  return row && figures.safeParse(JSON.parse(row.figures)).data;
+}
+
+export async function keepCensus({ db }: Context, counted: Figures): Promise<void> {
+  const row = { id: 1, figures: JSON.stringify(counted) };
+  await db
+    .insertInto("census")
+    .values(row)
+    .onConflict((conflict) => conflict.column("id").doUpdateSet(row))
+    .execute();
+}
 
 export async function takeCensus(
   context: Context,

@@ -8,10 +8,9 @@ import { z } from "zod";
 import { MINUTE } from "../../platform/duration.ts";
 import { adminRoute } from "../admin/route.ts";
 import type { Context } from "../context.ts";
-import type { Migration } from "../store/store.ts";
 import type { Job, Subject } from "../subject.ts";
-import { takeCensus } from "./census.ts";
-import { type Figures, figures } from "./figures.ts";
+import { createCensus, keepCensus, lastCensus, takeCensus } from "./census.ts";
+import { figures } from "./figures.ts";
 
 /** The most rows of each table that are counted while someone waits. */
 const SMALL = { machines: 2000, licenses: 20_000, telemetry_devices: 20_000 } as const;
@@ -20,31 +19,12 @@ const REST = 15;
 /** How long a count stays fresh, in milliseconds for each machine: a million get about a quarter of an hour. */
 const FRESH_PER_MACHINE = 1;
 
-declare module "../store/store.ts" {
-  interface Tables {
-    /** One row at most. It is only a cache: what no longer parses is counted again. */
-    census: { id: number; figures: string };
-  }
-}
-
-const createCensus: Migration = ({ db }) =>
-  db.schema
-    .createTable("census")
-    .addColumn("id", "integer", (column) => column.primaryKey())
-    .addColumn("figures", "text", (column) => column.notNull())
-    .execute();
-
 async function isSmall({ db }: Context): Promise<boolean> {
   for (const [table, most] of Object.entries(SMALL)) {
     const beyond = await sql`select 1 from ${sql.table(table)} limit 1 offset ${most}`.execute(db);
     if (beyond.rows.length > 0) return false;
   }
   return true;
-}
-
-async function lastCensus({ db }: Context): Promise<Figures | undefined> {
-  const row = await db.selectFrom("census").select("figures").executeTakeFirst();
-  return row && figures.safeParse(JSON.parse(row.figures)).data;
 }
 
 const recount: Job = {
@@ -57,9 +37,7 @@ const recount: Job = {
     if (last && Number(age) < last.machines.total * FRESH_PER_MACHINE) return;
     try {
       const counted = await takeCensus(context, (worked) => sleep(REST * worked, undefined, { signal }));
-      const row = { id: 1, figures: JSON.stringify(counted) };
-      const insert = context.db.insertInto("census").values(row);
-      await insert.onConflict((conflict) => conflict.column("id").doUpdateSet(row)).execute();
+      await keepCensus(context, counted);
     } catch (error) {
       if (!signal.aborted) throw error;
     }
