@@ -104,3 +104,27 @@ test("nothing is minted once every secret that the machine acknowledged has expi
   cutPower(8 * DAY);
   await expect(mint()).rejects.toMatchObject({ code: "NO_LIVE_SECRET" });
 });
+
+test("a token that was accepted a moment ago is refused as soon as it expires, or its secret ends", async () => {
+  const { mint, reasonFor, clock, machine } = await startTill();
+  const [brief, long] = [await mint({ ttl_seconds: 60 }), await mint()];
+  expect([reasonFor(brief), reasonFor(long), reasonFor(long, "export")]).toEqual([
+    "valid",
+    "valid",
+    "wrong_package",
+  ]);
+  await clock.advance(60_000);
+  expect([reasonFor(brief), reasonFor(long)]).toEqual(["expired", "valid"]);
+  await machine.ask("secret.invalidate", { version: 1 });
+  expect(reasonFor(long)).toBe("secret_invalidated");
+});
+
+test("an unknown version, and another machine's token under any version, each have their reason", async () => {
+  const [till, other] = [await startTill(), await startTill()];
+  const bytes = Buffer.from((await till.mint()).token, "base64");
+  bytes.writeBigUInt64BE(9n);
+  expect(till.reasonFor({ token: bytes.toString("base64") })).toBe("unknown_version");
+  expect(till.reasonFor(await other.mint())).toBe("wrong_machine");
+  await other.machine.ask("secret.rotate");
+  expect(till.reasonFor(await other.mint())).toBe("wrong_machine");
+});
