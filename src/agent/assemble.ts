@@ -1,5 +1,6 @@
 import type { AdminOperations } from "./admin/protocol.ts";
 import { audited } from "./audit/witness.ts";
+import { ContentRider } from "./content/rider.ts";
 import type { AgentContext } from "./context.ts";
 import { Core } from "./core.ts";
 import { licenseOperations } from "./operations.ts";
@@ -9,6 +10,7 @@ import { createSecrets, type Secrets } from "./secrets/index.ts";
 export interface Assembly {
   core: Core;
   secrets: Secrets;
+  content: ContentRider;
   operations: AdminOperations;
 }
 
@@ -16,11 +18,13 @@ export async function assemble(context: AgentContext): Promise<Assembly> {
   const core = new Core(context);
   await core.store.claim();
   const secrets = createSecrets(context, core.licensing);
+  const content = new ContentRider(core.licensing);
   core.carry(secrets.rider);
+  core.carry(content);
   const operations = {
     status: () => core.status(),
     ...audited(secrets.audit, licenseOperations(core)),
     ...secrets.adminOperations,
   };
-  return { core, secrets, operations };
+  return { core, secrets, content, operations };
 }

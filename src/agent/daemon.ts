@@ -100,7 +100,7 @@ async function begin(
 
 async function serve(
   context: AgentContext,
-  { core, secrets, operations }: Assembly,
+  { core, secrets, content, operations }: Assembly,
   { socket, admin_socket }: Sockets,
   file: SettingsFile | undefined,
   opened: Closable[],
@@ -120,7 +120,10 @@ async function serve(
   let watchdog: Watchdog | undefined;
   const status = (): DaemonStatus => withServices(core.status(), watchdog);
   await optional(serveAdmin({ ...context, licensing }, admin_socket, { ...operations, status }));
-  const handlers = { operations: { VALIDATE: secrets.validate }, onCheck: secrets.countCheck };
+  const handlers = {
+    operations: { VALIDATE: secrets.validate, CONTENT_KEY: content.operation },
+    onCheck: secrets.countCheck,
+  };
   opened.push(await serveChecks({ ...context, ...handlers, licensing, socket, group }));
   watchdog = await startWatchdog({ ...context, licensing, file });
   opened.push(watchdog);

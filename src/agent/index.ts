@@ -1,4 +1,5 @@
 /** The agent inside a desktop application: see docs/device.md. */
+import type { KeyObject } from "node:crypto";
 import { existsSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { LeaseholdError } from "../platform/errors.ts";
@@ -45,6 +46,8 @@ export interface Agent {
   /** Gives the seat back. */
   deactivate(): Promise<Status>;
   validate(token: string, options?: { package?: string | undefined }): Promise<Validation>;
+  /** The key to content sealed for a package, for `leasehold/files`. Throws `NOT_LICENSED` while the package is not. */
+  contentKey(name: string): Promise<KeyObject>;
   close(): Promise<void>;
 }
 
@@ -55,7 +58,7 @@ export async function openAgent(options: OpenAgentOptions): Promise<Agent> {
     throw new LeaseholdError("USAGE", "The vendor option must be the vendor file, or its path.");
   const vendor = loadVendor(options.vendor instanceof URL ? fileURLToPath(options.vendor) : options.vendor);
   const context = contextAt(await locate({ dataDir }, settings, loadVendor, vendor), log);
-  const { core, secrets, operations } = await assemble(context);
+  const { core, secrets, content, operations } = await assemble(context);
   const { licensing } = core;
   await postNotice(context, "vendor.json", vendor.file);
   await core.start();
@@ -71,6 +74,10 @@ export async function openAgent(options: OpenAgentOptions): Promise<Agent> {
     async check(name) {
       await core.settled();
       return licensing.verdict(name);
+    },
+    async contentKey(name) {
+      await core.settled();
+      return content.key(name);
     },
     watch(name, listener) {
       let told: Verdict | undefined;

@@ -47,12 +47,17 @@ export class FakeClock implements Clock {
     const end = this.#awake + duration;
     await this.settle();
     for (let timer = this.#next(); timer && timer.due <= end; timer = this.#next()) {
-      this.#pass(timer.due - this.#awake);
+      this.pass(timer.due - this.#awake);
       this.#timers.delete(timer);
       timer.callback();
       await this.settle();
     }
-    this.#pass(end - this.#awake);
+    this.pass(end - this.#awake);
+  }
+
+  /** How long until a timer is due. */
+  untilNextTimer(): number {
+    return (this.#next()?.due ?? Number.POSITIVE_INFINITY) - this.#awake;
   }
 
   /** Sets the wall clock. */
@@ -85,7 +90,8 @@ export class FakeClock implements Clock {
     return first;
   }
 
-  #pass(duration: number): void {
+  /** Lets time run, and fires nothing. */
+  pass(duration: number): void {
     const passed = Math.max(0, duration);
     this.#wall += passed;
     this.truth += passed;

@@ -4,9 +4,10 @@ import type { AgentContext } from "../../src/agent/context.ts";
 import { type Offer, readOffer } from "../../src/agent/seat/credential.ts";
 import type { Status } from "../../src/agent/status.ts";
 import type { Keystore } from "../../src/keystore/keystore.ts";
-import { openNamespace } from "../../src/keystore/open.ts";
+import { type Namespace, openNamespace } from "../../src/keystore/open.ts";
 import { type ErrorCode, LeaseholdError } from "../../src/platform/errors.ts";
-import { resolveSettings, type SettingsInput } from "../../src/platform/settings/index.ts";
+import { silentLog } from "../../src/platform/log.ts";
+import { resolveSettings, type Settings, type SettingsInput } from "../../src/platform/settings/index.ts";
 import type { Vendor } from "../../src/protocol/vendor.ts";
 import type { Transport } from "../../src/transport/transport.ts";
 import { FakeClock } from "./fake-clock.ts";
@@ -44,6 +45,8 @@ export class Machine {
   /** What every keystore call then fails with. */
   keystoreFault: ErrorCode | undefined;
   readonly #options: MachineOptions;
+  readonly #appName: string;
+  readonly #settings: Settings;
   readonly #random: () => number;
   #agent: Assembly | undefined;
   #alive = { now: false };
@@ -51,6 +54,8 @@ export class Machine {
   constructor(options: MachineOptions) {
     const n = ++built;
     this.#options = options;
+    this.#appName = options.appName ?? options.vendor.file.app_name ?? "leasehold";
+    this.#settings = resolveSettings({ keystore: { backend: "file" }, ...options.settings }, undefined, {});
     this.#random = seededRandom(options.seed ?? 1);
     this.clock = options.clock ?? new FakeClock();
     this.disk = options.disk ?? new LossyDisk();
@@ -127,6 +132,12 @@ export class Machine {
     return this.agent.core.status();
   }
 
+  async openKeystore(namespace: Namespace, disk = this.disk): Promise<Keystore> {
+    const where = { dataDir: DATA_DIR, appName: this.#appName, hostId: this.parts.id, disk };
+    const context = { ...where, settings: this.#settings.keystore, log: silentLog };
+    return this.#lockable(await openNamespace(context, namespace));
+  }
+
   #end(disk: LossyDisk): void {
     disk.fault = this.disk.fault;
     this.disk.reboot();
@@ -137,36 +148,28 @@ export class Machine {
   }
 
   #context(alive: { now: boolean }): AgentContext {
-    const {
-      settings: given,
-      checkpointInterval,
-      appName = this.vendor.file.app_name ?? "leasehold",
-    } = this.#options;
-    const settings = resolveSettings({ keystore: { backend: "file" }, ...given }, undefined, {});
     const { clock, disk, vendor } = this;
-    const log = (level: string, message: string, fields = {}) => {
-      if (alive.now) this.logs.push({ level, message, ...fields });
-      if (this.logs.length > 200) this.logs.shift();
-    };
-    const shared = { dataDir: DATA_DIR, appName, disk, log };
     return {
-      ...shared,
+      dataDir: DATA_DIR,
+      appName: this.#appName,
+      settings: this.#settings,
       vendor,
-      settings,
       clock,
-      checkpointInterval,
+      disk,
+      checkpointInterval: this.#options.checkpointInterval,
       random: this.#random,
       host: {
         id: this.parts.id,
         name: () => this.parts.name,
         hardware: () => ({ board: this.parts.board, disk: this.parts.disk }),
       },
+      log: (level, message, fields) => {
+        if (alive.now) this.logs.push({ level, message, ...fields });
+        if (this.logs.length > 200) this.logs.shift();
+      },
       // Without power, nothing is sent.
       transport: (request) => (alive.now && !disk.powerIsCut ? this.transport : UNREACHABLE)(request),
-      openKeystore: async () =>
-        this.#lockable(
-          await openNamespace({ ...shared, hostId: this.parts.id, settings: settings.keystore }, "agent"),
-        ),
+      openKeystore: () => this.openKeystore("agent", disk),
     };
   }
 

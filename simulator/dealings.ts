@@ -1,0 +1,109 @@
+/** What passes between the vendor and one customer. */
+import { DAY, HOUR } from "../src/platform/duration.ts";
+import { FakeClock } from "../test/support/fake-clock.ts";
+import { Machine } from "../test/support/machine.ts";
+import type { Site } from "./site.ts";
+import { type Timeline, Violation } from "./timeline.ts";
+import type { Intent, VendorSide } from "./vendor.ts";
+
+function expiryAfter(timeline: Timeline): number {
+  return Math.ceil((timeline.now + timeline.span(30 * DAY, 400 * DAY)) / DAY) * DAY;
+}
+
+export function newLicense(timeline: Timeline, key: string, interval: number): Intent {
+  const grace = timeline.pick([3, 7, 7, 14]) * DAY;
+  return {
+    key,
+    status: "active",
+    expiresAt: expiryAfter(timeline),
+    grace,
+    interval,
+    budget: timeline.random() < 0.4,
+  };
+}
+
+export class Dealings {
+  readonly #site: Site;
+  readonly #vendor: VendorSide;
+  readonly #timeline: Timeline;
+  #issued = 1;
+
+  constructor(site: Site, vendor: VendorSide, timeline: Timeline) {
+    this.#site = site;
+    this.#vendor = vendor;
+    this.#timeline = timeline;
+  }
+
+  begin(): void {
+    this.#timeline.every(7 * DAY, () => this.#renewIfDue());
+    this.#timeline.every(150 * DAY, () => this.#suspend());
+    this.#timeline.every(300 * DAY, () => this.#revoke());
+    this.#timeline.every(300 * DAY, () => this.#release());
+    this.#timeline.every(200 * DAY, () => this.#tryToShareSeat());
+    this.#timeline.every(4 * DAY, () => this.#activateIfNeeded());
+  }
+
+  #change(event: string, changes: Partial<Intent>): Promise<void> {
+    const site = this.#site;
+    site.license = { ...site.license, ...changes };
+    this.#timeline.note(site.name, event, site.license.key);
+    return this.#vendor.enter(site.license);
+  }
+
+  /** Some customers renew in time, and some after the licence has expired. A budget is topped up with it. */
+  async #renewIfDue(): Promise<void> {
+    const { status, expiresAt, grace, budget } = this.#site.license;
+    if (status === "revoked" || expiresAt > this.#timeline.now + 4 * DAY) return;
+    await this.#change("renewal", {
+      expiresAt: expiryAfter(this.#timeline),
+      grace: budget ? grace + 7 * DAY : grace,
+    });
+  }
+
+  async #suspend(): Promise<void> {
+    if (this.#site.license.status !== "active") return;
+    await this.#change("suspension", { status: "suspended" });
+    this.#timeline.after(this.#timeline.span(HOUR, 15 * DAY), () =>
+      this.#change("resumption", { status: "active" }),
+    );
+  }
+
+  async #revoke(): Promise<void> {
+    const { name, license } = this.#site;
+    if (license.status !== "active") return;
+    await this.#change("revocation", { status: "revoked" });
+    this.#timeline.after(this.#timeline.span(DAY, 20 * DAY), () =>
+      this.#change("new licence", newLicense(this.#timeline, `${name}-${++this.#issued}`, license.interval)),
+    );
+  }
+
+  async #release(): Promise<void> {
+    const { name, license, machineId } = this.#site;
+    if (machineId && (await this.#vendor.release(license.key, machineId)))
+      this.#timeline.note(name, "seat released");
+  }
+
+  async #activateIfNeeded(): Promise<void> {
+    const { name, machine, license, power } = this.#site;
+    if (power !== "on" || !machine.running) return;
+    const { license_key, reason } = machine.status();
+    if (license_key === license.key && reason !== "released") return;
+    this.#timeline.note(name, "activation by hand", license.key);
+    await machine.ask("activate", { key: license.key }).catch(() => undefined);
+  }
+
+  async #tryToShareSeat(): Promise<void> {
+    const { name, license } = this.#site;
+    const { books, vendor, node } = this.#vendor;
+    if (!books.get(license.key)?.seatIsTaken) return;
+    this.#timeline.note(name, "second machine tried");
+    const second = new Machine({
+      vendor,
+      transport: node.transport,
+      clock: new FakeClock(this.#timeline.now),
+    });
+    const { licensed } = (await second.start({ key: license.key })).check();
+    await second.stop();
+    if (licensed) throw new Violation(name, "its licence's one seat was given to a second machine");
+  }
+}

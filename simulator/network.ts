@@ -1,0 +1,111 @@
+import { DAY, MINUTE, SECOND } from "../src/platform/duration.ts";
+import type { HttpRequest, HttpResponse, Transport } from "../src/transport/transport.ts";
+import { UNREACHABLE } from "../test/support/machine.ts";
+import { readCall, wordOn } from "./books.ts";
+import type { Oracle, Word } from "./oracle.ts";
+import { type Timeline, Violation } from "./timeline.ts";
+import type { VendorSide } from "./vendor.ts";
+
+export const WEATHERS = [
+  "network outage",
+  "captive portal",
+  "refusing proxy",
+  "lost replies",
+  "late replies",
+  "late requests",
+  "duplicated requests",
+  "replayed replies",
+] as const;
+
+const MAX_SKEW = 300 * SECOND;
+const page = (status: number, body: string): HttpResponse => ({ status, headers: {}, body });
+
+/** The path between one machine and the server. It tells the oracle of each true answer that gets through. */
+export class Network {
+  weather: (typeof WEATHERS)[number] | undefined;
+  /** Called when a timely request has had its own answer. */
+  onAnswer: () => void = () => undefined;
+  readonly #name: string;
+  readonly #timeline: Timeline;
+  readonly #vendor: VendorSide;
+  readonly #oracle: Oracle;
+  #recorded: HttpResponse[] = [];
+
+  constructor(name: string, timeline: Timeline, vendor: VendorSide, oracle: Oracle) {
+    this.#name = name;
+    this.#timeline = timeline;
+    this.#vendor = vendor;
+    this.#oracle = oracle;
+  }
+
+  get isCalm(): boolean {
+    return !this.#vendor.isDown && (this.weather === undefined || this.weather === "duplicated requests");
+  }
+
+  readonly transport: Transport = async (request) => {
+    if (this.#vendor.isDown) return { ...page(503, ""), headers: { "retry-after": "3600" } };
+    switch (this.weather) {
+      case "network outage":
+        return UNREACHABLE(request);
+      case "captive portal":
+        return page(200, "<html>Please sign in</html>");
+      case "refusing proxy":
+        return page(403, '{"error":"Forbidden","code":"LICENSE_REVOKED"}');
+      case "replayed replies":
+        return this.#timeline.pick(this.#recorded) ?? UNREACHABLE(request);
+      case "late requests":
+        if (request.url.includes("heartbeat")) this.#deliverLater(request);
+        return UNREACHABLE(request);
+      case "lost replies":
+        await this.#serve(request);
+        return UNREACHABLE(request);
+      case "late replies": {
+        const previous = this.#recorded.at(-1);
+        await this.#serve(request);
+        return previous ?? UNREACHABLE(request);
+      }
+      default:
+        return this.#deliver(request);
+    }
+  };
+
+  async #deliver(request: HttpRequest): Promise<HttpResponse> {
+    const { response, timely, word } = await this.#serve(request);
+    if (
+      this.weather === "duplicated requests" &&
+      (await this.#vendor.node.transport(request)).status === 200
+    ) {
+      this.#timeline.violation ??= new Violation(this.#name, "the server answered one request twice");
+    }
+    if (timely) this.onAnswer();
+    if (word) {
+      this.#oracle.told(word, this.#timeline.now);
+      this.#timeline.note(this.#name, word.run ? "told to run" : "told to stop", word.key);
+    }
+    return response;
+  }
+
+  #deliverLater(request: HttpRequest): void {
+    const delay = this.#timeline.span(SECOND, this.#timeline.pick([5 * MINUTE, DAY]));
+    this.#timeline.after(delay, () => this.#serve(request, 0));
+  }
+
+  async #serve(
+    request: HttpRequest,
+    spent?: number,
+  ): Promise<{ response: HttpResponse; timely: boolean; word?: Word }> {
+    const { now } = this.#timeline;
+    const call = readCall(request.url, request.body);
+    this.#oracle.reported(call.key);
+    const response = await this.#vendor.node.transport(request);
+    this.#recorded = [...this.#recorded.slice(-7), response];
+    const stamp = Number(request.headers["x-sentinel-timestamp"]) * SECOND;
+    const timely = Math.abs(stamp - now) <= MAX_SKEW;
+    // The server may ask a machine that it has lost to activate, and may turn away a request that was overtaken.
+    const { code } = response.status === 200 ? { code: "" } : JSON.parse(response.body);
+    if (!timely || code === "UNKNOWN_MACHINE" || (spent !== undefined && code !== ""))
+      return { response, timely };
+    const word = wordOn(this.#vendor.books, call, spent ?? this.#oracle.leastSpent(call.key), now);
+    return { response, timely, word };
+  }
+}

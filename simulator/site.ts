@@ -1,0 +1,181 @@
+import { SECOND } from "../src/platform/duration.ts";
+import { FakeClock } from "../test/support/fake-clock.ts";
+import type { LossyDisk } from "../test/support/lossy-disk.ts";
+import { DATA_DIR, Machine } from "../test/support/machine.ts";
+import { Network } from "./network.ts";
+import { type Demand, type Memory, Oracle } from "./oracle.ts";
+import { type Timeline, Violation } from "./timeline.ts";
+import type { Intent, VendorSide } from "./vendor.ts";
+
+const STATE = `${DATA_DIR}/state.enc`;
+
+/** One machine with the real agent on it, watched by an oracle. Its methods are what can happen to it. */
+export class Site {
+  readonly name: string;
+  readonly machine: Machine;
+  readonly network: Network;
+  readonly oracle: Oracle;
+  /** The licence that the customer pays for now. */
+  license: Intent;
+  power: "on" | "asleep" | "off" = "off";
+  readonly #timeline: Timeline;
+  #disk: Parameters<Oracle["setDisk"]>[0] = "working";
+  #isOpen = false;
+  #pausedFor = 0;
+  /** Running time with nothing in the way, since the last answer or since the state could have been read. */
+  #waited = 0;
+  #machineId: string | undefined;
+  #dataKeys = new Map<string, Buffer>();
+  #backup: { disk: LossyDisk; memory: Memory; dataKeys: Map<string, Buffer> } | undefined;
+  #mayBeSetAside = 0;
+
+  constructor(name: string, timeline: Timeline, vendor: VendorSide, license: Intent) {
+    const checkpointInterval = license.interval / 2;
+    this.name = name;
+    this.license = license;
+    this.#timeline = timeline;
+    this.oracle = new Oracle(checkpointInterval);
+    this.network = new Network(name, timeline, vendor, this.oracle);
+    this.network.onAnswer = () => {
+      this.#waited = 0;
+    };
+    this.machine = new Machine({
+      vendor: vendor.vendor,
+      transport: (request) => {
+        this.#noticeOpening();
+        return this.network.transport(request);
+      },
+      clock: new FakeClock(timeline.now),
+      seed: Math.floor(timeline.random() * 2 ** 32),
+      checkpointInterval,
+    });
+    this.machine.clock.settle = () => this.machine.idle();
+  }
+
+  get diskWorks(): boolean {
+    return this.#disk === "working";
+  }
+
+  get machineId(): string | undefined {
+    return this.#machineId;
+  }
+
+  untilNextTimer(): number {
+    return this.power === "on" ? this.machine.clock.untilNextTimer() : Number.POSITIVE_INFINITY;
+  }
+
+  pass(duration: number): void {
+    if (this.power !== "off") this.oracle.pass(duration, this.power === "on");
+    if (this.power === "on") this.machine.clock.pass(duration);
+    else this.#pausedFor += duration;
+    const unhindered = this.#isOpen ? this.network.isCalm : !this.machine.keystoreFault;
+    const able = this.power === "on" && this.machine.running && this.diskWorks && unhindered;
+    this.#waited = able ? this.#waited + duration : 0;
+  }
+
+  /** Holds the machine to the promise. Returns what was demanded of it, if its agent is there to ask. */
+  judge(): Demand | undefined {
+    if (this.power !== "on" || !this.machine.running) return undefined;
+    this.#noticeOpening();
+    const demand = this.oracle.demand(this.#timeline.now, this.machine.clock.now());
+    const { licensed, reason } = this.machine.check();
+    if (demand === "must run" && !licensed) this.#fail(`a paying customer is locked out: ${reason}`);
+    if (demand === "must stop" && licensed) this.#fail("an ended licence still works");
+    if (this.#waited > this.license.interval + 60 * SECOND) this.#fail("the agent has stopped trying");
+    return demand;
+  }
+
+  boot(): void {
+    this.machine.clock.reboot(this.#takePause());
+    this.oracle.booted();
+    this.power = "on";
+  }
+
+  async startAgent(): Promise<void> {
+    await this.machine.start({ key: this.license.key });
+    this.#noticeOpening();
+  }
+
+  async endAgent(how: "stop" | "kill" | "power cut"): Promise<void> {
+    if (how === "stop") await this.machine.stop();
+    else if (how === "kill") this.machine.kill();
+    else this.machine.cutPower(this.#timeline.pick([() => 0, () => 1, this.#timeline.random]));
+    this.oracle.agentEnded(how === "stop");
+    this.#isOpen = false;
+    if (this.#disk === "about to lose power" && how !== "stop") this.setDisk("working");
+  }
+
+  async wake(): Promise<void> {
+    this.power = "on";
+    await this.machine.clock.sleep(this.#takePause());
+  }
+
+  setDisk(state: Parameters<Oracle["setDisk"]>[0]): void {
+    this.#disk = state;
+    this.machine.disk.fault = state === "full" ? "ENOSPC" : undefined;
+    if (state === "about to lose power")
+      this.machine.disk.cutPowerAt(Math.floor(this.#timeline.random() * 12));
+    this.oracle.setDisk(state);
+  }
+
+  takeBackup(): void {
+    const dataKeys = new Map(this.#dataKeys);
+    this.#backup = { disk: this.machine.disk.copy(), memory: this.oracle.memory(), dataKeys };
+  }
+
+  /** Only while the machine is off. Each backup is restored once at most. */
+  restoreBackup(): boolean {
+    if (!this.#backup) return false;
+    this.machine.disk = this.#backup.disk;
+    this.oracle.replaceDisk(this.#backup.memory);
+    this.#dataKeys = this.#backup.dataKeys;
+    this.#backup = undefined;
+    this.setDisk("working");
+    return true;
+  }
+
+  damageState(): void {
+    this.machine.disk.put(STATE, "damaged");
+    this.oracle.replaceDisk();
+    this.#mayBeSetAside++;
+  }
+
+  /** As an application does before it encrypts something. The key counts once the call has returned. */
+  async storeDataKey(): Promise<void> {
+    const name = `key-${this.#dataKeys.size}`;
+    const keystore = await this.machine.openKeystore("files");
+    const stored = await keystore.create(name, Buffer.from(name.repeat(4))).catch(() => undefined);
+    if (stored) this.#dataKeys.set(name, stored);
+  }
+
+  async checkData(): Promise<void> {
+    const keystore = await this.machine.openKeystore("files");
+    for (const [name, key] of this.#dataKeys) {
+      const found = await keystore.get(name).catch(() => undefined);
+      if (!found?.equals(key)) this.#fail("a key to the customer's data is lost");
+    }
+    const setAside = this.machine.disk.paths().filter((path) => path.startsWith(`${STATE}.aside`));
+    if (setAside.length > this.#mayBeSetAside) this.#fail("a state that nobody damaged did not load");
+  }
+
+  #noticeOpening(): void {
+    const id = this.machine.running ? this.machine.agent.core.licensing.machineId() : undefined;
+    if (this.#isOpen || id === undefined) return;
+    this.#isOpen = true;
+    this.#waited = 0;
+    this.oracle.agentOpened(this.#disk === "full");
+    this.#machineId ??= id;
+    if (id !== this.#machineId)
+      this.#timeline.violation ??= new Violation(this.name, "its machine id has changed");
+  }
+
+  #takePause(): number {
+    const paused = this.#pausedFor;
+    this.#pausedFor = 0;
+    return paused;
+  }
+
+  #fail(message: string): never {
+    throw new Violation(this.name, message);
+  }
+}

@@ -1,0 +1,74 @@
+import { DAY } from "../src/platform/duration.ts";
+import { seededRandom } from "../test/support/random.ts";
+
+const TRACE_LINES = 400;
+
+/** A broken promise. */
+export class Violation extends Error {
+  readonly who: string;
+
+  constructor(who: string, message: string) {
+    super(message);
+    this.who = who;
+  }
+}
+
+/** True time, what is to happen when, what has happened, and the one source of chance. */
+export class Timeline {
+  readonly start = Date.parse("2030-01-01T09:00:00Z");
+  readonly random: () => number;
+  /** How often each kind of event has happened. */
+  readonly counts = new Map<string, number>();
+  now = this.start;
+  /** The first one found inside a call from the product, which would take a thrown error for the network's. */
+  violation: Violation | undefined;
+  #agenda: { at: number; act: () => unknown }[] = [];
+  #trace: { who: string; line: string }[] = [];
+
+  constructor(seed: number) {
+    this.random = seededRandom(seed);
+  }
+
+  /** Between the two, each order of magnitude as likely as the next. */
+  span(least: number, most: number): number {
+    return Math.round(least * (most / least) ** this.random());
+  }
+
+  pick<T>(choices: readonly T[]): T {
+    return choices[Math.floor(this.random() * choices.length)];
+  }
+
+  after(delay: number, act: () => unknown): void {
+    this.#agenda.push({ at: this.now + delay, act });
+    this.#agenda.sort((a, b) => a.at - b.at);
+  }
+
+  /** Again and again, `mean` apart on average. */
+  every(mean: number, act: () => unknown): void {
+    this.after(Math.ceil(-mean * Math.log(1 - this.random())), () => {
+      this.every(mean, act);
+      return act();
+    });
+  }
+
+  untilNext(): number {
+    return (this.#agenda[0]?.at ?? Number.POSITIVE_INFINITY) - this.now;
+  }
+
+  takeDue(): (() => unknown) | undefined {
+    return this.untilNext() <= 0 ? this.#agenda.shift()?.act : undefined;
+  }
+
+  note(who: string, event: string, detail = ""): void {
+    this.counts.set(event, (this.counts.get(event) ?? 0) + 1);
+    const day = ((this.now - this.start) / DAY).toFixed(5);
+    this.#trace.push({ who, line: `day ${day}  ${who}: ${event} ${detail}`.trimEnd() });
+    if (this.#trace.length > 2 * TRACE_LINES) this.#trace = this.#trace.slice(-TRACE_LINES);
+  }
+
+  /** The last things that happened to one machine, or to the server. */
+  traceOf(who: string, lines: number): string[] {
+    const relevant = this.#trace.filter((entry) => entry.who === who || entry.who === "server");
+    return relevant.slice(-lines).map(({ line }) => line);
+  }
+}

@@ -1,0 +1,135 @@
+import { existsSync, mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { DAY, HOUR, MINUTE } from "../src/platform/duration.ts";
+import { resolveSettings } from "../src/platform/settings/index.ts";
+import { loadVendor, type Vendor } from "../src/protocol/vendor.ts";
+import { retireSigningKeys, rotateSigningKey } from "../src/server/keys/root.ts";
+import { type NodeOptions, openNode, type ServerNode } from "../src/server/node.ts";
+import { backUp } from "../src/server/operations/backup.ts";
+import { initialize } from "../src/server/operations/initialize.ts";
+import { restore } from "../src/server/operations/restore.ts";
+import { FakeClock } from "../test/support/fake-clock.ts";
+import type { Books, Entry } from "./books.ts";
+import type { Timeline } from "./timeline.ts";
+
+/** What the vendor wants a licence to be. After a restore, the books differ from it until it is entered again. */
+export type Intent = Pick<Entry, "key" | "status" | "expiresAt" | "grace" | "interval" | "budget">;
+
+/** The real server on real SQLite, and the people who run it. */
+export class VendorSide {
+  readonly clock: FakeClock;
+  books: Books = new Map();
+  isDown = false;
+  node!: ServerNode;
+  /** The first vendor file. Machines never get another. */
+  vendor!: Vendor;
+  readonly #timeline: Timeline;
+  readonly #options: NodeOptions;
+  readonly #intents = new Map<string, Intent>();
+  #rootKey = "";
+  #backedUp: Books | undefined;
+
+  constructor(timeline: Timeline) {
+    this.#timeline = timeline;
+    this.clock = new FakeClock(timeline.now);
+    // In memory where the system allows: the server syncs every write.
+    const dataDir = mkdtempSync(
+      join(existsSync("/dev/shm") ? "/dev/shm" : tmpdir(), "leasehold-simulation-"),
+    );
+    const settings = resolveSettings({ secrets: { rotate_every: "14d", grace: "30d" } }, undefined, {});
+    this.#options = { dataDir, settings, clock: this.clock };
+  }
+
+  async open(): Promise<void> {
+    const made = await initialize(this.#options, "https://licensing.test");
+    this.vendor = loadVendor(made.vendor_file);
+    this.#rootKey = made.root_key_file;
+    this.node = await openNode(this.#options);
+    this.#timeline.every(7 * DAY, () => this.node.scheduler.runDue());
+    this.#timeline.every(60 * DAY, () => this.#goDown());
+    this.#timeline.every(45 * DAY, () => this.#backUp());
+    this.#timeline.every(150 * DAY, () => this.#restore());
+    this.#timeline.every(200 * DAY, () => this.#rotateKey());
+  }
+
+  async close(): Promise<void> {
+    await this.node?.close();
+    rmSync(this.#options.dataDir, { recursive: true, force: true });
+  }
+
+  /** Brings the server into line with the intent. */
+  async enter(intent: Intent): Promise<void> {
+    const { key, status, expiresAt, grace, interval, budget } = intent;
+    this.#intents.set(key, intent);
+    const known = this.books.get(key);
+    if (known?.status === "revoked") return;
+    const terms = {
+      expiry_date: new Date(expiresAt - 1).toISOString().slice(0, 10),
+      grace_seconds: grace / 1000,
+    };
+    const fixed = {
+      heartbeat_interval_seconds: interval / 1000,
+      offline_policy: budget ? "budget" : "window",
+    };
+    const rest = { license_key: key, customer: "Customer", packages: ["pro"], on_copy: "refuse" };
+    if (known) await this.node.admin("PATCH", `/licenses/${key}`, terms);
+    else await this.node.admin("POST", "/licenses", { ...terms, ...fixed, ...rest });
+    const verb = { active: "resume", suspended: "suspend", revoked: "revoke" }[status];
+    const { updated_at } = await this.node.admin<{ updated_at: string }>("POST", `/licenses/${key}/${verb}`);
+    const fresh = { spent: 0, releasedAt: undefined, seatIsTaken: false };
+    this.books.set(key, { ...fresh, ...known, ...intent, changedAt: Date.parse(updated_at) });
+  }
+
+  async release(key: string, machineId: string): Promise<boolean> {
+    const entry = this.books.get(key);
+    if (!entry?.seatIsTaken || entry.status === "revoked") return false;
+    await this.node.admin("POST", `/machines/${machineId}/release`);
+    Object.assign(entry, { releasedAt: this.#timeline.now, seatIsTaken: false });
+    return true;
+  }
+
+  #goDown(): void {
+    this.#timeline.note("server", "server outage");
+    this.isDown = true;
+    this.#timeline.after(this.#timeline.span(MINUTE, 5 * DAY), () => {
+      this.isDown = false;
+    });
+  }
+
+  get #backupFile(): string {
+    return join(this.#options.dataDir, "backup");
+  }
+
+  async #backUp(): Promise<void> {
+    this.#timeline.note("server", "server backup");
+    await backUp(this.node.context, this.#backupFile, { withKey: false, overwrite: true });
+    this.#backedUp = structuredClone(this.books);
+  }
+
+  async #restore(): Promise<void> {
+    if (!this.#backedUp) return;
+    this.#timeline.note("server", "server restored");
+    await this.node.close();
+    const { replaced } = await restore(
+      { ...this.#options, confirm: async () => undefined },
+      this.#backupFile,
+    );
+    if (replaced) rmSync(replaced, { recursive: true });
+    this.node = await openNode(this.#options);
+    this.books = structuredClone(this.#backedUp);
+    this.#timeline.after(this.#timeline.span(HOUR, 10 * DAY), async () => {
+      this.#timeline.note("server", "lost changes repeated");
+      for (const intent of this.#intents.values()) await this.enter(intent);
+    });
+  }
+
+  async #rotateKey(): Promise<void> {
+    this.#timeline.note("server", "signing key rotated");
+    const { items } = await rotateSigningKey(this.node.admin, this.#rootKey);
+    const old = items.filter(({ status }) => status === "trusted").map(({ id }) => id);
+    if (this.#timeline.random() < 0.5) return;
+    this.#timeline.note("server", "signing keys retired");
+    await retireSigningKeys(this.node.admin, this.#rootKey, old);
+  }
+}
