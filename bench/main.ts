@@ -4,6 +4,9 @@ import { cpus } from "node:os";
 import { basename, join } from "node:path";
 import { summary } from "./report.ts";
 
+// Loading extra certificates slows every start of Node alike, which would flatter each start-up ratio.
+delete process.env.NODE_EXTRA_CA_CERTS;
+
 const subjects = readdirSync(join(import.meta.dirname, "subjects")).map((file) => basename(file, ".ts"));
 const asked = process.argv.slice(2);
 const unknown = asked.find((name) => !subjects.includes(name));

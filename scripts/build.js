@@ -4,7 +4,7 @@ import { chmodSync, existsSync, readdirSync, rmSync } from "node:fs";
 
 rmSync("dist", { recursive: true, force: true });
 execSync("tsc", { stdio: "inherit" });
-chmodSync("dist/cli/main.js", 0o755);
+chmodSync("dist/cli/main.cjs", 0o755);
 
 for (const step of existsSync("scripts/build") ? readdirSync("scripts/build").sort() : []) {
   await import(`./build/${step}`);

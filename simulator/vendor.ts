@@ -126,10 +126,9 @@ export class VendorSide {
 
   async #rotateKey(): Promise<void> {
     this.#timeline.note("server", "signing key rotated");
-    const { items } = await rotateSigningKey(this.node.admin, this.#rootKey);
-    const old = items.filter(({ status }) => status === "trusted").map(({ id }) => id);
+    await rotateSigningKey(this.node.admin, this.#rootKey);
     if (this.#timeline.random() < 0.5) return;
     this.#timeline.note("server", "signing keys retired");
-    await retireSigningKeys(this.node.admin, this.#rootKey, old);
+    await retireSigningKeys(this.node.admin, this.#rootKey);
   }
 }

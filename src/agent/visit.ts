@@ -1,4 +1,6 @@
 /** Commands that work whether or not an agent is running, so that a machine can be set up before its service. */
+import { rm } from "node:fs/promises";
+import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { hasCode, type LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
 import type { JsonObject } from "../platform/json.ts";
@@ -64,5 +66,9 @@ export async function prepareImage(location: Location<Vendor>): Promise<Leasehol
       .then((error) => (hasCode(error, "NOT_ACTIVATED") ? undefined : error));
   } finally {
     await core.close({ erase: true });
+    // The keys to these went with the identity.
+    for (const name of ["audit", "secret-backups"]) {
+      await rm(join(location.dataDir, name), { recursive: true, force: true });
+    }
   }
 }

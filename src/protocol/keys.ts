@@ -1,8 +1,21 @@
-import { createPublicKey, generateKeyPairSync, type KeyObject, sign, verify } from "node:crypto";
+import {
+  createPrivateKey,
+  createPublicKey,
+  generateKeyPairSync,
+  type KeyObject,
+  sign,
+  verify,
+} from "node:crypto";
 import { sha256 } from "../platform/hash.ts";
 
 export function generatePrivateKey(): KeyObject {
-  return generateKeyPairSync("ec", { namedCurve: "P-256" }).privateKey;
+  // By way of PEM, because Node 20 can deadlock when it collects the generator during an export of its key.
+  const { privateKey } = generateKeyPairSync("ec", {
+    namedCurve: "P-256",
+    publicKeyEncoding: { type: "spki", format: "pem" },
+    privateKeyEncoding: { type: "pkcs8", format: "pem" },
+  });
+  return createPrivateKey(privateKey);
 }
 
 /** Undefined unless the text is a P-256 public key in PEM form. */
@@ -20,22 +33,26 @@ function publicHalf(key: KeyObject): KeyObject {
   return key.type === "private" ? createPublicKey(key) : key;
 }
 
-export function publicKeyPem(key: KeyObject): string {
-  return publicHalf(key).export({ type: "spki", format: "pem" }).toString();
+/** Exporting a key costs several times what signing with it does. */
+function perKey(compute: (key: KeyObject) => string): (key: KeyObject) => string {
+  const known = new WeakMap<KeyObject, string>();
+  return (key) => {
+    const value = known.get(key) ?? compute(key);
+    known.set(key, value);
+    return value;
+  };
 }
+
+export const publicKeyPem = perKey((key) =>
+  publicHalf(key).export({ type: "spki", format: "pem" }).toString(),
+);
 
 export function privateKeyPem(key: KeyObject): string {
   return key.export({ type: "pkcs8", format: "pem" }).toString();
 }
 
-const hashes = new WeakMap<KeyObject, string>();
-
 /** SHA-256 of the public key in DER form. */
-export function keyHash(key: KeyObject): string {
-  const hash = hashes.get(key) ?? sha256(publicHalf(key).export({ type: "spki", format: "der" }));
-  hashes.set(key, hash);
-  return hash;
-}
+export const keyHash = perKey((key) => sha256(publicHalf(key).export({ type: "spki", format: "der" })));
 
 export function keyId(key: KeyObject): string {
   return keyHash(key).slice(0, 16);

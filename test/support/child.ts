@@ -4,8 +4,8 @@ import { createServer } from "node:net";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 
-/** The built command. TEST_COMMAND names an installed copy's `main.js` instead. */
-export const COMMAND = process.env.TEST_COMMAND ?? join(import.meta.dirname, "../../dist/cli/main.js");
+/** The built command. TEST_COMMAND names an installed copy's `main.cjs` instead. */
+export const COMMAND = process.env.TEST_COMMAND ?? join(import.meta.dirname, "../../dist/cli/main.cjs");
 
 export interface ChildOptions {
   cwd?: string;

@@ -64,7 +64,7 @@ async function acceptLease(
   else await ledger.update({ ...(order && state), ...afterLease(before, answer, lease) });
   if (order) context.log("info", "The licence is activated.", { license: maskLicenseKey(order.key) });
   // The request said nothing of secrets, since those that the machine had were the old licence's.
-  if (afresh) parts.heartbeatSoon();
+  if (afresh && "sentAt" in answer) parts.heartbeatSoon();
   else await riders.receive(answer.reply, "sentAt" in answer ? "network" : "file");
 }
 

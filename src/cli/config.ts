@@ -1,1 +1,0 @@
-export { type Config, loadConfig, readToml } from "../platform/settings/file.ts";
