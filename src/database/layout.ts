@@ -1,6 +1,6 @@
 import { accessSync, constants, existsSync, lstatSync, realpathSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { hasCode, LeaseholdError } from "../platform/errors.ts";
+import { hasCode, LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
 
 /** The files of one database. */
 export interface Layout {
@@ -25,9 +25,7 @@ export function layoutOf(dataDir: string, name: string): Layout {
       remedy: "Use up to 64 letters, digits, dots, dashes and underscores, starting with a letter or digit.",
     });
   }
-  const named = join(dataDir, "databases", `${name}.db`);
-  // A rename must replace the file that a link points to, not the link.
-  const file = lstatSync(named, { throwIfNoEntry: false })?.isSymbolicLink() ? realpathSync(named) : named;
+  const file = resolved(join(dataDir, "databases", `${name}.db`));
   const lock = (kind: string): string => join(dataDir, "locks", `database-${name}.${kind}`);
   return {
     file,
@@ -35,6 +33,15 @@ export function layoutOf(dataDir: string, name: string): Layout {
     preferences: join(dataDir, "databases", `${name}.json`),
     locks: { openers: lock("openers"), gate: lock("gate"), preferences: lock("preferences") },
   };
+}
+
+/** A rename must replace the file that a link points to, not the link. */
+function resolved(path: string): string {
+  try {
+    return lstatSync(path, { throwIfNoEntry: false })?.isSymbolicLink() ? realpathSync(path) : path;
+  } catch (error) {
+    throw toLeaseholdError(error, `open ${path}`);
+  }
 }
 
 export function sizeOf(path: string): number {

@@ -110,7 +110,7 @@ export class Life {
       name: this.#name,
       ...(rekeyer ? rekeyStatus(rekeyer.schedule, this.#system.clock.now()) : IN_MEMORY),
       memory_only: !rekeyer,
-      db_size_bytes: Number(link.pragma("page_count")) * Number(link.pragma("page_size")),
+      db_size_bytes: link.size(),
       rehydration_pending: this.rehydration.pending,
     };
   }

@@ -62,6 +62,12 @@ export class Link {
     };
   }
 
+  /** Counts the pages that are still in the WAL. Unlike `pragma`, it works while an iterator is open. */
+  size(): number {
+    const query = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
+    return Number(this.connection.prepare(query).pluck().get());
+  }
+
   /** As text, because the application may have asked for integers as bigints. */
   pragma(source: string): string {
     return String(this.connection.pragma(source, { simple: true }));

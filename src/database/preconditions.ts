@@ -47,9 +47,7 @@ export type Diagnostics = {
 export type DeferralDetails = Diagnostics & { check: Check; reason: DeferralReason };
 
 export async function diagnose({ system, layout }: Vault, link: Link): Promise<Diagnostics> {
-  // Pages that are still in the WAL belong to the size too.
-  const pages = Number(link.pragma("page_count")) * Number(link.pragma("page_size"));
-  const size = Math.max(sizeOf(layout.file), pages);
+  const size = Math.max(sizeOf(layout.file), link.size());
   return {
     free_space_bytes: (await system.space(layout.file)).free,
     db_size_bytes: size,

@@ -1,6 +1,7 @@
 import { LeaseholdError } from "../platform/errors.ts";
 
 const LITERAL_OR_COMMENT = /'[^']*'?|"[^"]*"?|`[^`]*`?|\[[^\]]*\]?|--[^\n]*|\/\*[\s\S]*?(?:\*\/|$)/g;
+const QUOTED_WORD = /^["'`[](\w+).$/;
 const KEY_PRAGMA = /(?:^|;)\s*pragma\s+(?:\w+\s*\.\s*)?(?:hex)?(?:re)?key\b/i;
 
 /** Text of the same length, with literals and comments blanked out. */
@@ -21,7 +22,9 @@ export function splitAtSemicolons(sql: string): string[] {
 
 /** A key set behind the keystore's back would leave a file that never opens again. */
 export function refuseKeyPragma(sql: string): void {
-  if (/pragma/i.test(sql) && KEY_PRAGMA.test(codeIn(sql))) throw keyIsManaged();
+  if (!/pragma/i.test(sql)) return;
+  const unquoted = sql.replace(LITERAL_OR_COMMENT, (text) => ` ${QUOTED_WORD.exec(text)?.[1] ?? ""} `);
+  if (KEY_PRAGMA.test(unquoted)) throw keyIsManaged();
 }
 
 export function keyIsManaged(): LeaseholdError {

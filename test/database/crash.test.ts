@@ -1,0 +1,175 @@
+import { once } from "node:events";
+import { existsSync, readFileSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { describe, expect, it } from "vitest";
+import { supervised } from "../support/background.ts";
+import { Child, COMMAND } from "../support/child.ts";
+import { seededRandom } from "../support/random.ts";
+import { temporaryDirectory } from "../support/temporary.ts";
+import { count, device, outsider, SETTLED_FILES } from "./device.ts";
+
+const OPEN_FILES = ["app.db", "app.db-shm", "app.db-wal", "app.json"];
+
+function startWriter(options: object): Child {
+  return supervised(
+    new Child(process.execPath, [join(import.meta.dirname, "writer.mjs"), JSON.stringify(options)]),
+  );
+}
+
+function acknowledged({ stdout }: Child): number[] {
+  return [...stdout.matchAll(/^row (\d+)\n/gm)].map(([, id]) => Number(id));
+}
+
+describe("SIGKILL", () => {
+  it.each([
+    ...["pending", "exported", "checked", "closed"].map((dieAt) => ({
+      inPlace: false,
+      dieAt,
+      finished: false,
+    })),
+    ...["renamed", "reopened", "verified", "promoted"].map((dieAt) => ({
+      inPlace: false,
+      dieAt,
+      finished: true,
+    })),
+    ...["pending", "closed"].map((dieAt) => ({ inPlace: true, dieAt, finished: false })),
+    ...["rewritten", "reopened", "verified", "promoted"].map((dieAt) => ({
+      inPlace: true,
+      dieAt,
+      finished: true,
+    })),
+  ])(
+    "at step $dieAt (in place: $inPlace) loses no row and leaves no stray file",
+    async ({ finished, ...plan }) => {
+      const d = await device();
+      await d.seed();
+      const old = await d.key();
+      const writer = await startWriter({ dataDir: d.dataDir, ...plan }).finished;
+      expect(writer.signal).toBe("SIGKILL");
+
+      const database = await d.open();
+      expect(count(database)).toBe(acknowledged(writer).at(-1));
+      await database.close().closed;
+      expect([d.files(), await d.keystore.list()]).toEqual([SETTLED_FILES, ["current"]]);
+      expect(old.equals(await d.key())).toBe(!finished);
+    },
+  );
+
+  it("while a rekey in place is overwriting pages is undone from the journal", async () => {
+    const d = await device();
+    await d.seed(20_000);
+    const [old, firstPage] = [await d.key(), readFileSync(d.file).subarray(0, 4096)];
+    const tail = readFileSync(d.file).subarray(-4096);
+    const writer = supervised(
+      new Child(process.execPath, [COMMAND, "db", "rekey", "app", "--in-place", "--data-dir", d.dataDir]),
+    );
+    const journal = `${d.file}-journal`;
+    const sizeOf = (path: string) => statSync(path, { throwIfNoEntry: false })?.size ?? 0;
+    // The writer runs in short steps, so that the moment cannot be missed however busy the machine is.
+    for (let written = statSync(d.file).mtimeMs; writer.running; await sleep(2)) {
+      writer.process.kill("SIGSTOP");
+      await sleep(1);
+      const { mtimeMs, size } = statSync(d.file);
+      if (sizeOf(journal) > size && mtimeMs !== written) break;
+      written = mtimeMs;
+      writer.process.kill("SIGCONT");
+    }
+    await writer.stop("SIGKILL");
+    const halfway = readFileSync(d.file);
+    expect([
+      existsSync(journal),
+      halfway.subarray(0, 4096).equals(firstPage),
+      halfway.subarray(-4096).equals(tail),
+    ]).toEqual([true, false, true]);
+
+    const database = await d.open();
+    expect([count(database), database.pragma("integrity_check", { simple: true })]).toEqual([20_000, "ok"]);
+    await database.close().closed;
+    expect([d.files(), await d.key()]).toEqual([SETTLED_FILES, old]);
+  });
+
+  it("at 200 random moments under a writing application loses no acknowledged row", {
+    timeout: 900_000,
+  }, async () => {
+    const dataDir = temporaryDirectory();
+    const random = seededRandom(5);
+    const lastSteps = new Set<string | undefined>();
+    let last = 0;
+    // How long opening and one rekey take here, followed as the load changes.
+    let cycle = 200;
+    const audit = (writer: Child) => {
+      expect(writer.stderr).toBe("");
+      const found = /^found (.*)\n/m.exec(writer.stdout)?.[1];
+      if (found) {
+        const state = JSON.parse(found);
+        expect(state).toEqual({ rows: state.last, last: state.last, integrity: "ok", files: OPEN_FILES });
+        expect(state.last).toBeGreaterThanOrEqual(last);
+      }
+      last = acknowledged(writer).at(-1) ?? last;
+    };
+
+    for (let kill = 0; kill < 200; kill++) {
+      const writer = startWriter({ dataDir, inPlace: random() < 0.4, eager: random() < 0.2 });
+      await once(writer.process.stdout as NodeJS.ReadableStream, "data");
+      await sleep(random() * cycle);
+      audit(await writer.stop("SIGKILL"));
+      cycle *= writer.stdout.includes("cycled") ? 0.85 : 1.05;
+      lastSteps.add([...writer.stdout.matchAll(/^step (\w+)/gm)].at(-1)?.[1]);
+    }
+    const survivor = startWriter({ dataDir });
+    await survivor.said(/cycled/);
+    audit(await survivor.stop("SIGKILL"));
+    expect(last).toBeGreaterThan(100);
+    expect(lastSteps.size).toBeGreaterThan(4);
+  });
+});
+
+describe("a write that the disk refuses", () => {
+  /** Runs the command with every file limited to `bytes`. The kernel then fails writes as it does on a full disk. */
+  const withFileLimit = (bytes: number, args: string[]) =>
+    new Child("bash", [
+      "-c",
+      `ulimit -f ${Math.floor(bytes / 1024)}; exec "$@"`,
+      "-",
+      process.execPath,
+      COMMAND,
+      ...args,
+    ]).finished;
+
+  it("in mid-export leaves the original byte for byte, and nothing else", async () => {
+    const d = await device();
+    await d.seed(2000);
+    const before = d.digest();
+    const run = await withFileLimit(statSync(d.file).size / 2, [
+      "db",
+      "rekey",
+      "app",
+      "--json",
+      "--data-dir",
+      d.dataDir,
+    ]);
+    expect(run.json).toMatchObject({ code: "IO_FAILED", remedy: expect.stringContaining("free space") });
+    expect([d.digest(), d.files(), await d.keystore.list()]).toEqual([before, SETTLED_FILES, ["current"]]);
+  });
+
+  it("in the journal of a rekey in place falls back to an export", async () => {
+    const d = await device();
+    // Over SQLite's cache, where it would begin to overwrite pages before the journal was whole.
+    await d.seed(20_000);
+    const old = await d.key();
+    const run = await withFileLimit(statSync(d.file).size + 8192, [
+      "db",
+      "rekey",
+      "app",
+      "--in-place",
+      "--data-dir",
+      d.dataDir,
+    ]);
+    expect(run.status).toBe(0);
+    const { events } = JSON.parse(readFileSync(join(d.directory, "app.json"), "utf8"));
+    expect(events.slice(1)).toMatchObject([{ recovery: "retry" }, { event: "resume_local_rekey_success" }]);
+    expect(old.equals(await d.key())).toBe(false);
+    expect(count(outsider(d.file, await d.key()))).toBe(20_000);
+  });
+});

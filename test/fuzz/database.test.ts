@@ -1,0 +1,83 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import fc from "fast-check";
+import { expect, it } from "vitest";
+import { blankPreferences, parsePreferences } from "../../src/database/preferences.ts";
+import { sampleOf } from "../../src/database/sample.ts";
+import { defer } from "../../src/database/schedule.ts";
+import { splitAtSemicolons } from "../../src/database/sql-text.ts";
+import { rekeyStatus } from "../../src/database/status.ts";
+import {
+  accountNamedIn,
+  isAccountId,
+  isSnapshot,
+  newId,
+  parsePullReply,
+  parsePushReply,
+} from "../../src/protocol/snapshots.ts";
+import { temporaryDirectory } from "../support/temporary.ts";
+
+/** `sound` with one of its fields replaced by any JSON. */
+const spoiled = (sound: object) =>
+  fc
+    .tuple(fc.constantFrom(...Object.keys(sound)), fc.jsonValue())
+    .map(([name, value]) => ({ ...sound, [name]: value }));
+
+it("takes only well-formed snapshots from any reply", () => {
+  const epoch = newId();
+  const snapshot = spoiled({ key: "k", value: "1", revision: { [epoch]: 1 }, edit: null });
+  const page = snapshot.chain((one) =>
+    spoiled({ epoch, horizon: 0, next: 1, more: false, snapshots: [one], extra: 0 }),
+  );
+  fc.assert(
+    fc.property(page, snapshot, (reply, current) => {
+      expect(parsePullReply(JSON.stringify(reply))?.snapshots.every(isSnapshot) ?? true).toBe(true);
+      const pushed = parsePushReply(JSON.stringify({ epoch, outcomes: [{ outcome: "stale", current }] }));
+      expect(pushed !== undefined).toBe(isSnapshot(current));
+    }),
+  );
+});
+
+it("finds a usable account, or none, in any token", () => {
+  fc.assert(
+    fc.property(fc.jsonValue(), (sub) => {
+      const token = `a.${Buffer.from(JSON.stringify({ sub })).toString("base64url")}.b`;
+      expect(accountNamedIn(token)).toBe(isAccountId(sub) ? sub : undefined);
+    }),
+  );
+});
+
+it("makes a status of any preferences that it accepts", () => {
+  const schedule = { every: 1000, lastRotatedAt: 0 };
+  const preferences = spoiled(defer(schedule, "db_busy", 1, 0.5)).chain((deferral) =>
+    spoiled({ ...blankPreferences(), deferral, extra: 0 }),
+  );
+  fc.assert(
+    fc.property(preferences, (object) => {
+      const { deferral } = parsePreferences(JSON.stringify(object)) ?? {};
+      expect(rekeyStatus({ ...schedule, deferral }, 5000).message).not.toContain("undefined");
+    }),
+  );
+});
+
+it("splits no SQL inside a literal or a comment", () => {
+  const text = fc.string({ unit: fc.constantFrom(";", "'", '"', "-", "/", "*", "[", "😀", " ") });
+  const statement = text.map((inner) => `SELECT '${inner.replaceAll("'", "''")}' -- ${inner}\n;`);
+  fc.assert(
+    fc.property(fc.array(statement), (all) => void expect(splitAtSemicolons(all.join(""))).toEqual(all)),
+  );
+});
+
+it("samples only whole pages from any file, journal and WAL", () => {
+  const path = join(temporaryDirectory(), "any.db");
+  const content = fc
+    .tuple(fc.uint8Array({ minLength: 1, maxLength: 64, size: "max" }), fc.nat(9000))
+    .map(([pattern, length]) => Buffer.alloc(length, pattern));
+  fc.assert(
+    fc.property(content, content, content, (...contents) => {
+      for (const [index, suffix] of ["", "-wal", "-journal"].entries())
+        writeFileSync(path + suffix, contents[index]);
+      expect(sampleOf(path)?.pages.filter(({ bytes }) => bytes.length !== 4096) ?? []).toEqual([]);
+    }),
+  );
+});
