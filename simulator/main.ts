@@ -1,46 +1,50 @@
-/** `npm run simulate -- --seed N [--seeds COUNT] [--machines 4] [--years 2] [--lines 25]` */
+/** `npm run simulate -- --seed N [--seeds COUNT] [--machines 4] [--years 2] [--lines 25] [--first-failure]` */
 import { parseArgs } from "node:util";
 import { simulate } from "./simulate.ts";
 
-const DEFAULTS = { seed: 1, seeds: 1, machines: 4, years: 2, lines: 25 };
+const NUMBERS = { seed: 1, seeds: 1, machines: 4, years: 2, lines: 25 };
 
-function readPlan(): typeof DEFAULTS {
+function readFlags(): typeof NUMBERS & { "first-failure"?: boolean } {
   try {
     const options = Object.fromEntries(
-      Object.keys(DEFAULTS).map((name) => [name, { type: "string" as const }]),
+      Object.keys(NUMBERS).map((name) => [name, { type: "string" as const }]),
     );
-    const given = Object.entries(parseArgs({ options }).values).map(([name, text]) => {
-      if (!/^\d{1,9}$/.test(String(text))) throw new Error(`--${name} must be a whole number.`);
-      return [name, Number(text)];
+    const { values } = parseArgs({ options: { ...options, "first-failure": { type: "boolean" } } });
+    const given = Object.entries(values).map(([name, value]) => {
+      if (value !== true && !/^\d{1,9}$/.test(String(value)))
+        throw new Error(`--${name} must be a whole number.`);
+      return [name, value === true || Number(value)];
     });
-    return { ...DEFAULTS, ...Object.fromEntries(given) };
+    return { ...NUMBERS, ...Object.fromEntries(given) };
   } catch (error) {
     console.error((error as Error).message);
     process.exit(64);
   }
 }
 
-const { seed: first, seeds, ...plan } = readPlan();
-const totals = { judged: new Map<string, number>(), events: new Map<string, number>() };
-let failures = 0;
-for (let seed = first; seed < first + seeds; seed++) {
-  const { judged, events, failure } = await simulate({ ...plan, seed });
-  for (const [total, counts] of [
-    [totals.judged, Object.entries(judged)],
-    [totals.events, events],
-  ] as const) {
-    for (const [name, count] of counts) total.set(name, (total.get(name) ?? 0) + count);
-  }
-  if (failure) failures++;
-  console.log(failure ?? `Seed ${seed}: the promise held.`);
+function add(total: Map<string, number>, counts: Iterable<[string, number]>): void {
+  for (const [name, count] of counts) total.set(name, (total.get(name) ?? 0) + count);
 }
 
-const list = (counts: Map<string, number>): string =>
-  [...counts]
+function list(counts: Map<string, number>): string {
+  return Array.from(counts, ([name, count]) => `${name} ${count}`)
     .sort()
-    .map(([name, count]) => `${name} ${count}`)
     .join(", ");
-console.log(`\nEvents: ${list(totals.events)}`);
-console.log(`\nVerdicts judged: ${list(totals.judged)}`);
-console.log(`${seeds * plan.machines * plan.years} machine-years, ${failures} of ${seeds} seeds failed.`);
-process.exitCode = failures > 0 ? 1 : 0;
+}
+
+const { seed: first, seeds, "first-failure": stopEarly, ...plan } = readFlags();
+const [verdicts, happenings] = [new Map<string, number>(), new Map<string, number>()];
+let [held, failed] = [0, 0];
+for (let seed = first; seed < first + seeds && !(stopEarly && failed > 0); seed++) {
+  const { judged, events, failure } = await simulate({ ...plan, seed });
+  add(verdicts, Object.entries(judged));
+  add(happenings, events);
+  if (failure) failed++;
+  else held++;
+  console.log(failure ?? `Seed ${seed}: the promise held.`);
+}
+console.log(`\nEvents: ${list(happenings)}\n\nVerdicts judged: ${list(verdicts)}\n`);
+console.log(
+  `The promise held for ${held * plan.machines * plan.years} machine-years. ${failed} seeds failed.`,
+);
+process.exitCode = failed > 0 ? 1 : 0;

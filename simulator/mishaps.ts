@@ -118,7 +118,7 @@ export class Mishaps {
     const site = this.#site;
     if (!site.diskWorks) return;
     site.setDisk("full");
-    this.#timeline.after(this.#timeline.span(HOUR, 10 * DAY), () => {
+    this.#timeline.after(this.#timeline.span(10 * MINUTE, 3 * DAY), () => {
       if (site.machine.disk.fault === undefined) return;
       this.#note("disk cleared");
       site.setDisk("working");

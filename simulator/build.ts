@@ -1,0 +1,41 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { build } from "esbuild";
+import type { Edit } from "./faults.ts";
+
+const SOURCE = join(import.meta.dirname, "../src");
+
+/** The edited text of each file, by path. An edit that no longer fits the source is an error, not a fault that was missed. */
+export function applyEdits(edits: Edit[]): Map<string, string> {
+  const texts = new Map<string, string>();
+  for (const [file, right, wrong] of edits) {
+    const path = join(SOURCE, file);
+    const parts = (texts.get(path) ?? readFileSync(path, "utf8")).split(right);
+    if (parts.length !== 2) throw new Error(`${file} must hold this exactly once: ${right}`);
+    texts.set(path, parts.join(wrong));
+  }
+  return texts;
+}
+
+/** Bundles the simulator with a product in which `edits` are made. No source file is touched. */
+export async function buildSimulator(outfile: string, edits: Edit[]): Promise<void> {
+  const texts = applyEdits(edits);
+  await build({
+    entryPoints: [join(import.meta.dirname, "main.ts")],
+    outfile,
+    bundle: true,
+    platform: "node",
+    format: "esm",
+    packages: "external",
+    logLevel: "error",
+    plugins: [
+      {
+        name: "planted fault",
+        setup: ({ onLoad }) =>
+          onLoad({ filter: /\.ts$/ }, ({ path }) =>
+            texts.has(path) ? { contents: texts.get(path), loader: "ts" } : undefined,
+          ),
+      },
+    ],
+  });
+}

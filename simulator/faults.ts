@@ -1,0 +1,67 @@
+/** Mistakes that a maintainer could make. Each is one or more replacements in the source. */
+export type Edit = [file: string, right: string, wrong: string];
+
+export const FAULTS: Record<string, Edit[]> = {
+  "a reply is not tied to its request": [
+    ["agent/seat/reply.ts", "reply.request_hash === expected.hash &&", ""],
+    ["agent/seat/reply.ts", "reply.request_nonce === expected.nonce &&", ""],
+  ],
+  "a file is renamed before it is synced": [["platform/durable.ts", "await file.sync();", ""]],
+  "a directory is not synced after a rename": [
+    ["platform/durable.ts", "await disk.syncDirectory(dirname(to));", ""],
+  ],
+  "a success restores the budget": [
+    ["agent/seat/transitions.ts", "Math.max(spent, reply.spent_seconds ?? 0)", "0"],
+  ],
+  "sleep is charged to the budget": [
+    ["agent/time/running.ts", "Math.min(ran, this.#longestStep)", "uptime - before"],
+    ["agent/time/running.ts", "const ran =", "const before = this.#uptime; const ran ="],
+  ],
+  "the wall clock is trusted": [
+    [
+      "agent/time/proven.ts",
+      "this.#verified ? proven : Math.max(proven, this.#clock.now())",
+      "this.#clock.now()",
+    ],
+  ],
+  "time switched off never counts": [
+    ["agent/time/proven.ts", "this.#verified ? proven : Math.max(proven, this.#clock.now())", "proven"],
+  ],
+  "a reboot forgets proven time": [
+    ["agent/time/proven.ts", "sameBoot ? proven - uptime : proven", "sameBoot ? proven - uptime : 0"],
+  ],
+  "a wrong clock is never corrected for": [
+    ["agent/seat/exchange.ts", "parts.ledger.time.adjustStamps(first.respondedAt);", ""],
+  ],
+  "an unsigned 403 ends the licence": [
+    [
+      "agent/seat/exchange.ts",
+      "const json =",
+      'if (response.status === 403) await ledger.update({ ended: { reason: "revoked", at: 0 } }); const json =',
+    ],
+  ],
+  "a revocation waits for the lease to run out": [
+    [
+      "agent/verdict/verdict.ts",
+      "if (obstacle || state.ended) return undefined;",
+      "if (obstacle) return undefined;",
+    ],
+  ],
+  "an agent that cannot save says yes": [
+    ["agent/ledger.ts", 'this.#obstacle = "state_unwritable";', "this.#obstacle = undefined;"],
+  ],
+  "a locked keystore is taken for an empty one": [
+    ["agent/state/store.ts", 'hasCode(error, "KEYSTORE_RESET")', 'hasCode(error, "KEYSTORE_LOCKED")'],
+  ],
+  "a restored server's old word is believed": [
+    ["agent/seat/settle.ts", "ours && isBehind(reply.updated_at, ledger.grant)", "false"],
+    ["server/drm/respond.ts", "if (lease) throw staleLicense();", ""],
+  ],
+  "a new signing key's certificate is ignored": [
+    ["protocol/envelope.ts", "envelope.cert, root", "undefined, root"],
+  ],
+  "the server forgets nonces": [["server/drm/replay.ts", "earlier === mark", "false"]],
+  "the server gives out one seat too many": [
+    ["server/drm/seating.ts", "seats_used < max_machines", "seats_used <= max_machines"],
+  ],
+};

@@ -1,0 +1,25 @@
+/** `npm run simulate:faults` shows that the simulator can fail: it plants each fault in a copy of the product. */
+import { spawnSync } from "node:child_process";
+import { rmSync } from "node:fs";
+import { join } from "node:path";
+import { buildSimulator } from "./build.ts";
+import { FAULTS } from "./faults.ts";
+
+const MOST_SEEDS = 12;
+// Inside the project, so that the bundle finds its dependencies.
+const bundle = join(import.meta.dirname, `../node_modules/.cache/simulator-${process.pid}.mjs`);
+const asked = process.argv[2] ?? "";
+
+let missed = 0;
+const chosen = Object.entries(FAULTS).filter(([fault]) => fault.includes(asked));
+for (const [fault, edits] of chosen) {
+  await buildSimulator(bundle, edits);
+  const args = [bundle, "--seeds", String(MOST_SEEDS), "--first-failure"];
+  const { stdout, stderr } = spawnSync(process.execPath, args, { encoding: "utf8" });
+  const finding = /^Seed \d+, day .*/m.exec(stdout)?.[0];
+  if (!finding) missed++;
+  console.log(finding ? `caught  ${fault}\n        ${finding}` : `MISSED  ${fault}\n${stderr}`);
+}
+rmSync(bundle, { force: true });
+console.log(`\n${chosen.length - missed} of ${chosen.length} faults caught.`);
+process.exitCode = missed > 0 ? 1 : 0;

@@ -1,0 +1,28 @@
+import { readFileSync } from "node:fs";
+import { expect, test } from "vitest";
+import { applyEdits } from "../../simulator/build.ts";
+import { FAULTS } from "../../simulator/faults.ts";
+import { simulate } from "../../simulator/simulate.ts";
+
+test.each([1, 2, 3])("the promise holds for three machines over a year, with seed %i", async (seed) => {
+  const { failure, judged } = await simulate({ seed, machines: 3, years: 1 });
+  expect(failure).toBeUndefined();
+  // An oracle that allowed anything would pass as well.
+  expect(Math.min(judged["must run"], judged["must stop"])).toBeGreaterThan(judged.either);
+});
+
+test("a seed always gives the same run", async () => {
+  const plan = { seed: 4, machines: 2, years: 0.3 };
+  expect(await simulate(plan)).toEqual(await simulate(plan));
+});
+
+test("the oracle and its books import nothing from the product", () => {
+  const imports = ["oracle", "books"].flatMap(
+    (name) => readFileSync(`simulator/${name}.ts`, "utf8").match(/from ".*"/g) ?? [],
+  );
+  expect(imports).toEqual(['from "./oracle.ts"']);
+});
+
+test.each(Object.entries(FAULTS))("this fault can still be planted: %s", (_, edits) => {
+  expect(applyEdits(edits).size).toBeGreaterThan(0);
+});
