@@ -165,13 +165,16 @@ test("records wait out a full disk, with an alert, and are written once each", a
   await verify();
 });
 
-test("a log whose key is gone is set aside whole, and a new one begins", async () => {
-  const { log, keystore, write, verify, disk } = await openLog();
-  await write(3);
-  await keystore.setAside();
-  await expect(verify()).rejects.toThrow(/key is not in this machine's keystore/);
-  await log.open(keystore);
-  await write(1);
-  expect(await verify()).toBe(1);
-  expect(disk.paths().filter((path) => path.startsWith(`${EVENTS}.aside-`))).toHaveLength(1);
-});
+test.each(["gone", "corrupt"])(
+  "a log whose key is %s is set aside whole, and a new one begins",
+  async (damage) => {
+    const { log, keystore, write, verify, disk } = await openLog();
+    await write(3);
+    disk.put("/data/keystore.enc", damage === "gone" ? "{}" : '{"audit-key":"AAAA"}');
+    await expect(verify()).rejects.toThrow(/key is not in this machine's keystore/);
+    await log.open(keystore);
+    await write(1);
+    expect(await verify()).toBe(1);
+    expect(disk.paths().filter((path) => path.startsWith(`${EVENTS}.aside-`))).toHaveLength(1);
+  },
+);
