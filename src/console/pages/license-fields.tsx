@@ -13,7 +13,7 @@ import {
 } from "../components/fields.tsx";
 import { PERPETUAL } from "../format.ts";
 
-const POLICIES = { window: "Window: each contact renews it", budget: "Budget: a lifetime quota" };
+const POLICIES = { window: "Window: renews", budget: "Budget: a lifetime total" };
 const ON_COPY = { flag: "Flag it", refuse: "Refuse the copy" };
 
 /** Exact, unlike a period for reading, so that saving a form changes nothing by rounding. */

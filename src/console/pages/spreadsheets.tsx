@@ -88,7 +88,7 @@ export function Import(): VNode {
               label="Encoding"
               name="encoding"
               placeholder="Unicode or Western"
-              hint="Otherwise such as windows-1251."
+              hint="Or one like shift_jis."
             />
           </div>
         </Form>
