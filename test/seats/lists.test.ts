@@ -62,6 +62,7 @@ describe.each(ENGINES)("lists on %s", (engine) => {
     expect(await labels({})).toHaveLength(6);
     expect(await labels({ license_key: key })).toEqual(tills.map(({ fields }) => fields.label));
     expect(await labels({ search: "shop" })).toHaveLength(5);
+    expect(await labels({ license_key: key, status: "ACTIVE" })).toHaveLength(5);
     expect(await labels({ search: kiosk.id.slice(0, 13) })).toEqual(["kiosk"]);
     await kiosk.heartbeat({ label: "gate" });
     await order("release", kiosk);

@@ -9,9 +9,9 @@ export interface Order {
   /** Breaks ties. */
   id: string;
   direction: "asc" | "desc";
+  /** The least value. A cursor takes its place: given both, SQLite would start every page from here. */
+  from?: string | undefined;
 }
-
-export const BY_TERM: Order = { by: "term", type: "string", id: "search_terms.id", direction: "asc" };
 
 export function newestFirst(table: string): Order {
   return { by: `${table}.created_at`, type: "number", id: `${table}.id`, direction: "desc" };
@@ -25,9 +25,9 @@ export async function readPage<Database, From extends keyof Database, Row extend
 ): Promise<Page<Row>> {
   const [by, id] = [sql.ref(order.by), sql.ref(order.id)];
   const beyond = sql.raw(order.direction === "asc" ? ">" : "<");
-  const rest = cursor
-    ? query.where(sql<boolean>`(${by}, ${id}) ${beyond} (${placeOf(cursor, order)})`)
-    : query;
+  let rest = query;
+  if (cursor) rest = query.where(sql<boolean>`(${by}, ${id}) ${beyond} (${placeOf(cursor, order)})`);
+  else if (order.from !== undefined) rest = query.where(by, ">=", order.from);
   const rows = (await rest
     .select(by.as("place"))
     .orderBy(by, order.direction)

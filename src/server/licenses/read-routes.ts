@@ -7,10 +7,10 @@ import { transfersUsed } from "../machines/transfers.ts";
 import { listAlerts } from "./alerts.ts";
 import { licenseFile } from "./file.ts";
 import { date, flag, licenseKey, searchText } from "./input.ts";
-import { BY_TERM, newestFirst, type Order, readPage } from "./keyset.ts";
+import { newestFirst, type Order, readPage } from "./keyset.ts";
 import { obstacleOf } from "./license.ts";
 import { fromRow, requireLicense } from "./queries.ts";
-import { matching } from "./search.ts";
+import { searchFor } from "./search.ts";
 import {
   describeLicense,
   iso,
@@ -38,17 +38,19 @@ const list = adminRoute({
   async run({ db, clock, installation }, { search, expires_by, status = expires_by && "ACTIVE", ...paging }) {
     const now = clock.now();
     let query = db.selectFrom("licenses").selectAll("licenses");
-    if (status === "SUSPENDED" || status === "REVOKED") query = query.where("status", "=", status);
-    else if (status) {
-      const side = status === "EXPIRED" ? "<" : ">=";
-      query = query.where("status", "=", "ACTIVE").where("expiry_date", side, dateOf(now));
-    }
+    const today = dateOf(now);
+    if (status) query = query.where("status", "=", status === "EXPIRED" ? "ACTIVE" : status);
+    if (status === "EXPIRED") query = query.where("expiry_date", "<", today);
     if (expires_by) query = query.where("expiry_date", "<=", expires_by);
-    const found = (text: string) =>
-      query.innerJoin("search_terms", "search_terms.id", "licenses.id").where(matching("license", text));
-    const { items, next } = search
-      ? await readPage(found(search), BY_TERM, paging)
-      : await readPage(query, status ? BY_END : newestFirst("licenses"), paging);
+    const from = status === "ACTIVE" ? today : undefined;
+    let order = status ? { ...BY_END, from } : newestFirst("licenses");
+    if (search) {
+      const found = searchFor("license", search);
+      query = query.innerJoin("search_terms", "search_terms.id", "licenses.id").where(found.matches);
+      if (from) query = query.where("expiry_date", ">=", from);
+      order = found.order;
+    }
+    const { items, next } = await readPage(query, order, paging);
     return { items: items.map((row) => describeLicense(fromRow(row), installation.serverUrl, now)), next };
   },
 });

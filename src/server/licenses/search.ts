@@ -1,6 +1,7 @@
 /** Search by the start of any word, as a range of one index, so that its cost does not grow with the fleet. */
 import { type Expression, type SqlBool, sql } from "kysely";
 import type { Store, Tables } from "../store/store.ts";
+import type { Order } from "./keyset.ts";
 
 type Term = Tables["search_terms"];
 
@@ -42,10 +43,12 @@ export async function replaceTerms({ db }: Store, before: Term[], after: Term[])
   if (after.length > 0) await db.insertInto("search_terms").values(after).execute();
 }
 
-/** The condition on a joined `search_terms`. */
-export function matching(kind: Term["kind"], query: string): Expression<SqlBool> {
-  const start = termOf(wordsOf(query));
-  if (start === "") return sql`1 = 0`;
-  const end = `${start}\u{10FFFF}`;
-  return sql`kind = ${kind} and term >= ${start} and term < ${end} and shared < ${start.length}`;
+/** The condition on a joined `search_terms`, and the order that completes it. */
+export function searchFor(kind: Term["kind"], query: string): { matches: Expression<SqlBool>; order: Order } {
+  const from = termOf(wordsOf(query));
+  const end = `${from}\u{10FFFF}`;
+  return {
+    matches: from === "" ? sql`1 = 0` : sql`kind = ${kind} and term < ${end} and shared < ${from.length}`,
+    order: { by: "term", type: "string", id: "search_terms.id", direction: "asc", from },
+  };
 }

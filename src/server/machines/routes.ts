@@ -1,3 +1,4 @@
+import { sql } from "kysely";
 import { z } from "zod";
 import { DAY, SECOND } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
@@ -8,10 +9,10 @@ import { adminRoute } from "../admin/route.ts";
 import type { Route } from "../api/route.ts";
 import type { Context } from "../context.ts";
 import { flag, licenseKey, reason, searchText, seconds } from "../licenses/input.ts";
-import { BY_TERM, newestFirst, type Order, readPage } from "../licenses/keyset.ts";
+import { newestFirst, type Order, readPage } from "../licenses/keyset.ts";
 import { type License, obstacleOf } from "../licenses/license.ts";
 import { findLicense, requireLicense } from "../licenses/queries.ts";
-import { matching } from "../licenses/search.ts";
+import { searchFor } from "../licenses/search.ts";
 import { iso } from "../licenses/views.ts";
 import { diagnose } from "./diagnosis.ts";
 import { historyOf, record } from "./history.ts";
@@ -58,13 +59,14 @@ const list = adminRoute({
       .selectAll("machines")
       .select(["license_key", "customer"]);
     if (license_key) query = query.where("license_id", "=", (await requireLicense(context, license_key)).id);
-    if (status) query = query.where("machines.status", "=", status);
+    // As an expression it has no index, which SQLite would prefer to the far narrower one of a licence.
+    const statusColumn = license_key || copied ? sql`machines.status || ''` : sql`machines.status`;
+    if (status) query = query.where(statusColumn, "=", status);
     if (copied) query = query.where("copied_at", "is not", null);
-    const found = (text: string) =>
-      query.innerJoin("search_terms", "search_terms.id", "machines.id").where(matching("machine", text));
-    const { items, next } = search
-      ? await readPage(found(search), BY_TERM, paging)
-      : await readPage(query, copied ? LAST_COPIED : newestFirst("machines"), paging);
+    const found = search && searchFor("machine", search);
+    if (found) query = query.innerJoin("search_terms", "search_terms.id", "machines.id").where(found.matches);
+    const unsearched = copied ? LAST_COPIED : newestFirst("machines");
+    const { items, next } = await readPage(query, found ? found.order : unsearched, paging);
     return { items: items.map((row) => describeMachine(row, row)), next };
   },
 });
