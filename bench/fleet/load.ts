@@ -8,13 +8,23 @@ import { timed } from "../report.ts";
 import { type Fleet, licenseOf, type MachineKey, machineId } from "./seed.ts";
 
 const CONNECTIONS = 64;
+/** A prime, so that stepping by it meets every key once. */
+const STRIDE = 4099;
 
-/** One heartbeat for each of these keys, from a machine picked at random among those that hold it. */
-export function heartbeats(fleet: Fleet, keys: MachineKey[], from: number, count: number): Buffer[] {
+/** One heartbeat for each of these keys, from machines all over the fleet. Another `offset` picks others. */
+export function heartbeats(
+  fleet: Fleet,
+  keys: MachineKey[],
+  from: number,
+  count: number,
+  offset: number,
+): Buffer[] {
   const { request: template, size } = fleet;
   const lease = template.lease && unverifiedPayload(template.lease);
-  return keys.slice(from, from + count).map(({ key, pem, packed }, index) => {
-    const n = from + index + keys.length * Math.floor(Math.random() * Math.floor(size / keys.length));
+  return Array.from({ length: count }, (_, index) => {
+    const which = ((from + index) * STRIDE) % keys.length;
+    const { key, pem, packed } = keys[which];
+    const n = holderOf(which, offset, keys.length, size);
     const [machine_id, { id: license_id, license_key }] = [machineId(n), licenseOf(fleet, n)];
     const payload = Buffer.from(JSON.stringify({ ...lease, machine_id, license_id })).toString("base64url");
     const body = JSON.stringify({
@@ -32,6 +42,11 @@ export function heartbeats(fleet: Fleet, keys: MachineKey[], from: number, count
     const lines = Object.entries(headers).map(([name, value]) => `${name}: ${value}\r\n`);
     return Buffer.from(`POST ${signed.path} HTTP/1.1\r\n${lines.join("")}\r\n${body}`);
   });
+}
+
+/** Scattered, so that heartbeats which follow each other share no page of the database. */
+function holderOf(key: number, offset: number, keyCount: number, size: number): number {
+  return key + keyCount * ((key * 37 + offset) % Math.floor(size / keyCount));
 }
 
 /** Requests a second. Every reply must be `ACTIVE`, with a lease. */

@@ -65,33 +65,26 @@ export async function measureFleet(database: () => Promise<string | undefined>):
 }
 
 async function measureHeartbeats([small, large]: Site[], bare: number, keys: MachineKey[]): Promise<void> {
-  // No server is sent one key twice, but for the bare one in its second turn.
-  const turn = (port: number, fleet: Fleet) => {
+  const turn = (port: number, fleet: Fleet, offset = 0) => {
     let round = 0;
-    return () => rate(port, heartbeats(fleet, keys, PER_ROUND * round++, PER_ROUND));
+    return () => rate(port, heartbeats(fleet, keys, PER_ROUND * round++, PER_ROUND, offset));
   };
+  // A server's first turn in each round brings keys that it has not seen, and its second the same keys again.
   const turns = [
-    turn(bare, small.fleet),
     turn(bare, small.fleet),
     turn(small.port, small.fleet),
     turn(large.port, large.fleet),
+    turn(bare, small.fleet, 1),
+    turn(small.port, small.fleet, 1),
   ];
   await inTurns(1, ...turns);
-  const [loading, loaded, ...ours] = await inTurns(ROUNDS, ...turns);
-  const percent = (name: string, value: number, base: number, atLeast?: number) =>
-    report(
-      name,
-      (100 * value) / base,
-      "%",
-      `${Math.round(value)}/s against ${Math.round(base)}/s`,
-      atLeast ? { atLeast } : undefined,
-    );
-  for (const [index, value] of ours.entries()) {
-    const stored = `${SIZES[index].toLocaleString("en")} machines`;
-    percent(`heartbeats, ${stored}, of a bare server's`, value, loading, 50);
-    percent(`heartbeats, ${stored}, of a bare server's that has every key loaded already`, value, loaded);
-  }
-  percent("heartbeats at the larger size, of the smaller", ours[1], ours[0], 80);
+  const [base, atSmall, atLarge, baseAgain, again] = await inTurns(ROUNDS, ...turns);
+  const percent = (name: string, value: number, of: number, atLeast: number) =>
+    report(name, (100 * value) / of, "%", `${Math.round(value)}/s against ${Math.round(of)}/s`, { atLeast });
+  percent("heartbeats with 100,000 machines, of a bare server's", atSmall, base, 50);
+  percent("heartbeats with 1,000,000 machines, of a bare server's", atLarge, base, 50);
+  percent("heartbeats with 1,000,000 machines, of those with 100,000", atLarge, atSmall, 80);
+  percent("heartbeats whose keys both have loaded before, of a bare server's", again, baseAgain, 50);
 }
 
 async function measureLists(sites: Site[]): Promise<void> {
@@ -101,6 +94,7 @@ async function measureLists(sites: Site[]): Promise<void> {
     ["licences by a common word", "/licenses", () => ({ search: "ltd" })],
     ["licences by name", "/licenses", () => ({ search: "customer 1234 ltd" })],
     ["machines", "/machines", () => ({})],
+    ["active machines", "/machines", () => ({ status: "ACTIVE" })],
     ["machines by a common word", "/machines", () => ({ search: "till" })],
     ["machines by id", "/machines", (fleet) => ({ search: machineId(middle(fleet)) })],
     [
