@@ -78,7 +78,11 @@ describe.each(ENGINES)("a backup from %s", (engine) => {
     const issue = async (): Promise<string> => (await server.admin("POST", "/licenses", TERMS)).license_key;
     let { transport } = server;
     const machineOn = (key: string) =>
-      new Machine({ vendor: server.vendor, clock: server.clock, transport: (request) => transport(request) }).start({ key });
+      new Machine({
+        vendor: server.vendor,
+        clock: server.clock,
+        transport: (request) => transport(request),
+      }).start({ key });
     const [kept, renewed, revoked] = [await issue(), await issue(), await issue()];
     const machines = [await machineOn(kept), await machineOn(renewed)];
     server.clock.settle = () => Promise.all(machines.map((machine) => machine.idle()));
@@ -110,7 +114,7 @@ describe.each(ENGINES)("a backup from %s", (engine) => {
 
     await server.clock.sleep(2 * DAY);
     await syncAll();
-    expect(machines.map((machine) => machine.check().valid)).toEqual([true, true, true, true]);
+    expect(machines.map((machine) => machine.check().licensed)).toEqual([true, true, true, true]);
     expect(await newest(machines[0])).toBeGreaterThan(before);
     expect((await node.admin("GET", `/licenses/${kept}`)).seats_used).toBe(2);
     expect((await node.admin("GET", "/license-alerts")).items).toHaveLength(2);
@@ -121,7 +125,7 @@ describe.each(ENGINES)("a backup from %s", (engine) => {
     await node.admin("POST", "/licenses", { ...TERMS, license_key: unknown });
     await server.clock.sleep(10 * DAY);
     await syncAll();
-    expect(machines.map((machine) => machine.check().valid)).toEqual([true, true, true, true]);
+    expect(machines.map((machine) => machine.check().licensed)).toEqual([true, true, true, true]);
   });
 });
 

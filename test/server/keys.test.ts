@@ -18,7 +18,11 @@ describe.each(ENGINES)("signing keys on %s", (engine) => {
     const root = rootKeyPath(server.dataDir);
     const { license_key: key } = await server.admin("POST", "/licenses", TERMS);
     const other = await server.anotherNode();
-    const machine = await new Machine({ vendor: server.vendor, clock: server.clock, transport: other.transport }).start({ key });
+    const machine = await new Machine({
+      vendor: server.vendor,
+      clock: server.clock,
+      transport: other.transport,
+    }).start({ key });
     await machine.stop();
 
     await rotateSigningKey(server.admin, root);
@@ -26,7 +30,7 @@ describe.each(ENGINES)("signing keys on %s", (engine) => {
     const { items } = await retireSigningKeys(server.admin, root);
     expect(items.map(({ status }) => status)).toEqual(["retired", "retired", "signing"]);
     await server.clock.advance(10 * DAY);
-    expect((await machine.start()).check()).toMatchObject({ valid: true });
+    expect((await machine.start()).check()).toMatchObject({ licensed: true });
 
     const { reply, lease } = await new WireMachine({ ...server, transport: other.transport }, key).call(
       "activate",
