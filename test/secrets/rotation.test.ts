@@ -97,6 +97,20 @@ describe.each(ENGINES)("on %s", (engine) => {
   });
 });
 
+test("asking a moment before the server's clock agrees is no failure", async () => {
+  const { machine, server, clock, trueTime, states, audit } = await startTill();
+  await clock.advance(23 * HOUR - 1);
+  server.clock.now = () => trueTime() - 40;
+  machine.transport = async (request) => {
+    const response = await server.transport(request);
+    // The reply takes 60 ms. Waiting for the machine to settle here would be waiting for this very request.
+    void clock.sleep(60);
+    return response;
+  };
+  await clock.advance(1000);
+  expect([await states(), await audit("rotation_failed")]).toEqual(["1:grace 2:active", []]);
+});
+
 test("a lost reply that is repeated only weeks later skips no version", async () => {
   const { network, clock, states, sync, cutPower, machine, alerts } = await startTill();
   network("loses replies");

@@ -1,7 +1,6 @@
 /** What happened to the secrets, for the audit log, the metrics and the alerts. */
 import type { Clock } from "../../platform/clock.ts";
 import { HOUR } from "../../platform/duration.ts";
-import type { Log } from "../../platform/log.ts";
 import type { Alert } from "../../protocol/drm.ts";
 import type { AuditLog } from "../audit/log.ts";
 import { type Secret, type SecretState, STATE_LABELS, type Transition } from "./keyring.ts";
@@ -30,13 +29,11 @@ export class Journal {
   readonly transitions = new Map<string, number>();
   readonly #audit: AuditLog;
   readonly #clock: Clock;
-  readonly #log: Log;
   readonly #incidents = new Map<string, { alert: Alert; until: number }>();
 
-  constructor(audit: AuditLog, clock: Clock, log: Log) {
+  constructor(audit: AuditLog, clock: Clock) {
     this.#audit = audit;
     this.#clock = clock;
-    this.#log = log;
   }
 
   record(event: string, fields?: object): void {
@@ -64,7 +61,6 @@ export class Journal {
   incident(name: keyof typeof INCIDENTS, message: string, version?: number): void {
     const alert = { severity: INCIDENTS[name], name, message };
     this.#incidents.set(name, { alert, until: this.#clock.uptime() + INCIDENT_SHOWN });
-    this.#log(alert.severity === "critical" ? "error" : "warn", message, { alert: name });
     this.record(name, { secret_version: version, message });
   }
 

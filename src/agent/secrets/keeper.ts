@@ -39,7 +39,7 @@ export class Keeper implements Rider {
   constructor(context: AgentContext, licensing: Licensing, audit: AuditLog) {
     this.#context = context;
     this.#licensing = licensing;
-    this.journal = new Journal(audit, context.clock, context.log);
+    this.journal = new Journal(audit, context.clock);
     this.vault = new Vault(context, licensing, this.journal);
     this.rotation = new Rotation(context, this.journal);
   }
@@ -158,8 +158,8 @@ export class Keeper implements Rider {
     this.rotation.rotateAt = rotate_at;
     const active = activeIn(this.vault.keyring);
     if (active && active.version !== activeIn(before)?.version) this.rotation.succeeded(active);
-    else if (this.#isDue) throw rotationFailure("The server sent no new secret");
-    else this.rotation.rest();
+    else if (!this.rotation.rest(active, this.#proven))
+      throw rotationFailure("The server sent no new secret");
   }
 
   #schedule(): void {

@@ -8,6 +8,7 @@ import type { Journal } from "./journal.ts";
 import type { Secret } from "./keyring.ts";
 
 const RETRY = { base: 2 * SECOND, cap: HOUR, jitter: 0.2 };
+const SOONEST = 50;
 const NEVER = Number.POSITIVE_INFINITY;
 
 type Waiter = (outcome: Secret | LeaseholdError) => void;
@@ -60,11 +61,16 @@ export class Rotation {
     this.#attempt = [...(this.#attempt ?? []), ...this.#waiting.splice(0)];
   }
 
-  /** The server answered, and no rotation is due. */
-  rest(): void {
-    this.failures = 0;
-    this.#notBefore = 0;
-    this.#attempt = undefined;
+  /**
+   * The server answered with no new secret. Returns false if it owed one. Proven time runs ahead of the
+   * server's by the journey of a request, so a request that was due by a moment came early, and is repeated.
+   */
+  rest(active: Secret | undefined, now: number): boolean {
+    const { clock, settings } = this.#context;
+    const overdue = now - this.dueAt(active);
+    if (overdue > settings.network.timeout) return false;
+    this.#clear(overdue < 0 ? 0 : clock.uptime() + Math.max(SOONEST, overdue));
+    return true;
   }
 
   succeeded(secret: Secret): void {
@@ -76,7 +82,7 @@ export class Rotation {
     for (const waiter of this.#attempt ?? []) waiter(secret);
     this.#isInitiated = false;
     this.isWanted = false;
-    this.rest();
+    this.#clear(0);
   }
 
   /** `retry` is for a server that answered: the agent sees no reason of its own to ask again early. */
@@ -94,6 +100,12 @@ export class Rotation {
       this.#journal.record("rotation_failed", { failures, code: error.code });
     }
     for (const waiter of this.#attempt) waiter(error);
+    this.#attempt = undefined;
+  }
+
+  #clear(notBefore: number): void {
+    this.failures = 0;
+    this.#notBefore = notBefore;
     this.#attempt = undefined;
   }
 
