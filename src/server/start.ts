@@ -21,7 +21,6 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     node = await openNode(options);
     const listener = await listen(node, options.settings.server.listen);
     node.scheduler.start();
-    node.context.log("info", "The server is listening", { url: listener.url, engine: node.context.engine });
     return { node, url: listener.url, close: () => listener.close().then(release) };
   } catch (error) {
     await release();

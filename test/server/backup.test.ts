@@ -155,6 +155,28 @@ test("a file that is cut, edited, foreign or without its key changes nothing", a
   expect(readdirSync(place.dataDir)).toEqual(["server.lock"]);
 });
 
+test("a backup replaces an earlier one when told to, and never a database or a key", async () => {
+  const server = await testServer();
+  const file = await backupOf(server);
+  const write = (path: string, overwrite: boolean) =>
+    backUp(server.context, path, { withKey: true, overwrite });
+  await expect(write(file, false)).rejects.toMatchObject({ code: "FILE_EXISTS" });
+  await expect(write(file, true)).resolves.toMatchObject({ file });
+  for (const name of ["server.db", "root"]) {
+    await expect(write(join(server.dataDir, name), true)).rejects.toMatchObject({ code: "FILE_EXISTS" });
+  }
+});
+
+test("restoring over another vendor's server keeps its database with its key", async () => {
+  const [server, other] = [await testServer(), await testServer()];
+  await other.node.close();
+  const { replaced } = await restore({ ...other, confirm }, await backupOf(server));
+  const epochIn = async (dataDir: string) =>
+    (await other.anotherNode({ dataDir })).context.installation.epoch;
+  expect(await epochIn(replaced ?? "")).toBe(other.context.installation.epoch);
+  expect(readFileSync(other.vendorFile)).toEqual(readFileSync(server.vendorFile));
+});
+
 test("a damaged database is replaced, and kept", async () => {
   const server = await testServer();
   const file = await backupOf(server);

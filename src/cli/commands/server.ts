@@ -77,8 +77,10 @@ async function start(options: StartOptions): Promise<void> {
   const log = stderrLog(place.settings.log.level);
   const { startNode } = await import("../../server/start.ts");
   const running = await startNode({ ...place, log });
+  const stopped = untilStopped();
+  log("info", "The server is listening", { url: running.url, engine: running.node.context.engine });
   notifyReady(log);
-  log("info", "The server is stopping", { signal: await untilStopped() });
+  log("info", "The server is stopping", { signal: await stopped });
   await running.close();
 }
 

@@ -2,6 +2,7 @@
 import { createReadStream, createWriteStream } from "node:fs";
 import { mkdtemp, rm } from "node:fs/promises";
 import { join } from "node:path";
+import { buffer } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
 import { createGunzip, createGzip } from "node:zlib";
 import { systemDisk } from "../../platform/disk.ts";
@@ -17,6 +18,7 @@ import { writeFacts } from "./facts.ts";
 
 export const BACKUP_VERSION = 1;
 
+const GZIP_MAGIC = "1f8b";
 const SQLITE_MAGIC = "SQLite format 3\0";
 
 /** Gives `work` the path of a database file, in a private directory that is removed afterwards. */
@@ -66,6 +68,10 @@ function snapshotPostgres({ db, engine, subjects }: Context, scratch: string): P
       .setIsolationLevel("repeatable read")
       .execute((from) => inTransaction(copy, (to) => transfer({ engine, db: from }, to)));
   });
+}
+
+export async function isArchive(path: string): Promise<boolean> {
+  return (await buffer(createReadStream(path, { end: 1 }))).toString("hex") === GZIP_MAGIC;
 }
 
 export function notABackup(path: string): LeaseholdError {

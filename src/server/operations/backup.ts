@@ -5,7 +5,7 @@ import { replaceFile } from "../../platform/durable.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { Context } from "../context.ts";
 import { wrappingKeyPath } from "../keys/wrapping.ts";
-import { pack, withScratchFile } from "./archive.ts";
+import { isArchive, pack, withScratchFile } from "./archive.ts";
 
 export interface Backup {
   file: string;
@@ -28,17 +28,20 @@ export async function backUp(
 ): Promise<Backup> {
   const file = resolve(path);
   const key_file = withKey ? keyBeside(file) : null;
-  const inTheWay = [file, key_file].find((name) => name && existsSync(name));
-  if (inTheWay && !overwrite) {
-    throw new LeaseholdError("FILE_EXISTS", `${inTheWay} already exists.`, {
-      remedy: "Choose another name, or add --force to replace it.",
-    });
+  const key = readFileSync(wrappingKeyPath(context.dataDir, context.settings));
+  if (existsSync(file) && !(overwrite && (await isArchive(file)))) {
+    throw inTheWay(file, "Choose another name. --force replaces an earlier backup, and nothing else.");
+  }
+  if (key_file && existsSync(key_file) && !readFileSync(key_file).equals(key)) {
+    throw inTheWay(key_file, "It is another key, so it is never replaced. Choose another name.");
   }
   const now = context.clock.now();
   await withScratchFile(dirname(file), (scratch) => pack(context, scratch, file, now));
-  if (key_file) {
-    await replaceFile(systemDisk, key_file, readFileSync(wrappingKeyPath(context.dataDir, context.settings)));
-  }
+  if (key_file && !existsSync(key_file)) await replaceFile(systemDisk, key_file, key);
   await context.as("local").audit({ action: "server.backed_up" });
   return { file, key_file, created_at: new Date(now).toISOString() };
+}
+
+function inTheWay(path: string, remedy: string): LeaseholdError {
+  return new LeaseholdError("FILE_EXISTS", `${path} already exists.`, { remedy });
 }

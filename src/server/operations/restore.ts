@@ -47,6 +47,8 @@ export async function restore(options: RestoreOptions, path: string): Promise<Re
     const occupied = await isOccupied(options);
     if (occupied) await options.confirm();
     const aside = await mkdtemp(join(dataDir, "replaced-"));
+    // A new machine has no key yet, and may be restoring over its predecessor's PostgreSQL database.
+    if (!existsSync(wrappingKeyPath(dataDir, options.settings))) await installKey(options, keyFile, aside);
     const saved: Salvage = occupied ? await salvage(options, aside, facts, created_at) : { lost: [] };
     const epoch = randomUUID();
     // A clock that is earlier than the backup is still doubted.
@@ -123,10 +125,11 @@ async function isOccupied({ dataDir, settings }: NodeOptions): Promise<boolean> 
 
 async function installKey({ dataDir, settings }: NodeOptions, source: string, aside: string): Promise<void> {
   const target = wrappingKeyPath(dataDir, settings);
-  if (source === target) return;
+  const [key, present] = [readFileSync(source), await systemDisk.read(target)];
+  if (present?.equals(key)) return;
   // Copied, not moved: the key may be on another disk.
-  if (existsSync(target)) await replaceFile(systemDisk, join(aside, "wrapping.key"), readFileSync(target));
-  await replaceFile(systemDisk, target, readFileSync(source));
+  if (present) await replaceFile(systemDisk, join(aside, "wrapping.key"), present);
+  await replaceFile(systemDisk, target, key);
 }
 
 async function installDatabase(options: NodeOptions, scratch: string, aside: string): Promise<void> {
