@@ -3,7 +3,7 @@ import { VERSION } from "../platform/version.ts";
 import { fail } from "./failure.ts";
 
 /** Each name is a file in commands/ that exports `define`. Only the one asked for is loaded. */
-const COMMANDS: Record<string, string> = {
+export const COMMANDS: Record<string, string> = {
   server: "set up and run the vendor's server",
   license: "issue and manage licences",
   machine: "see and manage the machines that hold seats",

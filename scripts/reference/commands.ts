@@ -1,0 +1,31 @@
+import { Command } from "commander";
+import { COMMANDS } from "../../src/cli/program.ts";
+
+export interface Leaf {
+  /** Such as `license issue`. */
+  name: string;
+  command: Command;
+}
+
+function leavesOf(command: Command, name: string): Leaf[] {
+  const below = command.commands.flatMap((child) => leavesOf(child, `${name} ${child.name()}`));
+  return below.length > 0 ? below : [{ name, command }];
+}
+
+/** Every command that can be run, by its first word. */
+export async function commandGroups(): Promise<{ group: string; summary: string; leaves: Leaf[] }[]> {
+  const groups = [];
+  for (const [group, summary] of Object.entries(COMMANDS)) {
+    const command = new Command(group).description(summary);
+    (await import(`../../src/cli/commands/${group}.ts`)).define(command);
+    groups.push({ group, summary, leaves: leavesOf(command, group) });
+  }
+  return groups;
+}
+
+export function argumentsOf(command: Command): string[] {
+  return command.registeredArguments.map((argument) => {
+    const name = argument.name().toUpperCase() + (argument.variadic ? "..." : "");
+    return argument.required ? name : `[${name}]`;
+  });
+}

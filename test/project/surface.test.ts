@@ -1,0 +1,31 @@
+import { readFileSync } from "node:fs";
+import { expect, test } from "vitest";
+import { referencePages } from "../../scripts/reference/pages.ts";
+import { presentSurface, recordedSurface } from "../../scripts/reference/surface.ts";
+
+const [present, recorded] = [await presentSurface(), recordedSurface()];
+
+test("nothing that was released has gone", () => {
+  expect(recorded.filter((line) => !present.includes(line))).toEqual([]);
+});
+
+test("everything public is on record: `npm run reference` adds it", () => {
+  expect(present.filter((line) => !recorded.includes(line))).toEqual([]);
+});
+
+test.each(["agent", "client", "database", "files", "keystore", "server"])(
+  "the built leasehold/%s exports no value that is not on record",
+  async (entry) => {
+    const values = Object.keys(await import(`../../dist/${entry}/index.js`));
+    expect(recorded).toEqual(
+      expect.arrayContaining(values.map((name) => `export leasehold/${entry} ${name}`)),
+    );
+  },
+);
+
+test.each(Object.entries(await referencePages()))(
+  "%s is current: `npm run reference` rewrites it",
+  (path, text) => {
+    expect(readFileSync(path, "utf8")).toBe(text);
+  },
+);
