@@ -47,8 +47,12 @@ export async function readVault(context: KeystoreContext, namespace: Namespace):
   return bytes ? parseHostBoundVault(bytes, hostBoundPath(context)) : readOwnFormat(context, namespace);
 }
 
+function pathOf(context: KeystoreContext, vault: Vault): string {
+  return isHostBound(vault) ? hostBoundPath(context) : vaultPath(context, vault.namespace);
+}
+
 export async function writeVault(context: KeystoreContext, vault: Vault): Promise<void> {
-  const path = isHostBound(vault) ? hostBoundPath(context) : vaultPath(context, vault.namespace);
+  const path = pathOf(context, vault);
   await ensureDirectory(context.disk, dirname(path));
   await replaceFile(context.disk, path, serializeVault(vault));
 }
@@ -65,6 +69,16 @@ export async function setVaultAside(context: KeystoreContext, namespace: Namespa
   // In this order, so that a crash between the two cannot uncover what a migration left behind.
   if (namespace === "agent") await setAside(context.disk, hostBoundPath(context));
   await setAside(context.disk, vaultPath(context, namespace));
+}
+
+/** The entry goes to a vault of its own, under the same key, before it leaves this one. */
+export async function setEntryAside(context: KeystoreContext, vault: Vault, name: string): Promise<void> {
+  const path = `${pathOf(context, vault)}.entry`;
+  const entries = new Map([...vault.entries].filter(([each]) => each === name));
+  await replaceFile(context.disk, path, serializeVault({ ...vault, entries }));
+  await setAside(context.disk, path);
+  vault.entries.delete(name);
+  await writeVault(context, vault);
 }
 
 /** The namespaces that have a file in `directory`. */

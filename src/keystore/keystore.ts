@@ -15,6 +15,6 @@ export interface Keystore {
   create(name: string, value: Uint8Array): Promise<Buffer>;
   delete(name: string): Promise<void>;
   list(): Promise<string[]>;
-  /** Moves the whole namespace out of the way, deleting nothing, so that a corrupt one can start afresh. */
-  setAside(): Promise<void>;
+  /** Moves one entry, or else the whole namespace, out of the way so that it can start afresh. Nothing is deleted. */
+  setAside(name?: string): Promise<void>;
 }

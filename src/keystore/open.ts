@@ -1,6 +1,6 @@
 import { LeaseholdError } from "../platform/errors.ts";
 import { isNamespace, type KeystoreContext, type Namespace } from "./context.ts";
-import { readVault, setVaultAside, underLock, writeVault } from "./directory.ts";
+import { readVault, setEntryAside, setVaultAside, underLock, writeVault } from "./directory.ts";
 import type { Keystore } from "./keystore.ts";
 import { readRecord, recordOrChoice, writeRecord } from "./record.ts";
 import { openValue, putValue, type Vault } from "./vault.ts";
@@ -77,8 +77,13 @@ class VaultKeystore implements Keystore {
     });
   }
 
-  setAside(): Promise<void> {
-    return underLock(this.#context, () => setVaultAside(this.#context, this.#namespace));
+  setAside(name?: string): Promise<void> {
+    return underLock(this.#context, async () => {
+      if (name === undefined) return setVaultAside(this.#context, this.#namespace);
+      const vault = await this.#read();
+      if (!vault?.entries.has(name)) return;
+      await setEntryAside(this.#context, vault, name);
+    });
   }
 
   async #read(): Promise<Vault | undefined> {

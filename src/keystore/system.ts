@@ -1,6 +1,7 @@
+import { join } from "node:path";
 import { systemDisk } from "../platform/disk.ts";
 import { LeaseholdError } from "../platform/errors.ts";
-import { readHostId } from "../platform/host-id.ts";
+import { probeFile, readHostId } from "../platform/host-id.ts";
 import { parseObject } from "../platform/json.ts";
 import { type Location, locate } from "../platform/location.ts";
 import type { Log } from "../platform/log.ts";
@@ -33,6 +34,14 @@ export function systemContext(
 ): KeystoreContext {
   const hostId = readHostId(settings.agent.host_id_file);
   return { dataDir, appName, hostId, settings: settings.keystore, disk: systemDisk, log };
+}
+
+/** For commands that open the agent's keys: the agent may have been given its host id in a variable that they lack. */
+export function agentsContext(location: Location<unknown>, log: Log): KeystoreContext {
+  const { host_id_file } = parseObject(probeFile(join(location.dataDir, "agent.json"))) ?? {};
+  const context = systemContext(location, log);
+  const inherits = location.settings.agent.host_id_file === undefined && typeof host_id_file === "string";
+  return inherits ? { ...context, hostId: readHostId(host_id_file) } : context;
 }
 
 /** The context that the command line would use for the same data directory. */

@@ -1,10 +1,11 @@
-import { readdirSync, readFileSync } from "node:fs";
+import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { freePort } from "../support/child.ts";
 import { newCustomer } from "../support/customer.ts";
 import { hasSecretService } from "../support/secret-service.ts";
 import { hasSwtpm } from "../support/swtpm.ts";
+import { temporaryDirectory } from "../support/temporary.ts";
 import { useKeyring, useTpm } from "./backends.ts";
 
 const setAsideIn = (dataDir: string) =>
@@ -42,6 +43,18 @@ test.runIf(hasSecretService())(
     expect(setAsideIn(dataDir)).toEqual([]);
   },
 );
+
+test("commands open the keys under the host id that the agent was started with", async () => {
+  const { run, startAgent, statusOnce } = await newCustomer();
+  const hostIdFile = join(temporaryDirectory(), "host-id");
+  writeFileSync(hostIdFile, "not the system's own");
+  await startAgent({ LEASEHOLD_AGENT_HOST_ID_FILE: hostIdFile });
+  await statusOnce("valid");
+  expect((await run("keystore", "status")).json).toMatchObject({
+    state: "ok",
+    namespaces: [{ namespace: "agent" }],
+  });
+});
 
 describe.runIf(hasSwtpm())("an agent with its keys in a TPM", () => {
   test("sets its files aside when the chip is cleared, and gets the same seat back", async () => {

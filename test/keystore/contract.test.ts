@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, renameSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeEach, describe, expect, test } from "vitest";
 import { vaultPath } from "../../src/keystore/directory.ts";
@@ -90,6 +90,17 @@ for (const { backend, present, start } of BACKENDS) {
       expect(await keystore.create("a", bytes("new"))).toEqual(bytes("new"));
       const aside = filesIn(context.dataDir).filter((file) => file.includes(".aside-"));
       expect(aside.map((file) => readFileSync(file, "utf8"))).toEqual(["{"]);
+    });
+
+    test("sets one entry aside, and keeps the others", async () => {
+      const context = contextFor();
+      const keystore = await openNamespace(context, "agent");
+      for (const name of ["kept", "suspect"]) await keystore.set(name, bytes(name));
+      await keystore.setAside("suspect");
+      expect([await keystore.list(), await keystore.get("kept")]).toEqual([["kept"], bytes("kept")]);
+      const [aside] = filesIn(context.dataDir).filter((file) => file.includes(".aside-"));
+      renameSync(aside, aside.replace(/\.entry\.aside-.*/, ""));
+      expect(await keystore.get("suspect")).toEqual(bytes("suspect"));
     });
 
     test("opens keys to data after the host id and the application's name have changed", async () => {

@@ -25,7 +25,7 @@ export class SecretService {
     const [socket, config] = [join(directory, "bus"), join(directory, "bus.conf")];
     writeFileSync(config, busConfig(socket));
     const bus = { DBUS_SESSION_BUS_ADDRESS: `unix:path=${socket}` };
-    this.env = { ...bus, LEASEHOLD_KEYSTORE_BACKEND: "os" };
+    this.env = { ...bus, LEASEHOLD_KEYSTORE_BACKEND: "os", LEASEHOLD_KEYSTORE_TIMEOUT: "60s" };
     this.#home = { ...bus, HOME: directory, XDG_DATA_HOME: directory, XDG_RUNTIME_DIR: directory };
     // The session lasts as long as its one program, which prints its process id for `stop`.
     const session = ["sh", "-c", "echo session $$; exec sleep 3600"];

@@ -17,7 +17,11 @@ export class Swtpm {
   private constructor(directory: string) {
     this.#directory = directory;
     this.#socket = join(directory, "tpm");
-    this.env = { LEASEHOLD_KEYSTORE_BACKEND: "tpm", TPM2TOOLS_TCTI: `swtpm:path=${this.#socket}` };
+    this.env = {
+      LEASEHOLD_KEYSTORE_BACKEND: "tpm",
+      LEASEHOLD_KEYSTORE_TIMEOUT: "60s",
+      TPM2TOOLS_TCTI: `swtpm:path=${this.#socket}`,
+    };
   }
 
   /** A new chip, which keeps its state in `directory`. The caller stops it. */

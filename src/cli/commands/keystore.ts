@@ -7,7 +7,7 @@ import { RecoveryKey } from "../../keystore/recovery/key.ts";
 import { type Outcome, type RestoreOptions, restore } from "../../keystore/recovery/restore.ts";
 import { survey } from "../../keystore/recovery/survey.ts";
 import { type KeystoreStatus, keystoreStatus } from "../../keystore/status.ts";
-import { systemContext } from "../../keystore/system.ts";
+import { agentsContext } from "../../keystore/system.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { stderrLog } from "../../platform/log.ts";
 import { BACKENDS, type Backend } from "../../platform/settings/keystore.ts";
@@ -29,7 +29,7 @@ const FAILURES: Partial<Record<Outcome["result"], string>> = {
 };
 
 async function contextOf(options: DeviceOptions): Promise<KeystoreContext> {
-  return systemContext(await locateDevice(options), stderrLog("warn"));
+  return agentsContext(await locateDevice(options), stderrLog("warn"));
 }
 
 function onDevice(parent: Command, name: string, summary: string): Command {

@@ -2,7 +2,7 @@ import { resolve } from "node:path";
 import { askAgent } from "../../agent/admin/client.ts";
 import type { Status } from "../../agent/status.ts";
 import { type KeystoreStatus, keystoreStatus } from "../../keystore/status.ts";
-import { systemContext } from "../../keystore/system.ts";
+import { agentsContext } from "../../keystore/system.ts";
 import { readHostId } from "../../platform/host-id.ts";
 import type { Location } from "../../platform/location.ts";
 import { silentLog } from "../../platform/log.ts";
@@ -74,7 +74,7 @@ async function examine(location: Location<Vendor>): Promise<Omit<Diagnosis, "ok"
     attempt("settings", () => checkSettings(location)),
     checkStorage(dataDir),
     attempt("keystore", async () => {
-      keystore = await keystoreStatus(systemContext(location, silentLog));
+      keystore = await keystoreStatus(agentsContext(location, silentLog));
       return checkKeystore(keystore, dataDir);
     }),
     attempt("socket", () => checkSocket(location, agent, silence)),
