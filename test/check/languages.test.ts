@@ -1,0 +1,123 @@
+import { execFileSync } from "node:child_process";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { supervised } from "../support/background.ts";
+import { Child, until } from "../support/child.ts";
+import { hasPrograms } from "../support/requirements.ts";
+import { deploy } from "./deploy.ts";
+import { PROOFS } from "./proofs.ts";
+import { startChecks } from "./rig.ts";
+
+const CLIENTS = join(import.meta.dirname, "../../clients");
+
+// Each protects `app`, asking again every 20 ms.
+const PYTHON_PROGRAM = `
+import sys, time, leasehold
+leasehold.Client(*sys.argv[1:]).protect("app", lambda answer: print("saved"), 0.02, 60)
+print("working", flush=True)
+time.sleep(600)`;
+const GO_PROGRAM = `package main
+import ("fmt"; "os"; "time")
+func init() {
+	if len(os.Args) != 3 { return }
+	vendor, _ := os.ReadFile(os.Args[1])
+	client, _ := NewClient(vendor, os.Args[2])
+	client.Protect("app", 20*time.Millisecond, func(Answer) { fmt.Println("saved") })
+	fmt.Println("working")
+	time.Sleep(time.Hour)
+}`;
+
+describe.runIf(hasPrograms("python3", "go", "openssl", "socat"))("the single-file clients", () => {
+  let built = "";
+  const commands = {
+    Python: () => ["python3", "-B", join(CLIENTS, "leasehold.py")],
+    Go: () => [join(built, "leasehold")],
+    shell: () => ["sh", join(CLIENTS, "leasehold.sh")],
+  };
+  type Agent = { vendor: string; socket: string; hostIdFile: string };
+  const start = ([program = "", ...args]: string[], { vendor, socket, hostIdFile }: Agent) => {
+    const env = { LEASEHOLD_AGENT_HOST_ID_FILE: hostIdFile, PYTHONPATH: CLIENTS };
+    return supervised(new Child(program, [...args, vendor, socket], { env }));
+  };
+  const outcome = async (command: string[], name: string, agent: Agent) => {
+    const { status, stdout, stderr } = await start([...command, name], agent).finished;
+    return `${status} ${stdout ? JSON.parse(stdout).reason : stderr}`;
+  };
+  const everyOutcome = (name: string, agent: Agent) =>
+    Promise.all(Object.values(commands).map((command) => outcome(command(), name, agent)));
+
+  beforeAll(() => {
+    built = mkdtempSync(join(tmpdir(), "lh-"));
+    writeFileSync(join(built, "program.go"), GO_PROGRAM);
+    execFileSync("cp", [join(CLIENTS, "leasehold.go"), built]);
+    const env = {
+      ...process.env,
+      CGO_ENABLED: "0",
+      GOCACHE: join(tmpdir(), `leasehold-go-${process.getuid?.()}`),
+    };
+    execFileSync("go", ["build", "-o", "leasehold", "leasehold.go", "program.go"], { cwd: built, env });
+  });
+  afterAll(() => rmSync(built, { recursive: true, force: true }));
+
+  test("follow a real agent from yes to revoked to gone", async () => {
+    const site = await deploy();
+    const running = await site.startAgent("pro");
+    const agent = { ...site, socket: join(site.dataDir, "agent.sock") };
+    const all = (expected: string) => Array(3).fill(expected);
+    expect(await everyOutcome("pro", agent)).toEqual(all("0 valid"));
+    expect(await everyOutcome("other", agent)).toEqual(all("2 not_entitled"));
+    expect(await everyOutcome("pro", { ...agent, hostIdFile: site.licenseFile })).toEqual(all("2 bad_reply"));
+    await site.order("revoke");
+    expect(await everyOutcome("pro", agent)).toEqual(all("2 revoked"));
+    await running.stop();
+    expect(await everyOutcome("pro", agent)).toEqual(all("2 agent_unreachable"));
+  });
+
+  test.each(["Python", "Go", "shell"] as const)(
+    "%s waits while the agent is connecting",
+    async (language) => {
+      let checks = 0;
+      const agent = await startChecks({ onCheck: () => checks++ });
+      agent.licensing.set("connecting");
+      const waiting = outcome(commands[language](), "app", agent);
+      await until("the first check", () => checks > 0);
+      agent.licensing.set("valid");
+      expect(await waiting).toBe("0 valid");
+    },
+  );
+
+  test.each(["Python", "Go"] as const)(
+    "%s believes the same leases as leasehold/client",
+    async (language) => {
+      const agent = await startChecks();
+      for (const [what, believed, proof] of PROOFS) {
+        agent.licensing.envelope = proof;
+        expect(await outcome(commands[language](), "app", agent), what).toBe(
+          believed ? "0 valid" : "2 unproven",
+        );
+      }
+    },
+  );
+
+  test.each([
+    ["Python", () => ["python3", "-B", "-c", PYTHON_PROGRAM]],
+    ["Go", commands.Go],
+  ])("a %s program outlives a restart of the agent, and winds down on a no", async (_, command) => {
+    let checks = 0;
+    const agent = await startChecks({ onCheck: () => checks++ });
+    const program = start(command(), agent);
+    await program.said(/working/);
+    await agent.stop();
+    const before = checks;
+    await agent.start();
+    await until("a check after the restart", () => checks > before);
+    agent.licensing.set("revoked");
+    expect(await program.finished).toMatchObject({
+      status: 2,
+      stdout: "working\nsaved\n",
+      stderr: expect.stringContaining("revoked"),
+    });
+  });
+});

@@ -1,0 +1,92 @@
+import { cpSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { expect, test } from "vitest";
+import { deploy } from "../check/deploy.ts";
+import { COMMAND } from "../support/child.ts";
+import { hasPrograms } from "../support/requirements.ts";
+import { daemons } from "./daemons.ts";
+
+const ROOT = join(import.meta.dirname, "../..");
+
+test.runIf(hasPrograms("socat", "openssl"))(
+  "the zid-packages example follows a real licence, whatever one stop command does",
+  async () => {
+    const site = await deploy("--package zid-proxy --package zid-logs");
+    const [proxy, appid, logs, geolocation] = [
+      "zid-proxy.sh",
+      "zid-appid",
+      "zid_logs",
+      "zid_geolocation",
+    ].map(daemons());
+    // Only the places differ from the example: the scripts' directory, and the socket.
+    const etc = join(site.directory, "etc");
+    cpSync(join(ROOT, "examples/zid-packages"), etc, { recursive: true });
+    for (const name of readdirSync(join(etc, "services.d"))) {
+      const path = join(etc, "services.d", name);
+      writeFileSync(path, readFileSync(path, "utf8").replaceAll('rc = "', `rc = "${dirname(proxy.rc)}/`));
+    }
+    const socket = join(site.directory, "zid-packages.sock");
+    await site.startAgent("zid-proxy", {
+      flags: ["--config", join(etc, "leasehold.toml")],
+      env: { LEASEHOLD_AGENT_SOCKET: socket },
+    });
+    const running = () => [proxy, appid, geolocation].map((service) => service.running());
+    const version1 = async () =>
+      (
+        await site.spawn("sh", [join(ROOT, "clients/leasehold.sh"), "zid-proxy", site.vendor, socket])
+          .finished
+      ).json.reason;
+
+    await expect.poll(() => [...running(), logs.running()]).toEqual([true, true, false, true]);
+    logs.make("hang-stop");
+    await site.order("suspend");
+    await expect.poll(() => [...running(), logs.hanging()]).toEqual([false, false, false, true]);
+    expect(await version1()).toBe("suspended");
+    await site.order("resume");
+    await expect.poll(running).toEqual([true, true, false]);
+    expect(await version1()).toBe("valid");
+    expect((await site.asCustomer("agent", "status")).services).toHaveLength(4);
+  },
+);
+
+test("restarting the agent stops no program, even offline, and removing it stops all that check", async () => {
+  const site = await deploy();
+  const service = daemons()("service");
+  const config = join(site.directory, "agent.toml");
+  writeFileSync(config, `[[service]]\npackage = "pro"\nrc = "${service.rc}"\n`);
+  const start = () => site.startAgent("pro", { flags: ["--config", config] });
+  const program = (reconnect: string) =>
+    site.node([
+      COMMAND,
+      "run",
+      "pro",
+      "--data-dir",
+      site.dataDir,
+      "--reconnect",
+      reconnect,
+      "--",
+      "sh",
+      "-c",
+      "echo working; exec sleep 600",
+    ]);
+
+  let agent = await start();
+  const patient = program("10m");
+  await patient.said(/working/);
+  await expect.poll(service.running).toBe(true);
+  await site.server?.stop();
+  for (const signal of ["SIGTERM", "SIGKILL"] as const) {
+    await agent.stop(signal);
+    agent = await start();
+  }
+  const prompt = program("200ms");
+  await prompt.said(/working/);
+  expect([patient.running, service.running()]).toEqual([true, true]);
+  expect(service.calls().filter((call) => call !== "onestatus")).toEqual(["onestart"]);
+
+  await agent.stop();
+  expect(await prompt.finished).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining("agent_unreachable"),
+  });
+});
