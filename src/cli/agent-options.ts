@@ -15,9 +15,13 @@ export const SOCKET_FLAG = ["--socket <path>", "the check socket (default: the a
 export async function agentOptionsOf(options: SocketOptions): Promise<AgentOptions> {
   const { vendor, dataDir, settings, file } = await locateDevice(options);
   if (!vendor) {
-    throw new LeaseholdError("AGENT_UNREACHABLE", `No agent has run in ${dataDir}: it has no vendor.json.`, {
-      remedy: "Start the agent, or give its --data-dir, or give --vendor.",
-    });
+    throw new LeaseholdError(
+      "AGENT_UNREACHABLE",
+      `No agent has run in ${dataDir}, or this user may not enter it.`,
+      {
+        remedy: "Start the agent, or give its --data-dir, or give --socket and --vendor.",
+      },
+    );
   }
   // What the agent was started with outranks its settings file, which may have been edited since.
   const hasStarted = options.config === undefined && existsSync(join(dataDir, "agent.json"));

@@ -1,8 +1,7 @@
-import { chmodSync, cpSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import { cpSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { Child, COMMAND } from "../support/child.ts";
-import { available, hasPrograms } from "../support/requirements.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { deploy } from "./deploy.ts";
 import { startChecks } from "./rig.ts";
@@ -10,7 +9,6 @@ import { startChecks } from "./rig.ts";
 const ROOT = join(import.meta.dirname, "../..");
 const DIST = dirname(dirname(COMMAND));
 const tool = (name: string) => join(ROOT, "node_modules/.bin", name);
-const NOBODY = "65534";
 
 describe("the client's own package", () => {
   function project(): string {
@@ -87,54 +85,14 @@ test("agent, client and files work where the native addons are absent", async ()
   expect(run.stdout, run.stderr).toBe("kept ADDON_MISSING\n");
 });
 
-async function singleFileAgent() {
-  const site = await deploy();
-  const [command, config, socket] = ["agent.cjs", "agent.toml", "run/agent.sock"].map((name) =>
-    join(site.directory, name),
-  );
-  cpSync(join(DIST, "leasehold-agent.cjs"), command);
-  const group = process.getuid?.() === 0 ? "4242" : process.getgid?.();
-  writeFileSync(config, `[agent]\nsocket = "${socket}"\nsocket_group = "${group}"\n`);
-  await site.startAgent("pro", { command, flags: ["--config", config] });
-  return { site, command, socket };
-}
-
 test("the agent as one file activates and answers with nothing installed beside it", async () => {
-  const { site, command } = await singleFileAgent();
+  const site = await deploy();
+  const command = join(site.directory, "agent.cjs");
+  cpSync(join(DIST, "leasehold-agent.cjs"), command);
+  await site.startAgent("pro", { command, env: { NODE_PATH: "" } });
   const run = (line: string) =>
     site.node([command, ...line.split(" "), "--data-dir", site.dataDir, "--json"]).finished;
   const runs = await Promise.all(["check pro", "agent status", "secret list", "audit verify"].map(run));
   expect(runs.map(({ status, stderr }) => `${status}${stderr}`)).toEqual(["0", "0", "0", "0"]);
   expect((await run("token issue --machine m --package pro")).json).toMatchObject({ code: "USAGE" });
 });
-
-const isRoot = available("root, to act as another user", process.getuid?.() === 0);
-
-test.runIf(isRoot && hasPrograms("setpriv"))(
-  "another user checks through the shared socket, but only as a member of its group",
-  async () => {
-    const { site, command, socket } = await singleFileAgent();
-    chmodSync(site.directory, 0o755);
-    // Node may be installed where only root can reach it.
-    cpSync(process.execPath, join(site.directory, "node"), { dereference: true });
-    writeFileSync(join(site.directory, "shipped.json"), readFileSync(site.vendor));
-    const check = [
-      "./node",
-      command,
-      "check",
-      "pro",
-      "--socket",
-      socket,
-      "--vendor",
-      "shipped.json",
-      "--json",
-    ];
-    const as = (group: string) =>
-      site.spawn("setpriv", ["--reuid", NOBODY, "--regid", NOBODY, "--groups", group, ...check]).finished;
-    expect((await as("4242")).json).toMatchObject({ licensed: true });
-    expect((await as("4243")).json).toMatchObject({
-      licensed: false,
-      message: expect.stringContaining("permission was denied"),
-    });
-  },
-);

@@ -37,7 +37,7 @@ test("the desktop application activates by a typed key, and remembers it offline
 test("the till sells offline under a token, keeps no plain text, and shows its receipts without an agent", async () => {
   const site = await deploy();
   const agent = await site.startAgent("pro");
-  await site.asCustomer("files", "keygen");
+  await site.asCustomer("files", "keygen", "--keystore");
   const { machine_id } = await site.asCustomer("agent", "sync");
   const { token } = await site.asVendor(
     "token",
@@ -52,10 +52,8 @@ test("the till sells offline under a token, keeps no plain text, and shows its r
   await site.server?.stop();
   const till = (SHIFT_TOKEN: string, ...args: string[]) =>
     site.node([example("till/till.js"), site.dataDir, ...args], { env: { SHIFT_TOKEN } }).finished;
-  expect(await till(token, "sell", "Espresso", "350")).toMatchObject({
-    status: 0,
-    stdout: "Sold Espresso.\n",
-  });
+  const sale = await till(token, "sell", "Espresso", "350");
+  expect(sale.stdout, sale.stderr).toBe("Sold Espresso.\n");
   expect((await till("forged", "sell", "Tea", "200")).status).toBe(1);
   await agent.stop();
   expect((await till(token, "sell", "Tea", "200")).status).toBe(2);

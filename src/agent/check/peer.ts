@@ -24,6 +24,16 @@ export class Peer {
     this.#socket = socket;
   }
 
+  /** What `work` sends goes out in one write. */
+  together(work: () => void): void {
+    this.#socket.cork();
+    try {
+      work();
+    } finally {
+      this.#socket.uncork();
+    }
+  }
+
   send(line: string): void {
     const socket = this.#socket;
     if (this.ended) return;

@@ -11,6 +11,7 @@ import { V2Responder } from "./v2.ts";
 
 export const MAX_CONNECTIONS = 2048;
 const NEWLINE = 0x0a;
+const REPLIES_PER_WRITE = 8;
 const SWEEP = SECOND;
 const STALLED_AFTER_SWEEPS = 5;
 
@@ -73,12 +74,25 @@ class Peers {
     if (peer.ended) return;
     peer.atLineEnd = chunk[chunk.length - 1] === NEWLINE;
     try {
-      for (const text of peer.framer.push(chunk)) if (!peer.ended) this.#answer(peer, text);
+      const texts = peer.framer.push(chunk);
+      if (!peer.trusted || texts.length === 1) this.#answerEach(peer, texts);
+      else this.#answerInBatches(peer, texts);
       if (peer.framer.broken) this.#rejectGarbage(peer);
     } catch (error) {
       this.#options.log("error", `A check could not be answered: ${messageOf(error)}`);
       peer.drop();
     }
+  }
+
+  /** A write costs more than an answer, but a client that waits for every reply at once would stand idle. */
+  #answerInBatches(peer: Peer, texts: string[]): void {
+    for (let at = 0; at < texts.length; at += REPLIES_PER_WRITE) {
+      peer.together(() => this.#answerEach(peer, texts.slice(at, at + REPLIES_PER_WRITE)));
+    }
+  }
+
+  #answerEach(peer: Peer, texts: string[]): void {
+    for (const text of texts) if (!peer.ended) this.#answer(peer, text);
   }
 
   #answer(peer: Peer, text: string): void {

@@ -58,7 +58,7 @@ export class V2Responder {
     else {
       peer.trusted = true;
       if (request.op === "CHECK" || request.op === "WATCH") peer.send(this.#check(peer, request));
-      else if (peer.operations < MAX_OPERATIONS_PER_CONNECTION) void this.#operate(peer, request);
+      else if (peer.operations < MAX_OPERATIONS_PER_CONNECTION) this.#operate(peer, request);
       else peer.send(this.#rejection(request, "busy"));
     }
   }
@@ -144,27 +144,40 @@ export class V2Responder {
     return envelope && this.#proof;
   }
 
-  async #operate(peer: Peer, request: Request): Promise<void> {
+  /** An answer that is ready goes out at once, so the client works on it while the agent works on the next. */
+  #operate(peer: Peer, request: Request): void {
+    const outcome = this.#outcome(request);
+    if (typeof outcome === "string") {
+      peer.send(outcome);
+      return;
+    }
     peer.operations++;
-    const line = await this.#outcome(request);
-    peer.operations--;
-    peer.send(line);
+    void outcome.then((line) => {
+      peer.operations--;
+      peer.send(line);
+    });
   }
 
-  async #outcome(request: Request): Promise<string> {
+  #outcome(request: Request): string | Promise<string> {
     const { operations = {}, log } = this.#options;
     const { op, nonce } = request;
     if (!Object.hasOwn(operations, op)) return this.#rejection(request, "unknown_op");
     const args = unsealObject(request.sealed, this.#keys, { direction: "request", op, nonce });
     if (!args) return this.#rejection(request, "invalid_request");
-    try {
-      const result = await (operations[op] as Operation)(args);
+    const accept = (result: object): string => {
       const sealed = sealObject(result, this.#keys, { direction: "reply", op, nonce });
       return this.#line({ v: 2, op, nonce, ok: true, sealed });
-    } catch (thrown) {
+    };
+    const refuse = (thrown: unknown): string => {
       const error = toLeaseholdError(thrown, `answer ${op}`);
       if (!(thrown instanceof LeaseholdError)) log("error", error.message, { code: error.code });
       return this.#line({ v: 2, op, nonce, ok: false, reason: "refused", error });
+    };
+    try {
+      const result = (operations[op] as Operation)(args);
+      return result instanceof Promise ? result.then(accept).catch(refuse) : accept(result);
+    } catch (thrown) {
+      return refuse(thrown);
     }
   }
 
