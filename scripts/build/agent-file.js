@@ -1,5 +1,4 @@
 // The commands for a customer's machine as one file that needs only Node: dist/leasehold-agent.cjs.
-import { existsSync } from "node:fs";
 import { build } from "esbuild";
 
 const COMMANDS = [
@@ -14,7 +13,7 @@ const COMMANDS = [
   "secret",
   "service",
   "token",
-].filter((name) => existsSync(`dist/cli/commands/${name}.js`));
+];
 
 /** A few of those commands have a vendor's half, which would bring in the whole server. */
 const withoutServer = {
