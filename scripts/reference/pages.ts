@@ -9,6 +9,7 @@ import { argumentsOf, commandGroups, type Leaf } from "./commands.ts";
 
 const NOTICE = "<!-- Written by `npm run reference`. Edit the source instead. -->";
 const SHARED_FLAGS = ["--data-dir", "--config", "--json"];
+const EXPLAINED_ONCE = ["--server", "--vendor", "--yes"];
 
 const code = (text: string): string => `\`${text}\``;
 const sentence = (text: string): string => `${text[0].toUpperCase()}${text.slice(1)}.`;
@@ -24,17 +25,16 @@ function page(title: string, ...sections: string[]): string {
 }
 
 function describeCommand({ name, command }: Leaf): string[] {
-  const flags = command.options
-    .filter(({ long, hidden }) => !hidden && !SHARED_FLAGS.includes(long))
+  const options = command.options.filter(({ long, hidden }) => !hidden && !SHARED_FLAGS.includes(long));
+  const own = options
+    .filter(({ long }) => !EXPLAINED_ONCE.includes(long))
     .map(
       ({ flags, description, mandatory }) =>
         `${code(flags)}${mandatory ? " (required)" : ""}: ${description}`,
     );
-  return [
-    code([name, ...argumentsOf(command)].join(" ")),
-    sentence(command.description()),
-    flags.join("<br>"),
-  ];
+  const common = options.filter(({ long }) => EXPLAINED_ONCE.includes(long)).map(({ long }) => code(long));
+  const flags = [...own, common.join(" ")].filter(Boolean).join("<br>");
+  return [code([name, ...argumentsOf(command)].join(" ")), sentence(command.description()), flags];
 }
 
 async function commands(): Promise<string> {
@@ -45,7 +45,8 @@ async function commands(): Promise<string> {
   return page(
     "Commands",
     "Every command takes `--data-dir DIR`, `--config FILE` and `--json`. Destructive ones ask first, or take `--yes`.\n" +
-      "A vendor's command works on `--data-dir`, or on `--server URL` with `LEASEHOLD_ADMIN_TOKEN`.",
+      "A vendor's command works on `--data-dir`, or on `--server URL` with `LEASEHOLD_ADMIN_TOKEN`.\n" +
+      "`--vendor FILE` names the vendor file, where the agent's own copy will not do.",
     "The exit status is 0 when done, 1 on failure, 2 when not licensed and 64 for wrong usage.",
     ...groups,
   );

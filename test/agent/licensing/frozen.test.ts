@@ -1,0 +1,58 @@
+/** What the first release stored and signed. The files are never rewritten. */
+import { readdirSync, readFileSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { expect, onTestFinished, test } from "vitest";
+import { loadVendor } from "../../../src/protocol/vendor.ts";
+import { FakeClock } from "../../support/fake-clock.ts";
+import { LossyDisk } from "../../support/lossy-disk.ts";
+import { DATA_DIR, Machine, UNREACHABLE } from "../../support/machine.ts";
+
+const SAMPLE = "test/fixtures/agent/v1";
+const text = (name) => readFileSync(join(SAMPLE, name), "utf8");
+
+function storedMachine() {
+  const disk = new LossyDisk();
+  for (const name of readdirSync(join(SAMPLE, "data"), { recursive: true, encoding: "utf8" })) {
+    const path = join(SAMPLE, "data", name);
+    if (statSync(path).isFile()) disk.put(join(DATA_DIR, name), readFileSync(path));
+  }
+  const machine = new Machine({
+    vendor: loadVendor(join(SAMPLE, "vendor.json")),
+    transport: UNREACHABLE,
+    clock: new FakeClock("2026-06-03"),
+    parts: { id: "frozen-host", board: "frozen-board", disk: "frozen-disk" },
+    disk,
+  });
+  onTestFinished(() => machine.stop());
+  return machine;
+}
+
+test("a data directory opens with its licence, spent budget, secret and content key", async () => {
+  const till = await storedMachine().start({ license: text("standard.lic") });
+  expect(till.status()).toMatchObject({
+    licensed: true,
+    features: { users: 25 },
+    grace_remaining_seconds: 7 * 86_400 - 12 * 3600,
+    content: { packages: ["pro"] },
+  });
+  expect(await till.ask("secret.list")).toMatchObject([{ version: 1 }]);
+  expect(till.disk.paths().filter((path) => path.includes("aside"))).toEqual([]);
+});
+
+test("its identity names the licence when the state is lost", async () => {
+  const till = storedMachine();
+  await till.disk.remove(`${DATA_DIR}/state.enc`);
+  expect((await till.start()).status()).toMatchObject({
+    reason: "state_damaged",
+    license_key: expect.stringMatching(/^LH-/),
+  });
+});
+
+test.each([
+  ["apply", "file", "answer.json", "air_gap"],
+  ["apply", "file", "extension.json", "extension"],
+  ["activate", "license", "hardware-bound.lic", "hardware"],
+])("%s takes the %s %s", async (op, argument, name, lease_source) => {
+  const till = await storedMachine().start();
+  expect(await till.ask(op, { [argument]: text(name) })).toMatchObject({ licensed: true, lease_source });
+});
