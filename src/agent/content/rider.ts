@@ -15,13 +15,13 @@ const ENTRY = "content-keys";
 
 export class ContentRider implements Rider {
   readonly name = "content";
-  readonly #licensing: Pick<Licensing, "verdict">;
+  readonly #licensing: Licensing;
   #access: RiderKeys | undefined;
   #keys: ContentKeys = new Map();
   /** Of what the keystore holds. Keys that could not be saved are used, and asked for again. */
   #digest: string | undefined;
 
-  constructor(licensing: Pick<Licensing, "verdict">) {
+  constructor(licensing: Licensing) {
     this.#licensing = licensing;
   }
 
@@ -49,6 +49,12 @@ export class ContentRider implements Rider {
     [this.#keys, this.#digest] = [granted.keys, undefined];
     await this.#access.keystore.set(ENTRY, bytes);
     this.#digest = granted.digest;
+  }
+
+  /** The verdict refuses them already. A revoked machine has no reason to keep them on its disk either. */
+  missed(): void {
+    if (this.#keys.size > 0 && this.#licensing.standing().reason === "revoked")
+      this.forget().catch(() => undefined);
   }
 
   status(): JsonObject {
