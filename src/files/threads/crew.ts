@@ -43,6 +43,7 @@ async function startWorker(job: Job, place: number): Promise<void> {
   const worker = new Worker(workerFile() as URL, { workerData: job, execArgv: [], env: {} });
   const failure = await new Promise<ErrorBody | undefined>((resolve, reject) => {
     worker.once("message", resolve).once("error", reject);
+    worker.once("exit", () => reject(new LeaseholdError("INTERNAL", "A thread ended before its work did.")));
   });
   if (failure) throw LeaseholdError.fromJSON(failure);
 }

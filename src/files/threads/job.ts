@@ -34,6 +34,8 @@ const STOPPED = -1;
 
 const BATCH_BYTES = 1024 * 1024;
 const BATCH_CHUNKS = 256;
+/** How far a thread may run ahead of a slower one. */
+const WAITING_BYTES = 6 * 1024 * 1024;
 const WAIT_MILLISECONDS = 50;
 
 export function createCounters(): Int32Array {
@@ -53,30 +55,52 @@ export function stop({ counters }: Job): void {
   Atomics.notify(counters, TURN);
 }
 
+/** Converted, and not yet written. */
+interface Batch {
+  number: number;
+  position: number;
+  pieces: Buffer[];
+}
+
 /** Does batches until none is left, or the job is stopped. */
 export function* work(job: Job): Steps<void> {
-  const { counters, file, layout } = job;
+  const { counters, direction, file, layout } = job;
   const step = chunksInBatch(file);
+  const mostWaiting = Math.floor(WAITING_BYTES / Math.max(file.chunkSize, BATCH_BYTES));
   const buffer = new ReadBuffer();
+  const waiting: Batch[] = [];
   keepHeap();
   while (Atomics.load(counters, TURN) !== STOPPED) {
-    const batch = Atomics.add(counters, NEXT, 1);
-    const length = Math.min(step, layout.count - batch * step);
-    if (length <= 0) return;
-    const chunks = Array.from({ length }, (_, index) => chunkAt(layout, batch * step + index));
+    const number = Atomics.add(counters, NEXT, 1);
+    const length = Math.min(step, layout.count - number * step);
+    if (length <= 0) break;
+    const chunks = Array.from({ length }, (_, index) => chunkAt(layout, number * step + index));
+    const position = (chunks[0] as Chunk)[direction === "encrypt" ? "position" : "offset"];
     try {
-      const pieces = convert(job, chunks, buffer);
-      if (yield* awaitTurn(job, batch)) write(job, chunks[0] as Chunk, pieces);
-      Atomics.compareExchange(counters, TURN, batch, batch + 1);
-      Atomics.notify(counters, TURN);
-      release(pieces);
+      waiting.push({ number, position, pieces: convert(job, chunks, buffer) });
     } catch (error) {
       // A pipe gets everything before the damage, as it would from one thread.
-      yield* awaitTurn(job, batch);
-      stop(job);
-      throw error;
+      yield* flush(job, waiting, 0);
+      if (yield* awaitTurn(job, number)) throw error;
     }
+    yield* flush(job, waiting, mostWaiting);
     yield;
+  }
+  yield* flush(job, waiting, 0);
+}
+
+/** Writes the batches whose turn has come. It waits for a turn only while more than `most` are left. */
+function* flush(job: Job, waiting: Batch[], most: number): Steps<void> {
+  const { counters, output, inOrder } = job;
+  for (let batch = waiting[0]; batch; batch = waiting[0]) {
+    const { number, position, pieces } = batch;
+    if (inOrder && waiting.length <= most && Atomics.load(counters, TURN) !== number) return;
+    if (!(yield* awaitTurn(job, number))) return;
+    if (output !== undefined) writeAllSync(output, pieces, inOrder ? undefined : position);
+    Atomics.compareExchange(counters, TURN, number, number + 1);
+    Atomics.notify(counters, TURN);
+    release(pieces);
+    waiting.shift();
   }
 }
 
@@ -110,11 +134,6 @@ function* awaitTurn({ counters, inOrder }: Job, batch: number): Steps<boolean> {
     if (turn === batch || !inOrder) return true;
     if (Atomics.wait(counters, TURN, turn, WAIT_MILLISECONDS) === "timed-out") yield;
   }
-}
-
-function write({ direction, output, inOrder }: Job, first: Chunk, pieces: Buffer[]): void {
-  const position = direction === "encrypt" ? first.position : first.offset;
-  if (output !== undefined) writeAllSync(output, pieces, inOrder ? undefined : position);
 }
 
 /** Runs steps to their end without a pause. */

@@ -1,11 +1,12 @@
 /** A worker thread's program. It answers with nothing, or with the error that stopped it. */
 import { parentPort, workerData } from "node:worker_threads";
 import { toLeaseholdError } from "../../platform/errors.ts";
-import { finish, work } from "./job.ts";
+import { finish, stop, work } from "./job.ts";
 
 try {
   finish(work(workerData));
   parentPort?.postMessage(undefined);
 } catch (error) {
+  stop(workerData);
   parentPort?.postMessage(toLeaseholdError(error).toJSON());
 }
