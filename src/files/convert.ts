@@ -110,20 +110,31 @@ export async function encryptBytes(
   return meter.done;
 }
 
+/** False if the file is not one for threads, and nothing has been written. */
+async function encryptByCrew(
+  source: FileSource,
+  sink: Sink,
+  [key]: Ring,
+  options: EncryptOptions,
+): Promise<boolean> {
+  if (source.size <= READ_BYTES) return false;
+  const file = createFileKey(key, options);
+  const start = frameHeader(file.header);
+  const layout = evenLayout(file.version, file.chunkSize, start.length, source.size);
+  const task: Task = { direction: "encrypt", file, layout, input: source.handle.fd };
+  if (!suitsCrew(task, options)) return false;
+  writeAllSync(typeof sink === "number" ? sink : sink.fd, [start]);
+  await runCrew(task, sink, options);
+  return true;
+}
+
 export async function encryptSource(
   source: FileSource,
   sink: Sink,
   keys: Ring,
   options: EncryptOptions,
 ): Promise<number> {
-  const file = createFileKey(keys[0], options);
-  const start = frameHeader(file.header);
-  const layout = evenLayout(file.version, file.chunkSize, start.length, source.size);
-  const task: Task = { direction: "encrypt", file, layout, input: source.handle.fd };
-  if (suitsCrew(task, options)) {
-    writeAllSync(typeof sink === "number" ? sink : sink.fd, [start]);
-    await runCrew(task, sink, options);
-  } else {
+  if (!(await encryptByCrew(source, sink, keys, options))) {
     await encryptBytes(contentOf(source), sink, keys, options, source.size);
   }
   if (!isSameContent(source.stats, await source.handle.stat())) throw changed();

@@ -1,7 +1,7 @@
 /** Where converted bytes go. */
 import { writev, writevSync } from "node:fs";
 import type { FileHandle } from "node:fs/promises";
-import { setTimeout as sleep } from "node:timers/promises";
+import { setImmediate, setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
 import { hasCode } from "../platform/errors.ts";
 
@@ -52,29 +52,33 @@ export async function drain(pieces: AsyncIterable<Uint8Array>, sink: Sink | unde
   let gathered: Uint8Array[] = [];
   let bytes = 0;
   let writing: Promise<void> | undefined;
-  let busy = false;
-  const flush = async (to: Sink): Promise<void> => {
-    busy = true;
+  let state: "idle" | "writing" | "failed" = "idle";
+
+  async function flush(to: Sink): Promise<void> {
+    state = "writing";
+    // By then a small file has gathered whole, and takes one write.
+    await setImmediate();
     while (gathered.length > 0) {
       const batch = gathered;
       [gathered, bytes] = [[], 0];
       await writeAll(to, batch);
     }
-    busy = false;
-  };
-  let failed = false;
+    state = "idle";
+  }
+
   try {
     for await (const piece of pieces) {
       if (sink === undefined) continue;
       gathered.push(piece);
       bytes += piece.length;
-      if (!busy) {
+      if (state === "idle") {
         writing = flush(sink);
         writing.catch(() => {
-          failed = true;
+          state = "failed";
         });
+      } else if (state === "failed" || bytes >= GATHER_BYTES || gathered.length >= GATHER_PIECES) {
+        await writing;
       }
-      if (failed || bytes >= GATHER_BYTES || gathered.length >= GATHER_PIECES) await writing;
     }
   } finally {
     await writing;

@@ -35,6 +35,17 @@ export function memorySource(bytes: Uint8Array): Source {
   };
 }
 
+/** A file up to this size is fetched in one read, however many it is then asked for. */
+const SMALL_BYTES = 32 * 1024;
+
+async function readAt(handle: FileHandle, buffer: Buffer, position: number): Promise<Buffer> {
+  let filled = 0;
+  for (let read = -1; read !== 0 && filled < buffer.length; filled += read) {
+    ({ bytesRead: read } = await handle.read(buffer, filled, buffer.length - filled, position + filled));
+  }
+  return buffer.subarray(0, filled);
+}
+
 /** Holds the file open, so a reader keeps its content when another file takes its name. */
 export async function fileSource(path: string, flags = 0): Promise<FileSource> {
   // Without O_NONBLOCK, opening a named pipe would wait for a writer.
@@ -46,19 +57,15 @@ export async function fileSource(path: string, flags = 0): Promise<FileSource> {
     if (!stats.isFile()) {
       throw new LeaseholdError("NOT_A_FILE", `${path} is not a regular file.`, { remedy: "Name a file." });
     }
+    const { size, ino, mtimeMs, ctimeMs } = stats;
+    const read: Source["read"] = (buffer, position) =>
+      readAt(handle, buffer.subarray(0, Math.max(0, size - position)), position);
     return {
       handle,
       stats,
-      size: stats.size,
-      identity: [path, stats.ino, stats.mtimeMs, stats.ctimeMs, stats.size].join("\0"),
-      async read(buffer, position) {
-        const wanted = Math.min(buffer.length, stats.size - position);
-        let filled = 0;
-        for (let read = -1; read !== 0 && filled < wanted; filled += read) {
-          ({ bytesRead: read } = await handle.read(buffer, filled, wanted - filled, position + filled));
-        }
-        return buffer.subarray(0, filled);
-      },
+      size,
+      identity: [path, ino, mtimeMs, ctimeMs, size].join("\0"),
+      read: size > SMALL_BYTES ? read : memorySource(await read(Buffer.allocUnsafe(size), 0)).read,
       close: () => handle.close(),
     };
   } catch (error) {

@@ -25,6 +25,7 @@ import { findRoot, Listing, notAFile } from "./listing.ts";
 import { resolveName } from "./names.ts";
 import { type RepairOptions, type RepairReport, repair } from "./repair.ts";
 import { type RotateReport, rotate } from "./rotate.ts";
+import { sharingSyncs } from "./shared-syncs.ts";
 import { StoreKeys } from "./store-keys.ts";
 import type { SweepOptions, Workplace } from "./sweep.ts";
 import { type ProbeOptions, probe, type VerifyReport, verify } from "./verify.ts";
@@ -140,7 +141,7 @@ export class FileStore extends Listing {
   async #workplace(writes: boolean): Promise<Workplace> {
     const keys = await this.#keys.reload();
     if (writes) await this.#keys.forWriting(this.root);
-    return { root: this.root, disk: this.disk, keys, keysPath: await this.#keysPath() };
+    return { root: this.root, disk: sharingSyncs(this.disk), keys, keysPath: await this.#keysPath() };
   }
 }
 
