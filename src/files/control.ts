@@ -13,7 +13,7 @@ export interface Control {
   blocking?: boolean | undefined;
 }
 
-export function cancelled(): LeaseholdError {
+function cancelled(): LeaseholdError {
   return new LeaseholdError("CANCELLED", "Interrupted. No file was left half written.");
 }
 

@@ -41,7 +41,7 @@ test("content opens offline for all of a long grace, across a reboot, and not af
   unplug(till);
   await reboot(till, 299 * DAY);
   expect([till.check().mode, await opens(till)]).toEqual(["OFFLINE_GRACE", "the map"]);
-  await reboot(till, 2 * DAY);
+  await till.clock.advance(2 * DAY);
   expect(await opens(till)).toBe("offline_too_long");
 });
 
@@ -62,14 +62,13 @@ test("a suspension closes content until it is lifted, and a revocation deletes t
 
 test("a machine holds the keys of its packages and no others, as the licence changes", async () => {
   const { activated, admin, opens } = await vendor();
-  const { till, key } = await activated({
-    packages: ["pro", "maps"],
-    package_expiry: { maps: "2026-06-01" },
-  });
+  const { till, key } = await activated();
+  await admin("PATCH", `/licenses/${key}`, { add_packages: ["maps"], expiry_date: "2026-06-01" });
+  await till.ask("sync");
   expect([await opens(till, "maps"), await opens(till, "voice")]).toEqual(["the map", "not_entitled"]);
   await till.clock.advance(DAY);
   expect(held(till)).toEqual(["pro"]);
-  await admin("PATCH", `/licenses/${key}`, { packages: ["voice"], package_expiry: {} });
+  await admin("PATCH", `/licenses/${key}`, { add_packages: ["voice"], remove_packages: ["pro"] });
   await till.ask("sync");
   expect([held(till), await opens(till, "voice")]).toEqual([["voice"], "the map"]);
   await till.ask("deactivate");
@@ -79,7 +78,7 @@ test("a machine holds the keys of its packages and no others, as the licence cha
 test("keys that could not be saved are used, and asked for again", async () => {
   const { activated, admin, opens } = await vendor();
   const { till, key } = await activated();
-  await admin("PATCH", `/licenses/${key}`, { packages: ["pro", "maps"] });
+  await admin("PATCH", `/licenses/${key}`, { add_packages: ["maps"] });
   till.keystoreFault = "KEYSTORE_LOCKED";
   await till.ask("sync");
   expect(await opens(till, "maps")).toBe("the map");

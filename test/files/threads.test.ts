@@ -55,6 +55,14 @@ test("a pipe gets the chunks in order, and stops just before a damaged one", asy
   expect(run.bytes.equals(LARGE.subarray(0, 90 * MIB))).toBe(true);
 });
 
+test.runIf(process.platform === "linux")("a worker that meets a full device says which", async () => {
+  const decrypting = built.decryptFile(fileWith(await encrypt(LARGE, KEY)), "/dev/full", KEY);
+  await expect(decrypting).rejects.toMatchObject({
+    code: "DISK_FULL",
+    message: expect.stringMatching(/dev.full/),
+  });
+});
+
 test("damage that a worker finds leaves no output", async () => {
   const path = fileWith(flipped(await encrypt(LARGE, KEY), 60.5 * MIB));
   const damage = failure("FILE_DAMAGED", { damage: "altered", chunk: 60 });

@@ -1,6 +1,11 @@
 import { readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
-import { openEncrypted } from "../../src/lxenc/reader.ts";
+import { sealChunk } from "../../src/lxenc/chunk.ts";
+import { encodeHeader, frameHeader, parseHeader } from "../../src/lxenc/header.ts";
+import { chunkAt } from "../../src/lxenc/layout.ts";
+import { paced } from "../../src/lxenc/pace.ts";
+import { openEncrypted, unlock } from "../../src/lxenc/reader.ts";
+import { memorySource } from "../../src/lxenc/source.ts";
 import { collect, decrypt } from "../../src/lxenc/stream.ts";
 import { sha256 } from "../../src/platform/hash.ts";
 import { hasVectors, vectorJson, vectorPath } from "../support/requirements.ts";
@@ -40,3 +45,25 @@ describe.runIf(present).each(Object.entries(readers))("files from other writers,
     }
   });
 });
+
+const whole = present ? vectorJson("files", "manifest.json").filter((vector) => vector.expect === "ok") : [];
+
+test.runIf(present).each(whole)(
+  "given the same random values, $file is written byte for byte",
+  async (vector) => {
+    const [stored, keys] = [
+      readFileSync(vectorPath("files", vector.file)),
+      [Buffer.from(vector.key, "base64url")],
+    ];
+    const { file, layout } = await unlock(memorySource(stored), keys);
+    const plaintext = await collect(decrypt(stored, keys));
+    const written = [frameHeader(encodeHeader(parseHeader(Buffer.from(file.header))))];
+    for (let index = 0; index < layout.count; index++) {
+      const chunk = chunkAt(layout, index);
+      written.push(
+        ...(await paced(sealChunk(file, chunk, plaintext.subarray(chunk.offset).subarray(0, chunk.length)))),
+      );
+    }
+    expect(Buffer.concat(written).equals(stored)).toBe(true);
+  },
+);

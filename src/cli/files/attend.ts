@@ -3,7 +3,7 @@ import { accessSync, constants, existsSync, fstatSync, readFileSync, statSync } 
 import type { Control } from "../../files/control.ts";
 import type { Input } from "../../files/convert.ts";
 import type { Output } from "../../files/single.ts";
-import { LeaseholdError } from "../../platform/errors.ts";
+import { hasCode, LeaseholdError } from "../../platform/errors.ts";
 import { print } from "../output.ts";
 import type { OutputFlags } from "./flags.ts";
 import { Progress } from "./progress.ts";
@@ -78,7 +78,7 @@ async function writeThrough(output: Output, write: Write): Promise<number | unde
     );
   } catch (error) {
     // A reader such as `head` that has seen enough is no failure.
-    if (!(error instanceof LeaseholdError && error.message.includes("EPIPE"))) throw error;
+    if (!(error instanceof LeaseholdError && hasCode(error.cause, "EPIPE"))) throw error;
     return undefined;
   } finally {
     progress.clear();

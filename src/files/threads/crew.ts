@@ -5,9 +5,10 @@ import { availableParallelism } from "node:os";
 import { setImmediate, setTimeout as sleep } from "node:timers/promises";
 import { Worker } from "node:worker_threads";
 import { paced } from "../../lxenc/pace.ts";
-import { type ErrorBody, LeaseholdError } from "../../platform/errors.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
 import { type Control, stopIfAborted } from "../control.ts";
 import type { Sink } from "../sink.ts";
+import { type Failure, fromFailure } from "./failure.ts";
 import { bytesTaken, createCounters, type Job, stop, type Task, work } from "./job.ts";
 
 /** A thread takes about as long to start as this much takes to encrypt. */
@@ -41,11 +42,11 @@ async function startWorker(job: Job, place: number): Promise<void> {
   // Starting a thread holds the event loop for a moment, so each gets a turn of its own.
   for (let turn = 0; turn < place; turn++) await setImmediate();
   const worker = new Worker(workerFile() as URL, { workerData: job, execArgv: [], env: {} });
-  const failure = await new Promise<ErrorBody | undefined>((resolve, reject) => {
+  const failure = await new Promise<Failure | undefined>((resolve, reject) => {
     worker.once("message", resolve).once("error", reject);
     worker.once("exit", () => reject(new LeaseholdError("INTERNAL", "A thread ended before its work did.")));
   });
-  if (failure) throw LeaseholdError.fromJSON(failure);
+  if (failure) throw fromFailure(failure);
 }
 
 /** Sends to the disk what is written so far, so that the final sync has little left to wait for. */

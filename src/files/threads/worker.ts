@@ -1,6 +1,6 @@
 /** A worker thread's program. It answers with nothing, or with the error that stopped it. */
 import { parentPort, workerData } from "node:worker_threads";
-import { toLeaseholdError } from "../../platform/errors.ts";
+import { toFailure } from "./failure.ts";
 import { finish, stop, work } from "./job.ts";
 
 try {
@@ -8,5 +8,5 @@ try {
   parentPort?.postMessage(undefined);
 } catch (error) {
   stop(workerData);
-  parentPort?.postMessage(toLeaseholdError(error).toJSON());
+  parentPort?.postMessage(toFailure(error));
 }
