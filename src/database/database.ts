@@ -44,8 +44,15 @@ export class Database extends Handle {
   }
 
   /** Rekeys now. It rejects with `REKEY_PRECONDITION_FAILED` if it has to be deferred. */
-  async rekey(options: RekeyOptions = {}): Promise<DatabaseStatus> {
+  rekey(options?: RekeyOptions): Promise<DatabaseStatus>;
+  /** @deprecated Always refused. It is declared so that the handle passes for the driver's own. */
+  rekey(key: Buffer): never;
+  rekey(options: RekeyOptions | Buffer = {}): Promise<DatabaseStatus> {
     if (typeof options !== "object" || options instanceof Uint8Array) throw keyIsManaged();
+    return this.#rekey(options);
+  }
+
+  async #rekey(options: RekeyOptions): Promise<DatabaseStatus> {
     const { rekeyer } = this.#life;
     if (!rekeyer) throw new LeaseholdError("REKEY_FAILED", "The database is in memory only, and has no key.");
     await rekeyer.rekey(options.inPlace ? "in place" : "export");

@@ -26,6 +26,8 @@ export async function recover(vault: Vault, { salt, pages }: Sample): Promise<Un
     const unlocked = unlockWith(vault, { key, fileKey });
     try {
       await removeTemporary(vault);
+      // A rekey in place that was cut short leaves the file with a rollback journal.
+      unlocked.connection.pragma("journal_mode = WAL");
       if (key === pending) await finishRekey(vault, unlocked.connection, { key, fileKey });
       else if (pending) await vault.keystore.delete(PENDING);
       return unlocked;

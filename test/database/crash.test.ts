@@ -50,6 +50,7 @@ describe("SIGKILL", () => {
 
       const database = await d.open();
       expect(count(database)).toBe(acknowledged(writer).at(-1));
+      expect(database.pragma("journal_mode", { simple: true })).toBe("wal");
       await database.close().closed;
       expect([d.files(), await d.keystore.list()]).toEqual([SETTLED_FILES, ["current"]]);
       expect(old.equals(await d.key())).toBe(!finished);

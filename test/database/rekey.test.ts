@@ -312,10 +312,10 @@ describe("a rekey", () => {
       () => database.exec("SELECT 1; /* */ pragma main.REKEY='x'"),
       () => database.prepare("PRAGMA \"rekey\" = 'x'"),
       () => database.key(),
+      () => database.rekey(Buffer.alloc(32)),
     ]) {
       expect(attempt).toThrow(/manages this database's key/);
     }
-    await expect(database.rekey(Buffer.alloc(32) as object)).rejects.toMatchObject({ code: "USAGE" });
     expect(database.prepare("SELECT '; PRAGMA rekey'").pluck().get()).toBe("; PRAGMA rekey");
   });
 });
