@@ -89,7 +89,7 @@ export class Dealings {
     const { license_key, reason } = machine.status();
     if (license_key === license.key && reason !== "released") return;
     this.#timeline.note(name, "activation by hand", license.key);
-    await machine.ask("activate", { key: license.key }).catch(() => undefined);
+    await machine.ask("activate", { license: this.#vendor.files.get(license.key) }).catch(() => undefined);
   }
 
   async #tryToShareSeat(): Promise<void> {

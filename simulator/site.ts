@@ -19,6 +19,7 @@ export class Site {
   license: Intent;
   power: "on" | "asleep" | "off" = "off";
   readonly #timeline: Timeline;
+  readonly #files: VendorSide["files"];
   #disk: Parameters<Oracle["setDisk"]>[0] = "working";
   #isOpen = false;
   #pausedFor = 0;
@@ -34,6 +35,7 @@ export class Site {
     this.name = name;
     this.license = license;
     this.#timeline = timeline;
+    this.#files = vendor.files;
     this.oracle = new Oracle(checkpointInterval);
     this.network = new Network(name, timeline, vendor, this.oracle);
     this.network.onAnswer = () => {
@@ -92,7 +94,7 @@ export class Site {
   }
 
   async startAgent(): Promise<void> {
-    await this.machine.start({ key: this.license.key });
+    await this.machine.start({ license: this.#files.get(this.license.key) });
     this.#noticeOpening();
   }
 

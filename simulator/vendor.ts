@@ -5,6 +5,7 @@ import { DAY, HOUR, MINUTE } from "../src/platform/duration.ts";
 import { resolveSettings } from "../src/platform/settings/index.ts";
 import { loadVendor, type Vendor } from "../src/protocol/vendor.ts";
 import { retireSigningKeys, rotateSigningKey } from "../src/server/keys/root.ts";
+import type { IssuedLicense as Issued } from "../src/server/licenses/views.ts";
 import { type NodeOptions, openNode, type ServerNode } from "../src/server/node.ts";
 import { backUp } from "../src/server/operations/backup.ts";
 import { initialize } from "../src/server/operations/initialize.ts";
@@ -20,6 +21,8 @@ export type Intent = Pick<Entry, "key" | "status" | "expiresAt" | "grace" | "int
 export class VendorSide {
   readonly clock: FakeClock;
   books: Books = new Map();
+  /** Each licence's file, by its key. */
+  readonly files = new Map<string, string>();
   isDown = false;
   node!: ServerNode;
   /** The first vendor file. Machines never get another. */
@@ -74,7 +77,11 @@ export class VendorSide {
     };
     const rest = { license_key: key, customer: "Customer", packages: ["pro"], on_copy: "refuse" };
     if (known) await this.node.admin("PATCH", `/licenses/${key}`, terms);
-    else await this.node.admin("POST", "/licenses", { ...terms, ...fixed, ...rest });
+    else
+      this.files.set(
+        key,
+        (await this.node.admin<Issued>("POST", "/licenses", { ...terms, ...fixed, ...rest })).file,
+      );
     const verb = { active: "resume", suspended: "suspend", revoked: "revoke" }[status];
     const { updated_at } = await this.node.admin<{ updated_at: string }>("POST", `/licenses/${key}/${verb}`);
     const fresh = { spent: 0, releasedAt: undefined, seatIsTaken: false };
