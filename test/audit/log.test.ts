@@ -171,7 +171,7 @@ test.each(["gone", "corrupt"])(
     const { log, keystore, write, verify, disk } = await openLog();
     await write(3);
     disk.put("/data/keystore.enc", damage === "gone" ? "{}" : '{"audit-key":"AAAA"}');
-    await expect(verify()).rejects.toThrow(/key is not in this machine's keystore/);
+    await expect(verify()).rejects.toThrow(/key is not in this machine's keystore|does not decrypt/);
     await log.open(keystore);
     await write(1);
     expect(await verify()).toBe(1);

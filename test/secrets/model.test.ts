@@ -156,7 +156,8 @@ test.each(SEEDS)(
     const till = await startTill({ settings: { secrets } });
     const model = new Model(till, random, secrets.max_grace);
     for (let step = 0; step < STEPS; step++) {
-      await model.act(seed % 2 === 0);
+      // An administrator excuses most refusals, so there is none at first, and in some histories never.
+      await model.act(seed % 2 === 0 && step > STEPS / 3);
       await model.check();
     }
     expect(model.promisesChecked).toBeGreaterThan(0);

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { verifyAudit } from "../../src/agent/audit/reader.ts";
-import { KeyringEntry } from "../../src/agent/secrets/entry.ts";
+import { readEntry } from "../../src/agent/secrets/entry.ts";
 import { DAY, HOUR, MINUTE } from "../../src/platform/duration.ts";
 import { DATA_DIR } from "../support/machine.ts";
 import { startTill, type Till } from "./till.ts";
@@ -57,7 +57,9 @@ test.each(["corrupt", "gone"])(
     expect(await till.audit("secret_corrupted")).toContainEqual(
       expect.objectContaining({ secret_version: 3, previous_state: "ACTIF", new_state: "ABSENT" }),
     );
-    expect(String(await keystore.get("secrets")) === "{rubbish").toBe(damage === "corrupt");
+    expect(machine.disk.paths().some((path) => path.includes("keystore.enc.aside-"))).toBe(
+      damage === "corrupt",
+    );
     await machine.stop();
     await machine.start();
     expect([reasonFor(token), alerts()]).toEqual(["valid", []]);
@@ -81,7 +83,7 @@ test("a keystore that returns nothing once is not taken for empty", async () => 
   const flaky = Object.assign(Object.create(keystore), {
     get: async (name: string) => (calls++ === 0 ? undefined : keystore.get(name)),
   });
-  expect(await new KeyringEntry(flaky).read()).toMatchObject([{ version: 1, state: "active" }]);
+  expect(await readEntry(flaky)).toMatchObject([{ version: 1, state: "active" }]);
 });
 
 test("a keystore that is locked at start refuses tokens until it opens, and loses nothing", async () => {

@@ -1,5 +1,6 @@
 /** Holds the keyring in memory, and keeps the keystore and the backups in step with it. One change at a time. */
 import { createSecretKey, type KeyObject } from "node:crypto";
+import type { Keystore } from "../../keystore/keystore.ts";
 import { DAY, MINUTE } from "../../platform/duration.ts";
 import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import type { Alert } from "../../protocol/drm.ts";
@@ -7,8 +8,8 @@ import type { AgentContext } from "../context.ts";
 import type { Licensing } from "../licensing.ts";
 import type { RiderKeys } from "../rider.ts";
 import { Backups } from "./backups.ts";
-import { KeyringEntry } from "./entry.ts";
-import { withoutKeys } from "./format.ts";
+import { ENTRY, readEntry } from "./entry.ts";
+import { formatKeyring, withoutKeys } from "./format.ts";
 import type { Journal } from "./journal.ts";
 import { isLive, type Keyring, type KeyringEvent, type Step, secretIn, step } from "./keyring.ts";
 
@@ -19,7 +20,7 @@ export class Vault {
   readonly #context: AgentContext;
   readonly #licensing: Licensing;
   readonly #journal: Journal;
-  #stores: { entry: KeyringEntry; backups: Backups } | undefined;
+  #stores: { keystore: Keystore; backups: Backups } | undefined;
   #keyring: Keyring = [];
   #keys = new Map<number, KeyObject>();
   /** Uses reach the keystore with the next write that is needed anyway. */
@@ -66,12 +67,12 @@ export class Vault {
   /** The keystore, else a backup, else nothing: whatever is lacking, the next heartbeat asks for. */
   async open({ keystore, encryptionKey }: RiderKeys): Promise<void> {
     const { disk, dataDir, clock } = this.#context;
-    const entry = new KeyringEntry(keystore);
     const backups = new Backups(disk, dataDir, encryptionKey);
-    const found = await entry.read();
+    const found = await readEntry(keystore);
+    if (found === "corrupt") await keystore.setAside(ENTRY);
     const backup = await backups.restore().catch(() => undefined);
     const wasOpen = this.isOpen;
-    this.#stores = { entry, backups };
+    this.#stores = { keystore, backups };
     if (wasOpen) {
       // What is in memory is the newest there is, and is whole even if the keystore has started afresh.
       if (this.#keyring.length > 0) await this.#save(this.#keyring);
@@ -119,7 +120,7 @@ export class Vault {
     [this.#isUnsaved, this.#failure, this.#upkeepAt] = [false, undefined, Number.POSITIVE_INFINITY];
     // A backup without its entry would read as corruption.
     await this.#stores?.backups.delete();
-    await this.#stores?.entry.delete();
+    await this.#stores?.keystore.delete(ENTRY);
   }
 
   async close(): Promise<void> {
@@ -163,7 +164,7 @@ export class Vault {
     const stored = this.#withUses(keyring);
     this.#hasNewUses = false;
     try {
-      await this.#stores?.entry.write(stored);
+      await this.#stores?.keystore.set(ENTRY, formatKeyring(stored));
     } catch (error) {
       this.#isUnsaved = true;
       return this.#failed(toLeaseholdError(error, "store the secrets"));

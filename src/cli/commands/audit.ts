@@ -3,7 +3,7 @@ import { askAgent } from "../../agent/admin/client.ts";
 import { listAudit, verifyAudit } from "../../agent/audit/reader.ts";
 import type { AuditRecord } from "../../agent/audit/record.ts";
 import { openNamespace } from "../../keystore/open.ts";
-import { systemContext } from "../../keystore/system.ts";
+import { agentsContext } from "../../keystore/system.ts";
 import { systemDisk } from "../../platform/disk.ts";
 import { parseDuration } from "../../platform/duration.ts";
 import { integer, type Kind } from "../../platform/settings/kinds.ts";
@@ -64,7 +64,7 @@ async function verify(options: DeviceOptions): Promise<void> {
   const records = await verifyAudit(
     systemDisk,
     device.dataDir,
-    await openNamespace(systemContext(device), "agent"),
+    await openNamespace(agentsContext(device), "agent"),
   );
   print(options, { ok: true, records }, `The audit log is whole: ${records} records verified.`);
 }
