@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """A Leasehold client in one file: version 2 of docs/protocols/check.md.
 
-It needs Python 3.8, and the openssl command, because Python's own library cannot verify ECDSA.
+It needs Python 3, and the openssl command, because Python's own library cannot verify ECDSA.
 
     from leasehold import Client
     features = Client("vendor.json", "/run/acme/agent.sock").protect("acme-pro")["features"]

@@ -26,7 +26,7 @@ export interface AgentOptions {
   timeoutSeconds?: number | undefined;
 }
 
-export interface Endpoint {
+interface Endpoint {
   socket: string;
   hostId: string;
 }

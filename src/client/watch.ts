@@ -61,7 +61,7 @@ class Follower implements Watcher {
   readonly #checker: Checker;
   readonly #waits: { interval: number; reconnect: number; connecting: number };
   readonly #onFirst: (watcher: Watcher) => void;
-  readonly #onChange: ((answer: Answer) => void) | undefined;
+  #onChange: ((answer: Answer) => void) | undefined;
   #answer: Answer | undefined;
   /** Counts connections, so that the last words of one that is over are not heard. */
   #attempt = 0;
@@ -101,6 +101,7 @@ class Follower implements Watcher {
   }
 
   close(): void {
+    this.#onChange = undefined;
     this.#hangUp();
     this.#cancelPatience?.();
   }
@@ -157,7 +158,7 @@ class Follower implements Watcher {
     this.#cancelPatience?.();
     this.#cancelPatience = undefined;
     if (!before) this.#onFirst(this);
-    // Apart from the reading of the socket, so that a listener that throws cannot leave it half done.
-    else if (isNews(before, answer)) queueMicrotask(() => this.#onChange?.(answer));
+    // In a task of its own: after `watch` has resolved, and where a listener that throws spoils no reading.
+    else if (isNews(before, answer)) setImmediate(() => this.#onChange?.(answer));
   }
 }

@@ -105,6 +105,16 @@ test.each<[string, string, (request: object) => string]>([
   expect((await check(await standIn(reply))).reason).toBe(reason);
 });
 
+test("a change that arrives with the first answer is told only once the watcher is in hand", async () => {
+  const options = await standIn(
+    (request) => yes(request) + yes(request, { seq: 1, licensed: false, reason: "revoked" }),
+  );
+  const heard: string[] = [];
+  const watcher = await watch(options, () => heard.push(watcher.answer.reason));
+  await expect.poll(() => heard).toEqual(["revoked"]);
+  watcher.close();
+});
+
 test("an agent that says nothing is a no", async () => {
   const answer = await check({ ...(await standIn(() => "")), timeoutSeconds: 0.05 });
   expect(answer).toMatchObject({

@@ -2,6 +2,7 @@ import { spawnSync } from "node:child_process";
 import { chmodSync, cpSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { describe, expect, test } from "vitest";
+import { supervised } from "../support/background.ts";
 import { Child, COMMAND } from "../support/child.ts";
 import { available, hasPrograms } from "../support/requirements.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
@@ -47,6 +48,22 @@ describe.runIf(canIsolate)("through a shared socket", () => {
       licensed: false,
       message: expect.stringContaining("permission was denied"),
     });
+  });
+
+  test("run, as a container's first process, does not wait for zombies that nothing will reap", async () => {
+    const { dataDir } = await startChecks();
+    const run = [process.execPath, COMMAND, "run", "app", "--data-dir", dataDir, "--stop-timeout", "1h"];
+    const first = new Child("unshare", [
+      "-p",
+      "--kill-child",
+      "--mount-proc",
+      ...run,
+      "--",
+      "sh",
+      "-c",
+      "sleep 600 & exit 7",
+    ]);
+    expect((await supervised(first).finished).status).toBe(7);
   });
 
   test("a container finds the agent by its vendor file, and is licensed only with the host's id", async () => {

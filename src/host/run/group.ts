@@ -1,12 +1,14 @@
 import { type ChildProcess, spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
+import { existsSync, readdirSync } from "node:fs";
 import { constants } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import { SECOND } from "../../platform/duration.ts";
 import { hasCode, toLeaseholdError } from "../../platform/errors.ts";
+import { probeFile } from "../../platform/host-id.ts";
 
 const WINDOWS = process.platform === "win32";
-const POLL = 20;
+const POLL = 50;
 
 // Nothing can run in a process that gets SIGKILL, but the system closes its pipes. This script waits on one:
 // a second line dismisses it, and the end of input means that the group has been left without its keeper.
@@ -60,14 +62,24 @@ export class ProcessGroup {
   async end(): Promise<void> {
     if (WINDOWS && this.signalAll(0)) spawnSync("taskkill", ["/T", "/F", "/PID", String(this.#leader.pid)]);
     const deadline = performance.now() + this.#stopTimeout;
-    let alive = this.signalAll("SIGTERM");
-    while (alive && performance.now() < deadline) {
-      await sleep(POLL);
-      alive = this.signalAll(0);
-    }
-    if (alive) this.signalAll("SIGKILL");
+    this.signalAll("SIGTERM");
+    while (this.#isAtWork() && performance.now() < deadline) await sleep(POLL);
+    this.signalAll("SIGKILL");
     this.#guard?.stdin?.end(this.#leader.pid === undefined ? "" : "\n");
   }
+
+  #isAtWork(): boolean {
+    return this.signalAll(0) && !holdsOnlyZombies(this.#leader.pid);
+  }
+}
+
+/** In a container there may be no init to reap them, and a signal still finds them. */
+function holdsOnlyZombies(group: number | undefined): boolean {
+  if (process.platform !== "linux" || !existsSync("/proc/self")) return false;
+  const members = readdirSync("/proc")
+    .map((pid) => /^.*\) (\S) \d+ (\d+) /s.exec(probeFile(`/proc/${pid}/stat`)))
+    .filter((status) => Number(status?.[2]) === group);
+  return members.length > 0 && members.every((status) => status?.[1] === "Z");
 }
 
 function startGuard(stopTimeout: number): ChildProcess {
