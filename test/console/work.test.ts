@@ -144,7 +144,7 @@ describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", ()
     expect(await download("Export CSV")).toMatch(/^\uFEFFcustomer,.*\nCafé,app,2,2090-02-01,LH-/s);
   });
 
-  test("a webhook is added, tested and removed", async () => {
+  test("a webhook is added, tested, changed and removed", async () => {
     const { page, visit, act, click, sees, runJobs } = await desk();
     const receiver = await startReceiver();
     await visit("/webhooks");
@@ -157,8 +157,24 @@ describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", ()
     await runJobs();
     await page.getByRole("cell", { name: "Delivered" }).waitFor();
     expect(receiver.messages).toMatchObject([{ type: "webhook.test" }]);
+    await act("Edit", { Events: "machine.*" });
+    await sees("machine.*");
+    await act("Rotate secret");
+    await sees(/^whsec_/);
+    await click("Done");
     await act("Remove");
     await sees("No webhooks yet.");
+  });
+
+  test("a clock that the server doubts is announced, and an owner can confirm it", async () => {
+    const { page, origin, token, clock, act, sees, admin } = await desk();
+    await clock.set(clock.now() + 3 * DAY);
+    await page.reload();
+    await signIn(page, origin, token);
+    await sees("The server doubts its clock");
+    await act("Confirm clock");
+    await sees("Clock confirmed.");
+    expect((await admin("GET", "/status")).clock_doubt).toBeNull();
   });
 
   test("a token is made and revoked, and then cannot sign in", async () => {

@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { MODES } from "./mode.ts";
 
-export const machineFigures = z.object({
+const machineFigures = z.object({
   total: z.number().describe("Those that hold a seat."),
   by_mode: z.record(z.enum(MODES), z.number()),
   copied: z.number(),

@@ -3,7 +3,7 @@
 // Apostrophes that the text already has are matched too, so that taking one off always gives it back.
 const FORMULA = /^'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])/;
 
-export function disarm(text: string): string {
+function disarm(text: string): string {
   return FORMULA.test(text) ? `'${text}` : text;
 }
 

@@ -3,7 +3,7 @@ import { CsvError, parse } from "csv-parse/sync";
 import { invalidSpreadsheet } from "./encoding.ts";
 import { undoDisarm } from "./formula.ts";
 
-export const MOST_ROWS = 100_000;
+const MOST_ROWS = 100_000;
 const MOST_TITLE_ROWS = 50;
 const LONGEST_LINE = 64 * 1024;
 const SEPARATORS = [",", ";", "\t", "|"];
