@@ -6,6 +6,7 @@ import { openNamespace } from "../../keystore/open.ts";
 import { agentsContext } from "../../keystore/system.ts";
 import { systemDisk } from "../../platform/disk.ts";
 import { parseDuration } from "../../platform/duration.ts";
+import { stderrLog } from "../../platform/log.ts";
 import { integer, type Kind } from "../../platform/settings/kinds.ts";
 import { isDate } from "../../protocol/dates.ts";
 import { type Device, type DeviceOptions, locateDevice, VENDOR_FLAG } from "../device.ts";
@@ -64,7 +65,7 @@ async function verify(options: DeviceOptions): Promise<void> {
   const records = await verifyAudit(
     systemDisk,
     device.dataDir,
-    await openNamespace(agentsContext(device), "agent"),
+    await openNamespace(agentsContext(device, stderrLog("warn")), "agent"),
   );
   print(options, { ok: true, records }, `The audit log is whole: ${records} records verified.`);
 }
