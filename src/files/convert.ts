@@ -41,8 +41,9 @@ class Meter {
 
   async *over(bytes: Bytes): AsyncGenerator<Uint8Array, void> {
     for await (const piece of bytes instanceof Uint8Array ? [bytes] : bytes) {
+      const { length } = piece;
       yield piece;
-      this.done += piece.length;
+      this.done += length;
       this.#control.onProgress?.(this.done, this.#total);
     }
   }

@@ -4,6 +4,7 @@ import type { FileHandle } from "node:fs/promises";
 import { setImmediate, setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
 import { hasCode } from "../platform/errors.ts";
+import { release } from "./threads/memory.ts";
 
 /** A new file of ours, which may be filled in any order, or a descriptor that takes bytes in order. */
 export type Sink = FileHandle | number;
@@ -47,7 +48,10 @@ async function writeAll(sink: Sink, pieces: Uint8Array[]): Promise<void> {
   }
 }
 
-/** Writes while the next pieces are being made. What gathers during one write goes out in the next. */
+/**
+ * Writes while the next pieces are being made: what gathers during one write goes out in the next.
+ * It frees each piece afterwards, so nothing else may hold one.
+ */
 export async function drain(pieces: AsyncIterable<Uint8Array>, sink: Sink | undefined): Promise<void> {
   let gathered: Uint8Array[] = [];
   let bytes = 0;
@@ -62,13 +66,17 @@ export async function drain(pieces: AsyncIterable<Uint8Array>, sink: Sink | unde
       const batch = gathered;
       [gathered, bytes] = [[], 0];
       await writeAll(to, batch);
+      release(batch);
     }
     state = "idle";
   }
 
   try {
     for await (const piece of pieces) {
-      if (sink === undefined) continue;
+      if (sink === undefined) {
+        release([piece]);
+        continue;
+      }
       gathered.push(piece);
       bytes += piece.length;
       if (state === "idle") {
