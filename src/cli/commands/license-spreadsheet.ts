@@ -4,6 +4,7 @@ import type { Command } from "commander";
 import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { oneOf } from "../../platform/settings/kinds.ts";
 import { printable } from "../../platform/text.ts";
+import type { AdminClient } from "../../server/admin/client.ts";
 import { MOST_BYTES } from "../../server/spreadsheet/columns.ts";
 import { DATE_ORDERS } from "../../server/spreadsheet/date-cell.ts";
 import type { ImportResult } from "../../server/spreadsheet/import.ts";
@@ -12,7 +13,10 @@ import { wholeExport } from "../../server/spreadsheet/whole-export.ts";
 import { fileWriter } from "../licensing/output-file.ts";
 import { parsedAs } from "../options.ts";
 import { print, table } from "../output.ts";
-import { callAdmin, type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
+import { type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
+
+/** An import that the command gave up on would still be stored, and running it again would issue it twice. */
+const PATIENT = { network: { timeout: "10m" } };
 
 interface ImportOptions extends VendorOptions {
   dryRun?: boolean;
@@ -37,9 +41,8 @@ export function defineSpreadsheet(command: Command): void {
 async function importFile(path: string, options: ImportOptions): Promise<void> {
   const { dryRun: dry_run, dateOrder: date_order, encoding } = options;
   const input = { csv_base64: (await readBytes(path)).toString("base64"), dry_run, date_order, encoding };
-  const result = await callAdmin<ImportResult>(options, "POST", "/license-import", input).catch(
-    listRowErrors,
-  );
+  const send = (admin: AdminClient): Promise<ImportResult> => admin("POST", "/license-import", input);
+  const result = await withAdmin(options, send, PATIENT).catch(listRowErrors);
   for (const warning of result.warnings) process.stderr.write(`warning: ${printable(warning)}\n`);
   print(options, result, options.json ? "" : summarize(result));
 }
