@@ -1,7 +1,7 @@
 /** How a machine signs a request to the server. */
 import type { KeyObject } from "node:crypto";
 import { sha256 } from "../platform/hash.ts";
-import { isSignedBy, signText } from "./keys.ts";
+import { signText } from "./keys.ts";
 
 /** How far a request's time may be from the server's. */
 export const MAX_SKEW_SECONDS = 300;
@@ -25,16 +25,12 @@ export const REQUEST_HEADERS = {
   signature: "x-sentinel-signature",
 } as const;
 
-function signedText({ path, timestamp, nonce, body }: Unsigned): string {
+export function signedText({ path, timestamp, nonce, body }: Unsigned): string {
   return `POST\n${path}\n${timestamp}\n${nonce}\n${sha256(body)}`;
 }
 
 export function signRequest(request: Unsigned, machineKey: KeyObject): SignedRequest {
   return { ...request, signature: signText(signedText(request), machineKey) };
-}
-
-export function isRequestSignedBy(request: SignedRequest, publicKey: KeyObject): boolean {
-  return isSignedBy(signedText(request), request.signature, publicKey);
 }
 
 /** Ties a reply to everything that the machine signed, so that nobody between can swap the route or the body. */

@@ -1,5 +1,7 @@
+import { open } from "node:fs/promises";
+import { join } from "node:path";
 import { sql } from "kysely";
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { resolveSettings } from "../../src/platform/settings/index.ts";
 import type { Context } from "../../src/server/context.ts";
 import { migrate } from "../../src/server/store/migrate.ts";
@@ -12,6 +14,29 @@ import { temporaryDirectory } from "../support/temporary.ts";
 const insert = ({ db }: Context, name: string, due_at = 0) =>
   db.insertInto("jobs").values({ name, due_at }).execute();
 const rows = ({ db }: Context) => db.selectFrom("jobs").selectAll().orderBy("name").execute();
+
+test("SQLite acknowledges a write only after a sync of its log that began later", async () => {
+  const { context, dataDir } = await testServer();
+  const log = await open(join(dataDir, "server.db-wal"));
+  const finishes: (() => void)[] = [];
+  const sync = vi.spyOn(Object.getPrototypeOf(log), "datasync");
+  sync.mockImplementation(() => new Promise<void>((resolve) => finishes.push(resolve)));
+  onTestFinished(() => sync.mockRestore());
+  const acknowledged: string[] = [];
+  const write = (name: string) => insert(context, name).then(() => acknowledged.push(name));
+
+  void write("a");
+  await expect.poll(() => finishes.length).toBe(1);
+  const later = Promise.all([write("b"), write("c")]);
+  await expect.poll(async () => (await rows(context)).length).toBe(3);
+  expect(acknowledged).toEqual([]);
+  finishes[0]();
+  await expect.poll(() => finishes.length).toBe(2);
+  expect(acknowledged).toEqual(["a"]);
+  finishes[1]();
+  await later;
+  await log.close();
+});
 
 describe.each(ENGINES)("the store on %s", (engine) => {
   test("a failed transaction undoes its own writes, and not those of its neighbours", async () => {

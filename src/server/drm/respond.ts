@@ -22,7 +22,7 @@ export async function respond(context: Context, arrival: Arrival): Promise<Respo
   const claim = claimOf(arrival);
   const standing = await readStanding(context, claim);
   const { keys } = context.installation;
-  const visit = authenticate(claim, standing.machine, keys.trust, context.clock.now());
+  const visit = await authenticate(claim, standing.machine, keys.trust, context.clock.now());
   try {
     const outcome = await decide(context, visit, standing);
     const riders = await collectRiders(context, visit, outcome);

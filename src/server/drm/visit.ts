@@ -1,4 +1,6 @@
 /** A request whose signature has held. */
+
+import { type KeyObject, verify } from "node:crypto";
 import { SECOND } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
@@ -7,7 +9,7 @@ import { type Trust, unverifiedPayload } from "../../protocol/envelope.ts";
 import { keyHash, parsePublicKey } from "../../protocol/keys.ts";
 import { type Lease, openLease } from "../../protocol/lease.ts";
 import { licenseId } from "../../protocol/license-key.ts";
-import { isRequestSignedBy, type SignedRequest } from "../../protocol/signed-request.ts";
+import { type SignedRequest, signedText } from "../../protocol/signed-request.ts";
 import type { Machine } from "../machines/machine.ts";
 import { packKey, unpackKey } from "../machines/public-key.ts";
 import { malformed, readRequest } from "./request.ts";
@@ -43,8 +45,13 @@ export function claimOf(arrival: Arrival): Claim {
   return { ...arrival, request, licenseKey, licenseId: licenseId(licenseKey) };
 }
 
-export function authenticate(claim: Claim, machine: Machine | undefined, trust: Trust, now: number): Visit {
-  const key = signingKey(claim, machine);
+export async function authenticate(
+  claim: Claim,
+  machine: Machine | undefined,
+  trust: Trust,
+  now: number,
+): Promise<Visit> {
+  const key = await signingKey(claim, machine);
   const { lease: envelope, machine_id } = claim.request;
   const payload = envelope && unverifiedPayload(envelope);
   const shown = payload?.license_id === claim.licenseId ? payload : undefined;
@@ -55,15 +62,26 @@ export function authenticate(claim: Claim, machine: Machine | undefined, trust: 
   return { ...claim, now, key, shown, verifiedLease };
 }
 
-function signingKey({ signed, request, action }: Claim, machine: Machine | undefined): Visit["key"] {
-  if (machine && isRequestSignedBy(signed, unpackKey(machine.public_key))) {
+/** On the thread pool: it is the largest cost of a heartbeat, and a node's other cores are free. */
+function isSignedWith(request: SignedRequest, key: KeyObject): Promise<boolean> {
+  const [text, signature] = [Buffer.from(signedText(request)), Buffer.from(request.signature, "base64url")];
+  return new Promise((resolve) =>
+    verify("sha256", text, key, signature, (error, valid) => resolve(!error && valid)),
+  );
+}
+
+async function signingKey(
+  { signed, request, action }: Claim,
+  machine: Machine | undefined,
+): Promise<Visit["key"]> {
+  if (machine && (await isSignedWith(signed, unpackKey(machine.public_key)))) {
     return { public_key: machine.public_key, key_hash: machine.key_hash };
   }
   const pem = request.machine_public_key_pem;
   if (pem !== undefined || action === "activate") {
     const key = parsePublicKey(pem);
     if (!key) throw malformed("The request's machine_public_key_pem is no P-256 public key.");
-    if (isRequestSignedBy(signed, key)) return { public_key: packKey(key), key_hash: keyHash(key) };
+    if (await isSignedWith(signed, key)) return { public_key: packKey(key), key_hash: keyHash(key) };
   } else if (!machine) {
     throw notActivated();
   }

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Database, Statement } from "better-sqlite3-multiple-ciphers";
 import { SECOND } from "../../platform/duration.ts";
 import { codeOf } from "../../platform/errors.ts";
+import { WriteAheadLog } from "./sqlite-log.ts";
 
 const MAX_STATEMENTS = 500;
 const WRITE_PATIENCE = 20 * SECOND;
@@ -12,6 +13,7 @@ const WRITE_PATIENCE = 20 * SECOND;
  */
 export class SqliteSession {
   readonly #database: Database;
+  readonly #log: WriteAheadLog;
   readonly #statements = new Map<string, Statement>();
   #waiting: (() => void)[] = [];
   #taken = false;
@@ -19,6 +21,7 @@ export class SqliteSession {
 
   constructor(database: Database) {
     this.#database = database;
+    this.#log = new WriteAheadLog(database.name);
   }
 
   take(): Promise<void> | undefined {
@@ -69,6 +72,7 @@ export class SqliteSession {
   async close(): Promise<void> {
     await this.committed?.catch(() => undefined);
     await this.take();
+    await this.#log.close();
     this.#database.close();
     this.release();
   }
@@ -104,6 +108,7 @@ export class SqliteSession {
       if (this.#group === group) this.#group = undefined;
       this.release();
     }
+    await this.#log.sync();
   }
 }
 

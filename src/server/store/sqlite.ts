@@ -21,7 +21,8 @@ export async function openSqlite(path: string): Promise<Store> {
   const database = await connectSqlite(path);
   try {
     database.pragma("journal_mode = WAL");
-    database.pragma("synchronous = FULL");
+    // No write is acknowledged before `WriteAheadLog` has synced it.
+    database.pragma("synchronous = NORMAL");
     database.pragma("foreign_keys = ON");
     database.pragma("cache_size = -65536");
     database.pragma("temp_store = MEMORY");
