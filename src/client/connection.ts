@@ -1,11 +1,13 @@
 import { randomUUID } from "node:crypto";
 import { connect, type Socket } from "node:net";
+import { StringDecoder } from "node:string_decoder";
 import { codeOf, LeaseholdError } from "../platform/errors.ts";
 import { type JsonObject, parseObject } from "../platform/json.ts";
 import { MAX_REQUEST_BYTES } from "../protocol/check/framing.ts";
 import { hasValidMac, type V2Keys, v2Keys, v2Line } from "../protocol/check/v2.ts";
 import type { Target } from "./target.ts";
 
+const READ_BYTES = 16 * 1024;
 const MAX_REPLY_LENGTH = 1024 * 1024;
 
 export interface Request extends JsonObject {
@@ -64,10 +66,15 @@ export class Connection {
     this.keys = v2Keys(vendor.file.ipc_secret, hostId);
     this.#path = socket;
     this.#timeout = timeout;
-    this.#socket = connect({ path: socket })
+    // Reading into one buffer spares each reply an allocation and a trip through the stream.
+    const buffer = Buffer.allocUnsafeSlow(READ_BYTES);
+    const decoder = new StringDecoder();
+    const callback = (length: number): boolean => {
+      this.#read(decoder.write(buffer.subarray(0, length)));
+      return true;
+    };
+    this.#socket = connect({ path: socket, onread: { buffer, callback } })
       .unref()
-      .setEncoding("utf8")
-      .on("data", (text: string) => this.#read(text))
       .on("error", (error) => this.#fail(this.#unreachable(codeOf(error))))
       .on("end", () => this.close());
   }

@@ -35,7 +35,8 @@ interface Watch {
 interface Proof {
   envelope: Envelope;
   id: string;
-  namesHardware: boolean;
+  /** What a reply adds for a client that does not have it. */
+  fields: string;
 }
 
 /** Answers version 2 requests, and tells watchers of changes. */
@@ -44,6 +45,7 @@ export class V2Responder {
   readonly #keys: V2Keys;
   readonly #watches = new Map<Peer, Watch[]>();
   #proof: Proof | undefined;
+  #features: { value: JsonObject; text: string } | undefined;
   #decidedAt = 0;
 
   constructor(options: CheckOptions) {
@@ -109,37 +111,28 @@ export class V2Responder {
 
   #verdictLine({ op, nonce }: Request, verdict: Verdict, have: unknown, seq: number | undefined): string {
     const proof = verdict.licensed ? this.#currentProof() : undefined;
-    const unseen = proof?.id === have ? undefined : proof;
-    return this.#line({
-      v: 2,
-      op,
-      nonce,
-      package: verdict.package,
-      seq,
-      ok: true,
-      licensed: verdict.licensed,
-      mode: verdict.mode,
-      reason: verdict.reason,
-      valid_until: verdict.valid_until,
-      expiry_date: verdict.expiry_date,
-      features: verdict.features,
-      ts: this.#decidedAt,
-      lease_id: proof?.id,
-      lease: unseen?.envelope,
-      // An unprivileged program cannot read these for itself.
-      hardware: unseen?.namesHardware ? this.#options.host.hardware() : undefined,
-    });
+    // Written out, because JSON.stringify took a tenth of a check. Only the features can need escaping.
+    const { package: name, licensed, mode, reason, valid_until, expiry_date, features } = verdict;
+    let text = `{"v":2,"op":"${op}","nonce":"${nonce}","package":"${name}"${seq === undefined ? "" : `,"seq":${seq}`}`;
+    text += `,"ok":true,"licensed":${licensed},"mode":"${mode}","reason":"${reason}","valid_until":${valid_until}`;
+    text += `,"expiry_date":"${expiry_date}","features":${this.#textOf(features)},"ts":${this.#decidedAt}`;
+    if (proof) text += `,"lease_id":"${proof.id}"${proof.id === have ? "" : proof.fields}`;
+    return v2Line(`${text}}`, this.#keys.reply);
+  }
+
+  #textOf(features: JsonObject): string {
+    if (this.#features?.value !== features) this.#features = { value: features, text: JSON.stringify(features) };
+    return this.#features.text;
   }
 
   #currentProof(): Proof | undefined {
     const envelope = this.#options.licensing.proof();
     if (envelope && envelope !== this.#proof?.envelope) {
       const { fingerprint, hardware_fingerprint } = unverifiedPayload(envelope) ?? {};
-      this.#proof = {
-        envelope,
-        id: proofId(envelope),
-        namesHardware: !!(fingerprint || hardware_fingerprint),
-      };
+      // An unprivileged program cannot read the hardware for itself.
+      const hardware = fingerprint || hardware_fingerprint ? this.#options.host.hardware() : undefined;
+      const fields = `,${JSON.stringify({ lease: envelope, hardware }).slice(1, -1)}`;
+      this.#proof = { envelope, id: proofId(envelope), fields };
     }
     return envelope && this.#proof;
   }
