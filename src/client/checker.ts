@@ -43,7 +43,7 @@ export class Checker {
       // Kept here, because a reply to another request may replace the grant before this one is answered.
       const known = op === "CHECK" ? this.#grant : undefined;
       connection.send({
-        request: newRequest(op, { package: name, have: known?.id }),
+        request: newRequest(op, name, known?.id),
         onReply: (reply) => hear(this.#judge(name, reply, known, connection.hostId)),
         onFailure: (error) => hear(answerToFailure(name, error)),
         background,

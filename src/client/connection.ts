@@ -36,8 +36,8 @@ export function elapsed(): number {
   return process.uptime() * 1000;
 }
 
-export function newRequest(op: string, fields?: JsonObject): Request {
-  return { v: 2, op, nonce: randomUUID(), ...fields };
+export function newRequest(op: string, name?: string, have?: string): Request {
+  return { v: 2, op, nonce: randomUUID(), package: name, have };
 }
 
 export function badReply(cause: string): LeaseholdError {

@@ -121,7 +121,8 @@ export class V2Responder {
   }
 
   #textOf(features: JsonObject): string {
-    if (this.#features?.value !== features) this.#features = { value: features, text: JSON.stringify(features) };
+    if (this.#features?.value !== features)
+      this.#features = { value: features, text: JSON.stringify(features) };
     return this.#features.text;
   }
 

@@ -18,6 +18,13 @@ for (const [characters, kind] of [
   for (const byte of Buffer.from(characters)) KINDS[byte] = kind;
 }
 
+/** The next byte that matters inside a string, or else the chunk's last. */
+function skipPlainText(chunk: Buffer, from: number): number {
+  let at = from;
+  while (at < chunk.length - 1 && (chunk[at] as number) > QUOTE && chunk[at] !== BACKSLASH) at++;
+  return at;
+}
+
 /**
  * Cuts a byte stream into requests. A request ends with its closing brace, not with a newline, because
  * version 1 clients may spread one over several lines or send no newline at all.
@@ -40,6 +47,7 @@ export class RequestFramer {
     const requests: string[] = [];
     let start = 0;
     for (let at = 0; at < chunk.length && !this.broken; at++) {
+      if (this.#inString && !this.#escaped) at = skipPlainText(chunk, at);
       const byte = chunk[at] as number;
       if (this.#inString) this.#stepInString(byte);
       else if (this.#depth === 0 && byte !== OPEN_BRACE) {
