@@ -1,8 +1,9 @@
 /** Random histories against the real agent and server. The model knows only what was promised and what was ended. */
 import { expect, test } from "vitest";
 import { verifyAudit } from "../../src/agent/audit/reader.ts";
+import { highestIn, secretIn } from "../../src/agent/secrets/keyring.ts";
 import { DAY, HOUR, MINUTE } from "../../src/platform/duration.ts";
-import { DATA_DIR } from "../support/machine.ts";
+import { DATA_DIR, UNREACHABLE } from "../support/machine.ts";
 import { seededRandom } from "../support/random.ts";
 import { startTill, type Till } from "./till.ts";
 
@@ -45,7 +46,7 @@ class Model {
       () => this.#mint(),
       () => this.#mint(),
       () => network(this.#pick(["up", "up", "down", "loses replies"] as const)),
-      () => this.#letOneRequestThrough(),
+      () => this.#loseAnAcknowledgement(),
       () => sync(),
       () => clock.sleep(this.#upTo(this.#pick([HOUR, 3 * DAY, 12 * DAY]))),
       () => this.#jumpClock(),
@@ -56,7 +57,7 @@ class Model {
   }
 
   async check(): Promise<void> {
-    const { list, reasonFor, trueTime } = this.#till;
+    const { machine, list, reasonFor, trueTime } = this.#till;
     const secrets = await list();
     const versions = (state: string) =>
       secrets.filter((s) => s.state === state).map(({ version }) => version);
@@ -66,6 +67,13 @@ class Model {
     for (const version of versions("invalidated")) this.#invalidated.add(version);
     expect(secrets.at(-1)?.version).toBeGreaterThanOrEqual(this.#highest);
     this.#highest = secrets.at(-1)?.version ?? 0;
+    // A token that has expired since the last step must have had its secret to the end.
+    for (const { secret_version, expires_at } of this.#tokens.filter(
+      (t) => !this.#excused.has(t.secret_version),
+    )) {
+      const endedAt = secretIn(machine.agent.secrets.keeper.vault.keyring, secret_version)?.invalidated_at;
+      if (endedAt) expect(endedAt).toBeGreaterThanOrEqual(Date.parse(expires_at));
+    }
     this.#tokens = this.#tokens.filter(({ expires_at }) => trueTime() < Date.parse(expires_at));
     for (const token of this.#tokens) {
       if (!this.#excused.has(token.secret_version)) {
@@ -98,12 +106,15 @@ class Model {
     await clock.advance(first - trueTime() - 1);
   }
 
-  #letOneRequestThrough(): void {
-    const { machine, server, network } = this.#till;
-    machine.transport = (request) => {
-      network("down");
-      return server.transport(request);
-    };
+  /** The network fails just as a new secret arrives, so the server goes on minting under the one before. */
+  async #loseAnAcknowledgement(): Promise<void> {
+    const { machine, server, clock, network } = this.#till;
+    const { vault } = machine.agent.secrets.keeper;
+    machine.transport = (request) =>
+      (highestIn(vault.keyring) > this.#highest ? UNREACHABLE : server.transport)(request);
+    await clock.advance(DAY + this.#upTo(DAY));
+    await this.#mint();
+    network("up");
   }
 
   /** A clock that is far ahead may refuse for now, so it is put right before the promises are checked. */

@@ -57,9 +57,7 @@ test.each(["corrupt", "gone"])(
     expect(await till.audit("secret_corrupted")).toContainEqual(
       expect.objectContaining({ secret_version: 3, previous_state: "ACTIF", new_state: "ABSENT" }),
     );
-    expect(machine.disk.paths().some((path) => path.includes("keystore.enc.aside-"))).toBe(
-      damage === "corrupt",
-    );
+    expect(machine.disk.paths().some((path) => path.includes(".aside-"))).toBe(damage === "corrupt");
     await machine.stop();
     await machine.start();
     expect([reasonFor(token), alerts()]).toEqual(["valid", []]);
