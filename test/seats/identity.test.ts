@@ -100,8 +100,31 @@ describe.each(ENGINES)("copies on %s", (engine) => {
       expect(await original.heartbeat()).toBe("ACTIVE");
       expect((await copy.call("heartbeat")).reply?.code).toBe("MACHINE_COPIED");
     }
-    expect((await copy.call("deactivate")).word).toBe("MACHINE_COPIED");
+    expect((await copy.call("deactivate")).word).toBe("RELEASED");
     expect(await seats()).toBe(1);
+  });
+
+  test.each([
+    ["it was flagged", "original copy original copy"],
+    ["the original has gone on without it", "original original"],
+    ["nothing has given it away yet", "original copy"],
+  ])("a copy that deactivates when %s leaves the original its seat", async (_when, turns) => {
+    const { activated, seats } = await fleet(engine);
+    const original = await activated();
+    const copy = original.clone();
+    for (const name of turns.split(" ")) await (name === "copy" ? copy : original).heartbeat();
+    expect((await copy.call("deactivate")).word).toBe("RELEASED");
+    expect([await original.heartbeat(), await original.heartbeat()]).toEqual(["ACTIVE", "ACTIVE"]);
+    expect(await seats()).toBe(1);
+  });
+
+  test("a machine that lost its last replies still gives its seat back", async () => {
+    const { activated, seats } = await fleet(engine);
+    const till = await activated();
+    for (const _ of [1, 2, 3]) await till.send(till.request("heartbeat"));
+    const image = till.clone();
+    expect((await till.call("deactivate")).word).toBe("RELEASED");
+    expect([await seats(), await image.heartbeat()]).toEqual([0, "MACHINE_RELEASED"]);
   });
 
   test("of three, the original is the one that is left, whichever comes back first", async () => {

@@ -5,6 +5,7 @@ import type { ReplyStatus } from "../../protocol/drm.ts";
 import { isSameHardware, isSentinelFingerprint } from "../../protocol/fingerprint.ts";
 import { type License, statusOf } from "../licenses/license.ts";
 import type { Machine } from "../machines/machine.ts";
+import { type Tokens, wasOutrun, wasPassedOver } from "./copies.ts";
 import { type KeyChange, keyChangeFor, keyMismatch } from "./takeover.ts";
 import { isAskedFor, notActivated, type Visit } from "./visit.ts";
 
@@ -36,6 +37,7 @@ export function admit(visit: Visit, license: License, machine: Machine | undefin
   if (!asked && machine?.status === "DECOMMISSIONED" && visit.action === "heartbeat") {
     return { kind: "tell", status: "DECOMMISSIONED" };
   }
+  if (here && ownKey && status === "ACTIVE" && wasGivenUpByACopy(visit, machine)) return { kind: "seat" };
   if (!asked && machine && (here || machine.status !== "RELEASED")) refuseIfPutOut(machine.status);
   if (status !== "ACTIVE") return { kind: "tell", status };
   // By file, the activation that this refusal would call for costs the customer another exchange of e-mail.
@@ -43,10 +45,25 @@ export function admit(visit: Visit, license: License, machine: Machine | undefin
   return { kind: "seat", keyChange };
 }
 
-function dismiss({ action, key, licenseId }: Visit, machine: Machine | undefined): Admission {
+function dismiss(visit: Visit, machine: Machine | undefined): Admission {
+  const { action, key, licenseId } = visit;
   if (machine && machine.public_key !== key.public_key) throw keyMismatch();
-  if (machine?.license_id === licenseId) return { kind: "leave", machine };
+  if (machine?.license_id === licenseId && !sharesItsSeat(visit, machine)) return { kind: "leave", machine };
   return { kind: "tell", status: action === "deactivate" ? "RELEASED" : "DECOMMISSIONED" };
+}
+
+/** A copy that gave the seat back would lock the original out, so it is only told that it has left. */
+function sharesItsSeat({ action, delivery, request }: Visit, machine: Machine): boolean {
+  if (action !== "deactivate" || delivery !== "network" || machine.status !== "ACTIVE") return false;
+  const tokens: Tokens = JSON.parse(machine.tokens);
+  const echoed = request.copy_token;
+  return machine.copied_at !== null || wasPassedOver(tokens, echoed) || wasOutrun(tokens, echoed);
+}
+
+/** A copy may leave before anything has given it away. The original's next token then tells of it. */
+function wasGivenUpByACopy({ request }: Visit, { status, outcome, tokens }: Machine): boolean {
+  const leftByItself = status === "RELEASED" && outcome === "RELEASED";
+  return leftByItself && wasPassedOver(JSON.parse(tokens), request.copy_token);
 }
 
 /** A lease newer than all that the row knows of means that the row came out of a backup. */

@@ -83,7 +83,7 @@ function watchForCopies(
   const { finding, tokens } = rollToken(stored, echoed);
   if (finding === "barred" && license.on_copy === "refuse") {
     throw new LeaseholdError("MACHINE_COPIED", "Another machine uses this identity, and was there first.", {
-      remedy: "Run `leasehold agent prepare-image` on this copy, and activate it for a seat of its own.",
+      remedy: "Run `leasehold agent activate` on this copy, for a seat of its own.",
     });
   }
   // A request that was held up until after its own retry: nobody is waiting for this token.

@@ -59,3 +59,15 @@ export function rollToken({ latest, passedOver = [], barred = [] }: Tokens, echo
     },
   };
 }
+
+/** Whether the token was handed out, and the identity then went on without its holder. */
+export function wasPassedOver({ passedOver = [], barred = [] }: Tokens, echoed = ""): boolean {
+  return passedOver.includes(echoed) || barred.includes(echoed);
+}
+
+/** Whether a later token than this one was echoed, which lost replies alone cannot explain. */
+export function wasOutrun({ latest, passedOver = [] }: Tokens, echoed: string | undefined): boolean {
+  const [own, newest] = [serialOf(echoed), serialOf(latest)];
+  const neverEchoed = passedOver.filter((token) => serialOf(token) > own).length;
+  return own > 0 && newest - own - 1 > neverEchoed;
+}

@@ -18,8 +18,7 @@ export function keyMismatch(): LeaseholdError {
     "MACHINE_KEY_MISMATCH",
     "This machine id belongs to a machine with another key.",
     {
-      remedy:
-        "On a copy, run `leasehold agent prepare-image`. Otherwise ask the vendor to release the machine.",
+      remedy: "On a copy, run `leasehold agent activate`. Otherwise ask the vendor to release the machine.",
     },
   );
 }
