@@ -28,7 +28,7 @@ function certificateRemedy(code: string): string | undefined {
   if (code === "ERR_TLS_CERT_ALTNAME_INVALID") {
     return "The certificate is for another name. Check the server's address, and sign in to the network if it asks.";
   }
-  if (/CERT|UNABLE_TO_(GET|VERIFY)|INVALID_CA/.test(code)) {
+  if (/CERT|UNABLE_TO_(GET|VERIFY)|INVALID_(CA|PURPOSE)|PATH_LENGTH/.test(code)) {
     return "If a proxy inspects TLS, or the server has a private CA, set network.ca_file to that CA's certificate.";
   }
   return undefined;

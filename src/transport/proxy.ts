@@ -11,7 +11,8 @@ export function proxyFor(url: URL, settings: Settings["network"], env: NodeJS.Pr
   const exceptions = (settings.no_proxy ?? variable("NO_PROXY") ?? "").toLowerCase().split(/[\s,]+/);
   if (!proxy || exceptions.some((exception) => exception !== "" && covers(exception, url))) return undefined;
   const address = proxy.includes("://") ? proxy : `http://${proxy}`;
-  if (/^https?:/i.test(address) && URL.canParse(address)) return new URL(address);
+  // After a bare / ? or # in a password, the start of the credentials would be taken for the host, and shown.
+  if (/^https?:\/\/(?!.*[/\\?#].*@)/i.test(address) && URL.canParse(address)) return new URL(address);
   // The value is not repeated: it may hold a password.
   throw new LeaseholdError("PROXY_FAILED", `${name} is not an http:// or https:// URL.`, {
     remedy: "Write it as http://user:password@host:port, with special characters percent-encoded.",

@@ -1,15 +1,14 @@
 import { X509Certificate } from "node:crypto";
 import { once } from "node:events";
 import { isIP, type Socket } from "node:net";
-import type { DetailedPeerCertificate, TLSSocket } from "node:tls";
+import type { TLSSocket } from "node:tls";
 import { LeaseholdError } from "../platform/errors.ts";
 import { probeFile } from "../platform/host-id.ts";
 import { readTextFile } from "../platform/text.ts";
+import { judgeChain } from "./chain.ts";
 import { failure, isAboutDates } from "./failure.ts";
 
 const PEM = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
-const SERVER_AUTHENTICATION = "1.3.6.1.5.5.7.3.1";
-const LONGEST_CHAIN = 8;
 
 export interface TlsOptions {
   /** Trusted besides Node's own. */
@@ -40,31 +39,15 @@ function authorities(privateCa: string[]): string[] {
   return [...privateCa, ...extra, ...process.getBuiltinModule("node:tls").rootCertificates];
 }
 
-function issued(issuer: X509Certificate, subject: X509Certificate): boolean {
-  return issuer.ca && subject.checkIssued(issuer) && subject.verify(issuer.publicKey);
-}
-
-function leadsToAuthority(leaf: DetailedPeerCertificate, trusted: X509Certificate[]): boolean {
-  let link = leaf;
-  for (let depth = 0; depth < LONGEST_CHAIN; depth++) {
-    const certificate = new X509Certificate(link.raw);
-    // Node calls the extended key usage `keyUsage`.
-    if (certificate.keyUsage?.includes(SERVER_AUTHENTICATION) === false) return false;
-    if (trusted.some((each) => each.raw.equals(certificate.raw) || issued(each, certificate))) return true;
-    link = link.issuerCertificate;
-    if (!link || !issued(new X509Certificate(link.raw), certificate)) return false;
-  }
-  return false;
-}
-
 /** OpenSSL reports only the last fault that it met, so one about dates may hide any other. They are looked for here. */
 function faultBesidesDates(socket: TLSSocket, host: string, privateCa: string[]): Error | undefined {
   const code = String(socket.authorizationError);
-  if (!isAboutDates(code))
-    return failure(code, code.replace("ERR_TLS_", "").toLowerCase().replaceAll("_", " "));
+  const reported = failure(code, code.replace("ERR_TLS_", "").toLowerCase().replaceAll("_", " "));
+  if (!isAboutDates(code)) return reported;
   const leaf = socket.getPeerCertificate(true);
-  const trusted = authorities(privateCa).map((pem) => new X509Certificate(pem));
-  if (!leadsToAuthority(leaf, trusted)) return failure("CERT_UNTRUSTED", "no trusted authority issued it");
+  const chain = judgeChain(leaf, authorities(privateCa));
+  if (chain === "untrusted") return failure("CERT_UNTRUSTED", "no trusted authority issued it");
+  if (chain === "unusual") return reported;
   return process.getBuiltinModule("node:tls").checkServerIdentity(host, leaf);
 }
 

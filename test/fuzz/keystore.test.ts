@@ -7,6 +7,7 @@ import { openNamespace } from "../../src/keystore/open.ts";
 import { RecoveryKey } from "../../src/keystore/recovery/key.ts";
 import { LeaseholdError } from "../../src/platform/errors.ts";
 import { resolveSettings } from "../../src/platform/settings/index.ts";
+import { sequenceIn } from "../../src/transport/der.ts";
 import { proxyFor } from "../../src/transport/proxy.ts";
 import { contextFor } from "../keystore/backends.ts";
 import { LossyDisk } from "../support/lossy-disk.ts";
@@ -72,4 +73,18 @@ test("any proxy variables give a proxy, none, or a clear error", () => {
     }
   });
   fc.assert(property, { numRuns: 500 });
+});
+
+test("any bytes give DER elements that lie within them, or a range error", () => {
+  const bytes = fc
+    .array(fc.oneof(fc.nat(4), fc.nat(255)), { maxLength: 12 })
+    .map((list) => Buffer.from(list));
+  const property = fc.property(bytes, (input) => {
+    try {
+      for (const { content } of sequenceIn(input)) expect(input.includes(content)).toBe(true);
+    } catch (error) {
+      expect(error).toBeInstanceOf(RangeError);
+    }
+  });
+  fc.assert(property, { numRuns: 2000 });
 });

@@ -20,6 +20,9 @@ interface Terms {
   from?: string;
   until?: string;
   extensions?: string;
+  digest?: string;
+  /** As `openssl req -newkey` takes it. */
+  key?: string;
 }
 
 const AUTHORITY = "basicConstraints=critical,CA:true";
@@ -44,20 +47,18 @@ export class Certificate implements Identity {
   constructor(name: string, terms: Terms = { extensions: AUTHORITY }, issuer?: Certificate, chain = "") {
     const { host = "localhost", from = "20000101000000Z", until = "22000101000000Z" } = terms;
     const { extensions = `subjectAltName=DNS:${host},IP:127.0.0.1` } = terms;
+    const { digest = "sha256", key = "ec -pkeyopt ec_paramgen_curve:P-256" } = terms;
     const cwd = this.#directory;
     const openssl = (command: string, ...args: string[]) =>
       execFileSync("openssl", [...command.split(" "), ...args], { cwd, stdio: "pipe" });
     for (const [file, text] of Object.entries({ config: CONFIG, index: "", extensions })) {
       writeFileSync(join(cwd, file), text);
     }
-    openssl(
-      "req -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out csr -subj",
-      `/CN=${name}`,
-    );
+    openssl(`req -newkey ${key} -nodes -keyout key.pem -out csr -subj`, `/CN=${name}`);
     const signer = issuer
       ? ["-cert", issuer.path, "-keyfile", join(issuer.#directory, "key.pem")]
       : ["-selfsign", "-keyfile", "key.pem"];
-    const dates = `-startdate ${from} -enddate ${until}`;
+    const dates = `-md ${digest} -startdate ${from} -enddate ${until}`;
     openssl(`ca -batch -notext -config config -extfile extensions ${dates} -in csr -out cert.pem`, ...signer);
     this.key = readFileSync(join(cwd, "key.pem"), "utf8");
     this.cert = readFileSync(this.path, "utf8") + chain;
@@ -86,7 +87,7 @@ export async function serve(server: Server): Promise<number> {
 
 function webServer(listener: http.RequestListener, identity?: Identity): http.Server {
   return identity
-    ? https.createServer({ key: identity.key, cert: identity.cert }, listener)
+    ? https.createServer({ key: identity.key, cert: identity.cert, ciphers: "DEFAULT@SECLEVEL=0" }, listener)
     : http.createServer(listener);
 }
 

@@ -4,6 +4,7 @@ import { createServer } from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { describe, expect, test, vi } from "vitest";
+import { LeaseholdError } from "../../src/platform/errors.ts";
 import { resolveSettings, type SettingsInput } from "../../src/platform/settings/index.ts";
 import { httpTransport } from "../../src/transport/http.ts";
 import { proxyFor } from "../../src/transport/proxy.ts";
@@ -150,6 +151,47 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
     });
   });
 
+  describe("with dates that are off", () => {
+    const expired = { until: "20010101000000Z" };
+    const authority = (more: string) => ({ extensions: `basicConstraints=critical,CA:true${more}` });
+    const site = (more: string) => ({ ...expired, extensions: `subjectAltName=DNS:localhost\n${more}` });
+    const through = async (identity: Certificate, { path }: Certificate, listener = echo) =>
+      post(await startSite(listener, identity), { ca_file: path }, {}, { signedReply: true });
+
+    test("a chain as public authorities issue it passes, and so does a trusted self-signed one", async () => {
+      const signs = "\nkeyUsage=critical,keyCertSign,cRLSign";
+      const root = new Certificate("Root", { ...authority(signs), digest: "sha1", key: "rsa:2048" });
+      const issuer = root.issue(authority(`,pathlen:0${signs}\nextendedKeyUsage=serverAuth,clientAuth`));
+      const usual = "basicConstraints=critical,CA:false\nkeyUsage=critical,digitalSignature\n1.2.3=ASN1:NULL";
+      await expectEcho(through(issuer.issue(site(usual)), root));
+      const alone = new Certificate("localhost", expired);
+      await expectEcho(through(alone, alone));
+    });
+
+    test.each<[string, (root: Certificate) => Certificate]>([
+      ["too long a path", (root) => root.issue(authority(",pathlen:0")).intermediate().issue(expired)],
+      ["an unknown critical extension", (root) => root.issue(site("1.2.3=critical,ASN1:NULL"))],
+      ["a key that is not for TLS", (root) => root.issue(site("keyUsage=cRLSign"))],
+      ["a Netscape type that is not for servers", (root) => root.issue(site("nsCertType=email"))],
+      ["an issuer that may not sign", (root) => root.issue(authority("\nkeyUsage=cRLSign")).issue(expired)],
+      [
+        "an issuer for other names",
+        (root) => root.issue(authority("\nnameConstraints=permitted;DNS:other.test")).issue(expired),
+      ],
+      ["a weak signature", (root) => root.issue({ ...expired, digest: "sha1" })],
+      ["a weak issuer", (root) => root.issue({ ...authority(""), key: "rsa:768" }).issue(expired)],
+    ])("nothing is sent to a chain with %s", async (_, issue) => {
+      const [root, heard] = [new Certificate("Root"), vi.fn(echo)];
+      await expect(through(issue(root), root, heard)).rejects.toBeInstanceOf(LeaseholdError);
+      expect(heard).not.toHaveBeenCalled();
+    });
+
+    test("an intermediate in the CA file is no root", async () => {
+      const issuer = new Certificate("Root").intermediate().intermediate();
+      await expect(through(issuer.issue(expired), issuer)).rejects.toMatchObject({ code: "TLS_UNTRUSTED" });
+    });
+  });
+
   test("a CA file is read as Notepad saved it, and one without a certificate is refused", async () => {
     const [root, ca_file] = [new Certificate("Root"), join(temporaryDirectory(), "ca.pem")];
     const url = await startSite(echo, root.issue());
@@ -178,3 +220,13 @@ test.each([
   });
   expect(proxy?.host).toBe(exempt ? undefined : "proxy.test:3128");
 });
+
+test.each(["#", "/", "?"])(
+  "a proxy password with a bare %s is refused, and no part of it is shown",
+  (mark) => {
+    const env = { HTTPS_PROXY: `http://till:4711${mark}x@proxy.test:3128` };
+    expect(() => proxyFor(new URL("https://a.test"), resolveSettings().network, env)).toThrow(
+      /^HTTPS_PROXY is not an http:\/\/ or https:\/\/ URL.$/,
+    );
+  },
+);

@@ -1,0 +1,105 @@
+/**
+ * Judges a certificate chain without its dates, which Node cannot ask of OpenSSL. Only a plain chain
+ * passes: one that uses a feature not understood here is refused, though OpenSSL might accept it.
+ */
+import { X509Certificate } from "node:crypto";
+import type { DetailedPeerCertificate } from "node:tls";
+import { elementsOf, sequenceIn } from "./der.ts";
+
+const LONGEST_CHAIN = 8;
+const SERVER_AUTHENTICATION = "1.3.6.1.5.5.7.3.1";
+const CURVES = ["prime256v1", "secp384r1", "secp521r1"];
+const SIGN_ENCIPHER_OR_AGREE = 0b1010_1000;
+const TAG = { integer: 0x02, extensions: 0xa3 };
+
+// Object identifiers, as the hex of their encoding.
+const KEY_USAGE = "551d0f";
+const BASIC_CONSTRAINTS = "551d13";
+/** Those two, alternative names, policies and extended key usage. */
+const MAY_BE_CRITICAL = [KEY_USAGE, BASIC_CONSTRAINTS, "551d11", "551d20", "551d25"];
+/** Name constraints, Netscape's type, and the address, AS and proxy extensions bind even if not critical. */
+const RESTRICTIONS = /^(551d1e|6086480186f8420101|2b060105050701(07|08|0e))$/;
+/** RSA or ECDSA, with SHA-256, SHA-384 or SHA-512. */
+const STRONG_SIGNATURES = /^(2a864886f70d01010[bcd]|2a8648ce3d04030[234])$/;
+
+interface Fields {
+  algorithm: string;
+  extensions: { id: string; critical: boolean; value: Buffer | undefined }[];
+}
+
+function fieldsOf({ raw }: X509Certificate): Fields {
+  const [body, algorithm] = sequenceIn(raw);
+  const list = elementsOf(body?.content).find(({ tag }) => tag === TAG.extensions);
+  const extensions = sequenceIn(list?.content).map(({ content }) => {
+    const [id, ...rest] = elementsOf(content);
+    return { id: id?.content.toString("hex") ?? "", critical: rest.length > 1, value: rest.at(-1)?.content };
+  });
+  return { algorithm: elementsOf(algorithm?.content)[0]?.content.toString("hex") ?? "", extensions };
+}
+
+function hasStrongKey({ publicKey }: X509Certificate): boolean {
+  const { modulusLength = 0, namedCurve = "" } = publicKey.asymmetricKeyDetails ?? {};
+  return publicKey.asymmetricKeyType === "rsa" ? modulusLength >= 2048 : CURVES.includes(namedCurve);
+}
+
+/** `depth` is 0 for the server's own certificate, 1 for its issuer, and so on. */
+function allows({ id, critical, value }: Fields["extensions"][number], depth: number): boolean {
+  if (id === KEY_USAGE && depth === 0) {
+    return ((elementsOf(value)[0]?.content[1] ?? 0) & SIGN_ENCIPHER_OR_AGREE) !== 0;
+  }
+  if (id === BASIC_CONSTRAINTS) {
+    const pathLength = sequenceIn(value).find(({ tag }) => tag === TAG.integer)?.content;
+    return !pathLength || depth - 1 <= pathLength.readIntBE(0, pathLength.length);
+  }
+  return critical ? MAY_BE_CRITICAL.includes(id) : !RESTRICTIONS.test(id);
+}
+
+function isPlain(certificate: X509Certificate, depth: number, chain: X509Certificate[]): boolean {
+  const { algorithm, extensions } = fieldsOf(certificate);
+  // A root is trusted for being on the list, however it signed itself.
+  const isRoot = depth === chain.length - 1;
+  return (
+    (isRoot || STRONG_SIGNATURES.test(algorithm)) &&
+    hasStrongKey(certificate) &&
+    // Node calls the extended key usage `keyUsage`.
+    certificate.keyUsage?.includes(SERVER_AUTHENTICATION) !== false &&
+    extensions.every((extension) => allows(extension, depth))
+  );
+}
+
+function issued(issuer: X509Certificate, subject: X509Certificate): boolean {
+  return issuer.ca && subject.checkIssued(issuer) && subject.verify(issuer.publicKey);
+}
+
+/** From the server's certificate up to one of `roots`, each signed by the next. */
+function chainFrom(leaf: DetailedPeerCertificate, roots: X509Certificate[]): X509Certificate[] | undefined {
+  const chain: X509Certificate[] = [];
+  for (let link = leaf; link && chain.length < LONGEST_CHAIN; link = link.issuerCertificate) {
+    const [certificate, below] = [new X509Certificate(link.raw), chain.at(-1)];
+    if (below && !issued(certificate, below)) return undefined;
+    chain.push(certificate);
+    if (roots.some(({ raw }) => raw.equals(certificate.raw))) return chain;
+    const root = roots.find((each) => issued(each, certificate));
+    if (root) return [...chain, root];
+  }
+  return undefined;
+}
+
+/** `authorities` are in PEM form. As in OpenSSL, only one that issued itself can end a chain. */
+export function judgeChain(
+  leaf: DetailedPeerCertificate,
+  authorities: string[],
+): "plain" | "unusual" | "untrusted" {
+  const roots = authorities.map((pem) => new X509Certificate(pem)).filter(isSelfIssued);
+  const chain = chainFrom(leaf, roots);
+  if (!chain) return "untrusted";
+  try {
+    return chain.every(isPlain) ? "plain" : "unusual";
+  } catch {
+    return "unusual";
+  }
+}
+
+function isSelfIssued(certificate: X509Certificate): boolean {
+  return certificate.ca ? certificate.checkIssued(certificate) : certificate.verify(certificate.publicKey);
+}
