@@ -2,6 +2,7 @@
 import { dirname, join } from "node:path";
 import { ensureDirectory, removeFile, replaceFile, setAside } from "../platform/durable.ts";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
+import { parseObject } from "../platform/json.ts";
 import { withLock } from "../platform/lock.ts";
 import { isNamespace, type KeystoreContext, type Namespace } from "./context.ts";
 import { readInTime } from "./deadline.ts";
@@ -71,14 +72,26 @@ export async function setVaultAside(context: KeystoreContext, namespace: Namespa
   await setAside(context.disk, vaultPath(context, namespace));
 }
 
-/** The entry goes to a vault of its own, under the same key, before it leaves this one. */
-export async function setEntryAside(context: KeystoreContext, vault: Vault, name: string): Promise<void> {
+/** The entries go to a vault of their own, under the same key. */
+export async function copyEntriesAside(
+  context: KeystoreContext,
+  vault: Vault,
+  names: string[],
+): Promise<void> {
   const path = `${pathOf(context, vault)}.entry`;
-  const entries = new Map([...vault.entries].filter(([each]) => each === name));
+  const entries = new Map([...vault.entries].filter(([name]) => names.includes(name)));
   await replaceFile(context.disk, path, serializeVault({ ...vault, entries }));
   await setAside(context.disk, path);
-  vault.entries.delete(name);
-  await writeVault(context, vault);
+}
+
+/** Whether a file that was set aside is under this vault's key. */
+export async function isNeededAside(context: KeystoreContext, { claim }: Vault): Promise<boolean> {
+  const directory = keysDirectory(context);
+  for (const file of (await context.disk.list(directory)).filter((each) => each.includes(".aside-"))) {
+    const stored = parseObject(String(await readInTime(context, join(directory, file))));
+    if (JSON.stringify(stored?.claim) === JSON.stringify(claim)) return true;
+  }
+  return false;
 }
 
 /** The namespaces that have a file in `directory`. */

@@ -4,8 +4,8 @@ import type { Backend } from "../platform/settings/keystore.ts";
 import { holderFor } from "./backends/holder.ts";
 import type { KeystoreContext, Namespace } from "./context.ts";
 import { listNamespaces, setVaultAside, underLock } from "./directory.ts";
-import { readRecord, writeRecord } from "./record.ts";
-import { type Contents, copyOf, readContents, switchTo } from "./rewrite.ts";
+import { type KeystoreRecord, readRecord, writeRecord } from "./record.ts";
+import { assertOwner, type Contents, copyOf, readContents, switchTo } from "./rewrite.ts";
 
 export interface Migration {
   backend: Backend;
@@ -18,22 +18,40 @@ interface MigrateOptions {
   setAside?: boolean | undefined;
 }
 
-async function prove(context: KeystoreContext, backend: Backend): Promise<void> {
-  if (backend === "file") return;
+/** The agent's keys need no key file, so none is made for them alone. */
+async function prove(context: KeystoreContext, backend: Backend, moving: Contents[]): Promise<void> {
+  if (backend === "file" && moving.every(({ vault }) => vault.namespace === "agent")) return;
   const holder = await holderFor(context, backend);
   const claim = await holder.keep(randomBytes(32));
+  await holder.fetch(claim);
   await holder.forget?.(claim);
+}
+
+/** A fresh key can be encrypted only to the recovery keys on record, and `keystore.json` may have been lost. */
+function warnOfDroppedKeys(
+  { log }: KeystoreContext,
+  { recovery }: KeystoreRecord,
+  { vault }: Contents,
+): void {
+  for (const id of vault.recovery.keys()) {
+    if (recovery.some((recipient) => recipient.id === id)) continue;
+    log(
+      "warn",
+      `The recovery key ${id} is not on record, and no longer opens ${vault.namespace}. Run \`leasehold keystore recovery create\`.`,
+    );
+  }
 }
 
 /**
  * Moves every namespace to `backend`. Each vault names its own backend and is replaced in one step, so
  * every key stays readable throughout, and after a crash the same call finishes the work.
  */
-export function migrate(
+export async function migrate(
   context: KeystoreContext,
   backend: Backend,
   options: MigrateOptions = {},
 ): Promise<Migration> {
+  assertOwner(context);
   return underLock(context, async () => {
     const record = { recovery: [], ...(await readRecord(context)), backend };
     const readable: Contents[] = [];
@@ -47,11 +65,13 @@ export function migrate(
         unreadable.push(namespace);
       }
     }
-    await prove(context, backend);
+    await prove(context, backend, readable);
     await writeRecord(context, record);
     for (const namespace of unreadable) await setVaultAside(context, namespace);
-    for (const contents of readable)
+    for (const contents of readable) {
       await switchTo(context, await copyOf(context, record, contents), contents.vault);
+      warnOfDroppedKeys(context, record, contents);
+    }
     const moved = readable.map(({ vault, values }) => ({
       namespace: vault.namespace,
       from: vault.backend,

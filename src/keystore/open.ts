@@ -1,10 +1,10 @@
 import { LeaseholdError } from "../platform/errors.ts";
 import { isNamespace, type KeystoreContext, type Namespace } from "./context.ts";
-import { readVault, setEntryAside, setVaultAside, underLock, writeVault } from "./directory.ts";
+import { copyEntriesAside, readVault, setVaultAside, underLock, writeVault } from "./directory.ts";
 import type { Keystore } from "./keystore.ts";
 import { readRecord, recordOrChoice, writeRecord } from "./record.ts";
-import { openValue, putValue, type Vault } from "./vault.ts";
-import { fetchKey, newVault } from "./vault-key.ts";
+import { isHostBound, openValue, openValues, putValue, type Vault } from "./vault.ts";
+import { assertKeyFile, fetchKey, newVault } from "./vault-key.ts";
 
 export type { KeystoreContext, Namespace };
 
@@ -82,7 +82,9 @@ class VaultKeystore implements Keystore {
       if (name === undefined) return setVaultAside(this.#context, this.#namespace);
       const vault = await this.#read();
       if (!vault?.entries.has(name)) return;
-      await setEntryAside(this.#context, vault, name);
+      await copyEntriesAside(this.#context, vault, [name]);
+      vault.entries.delete(name);
+      await writeVault(this.#context, vault);
     });
   }
 
@@ -101,6 +103,7 @@ class VaultKeystore implements Keystore {
   /** The backend is recorded only once it has worked, so a wrong first choice can still be corrected. */
   async #start(): Promise<Vault> {
     const record = await recordOrChoice(this.#context);
+    if (record.backend === "file" && this.#namespace !== "agent") await assertKeyFile(this.#context);
     const { vault, key } = await newVault(this.#context, this.#namespace, record);
     await writeRecord(this.#context, record);
     this.#cached = { claim: JSON.stringify(vault.claim), key };
@@ -114,7 +117,10 @@ class VaultKeystore implements Keystore {
       throw new LeaseholdError("USAGE", `A keystore entry has ${limits}.`);
     }
     const vault = existing ?? (await this.#start());
-    putValue(vault, await this.#keyOf(vault), name, value);
+    const key = await this.#keyOf(vault);
+    // Any host id yields a key. Only the values can tell that it is the wrong one, and then this throws.
+    if (isHostBound(vault)) openValues(vault, key);
+    putValue(vault, key, name, value);
     await writeVault(this.#context, vault);
     if (this.#namespace !== "agent" && vault.recovery.size === 0 && !this.#warned) this.#warnOfLoss();
   }

@@ -1,15 +1,29 @@
 /** Puts a namespace's values under a fresh key: the step that migration and recovery share. */
+import { statSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
 import { LeaseholdError, messageOf } from "../platform/errors.ts";
 import { holderFor } from "./backends/holder.ts";
 import type { KeystoreContext, Namespace } from "./context.ts";
-import { readVault, replaceVault } from "./directory.ts";
-import type { KeystoreRecord } from "./record.ts";
+import { copyEntriesAside, isNeededAside, readVault, replaceVault } from "./directory.ts";
+import { type KeystoreRecord, recordPath } from "./record.ts";
 import { openValues, putValue, type Values, type Vault } from "./vault.ts";
 import { fetchKey, newVault, type OpenVault } from "./vault-key.ts";
 
 export interface Contents extends OpenVault {
   values: Values;
+}
+
+/** Files that root rewrote would be closed to the user whose agent and programs need them. */
+export function assertOwner(context: KeystoreContext): void {
+  const owner = statSync(recordPath(context), { throwIfNoEntry: false })?.uid;
+  if (!owner || process.getuid?.() !== 0) return;
+  throw new LeaseholdError(
+    "PERMISSION_DENIED",
+    `The keystore in ${context.dataDir} belongs to user ${owner}.`,
+    {
+      remedy: `Run the command as that user, as with sudo -u '#${owner}'.`,
+    },
+  );
 }
 
 /** Asks the backend itself, never a cached key. */
@@ -40,6 +54,9 @@ export async function copyOf(
 /** Writes `copy` and reads it back. Only then does the former backend let go of its key. */
 export async function switchTo(context: KeystoreContext, copy: Contents, former: Vault): Promise<void> {
   const { namespace, backend } = copy.vault;
+  // A damaged value can be salvaged only with the key that it was sealed under.
+  const damaged = [...copy.values.keys()].filter((name) => !copy.values.get(name));
+  if (damaged.length > 0) await copyEntriesAside(context, former, damaged);
   await replaceVault(context, copy.vault);
   try {
     if (!isDeepStrictEqual((await readContents(context, namespace))?.values, copy.values)) {
@@ -55,8 +72,12 @@ export async function switchTo(context: KeystoreContext, copy: Contents, former:
     await replaceVault(context, former);
     throw error;
   }
-  const holder = await holderFor(context, former.backend);
-  await holder.forget?.(former.claim).catch((error: unknown) => {
+  await release(context, former).catch((error: unknown) => {
     context.log("warn", `The ${former.backend} keystore still holds a former key: ${messageOf(error)}`);
   });
+}
+
+async function release(context: KeystoreContext, former: Vault): Promise<void> {
+  const holder = await holderFor(context, former.backend);
+  if (holder.forget && !(await isNeededAside(context, former))) await holder.forget(former.claim);
 }

@@ -36,12 +36,15 @@ export function systemContext(
   return { dataDir, appName, hostId, settings: settings.keystore, disk: systemDisk, log };
 }
 
-/** For commands that open the agent's keys: the agent may have been given its host id in a variable that they lack. */
+/** For commands that open the agent's keys: its host id and name may have come from variables that they lack. */
 export function agentsContext(location: Location<unknown>, log: Log): KeystoreContext {
-  const { host_id_file } = parseObject(probeFile(join(location.dataDir, "agent.json"))) ?? {};
+  const { host_id_file, app_name } = parseObject(probeFile(join(location.dataDir, "agent.json"))) ?? {};
+  const { agent, app } = location.settings;
   const context = systemContext(location, log);
-  const inherits = location.settings.agent.host_id_file === undefined && typeof host_id_file === "string";
-  return inherits ? { ...context, hostId: readHostId(host_id_file) } : context;
+  if (agent.host_id_file === undefined && typeof host_id_file === "string")
+    context.hostId = readHostId(host_id_file);
+  if (app.name === undefined && typeof app_name === "string") context.appName = app_name;
+  return context;
 }
 
 /** The context that the command line would use for the same data directory. */

@@ -3,6 +3,7 @@ import { createHash, randomBytes } from "node:crypto";
 import { LeaseholdError } from "../platform/errors.ts";
 import { holderFor } from "./backends/holder.ts";
 import type { KeystoreContext, Namespace } from "./context.ts";
+import { listNamespaces, readVault } from "./directory.ts";
 import type { KeystoreRecord, Recipient } from "./record.ts";
 import { isHostBound, type Vault } from "./vault.ts";
 
@@ -14,6 +15,25 @@ export interface OpenVault {
 export async function fetchKey(context: KeystoreContext, vault: Vault): Promise<Buffer> {
   if (!isHostBound(vault)) return (await holderFor(context, vault.backend)).fetch(vault.claim);
   return createHash("sha256").update(`${context.appName}-keystore:${context.hostId}`).digest();
+}
+
+/**
+ * Throws if keys are stored under a key file and the present one opens none of them. A namespace begun
+ * under a new or a stray key file would be lost when the original is put back.
+ */
+export async function assertKeyFile(context: KeystoreContext): Promise<void> {
+  let refusal: unknown;
+  for (const namespace of (await listNamespaces(context)).filter((each) => each !== "agent")) {
+    const vault = await readVault(context, namespace).catch(() => undefined);
+    if (vault?.backend !== "file") continue;
+    try {
+      await fetchKey(context, vault);
+      return;
+    } catch (error) {
+      refusal = error;
+    }
+  }
+  if (refusal) throw refusal;
 }
 
 /** The agent's keys are never recoverable: that would let a seat be copied. The server gives it back. */

@@ -1,6 +1,6 @@
 /** Just enough DER to read the parts of a certificate that `X509Certificate` does not show. */
 
-export interface Element {
+interface Element {
   tag: number;
   content: Buffer;
 }

@@ -58,6 +58,8 @@ describe("the file backend", () => {
     await (await openNamespace(context, "agent")).set("key", KEY);
     const copy = await openNamespace({ ...context, hostId: "host-2" }, "agent");
     await expect(copy.get("key")).rejects.toMatchObject({ code: "KEYSTORE_CORRUPT" });
+    await expect(copy.set("key", randomBytes(32))).rejects.toMatchObject({ code: "KEYSTORE_CORRUPT" });
+    expect(await (await openNamespace(context, "agent")).get("key")).toEqual(KEY);
   });
 
   test("makes no new key file while stored keys need the old one", async () => {
@@ -73,6 +75,9 @@ describe("the file backend", () => {
 
     writeFileSync(key_file, randomBytes(32));
     await expectRefusal(context, "KEYSTORE_UNREACHABLE", /is not the one/);
+    await expect((await openNamespace(context, "database/new")).set("key", KEY)).rejects.toThrow(
+      /is not the one/,
+    );
     writeFileSync(key_file, "");
     await expectRefusal(context, "KEYSTORE_UNREACHABLE", /holds no key/);
     renameSync(`${key_file}.away`, key_file);
@@ -140,7 +145,7 @@ describe.runIf(hasSecretService())("the os backend", () => {
     await expectRefusal(context, "KEYSTORE_LOCKED", /gives nothing back/);
   });
 
-  test("says reset when a working keyring has lost the key, unless the desktop has changed", async () => {
+  test("says reset when a working keyring has lost the key, unless the user or the desktop has changed", async () => {
     const service = await useKeyring();
     vi.stubEnv("XDG_CURRENT_DESKTOP", "GNOME");
     const context = contextFor();
@@ -151,6 +156,13 @@ describe.runIf(hasSecretService())("the os backend", () => {
     await expect(read(context)).rejects.toMatchObject({
       code: "KEYSTORE_UNREACHABLE",
       message: expect.stringMatching(/os keystore.*GNOME/),
+    });
+    vi.stubEnv("XDG_CURRENT_DESKTOP", "GNOME");
+    const uid = vi.spyOn(process, "getuid").mockReturnValue(54321);
+    onTestFinished(() => uid.mockRestore());
+    await expect(read(context)).rejects.toMatchObject({
+      code: "KEYSTORE_UNREACHABLE",
+      message: expect.stringContaining("stored by user"),
     });
   });
 

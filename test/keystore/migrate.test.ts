@@ -1,17 +1,31 @@
-import { cpSync, existsSync, readFileSync, watch, writeFileSync } from "node:fs";
+import {
+  chownSync,
+  cpSync,
+  existsSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  watch,
+  writeFileSync,
+} from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { checkKeystore } from "../../src/host/doctor/keys.ts";
 import * as os from "../../src/keystore/backends/os.ts";
 import type { KeystoreContext } from "../../src/keystore/context.ts";
 import { keysDirectory, vaultPath } from "../../src/keystore/directory.ts";
 import { migrate } from "../../src/keystore/migrate.ts";
 import { openNamespace } from "../../src/keystore/open.ts";
+import { recordPath } from "../../src/keystore/record.ts";
+import { createRecoveryKey } from "../../src/keystore/recovery/create.ts";
+import { restore } from "../../src/keystore/recovery/restore.ts";
 import { keystoreStatus } from "../../src/keystore/status.ts";
 import { startLeasehold } from "../support/background.ts";
 import { leasehold, leaseholdJson } from "../support/child.ts";
 import { KEEP_ALL, LOSE_ALL, LossyDisk } from "../support/lossy-disk.ts";
 import { hasSecretService } from "../support/secret-service.ts";
 import { hasSwtpm } from "../support/swtpm.ts";
+import { temporaryDirectory } from "../support/temporary.ts";
 import { contextFor, useKeyring, useTpm } from "./backends.ts";
 
 const NAMESPACES = ["agent", "files"] as const;
@@ -89,6 +103,79 @@ test("a damaged value stays damaged, and does not keep the others from moving", 
   await expect((await openNamespace(context, "files")).get("bad")).rejects.toMatchObject({
     code: "KEYSTORE_CORRUPT",
   });
+});
+
+/** Puts the one file that was set aside in the place of the `files` vault, after `mend` has seen it. */
+async function reopenAside(context: KeystoreContext, mend = (text: string) => text) {
+  const [aside] = readdirSync(keysDirectory(context)).filter((file) => file.includes(".aside-"));
+  const text = readFileSync(join(keysDirectory(context), aside), "utf8");
+  writeFileSync(vaultPath(context, "files"), mend(text));
+  return openNamespace(context, "files");
+}
+
+test("an entry that was set aside still opens after its backend has been left", async () => {
+  keyringInMemory();
+  const context = await filled({ settings: { backend: "os" } });
+  await (await openNamespace(context, "files")).setAside("key");
+  await migrate(context, "file");
+  expect(String(await (await reopenAside(context)).get("key"))).toBe("of files");
+});
+
+test("a damaged value can still be mended after a move", async () => {
+  keyringInMemory();
+  const context = await filled({ settings: { backend: "os" } });
+  await (await openNamespace(context, "files")).set("other", Buffer.from("whole"));
+  const text = readFileSync(vaultPath(context, "files"), "utf8");
+  writeFileSync(vaultPath(context, "files"), text.replace('"key": "', '"key": "AAAA'));
+  await migrate(context, "file");
+  const mended = await reopenAside(context, (aside) => aside.replace('"key": "AAAA', '"key": "'));
+  expect(String(await mended.get("key"))).toBe("of files");
+});
+
+test("a move to a key file that cannot be used changes nothing", async () => {
+  keyringInMemory();
+  const key_file = join(temporaryDirectory(), "key");
+  writeFileSync(key_file, "no key");
+  const context = await filled({ settings: { backend: "os", key_file } });
+  const before = await keystoreStatus(context);
+  await expect(migrate(context, "file")).rejects.toThrow(/holds no key/);
+  expect(await keystoreStatus(context)).toEqual(before);
+});
+
+test("a recovery key that has dropped off the record is named by doctor, and by a move", async () => {
+  const log = vi.fn();
+  const context = await filled({ log });
+  const { key } = await createRecoveryKey(context);
+  rmSync(recordPath(context));
+  expect(checkKeystore(await keystoreStatus(context), "/elsewhere")).toMatchObject([
+    { status: "warning", message: "No recovery key on record opens files." },
+  ]);
+  await migrate(context, "file");
+  expect(log).toHaveBeenLastCalledWith("warn", expect.stringContaining(key.id));
+});
+
+test("root does not rewrite another user's keystore", async () => {
+  const context = await filled();
+  const { key } = await createRecoveryKey(context);
+  if (process.getuid?.() === 0) chownSync(recordPath(context), 54321, 54321);
+  const uid = vi.spyOn(process, "getuid").mockReturnValue(0);
+  onTestFinished(() => uid.mockRestore());
+  for (const change of [
+    () => migrate(context, "file"),
+    () => createRecoveryKey(context),
+    () => restore(context, key),
+  ]) {
+    await expect(change()).rejects.toMatchObject({ code: "PERMISSION_DENIED" });
+  }
+});
+
+test("the command moves the agent's keys under the name that the agent runs with", async () => {
+  const host_id_file = join(temporaryDirectory(), "host-id");
+  writeFileSync(host_id_file, "host-1");
+  const context = await filled();
+  writeFileSync(join(context.dataDir, "agent.json"), JSON.stringify({ host_id_file, app_name: "acme" }));
+  await leaseholdJson(["keystore", "migrate", "--to", "file", "--data-dir", context.dataDir]);
+  await expectKeys(context);
 });
 
 describe.runIf(hasSecretService() && hasSwtpm())("between real backends", () => {

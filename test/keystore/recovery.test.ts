@@ -112,6 +112,17 @@ test("a second recovery key joins the first, unless it replaces it", async () =>
   expect([result, contents?.key.equals(known ?? Buffer.alloc(0))]).toEqual(["opens", false]);
 });
 
+test("a replacement opens the databases that the key before it opened", async () => {
+  const context = contextFor();
+  await put(context, "database/till");
+  await createRecoveryKey(context, { databases: true });
+  const { key, databases } = await createRecoveryKey(context, { replace: true });
+  expect([databases, results((await survey(context, key)).findings)]).toEqual([
+    true,
+    { "database/till": "opens" },
+  ]);
+});
+
 test("an old backup never overwrites a newer key, even one that only the recovery key opens", async () => {
   const [context, from] = [contextFor(), temporaryDirectory()];
   const { key } = await createRecoveryKey(context);

@@ -88,11 +88,11 @@ function report(options: DeviceOptions, summary: object, namespaces: Outcome[]):
 }
 
 async function create(options: DeviceOptions & CreateOptions & ConfirmOptions): Promise<void> {
-  const { databases = false, output } = options;
+  const { output } = options;
   const context = await contextOf(options);
   if (options.replace)
     await confirm(options, "Earlier recovery keys will no longer open this keystore. Go on?");
-  const { key, covered } = await createRecoveryKey(context, options);
+  const { key, databases, covered } = await createRecoveryKey(context, options);
   const recovery_key = output === undefined ? key.reveal() : undefined;
   print(
     options,

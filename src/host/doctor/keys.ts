@@ -24,15 +24,17 @@ export function checkKeystore(status: KeystoreStatus, dataDir: string): Finding[
       "Move it to another volume and set keystore.key_file, or make it the systemd credential keystore-key.",
     );
   }
+  // A key that is not on record may come from a `create` that died before showing it.
+  const onRecord = (id: string): boolean => status.recovery_keys.some((key) => key.id === id);
   const exposed = namespaces
     .filter(
-      ({ namespace, state, recovery }) => namespace !== "agent" && state === "ok" && recovery.length === 0,
+      ({ namespace, state, recovery }) => namespace !== "agent" && state === "ok" && !recovery.some(onRecord),
     )
     .map(({ namespace }) => namespace);
   if (exposed.length > 0) {
     const flag = exposed.some((namespace) => namespace.startsWith("database")) ? " --databases" : "";
     warn(
-      `No recovery key opens ${exposed.join(", ")}.`,
+      `No recovery key on record opens ${exposed.join(", ")}.`,
       `Run \`leasehold keystore recovery create${flag}\`.`,
     );
   }

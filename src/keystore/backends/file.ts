@@ -9,7 +9,6 @@ import { withLock } from "../../platform/lock.ts";
 import { decodeText } from "../../platform/text.ts";
 import type { KeystoreContext } from "../context.ts";
 import { readInTime } from "../deadline.ts";
-import { listNamespaces, readVault } from "../directory.ts";
 import type { KeyHolder } from "./holder.ts";
 
 const PUT_IT_BACK =
@@ -42,7 +41,7 @@ async function readKeyFile(context: KeystoreContext): Promise<Buffer | undefined
 }
 
 /** Makes the key file unless there is one. */
-export async function ensureKeyFile(context: KeystoreContext): Promise<Buffer> {
+async function ensureKeyFile(context: KeystoreContext): Promise<Buffer> {
   const { disk, settings } = context;
   const path = keyFilePath(context);
   const readOrMake = async (): Promise<Buffer> => {
@@ -61,13 +60,6 @@ export async function ensureKeyFile(context: KeystoreContext): Promise<Buffer> {
   }
 }
 
-async function isNeeded(context: KeystoreContext): Promise<boolean> {
-  for (const namespace of await listNamespaces(context)) {
-    if (namespace !== "agent" && (await readVault(context, namespace))?.backend === "file") return true;
-  }
-  return false;
-}
-
 export function fileHolder(context: KeystoreContext): KeyHolder {
   // An absent or different key file may be a volume that is not mounted, so the keys are never called lost.
   const unreachable = (problem: string): LeaseholdError =>
@@ -81,9 +73,7 @@ export function fileHolder(context: KeystoreContext): KeyHolder {
 
   return {
     async keep(key) {
-      const existing = await readKeyFile(context);
-      if (!existing && (await isNeeded(context))) throw unreachable("is missing, and stored keys need it");
-      return { sealed: seal(existing ?? (await ensureKeyFile(context)), key).toString("base64") };
+      return { sealed: seal(await ensureKeyFile(context), key).toString("base64") };
     },
 
     async fetch({ sealed = "" }) {

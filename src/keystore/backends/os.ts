@@ -3,7 +3,7 @@ import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { KeystoreContext } from "../context.ts";
-import { RESTORE_REMEDY } from "../vault.ts";
+import { RESTORE_REMEDY, type Vault } from "../vault.ts";
 import type { KeyHolder } from "./holder.ts";
 import { callKeyring, type Item } from "./keyring.ts";
 
@@ -30,9 +30,19 @@ function currentDesktop(): string {
   return process.env.XDG_CURRENT_DESKTOP ?? "";
 }
 
-/** Each desktop brings a keyring of its own, so a key that this one lacks may be safe in another's. */
-function absent({ service, account }: Item, desktop: string): LeaseholdError {
+function currentUser(): string {
+  return String(process.getuid?.() ?? process.env.USERNAME ?? "");
+}
+
+/** Each user and each desktop has a keyring of its own, so a key that this one lacks may be safe in another. */
+function absent({ service, account, desktop, user }: Vault["claim"]): LeaseholdError {
   const message = `The os keystore works, but has no item ${account} of ${service}.`;
+  if (user && user !== currentUser()) {
+    return new LeaseholdError("KEYSTORE_UNREACHABLE", `${message} It was stored by user ${user}.`, {
+      remedy:
+        "Run as that user, or have them run `leasehold keystore migrate --to file`. If they are gone, add --set-aside and run that here.",
+    });
+  }
   if (desktop && desktop !== currentDesktop()) {
     return new LeaseholdError(
       "KEYSTORE_UNREACHABLE",
@@ -45,7 +55,7 @@ function absent({ service, account }: Item, desktop: string): LeaseholdError {
   }
   return new LeaseholdError("KEYSTORE_RESET", message, {
     remedy:
-      "The keyring was reset, or is another user's. Go back to it, or run `leasehold keystore recovery restore`.",
+      "The keyring was reset, or is another machine's. Go back to it, or run `leasehold keystore recovery restore`.",
   });
 }
 
@@ -61,13 +71,14 @@ export function osHolder(context: KeystoreContext): KeyHolder {
     async keep(key) {
       const item = newItem(context, "keys");
       await callKeyring(context, "setPassword", item, key.toString("base64"));
-      return { ...item, directory: context.dataDir, desktop: currentDesktop() };
+      return { ...item, directory: context.dataDir, desktop: currentDesktop(), user: currentUser() };
     },
 
-    async fetch({ service = "", account = "", desktop = "" }) {
+    async fetch(claim) {
+      const { service = "", account = "" } = claim;
       const item = { service, account };
       const text = (await callKeyring(context, "getPassword", item)) ?? (await lookAgain(item));
-      if (typeof text !== "string") throw absent(item, desktop);
+      if (typeof text !== "string") throw absent(claim);
       const key = Buffer.from(text, "base64");
       if (key.length === 32) return key;
       throw new LeaseholdError(

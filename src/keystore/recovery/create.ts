@@ -3,12 +3,12 @@ import { toLeaseholdError } from "../../platform/errors.ts";
 import type { KeystoreContext, Namespace } from "../context.ts";
 import { listNamespaces, underLock, writeVault } from "../directory.ts";
 import { recordOrChoice, writeRecord } from "../record.ts";
-import { type Contents, copyOf, readContents, switchTo } from "../rewrite.ts";
+import { assertOwner, type Contents, copyOf, readContents, switchTo } from "../rewrite.ts";
 import { covers } from "../vault-key.ts";
 import { encryptFor, RecoveryKey } from "./key.ts";
 
 export interface CreateOptions {
-  /** It opens database keys too. */
+  /** It opens database keys too, as it does unasked when it replaces a key that did. */
   databases?: boolean | undefined;
   /** Earlier recovery keys stop opening this keystore. They still open its older backups. */
   replace?: boolean | undefined;
@@ -32,14 +32,16 @@ async function save({ disk }: KeystoreContext, key: RecoveryKey, path: string): 
 }
 
 /** Makes a key that opens the keys to data. Only its public half stays, which is enough to cover keys made later. */
-export function createRecoveryKey(
+export async function createRecoveryKey(
   context: KeystoreContext,
-  { databases = false, replace = false, output }: CreateOptions = {},
-): Promise<{ key: RecoveryKey; covered: Namespace[] }> {
+  { replace = false, output, ...asked }: CreateOptions = {},
+): Promise<{ key: RecoveryKey; databases: boolean; covered: Namespace[] }> {
+  assertOwner(context);
   return underLock(context, async () => {
+    const { backend, recovery } = await recordOrChoice(context);
+    const databases = asked.databases || (replace && recovery.some((earlier) => earlier.databases));
     const key = RecoveryKey.generate();
     const recipient = key.recipient(databases);
-    const { backend, recovery } = await recordOrChoice(context);
     const record = { backend, recovery: [...(replace ? [] : recovery), recipient] };
     const namespaces = await listNamespaces(context);
     const affected: Contents[] = [];
@@ -57,6 +59,6 @@ export function createRecoveryKey(
       }
     }
     await writeRecord(context, record);
-    return { key, covered: namespaces.filter((namespace) => covers(recipient, namespace)) };
+    return { key, databases, covered: namespaces.filter((namespace) => covers(recipient, namespace)) };
   });
 }

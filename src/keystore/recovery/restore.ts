@@ -1,10 +1,9 @@
 import { hasCode, LeaseholdError } from "../../platform/errors.ts";
 import type { Backend } from "../../platform/settings/keystore.ts";
-import { ensureKeyFile } from "../backends/file.ts";
 import type { KeystoreContext, Namespace } from "../context.ts";
 import { readVault, setVaultAside, underLock, writeVault } from "../directory.ts";
 import { type KeystoreRecord, readRecord, recordOrChoice, writeRecord } from "../record.ts";
-import { type Contents, copyOf, readContents } from "../rewrite.ts";
+import { assertOwner, type Contents, copyOf, readContents } from "../rewrite.ts";
 import type { RecoveryKey } from "./key.ts";
 import { type Finding, openWith, type Survey, survey } from "./survey.ts";
 
@@ -27,12 +26,7 @@ function unlessLater(error: unknown): undefined {
   return undefined;
 }
 
-async function copyInto(
-  context: KeystoreContext,
-  record: KeystoreRecord,
-  contents: Contents,
-): Promise<Contents> {
-  if (record.backend === "file") await ensureKeyFile(context);
+function copyInto(context: KeystoreContext, record: KeystoreRecord, contents: Contents): Promise<Contents> {
   return copyOf(context, record, contents).catch((error: unknown) => {
     if (!(error instanceof LeaseholdError) || record.backend === "file") throw error;
     const remedy = `${error.remedy} Or restore to another backend, with --to file.`;
@@ -89,6 +83,7 @@ export async function restore(
   key: RecoveryKey,
   { from, to }: RestoreOptions = {},
 ): Promise<{ backend: Backend; namespaces: Outcome[] }> {
+  assertOwner(context);
   const found = await survey(context, key, from);
   return underLock(context, async () => {
     const backend = to ?? (await recordOrChoice(context)).backend;
