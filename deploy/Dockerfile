@@ -12,7 +12,7 @@ WORKDIR /opt/leasehold
 COPY --from=build /opt/leasehold/package.json ./
 COPY --from=build /opt/leasehold/node_modules node_modules
 COPY --from=build /opt/leasehold/dist dist
-RUN ln -s /opt/leasehold/dist/cli/main.js /usr/local/bin/leasehold \
+RUN ln -s /opt/leasehold/dist/cli/main.cjs /usr/local/bin/leasehold \
  && install -d -o node -g node -m 700 /data
 USER node
 VOLUME /data

@@ -93,6 +93,26 @@ test("uninstalling keeps the data, and neither command touches someone else's fi
   expect(readFileSync(path, "utf8")).toBe("[Service]");
 });
 
+test("a service that a package installed under the same name is not displaced", async () => {
+  const root = temporaryDirectory();
+  mkdirSync(join(root, "usr/lib/systemd/system"), { recursive: true });
+  writeFileSync(join(root, "usr/lib/systemd/system/acme-till.service"), "[Service]");
+  await expect(service("install", "--manager", "systemd", "--root", root)).rejects.toThrow(/FILE_EXISTS/);
+  expect(readdirSync(root)).toEqual(["usr"]);
+});
+
+test("the service uses the chip and the PCRs that this shell's variables name", async () => {
+  const tpm = { TPM2TOOLS_TCTI: "swtpm:path=/srv/tpm", LEASEHOLD_KEYSTORE_TPM_PCRS: "0,7" };
+  const { content } = await leaseholdJson(["service", "print", "--manager", "systemd"], { env: tpm });
+  for (const [name, value] of Object.entries(tpm)) expect(content).toContain(`Environment=${name}=${value}`);
+});
+
+test("the image links the command that the package has", () => {
+  const read = (path: string) => readFileSync(join(import.meta.dirname, "../..", path), "utf8");
+  const { bin } = JSON.parse(read("package.json"));
+  expect(read("deploy/Dockerfile")).toContain(`ln -s /opt/leasehold/${bin.leasehold} `);
+});
+
 test("a live system is told to start and stop the service, and one without the manager gets no file", async () => {
   const commands: string[] = [];
   const target = {

@@ -39,8 +39,9 @@ function installerOf({ installer }: Manager, { root, run }: Target): Installer {
 async function isInstalled(path: string): Promise<boolean> {
   const text = await systemDisk.read(path);
   if (!text || text.includes(MARK)) return text !== undefined;
+  // Changing app.name is no way out: the agent's keys may be bound to it.
   throw new LeaseholdError("FILE_EXISTS", `${path} was not written by Leasehold, and is left alone.`, {
-    remedy: "Move it away, or give the service another name with app.name.",
+    remedy: "Move it away, or install what `leasehold service print` shows under another name.",
   });
 }
 
@@ -73,6 +74,8 @@ export async function install(manager: Manager, service: Service, target: Target
       remedy: "Give it to that user with chown -R, or leave out --user.",
     });
   }
+  // One of ours that a vendor has packaged may be displaced. Any other throws.
+  for (const other of installer.packaged?.(name) ?? []) await isInstalled(join(root, other));
   const replacing = await isInstalled(path);
   provide(dataDir, 0o700, service, target);
   if (socketDirectory && !/^(\/var)?\/run\b/.test(socketDirectory))

@@ -57,6 +57,7 @@ export const rcd: Manager = {
     sign: "/etc/rc.subr",
     path: (name) => `/usr/local/etc/rc.d/${identifier(name)}`,
     mode: 0o755,
+    packaged: (name) => [`/etc/rc.d/${identifier(name)}`],
     start: (name) => [
       ["sysrc", `${identifier(name)}_enable=YES`],
       ["service", identifier(name), "restart"],

@@ -35,6 +35,8 @@ export interface Installer {
   sign: string;
   path(name: string): string;
   mode: number;
+  /** Where a package would keep a service of the same name, which ours would displace. */
+  packaged?(name: string): string[];
   /** A link to the file, which starts the service at boot. */
   bootLink?(name: string): string;
   start(name: string): string[][];
@@ -74,6 +76,9 @@ function inheritedVariables({ app, agent, keystore, network }: Settings): Record
     LEASEHOLD_AGENT_HOST_ID_FILE: agent.host_id_file,
     LEASEHOLD_AGENT_SOCKET: agent.socket && resolve(agent.socket),
     LEASEHOLD_KEYSTORE_BACKEND: keystore.backend,
+    LEASEHOLD_KEYSTORE_TPM_TCTI: keystore.tpm_tcti,
+    LEASEHOLD_KEYSTORE_TPM_PCRS: keystore.tpm_pcrs,
+    TPM2TOOLS_TCTI: process.env.TPM2TOOLS_TCTI,
     LEASEHOLD_NETWORK_CA_FILE: network.ca_file,
   };
   return Object.fromEntries(

@@ -98,6 +98,8 @@ export const systemd: Manager = {
     sign: "/run/systemd/system",
     path: (name) => `/etc/systemd/system/${name}.service`,
     mode: 0o644,
+    packaged: (name) =>
+      ["/usr/lib", "/lib", "/usr/local/lib"].map((lib) => `${lib}/systemd/system/${name}.service`),
     bootLink: (name) => `/etc/systemd/system/multi-user.target.wants/${name}.service`,
     start: (name) => [
       ["systemctl", "daemon-reload"],
