@@ -4,7 +4,7 @@ import { isObject } from "../platform/json.ts";
 import { absentOr, firstMisfit, isText, type Test } from "./shape.ts";
 
 export const SECRET_BYTES = 32;
-export const MOST_IN_GRACE = 5;
+const MOST_IN_GRACE = 5;
 /** How many secrets a machine keeps a record of, whatever their state. */
 export const MOST_REMEMBERED = 100;
 

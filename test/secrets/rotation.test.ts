@@ -1,5 +1,8 @@
+import { createPublicKey, randomBytes } from "node:crypto";
 import { describe, expect, test, vi } from "vitest";
+import { encryptTo } from "../../src/keystore/jwe.ts";
 import { DAY, HOUR, MINUTE } from "../../src/platform/duration.ts";
+import { generatePrivateKey } from "../../src/protocol/keys.ts";
 import { ENGINES } from "../support/server.ts";
 import { startTill, type Till } from "./till.ts";
 
@@ -226,4 +229,30 @@ describe("a machine without a network", () => {
       "valid",
     ]);
   });
+});
+
+test("over three secrets in grace are worth a note", async () => {
+  const { clock, alerts } = await startTill({ settings: { secrets: { max_grace: 5 } } });
+  await clock.advance(3 * DAY);
+  expect(alerts()).toEqual([]);
+  await clock.advance(DAY);
+  expect(alerts()).toEqual(["many_secrets_in_grace"]);
+});
+
+test("a secret with impossible dates, or for another machine's key, changes nothing", async () => {
+  const { machine, trueTime, states } = await startTill();
+  const { keeper } = machine.agent.secrets;
+  const now = trueTime();
+  const jwe = await encryptTo(createPublicKey(generatePrivateKey()), randomBytes(32));
+  const terms = { version: 2, valid_from: now, valid_until: now + DAY, grace_until: now + 2 * DAY };
+  const causes = [];
+  for (const change of [{ valid_from: now + HOUR }, { valid_until: now + 3 * DAY }, {}]) {
+    const outcome = new Promise((resolve) => keeper.rotation.want(resolve));
+    keeper.report();
+    const secrets = [{ ...terms, ...change, rotation_source: "MANUAL", jwe }];
+    await keeper.receive({ rotate_at: now + DAY, secrets, invalidated: [] }, "network");
+    causes.push(String(await outcome));
+  }
+  expect(causes.join()).toMatch(/impossible dates.*impossible dates.*not encrypted to this machine/);
+  expect(await states()).toBe("1:active");
 });
