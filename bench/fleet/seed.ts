@@ -69,7 +69,9 @@ export async function seed(
       "seed_keys",
       keys.map(({ packed }) => packed),
     );
+    const restore = context.engine === "postgres" ? await suspendChecks(context) : [];
     await copyMachine(context, request.machine_id, size, keys.length);
+    for (const statement of restore) await sql.raw(statement).execute(context.db);
   });
   return { size, request, licenses };
 }
@@ -88,6 +90,20 @@ async function settleOneMachine({ admin, transport }: ServerNode, vendor: Vendor
   await machine.ask("sync").catch(() => undefined);
   await machine.stop();
   return JSON.parse(body);
+}
+
+/** PostgreSQL checks and indexes a table far faster at once than row by row. Returns what puts them back. */
+async function suspendChecks({ db }: Context): Promise<string[]> {
+  const { rows } = await sql<{ undo: string; redo: string }>`
+    select format('alter table %s drop constraint %I', conrelid::regclass, conname) as undo,
+      format('alter table %s add constraint %I %s', conrelid::regclass, conname, pg_get_constraintdef(oid)) as redo
+    from pg_constraint
+    where conrelid = 'search_terms'::regclass or (conrelid = 'machines'::regclass and contype = 'f')
+    union all
+    select format('drop index %s', indexrelid::regclass), pg_get_indexdef(indexrelid)
+    from pg_index where indrelid = 'machines'::regclass and not indisunique`.execute(db);
+  for (const { undo } of rows) await sql.raw(undo).execute(db);
+  return rows.map(({ redo }) => redo);
 }
 
 async function numbered({ db }: Context, table: string, values: string[]): Promise<void> {

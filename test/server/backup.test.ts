@@ -1,3 +1,4 @@
+import { createPrivateKey } from "node:crypto";
 import { readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { gunzipSync, gzipSync } from "node:zlib";
@@ -5,15 +6,19 @@ import { sql } from "kysely";
 import { describe, expect, test } from "vitest";
 import { DAY, HOUR } from "../../src/platform/duration.ts";
 import { resolveSettings } from "../../src/platform/settings/index.ts";
+import { loadVendor } from "../../src/protocol/vendor.ts";
+import { adminClient } from "../../src/server/admin/client.ts";
 import type { Context } from "../../src/server/context.ts";
 import { rootKeyPath } from "../../src/server/directory.ts";
 import { retireSigningKeys, rotateSigningKey } from "../../src/server/keys/root.ts";
+import { withNode } from "../../src/server/node.ts";
 import { backUp } from "../../src/server/operations/backup.ts";
 import { copyToPostgres } from "../../src/server/operations/copy.ts";
 import { restore } from "../../src/server/operations/restore.ts";
 import type { Engine } from "../../src/server/store/store.ts";
+import { FakeClock } from "../support/fake-clock.ts";
 import { Machine } from "../support/machine.ts";
-import { ENGINES, type TestServer, temporaryDatabase, testServer } from "../support/server.ts";
+import { ENGINES, SERVER_URL, type TestServer, temporaryDatabase, testServer } from "../support/server.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { WireMachine } from "../support/wire-machine.ts";
 
@@ -128,6 +133,28 @@ describe.each(ENGINES)("a backup from %s", (engine) => {
     expect(machines.map((machine) => machine.check().licensed)).toEqual([true, true, true, true]);
   });
 });
+
+test.each(ENGINES)(
+  "the first release's backup restores to %s, and its machine and token work",
+  async (engine) => {
+    const fixture = (name: string) => join(import.meta.dirname, "../fixtures/server", name);
+    const sample = JSON.parse(readFileSync(fixture("v1.json"), "utf8"));
+    const place = { ...(await emptyPlace(engine)), clock: new FakeClock() };
+    await restore({ ...place, confirm }, fixture("v1.backup"));
+    await withNode(place, async ({ transport }) => {
+      const machine = new WireMachine(
+        { ...place, transport, vendor: loadVendor(sample.vendor) },
+        sample.license_key,
+      );
+      Object.assign(machine, { id: sample.machine_id, key: createPrivateKey(sample.machine_key) });
+      expect(await machine.heartbeat()).toBe("ACTIVE");
+      const admin = adminClient(transport, SERVER_URL, sample.admin_token);
+      expect(await admin("GET", "/licenses")).toMatchObject({
+        items: [{ customer: "Sample", seats_used: 1 }],
+      });
+    });
+  },
+);
 
 test("a file that is cut, edited, foreign or without its key changes nothing", async () => {
   const server = await testServer();
