@@ -28,6 +28,9 @@ function bundle(options) {
     bundle: true,
     platform: "node",
     target: "node20.20",
+    // Every licensed program scans this at each start.
+    minify: true,
+    lineLimit: 200,
     ...options,
   });
 }
@@ -73,15 +76,13 @@ writeJson(join(OUT, "package.json"), {
 cpSync("LICENSE", join(OUT, "LICENSE"));
 cpSync("docs/programs.md", join(OUT, "README.md"));
 
-// `leasehold/client` is made one file too, but for the error type, which every export must share.
-const sharedErrors = {
-  name: "shared-errors",
-  setup(bundler) {
-    bundler.onResolve({ filter: /\/errors\.ts$/ }, () => ({ path: "../platform/errors.js", external: true }));
+// `leasehold/client` is made one file too, but for the error type, which every export must share,
+// and the reader of sealed content, which is loaded on first use.
+const sharedModules = {
+  name: "shared-modules",
+  setup({ onResolve }) {
+    onResolve({ filter: /\/errors\.ts$/ }, () => ({ path: "../platform/errors.js", external: true }));
+    onResolve({ filter: /\/lxenc\/reader\.ts$/ }, () => ({ path: "../lxenc/reader.js", external: true }));
   },
 };
-await bundle({
-  format: "esm",
-  plugins: [plainBuiltins, sharedErrors],
-  outfile: "dist/client/index.js",
-});
+await bundle({ format: "esm", plugins: [plainBuiltins, sharedModules], outfile: "dist/client/index.js" });
