@@ -6,8 +6,8 @@ import { Site } from "./site.ts";
 import { Timeline, Violation } from "./timeline.ts";
 import { VendorSide } from "./vendor.ts";
 
-export const YEAR = 365 * DAY;
-const INTERVALS = [6 * HOUR, DAY, DAY, DAY, DAY];
+const YEAR = 365 * DAY;
+const INTERVALS = [12 * HOUR, DAY, DAY, 2 * DAY, 2 * DAY];
 
 export interface Plan {
   seed: number;

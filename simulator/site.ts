@@ -31,7 +31,7 @@ export class Site {
   #mayBeSetAside = 0;
 
   constructor(name: string, timeline: Timeline, vendor: VendorSide, license: Intent) {
-    const checkpointInterval = license.interval / 2;
+    const checkpointInterval = license.interval;
     this.name = name;
     this.license = license;
     this.#timeline = timeline;
@@ -50,6 +50,7 @@ export class Site {
       clock: new FakeClock(timeline.now),
       seed: Math.floor(timeline.random() * 2 ** 32),
       checkpointInterval,
+      settings: { audit: { max_megabytes: 1 } },
     });
     this.machine.clock.settle = () => this.machine.idle();
   }

@@ -1,6 +1,6 @@
 import { backoff } from "../platform/backoff.ts";
 import type { Cancel } from "../platform/clock.ts";
-import { SECOND } from "../platform/duration.ts";
+import { MINUTE, SECOND } from "../platform/duration.ts";
 import { type ErrorCode, LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
 import { serial } from "../platform/serial.ts";
 import type { Reason } from "../protocol/verdict.ts";
@@ -10,16 +10,18 @@ import type { Licensing } from "./licensing.ts";
 import type { Parts } from "./parts.ts";
 import type { Rider } from "./rider.ts";
 import { Riders } from "./riders.ts";
-import { heldSeat, startingWith } from "./seat/activation.ts";
+import { heldSeat } from "./seat/activation.ts";
 import { hardwareProblem, isHardwareBound } from "./seat/credential.ts";
 import { retryAfterIn } from "./seat/exchange.ts";
 import { contactServer } from "./seat/heartbeat.ts";
+import { startingWith } from "./seat/order.ts";
 import { type Attempts, delayToNextContact } from "./seat/schedule.ts";
 import { type Credential, isDecommissioned } from "./state/state.ts";
 import { StateStore } from "./state/store.ts";
 import { type Status, statusOf } from "./status.ts";
 import { Alarm } from "./time/alarm.ts";
-import { entitlementInForce, timeToNextChange } from "./verdict/verdict.ts";
+import type { Gap } from "./time/running.ts";
+import { entitlementInForce, lapseOf, timeToNextChange } from "./verdict/verdict.ts";
 import { licensingOf } from "./view.ts";
 
 const OBSTACLES: Partial<Record<ErrorCode, Reason>> = {
@@ -52,13 +54,14 @@ export class Core {
   #contactQueued = false;
   /** Whether `connecting` outlasts a failed attempt, as it must while a network is still coming up. */
   #patient = false;
+  #gaps = 0;
   #starting: Promise<void> | undefined;
   #closed: Promise<void> | undefined;
 
   constructor(context: AgentContext) {
     const { clock, log } = context;
     this.store = new StateStore(context);
-    this.#ledger = new Ledger(context, this.store, () => this.#woke());
+    this.#ledger = new Ledger(context, this.store, (gap) => this.#afterGap(gap));
     const heartbeatSoon = (): void => this.#contactSoon();
     this.#parts = {
       context,
@@ -87,19 +90,26 @@ export class Core {
     this.#startedWith = credential;
     this.#stopWatchingClock = context.clock.onJump(() => this.#ledger.announce());
     this.#checkpointAlarm.set(checkpointInterval(context));
-    this.#starting = this.#inTurn(() => this.#load(false)).catch(() => undefined);
-    this.#contactSoon();
+    this.#starting = this.#inTurn(() => this.#load(false)).then(
+      () => this.#contactSoon(),
+      () => this.#scheduleContact(),
+    );
     return this.#starting;
   }
 
   /** Runs a procedure on the loaded state, then looks afresh at when the server is next due. */
   run<T>(procedure: (parts: Parts) => Promise<T>, { replaceCorrupt = false } = {}): Promise<T> {
     return this.#inTurn(async () => {
-      if (this.#closing.signal.aborted) throw new LeaseholdError("USAGE", "The agent has been closed.");
+      this.#refuseIfClosed();
       try {
         await this.#load(replaceCorrupt);
-        return await procedure(this.#parts);
+        const gaps = this.#gaps;
+        const result = await procedure(this.#parts);
+        // What was heard before a sleep does not end the wait that began after it.
+        if (gaps === this.#gaps) this.#ledger.setConnecting(false);
+        return result;
       } finally {
+        this.#ledger.announce();
         this.#scheduleContact();
       }
     });
@@ -112,12 +122,9 @@ export class Core {
         await contactServer(parts);
         this.#attempts = { failures: 0, retryAfter: 0 };
         this.#lastLogged = "";
-        this.#ledger.setConnecting(false);
       } catch (error) {
         if (!this.#patient) this.#ledger.setConnecting(false);
         throw this.#failed(error);
-      } finally {
-        this.#ledger.announce();
       }
     });
   }
@@ -128,6 +135,7 @@ export class Core {
 
   /** Resolves when the verdict is no longer `connecting`, or else when the attempt under way is over. */
   async settled(): Promise<void> {
+    this.#refuseIfClosed();
     await this.#starting;
     if (this.licensing.standing().reason === "connecting") await this.idle();
   }
@@ -151,6 +159,10 @@ export class Core {
     return this.#closed;
   }
 
+  #refuseIfClosed(): void {
+    if (this.#closing.signal.aborted) throw new LeaseholdError("USAGE", "The agent has been closed.");
+  }
+
   async #load(replaceCorrupt: boolean): Promise<void> {
     const { ledger, riders } = this.#parts;
     if (!ledger.isOpen) {
@@ -162,9 +174,14 @@ export class Core {
         await this.#begin(sameBoot);
       } catch (error) {
         this.#loadError = this.#failed(error);
-        ledger.obstruct(OBSTACLES[this.#loadError.code] ?? "state_unreadable");
+        // One hiccup of the keystore, as the agent is restarted, must not stop the programs that run.
+        const isHiccup = this.#loadError.code === "KEYSTORE_UNREACHABLE" && this.#attempts.failures === 1;
+        if (!isHiccup) ledger.obstruct(OBSTACLES[this.#loadError.code] ?? "state_unreadable");
         throw this.#loadError;
       }
+      await riders.open(ledger.keys);
+      // The keystore may have been locked when the machine was decommissioned.
+      if (isDecommissioned(ledger.state)) await riders.forget();
     }
     await riders.open(ledger.keys);
   }
@@ -178,28 +195,38 @@ export class Core {
 
   async #begin(sameBoot: boolean): Promise<void> {
     const ledger = this.#ledger;
-    const mayWait = !sameBoot || !ledger.state.waited;
-    const saving = ledger.update(this.#startedWith ? startingWith(ledger.state, this.#startedWith) : {});
+    const waited = sameBoot && ledger.state.waited;
+    const saving = ledger.update({
+      waited,
+      ...(this.#startedWith && startingWith(ledger.state, this.#startedWith)),
+    });
     // Until that save is done every answer is a no, and it should be one that stops no running program.
     ledger.setConnecting(true);
     await saving;
-    if (mayWait && this.#beginConnecting(!sameBoot)) return ledger.update({ waited: true });
+    if (!waited && this.#beginConnecting(!sameBoot)) return ledger.update({ waited: true });
     ledger.setConnecting(false);
     ledger.announce();
   }
 
   #beginConnecting(networkMayBeDown: boolean): boolean {
-    const { state } = this.#ledger;
-    const hopeless = !this.#hasBusiness() || isDecommissioned(state);
-    if (hopeless || entitlementInForce(this.#ledger.situation())) return false;
+    const situation = this.#ledger.situation();
+    const { state, now } = situation;
+    const inForce = entitlementInForce(situation);
+    const isSafe = inForce && lapseOf(inForce, situation) > now + MINUTE;
+    if (isSafe || !this.#hasBusiness() || isDecommissioned(state)) return false;
     this.#patient = networkMayBeDown && state.activated && !state.ended;
     this.#ledger.setConnecting(true);
     return true;
   }
 
-  #woke(): void {
+  /** A machine without a battery clock learns of its time switched off only when its clock is set: a late boot. */
+  #afterGap(gap: Gap): void {
+    if (gap === "leap" && this.#ledger.state.waited) return;
+    const waiting = this.#beginConnecting(true);
+    if (gap === "leap" && !waiting) return;
+    if (gap === "leap") queueMicrotask(() => void this.#ledger.update({ waited: true }));
+    this.#gaps++;
     this.#attempts = { failures: 0, retryAfter: 0 };
-    this.#beginConnecting(true);
     this.#contactSoon();
     queueMicrotask(() => this.#ledger.announce());
   }

@@ -10,16 +10,16 @@ import { assertSocketPath, MAX_SOCKET_PATH } from "../platform/socket.ts";
 import type { Vendor } from "../protocol/vendor.ts";
 import { REASONS } from "../protocol/verdict.ts";
 import { serveAdmin } from "./admin/server.ts";
-import { type Assembly, assemble } from "./assemble.ts";
+import type { Assembly } from "./assemble.ts";
 import { serveChecks } from "./check/server.ts";
 import type { AgentContext } from "./context.ts";
 import type { Licensing } from "./licensing.ts";
-import { postNotice } from "./notices.ts";
+import { postNotices } from "./notices.ts";
 import { remedyFor } from "./remedies.ts";
 import { type Offer, readOffer } from "./seat/credential.ts";
 import type { Credential } from "./state/state.ts";
 import type { Status } from "./status.ts";
-import { contextAt } from "./system.ts";
+import { assembleHere, contextAt } from "./system.ts";
 import { startWatchdog, type Watchdog } from "./watchdog/index.ts";
 
 /** How long the sockets wait for a first verdict. Version 1 clients take `connecting` for a final no. */
@@ -41,18 +41,14 @@ export async function startDaemon(
 ): Promise<Closable> {
   const context = contextAt(location, log);
   const sockets = socketsOf(context);
-  const agent = await assemble(context);
+  const agent = await assembleHere(context);
   const opened: Closable[] = [agent.core];
   const close = async (): Promise<void> => {
     for (const part of opened.toReversed()) await part.close();
   };
   try {
     await begin(context, agent, offer);
-    await postNotice(context, "vendor.json", context.vendor.file);
-    await postNotice(context, "agent.json", {
-      ...sockets,
-      host_id_file: context.settings.agent.host_id_file,
-    });
+    await postNotices(context, sockets);
     await serve(context, agent, sockets, location.file, opened);
   } catch (error) {
     await close();

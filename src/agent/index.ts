@@ -11,11 +11,10 @@ import { MAX_LICENSE_BYTES } from "../protocol/license.ts";
 import type { Validation } from "../protocol/token.ts";
 import { loadVendor, type VendorFile } from "../protocol/vendor.ts";
 import { isSameVerdict, type Verdict } from "../protocol/verdict.ts";
-import { assemble } from "./assemble.ts";
-import { postNotice } from "./notices.ts";
+import { postNotices } from "./notices.ts";
 import type { Offer } from "./seat/credential.ts";
 import type { Status } from "./status.ts";
-import { contextAt } from "./system.ts";
+import { assembleHere, contextAt } from "./system.ts";
 
 export type { Status, Validation, VendorFile, Verdict };
 export { LeaseholdError };
@@ -58,9 +57,9 @@ export async function openAgent(options: OpenAgentOptions): Promise<Agent> {
     throw new LeaseholdError("USAGE", "The vendor option must be the vendor file, or its path.");
   const vendor = loadVendor(options.vendor instanceof URL ? fileURLToPath(options.vendor) : options.vendor);
   const context = contextAt(await locate({ dataDir }, settings, loadVendor, vendor), log);
-  const { core, secrets, content, operations } = await assemble(context);
+  const { core, secrets, content, operations } = await assembleHere(context);
   const { licensing } = core;
-  await postNotice(context, "vendor.json", vendor.file);
+  await postNotices(context);
   await core.start();
 
   const ask = async (op: string, args = {}): Promise<Status> => (await operations[op]?.(args)) as Status;

@@ -1,5 +1,5 @@
 import type { Cancel } from "../platform/clock.ts";
-import { MINUTE, SECOND } from "../platform/duration.ts";
+import { DAY, MINUTE, SECOND } from "../platform/duration.ts";
 import { type LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
 import { serial } from "../platform/serial.ts";
 import type { Trust } from "../protocol/envelope.ts";
@@ -9,7 +9,7 @@ import type { MachineKeys } from "./state/keys.ts";
 import { NO_LICENSE, type State } from "./state/state.ts";
 import type { StateStore } from "./state/store.ts";
 import { ProvenTime } from "./time/proven.ts";
-import { RunningTime } from "./time/running.ts";
+import { type Gap, RunningTime } from "./time/running.ts";
 import { spentAfter, spentBefore } from "./verdict/budget.ts";
 import { type Grant, type Holder, readGrant, trustOf } from "./verdict/grant.ts";
 import { drawsOnBudget, type Situation } from "./verdict/verdict.ts";
@@ -35,12 +35,12 @@ export class Ledger {
   #connectingUntil = 0;
   #saveError: LeaseholdError | undefined;
 
-  constructor(context: AgentContext, store: StateStore, onWake: () => void) {
+  constructor(context: AgentContext, store: StateStore, onGap: (gap: Gap) => void) {
     this.#context = context;
     this.#store = store;
     this.#trust = context.vendor;
     this.time = new ProvenTime(context.clock);
-    this.#running = new RunningTime(context.clock, 2 * checkpointInterval(context), onWake);
+    this.#running = new RunningTime(context.clock, 2 * checkpointInterval(context), onGap);
   }
 
   get state(): State {
@@ -88,16 +88,14 @@ export class Ledger {
   open(state: State, keys: MachineKeys): boolean {
     const since = state.time && this.time.resume(state.time);
     if (!state.time && state.activated) this.time.advanceTo(state.last_heartbeat_success * SECOND);
+    const provenDay = this.#store.identity?.provenDay;
+    if (provenDay) this.time.advanceTo(provenDay * DAY);
     // A killed agent ran on after its last save, for at most the time between two.
     const unsaved = state.closed ? 0 : Math.min(since ?? 0, checkpointInterval(this.#context));
     this.#keys = keys;
     this.#obstacle = "state_unwritable";
-    this.#set({
-      ...state,
-      spent_seconds: state.spent_seconds,
-      silent_ms: (state.silent_ms ?? 0) + unsaved,
-      closed: undefined,
-    });
+    this.#replace({ ...state, silent_ms: (state.silent_ms ?? 0) + unsaved, closed: undefined });
+    this.#silenceMark = this.#running.read();
     return since !== undefined;
   }
 
@@ -110,7 +108,6 @@ export class Ledger {
   /** The server has answered, which makes up for a state that could not be saved. */
   vouch(): void {
     this.#obstacle = undefined;
-    this.#connectingUntil = 0;
   }
 
   /** For up to a minute, a no is given as `connecting`. */
@@ -149,7 +146,8 @@ export class Ledger {
 
   /** Takes effect at once, and is saved if it can be. */
   update(changes: Partial<State>): Promise<void> {
-    this.#set(changes);
+    this.#replace({ ...this.#state, ...changes });
+    if (changes.silent_ms !== undefined) this.#silenceMark = this.#running.read();
     if (this.#obstacle === undefined) this.announce();
     return this.save();
   }
@@ -190,10 +188,9 @@ export class Ledger {
     for (const listener of [...this.#listeners]) listener();
   }
 
-  #set(changes: Partial<State>): void {
+  #replace(state: State): void {
     const before = this.#state;
-    this.#state = { ...before, ...changes };
-    if (changes.silent_ms !== undefined) this.#silenceMark = this.#running.read();
+    this.#state = state;
     if (SIGNED.every((field) => before[field] === this.#state[field])) return;
     if (before.retired_keys !== this.#state.retired_keys)
       this.#trust = trustOf(this.#context.vendor, this.#state);

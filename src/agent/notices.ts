@@ -4,7 +4,13 @@ import { replaceFile } from "../platform/durable.ts";
 import { toLeaseholdError } from "../platform/errors.ts";
 import type { AgentContext } from "./context.ts";
 
-export async function postNotice(
+export async function postNotices(context: AgentContext, sockets: object = {}): Promise<void> {
+  const { appName: app_name, settings, vendor } = context;
+  await post(context, "vendor.json", vendor.file);
+  await post(context, "agent.json", { ...sockets, app_name, host_id_file: settings.agent.host_id_file });
+}
+
+async function post(
   { disk, dataDir, log }: AgentContext,
   name: "vendor.json" | "agent.json",
   content: object,

@@ -1,3 +1,4 @@
+import { chmod, readdir } from "node:fs/promises";
 import { openNamespace } from "../keystore/open.ts";
 import { systemContext } from "../keystore/system.ts";
 import { systemClock } from "../platform/clock.ts";
@@ -8,6 +9,7 @@ import type { Location } from "../platform/location.ts";
 import type { Log } from "../platform/log.ts";
 import type { Vendor } from "../protocol/vendor.ts";
 import { httpTransport } from "../transport/http.ts";
+import { type Assembly, assemble } from "./assemble.ts";
 import type { AgentContext } from "./context.ts";
 
 /** The agent's context on this machine. */
@@ -31,4 +33,14 @@ export function contextAt(location: Location<Vendor>, log: Log): AgentContext {
     random: Math.random,
     openKeystore: () => openNamespace(systemContext(location, log), "agent"),
   };
+}
+
+/** A directory that was made for the agent becomes private. One that holds other things is not ours to close. */
+export async function assembleHere(context: AgentContext): Promise<Assembly> {
+  const { dataDir, settings } = context;
+  const names = await readdir(dataDir).catch(() => undefined);
+  if (!settings.agent.socket_group && names?.every((name) => name === "leasehold.toml")) {
+    await chmod(dataDir, 0o700).catch(() => undefined);
+  }
+  return assemble(context);
 }

@@ -1,18 +1,19 @@
 /** Commands that work whether or not an agent is running, so that a machine can be set up before its service. */
+import { statSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { hasCode, type LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
+import { hasCode, LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
 import type { JsonObject } from "../platform/json.ts";
 import type { Location } from "../platform/location.ts";
 import { silentLog } from "../platform/log.ts";
 import type { Vendor } from "../protocol/vendor.ts";
 import { askAgent } from "./admin/client.ts";
-import { assemble } from "./assemble.ts";
-import { postNotice } from "./notices.ts";
+import { postNotices } from "./notices.ts";
+import type { Parts } from "./parts.ts";
 import { deactivate } from "./seat/activation.ts";
 import { readOffer } from "./seat/credential.ts";
-import { contextAt } from "./system.ts";
+import { assembleHere, contextAt } from "./system.ts";
 
 /** An agent that is starting holds its directory a moment before it answers. */
 const TRIES = 4;
@@ -39,12 +40,13 @@ export async function perform<Result>(
 }
 
 async function standIn(location: Location<Vendor>, op: string, args: JsonObject): Promise<unknown> {
+  refuseOtherUser(location.dataDir);
   const context = contextAt(location, silentLog);
   // Before the directory is made, so that a bad file leaves nothing behind.
   if (typeof args.license === "string") readOffer({ license: args.license }, context.vendor);
-  const { core, operations } = await assemble(context);
+  const { core, operations } = await assembleHere(context);
   try {
-    await postNotice(context, "vendor.json", context.vendor.file);
+    await postNotices(context);
     const result = await operations[op]?.(args);
     // A new secret is acknowledged in a heartbeat of its own.
     await core.idle();
@@ -59,16 +61,26 @@ async function standIn(location: Location<Vendor>, op: string, args: JsonObject)
  * Returns what kept the seat from being given back, if anything did.
  */
 export async function prepareImage(location: Location<Vendor>): Promise<LeaseholdError | undefined> {
-  const { core } = await assemble(contextAt(location, silentLog));
-  try {
-    return await core
-      .run((parts) => deactivate(parts).then(() => undefined, toLeaseholdError))
-      .then((error) => (hasCode(error, "NOT_ACTIVATED") ? undefined : error));
-  } finally {
-    await core.close({ erase: true });
-    // The keys to these went with the identity.
-    for (const name of ["audit", "secret-backups"]) {
-      await rm(join(location.dataDir, name), { recursive: true, force: true });
-    }
+  refuseOtherUser(location.dataDir);
+  const { core } = await assembleHere(contextAt(location, silentLog));
+  const giveBack = (parts: Parts): Promise<LeaseholdError | undefined> =>
+    deactivate(parts).then(() => undefined, toLeaseholdError);
+  const problem = await core
+    .run(giveBack, { replaceCorrupt: true })
+    .finally(() => core.close({ erase: true }));
+  // The keys to these went with the identity.
+  for (const name of ["audit", "secret-backups"]) {
+    await rm(join(location.dataDir, name), { recursive: true, force: true });
   }
+  return hasCode(problem, "NOT_ACTIVATED") ? undefined : problem;
+}
+
+/** Root could write the files, but the agent's own user could then no longer read them. */
+function refuseOtherUser(dataDir: string): void {
+  if (process.getuid?.() !== 0) return;
+  const owner = statSync(join(dataDir, "identity.json"), { throwIfNoEntry: false })?.uid ?? 0;
+  if (owner === 0) return;
+  throw new LeaseholdError("PERMISSION_DENIED", `No agent is running, and ${dataDir} is another user's.`, {
+    remedy: `Start the agent first, or run this command with sudo -u '#${owner}'.`,
+  });
 }

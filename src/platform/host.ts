@@ -10,7 +10,7 @@ export interface Host {
   hardware(): Hardware;
 }
 
-export interface Hardware {
+interface Hardware {
   /** The board's UUID. */
   board: string;
   /** The serial number of the disk that holds the root file system. */

@@ -1,9 +1,7 @@
 /** Taking a seat, and giving it back. */
 import { randomUUID } from "node:crypto";
-import { hasCode, type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
-import { endOf } from "../../protocol/dates.ts";
+import { hasCode, toLeaseholdError } from "../../platform/errors.ts";
 import { dateProblem, openLicense } from "../../protocol/license.ts";
-import { licenseId } from "../../protocol/license-key.ts";
 import type { Parts } from "../parts.ts";
 import {
   type Credential,
@@ -15,6 +13,7 @@ import {
 } from "../state/state.ts";
 import { hardwareProblem, isHardwareBound, licenseIn } from "./credential.ts";
 import { exchange } from "./exchange.ts";
+import { afterFailure, isInDoubt, type Problem } from "./order.ts";
 import { endingOf, refusalIn } from "./reply.ts";
 import { leave, settle } from "./settle.ts";
 
@@ -37,39 +36,24 @@ export async function activate(parts: Parts, order: Order): Promise<void> {
 
 /** Tries an order once. It stays in the state for as long as it is to be tried again. */
 export async function fulfil(parts: Parts, order: Order): Promise<void> {
-  const { ledger } = parts;
-  const earlier = ledger.state.order;
+  const before = parts.ledger.state;
   const problem = await (isHardwareBound(order) ? install(parts, order) : request(parts, order));
   if (!problem) return;
-  const { error, definite } = problem;
-  const refused = error.code === "UNKNOWN_LICENSE" ? "unknown_license" : endingOf(error.code);
-  if (order.recovering && refused === "decommissioned") {
-    // With its seat on record again, the machine can acknowledge.
-    const held = { activated: true, license_key: order.key, license_file: order.file };
-    await ledger.update({ ...held, order: undefined, ended: { reason: refused, at: 0 } });
-  } else if (definite && !order.unattended) {
-    if (ledger.state.order !== earlier)
-      await ledger.update({ order: earlier?.unattended ? earlier : undefined });
-  } else {
-    await ledger.update({
-      order: { ...order, refused: definite ? refused : undefined, failure: error.toJSON() },
-    });
-  }
-  throw error;
+  await parts.ledger.update(afterFailure(before, order, problem));
+  throw problem.error;
 }
 
-interface Problem {
-  error: LeaseholdError;
-  /** False where the server may have given the seat, and its reply was lost. */
-  definite: boolean;
+/** Saves an order before it is acted on: a licence that the machine could not remember would be lost at the next start. */
+async function record({ ledger }: Parts, order: Order): Promise<Problem | undefined> {
+  if (ledger.state.order !== order || ledger.saveError) await ledger.update({ order });
+  const known = order.recovering || (ledger.state.activated && ledger.state.license_key === order.key);
+  return ledger.saveError && !known ? { error: ledger.saveError, definite: true } : undefined;
 }
 
 async function request(parts: Parts, order: Order): Promise<Problem | undefined> {
   const { ledger } = parts;
-  if (ledger.state.order !== order || ledger.saveError) await ledger.update({ order });
-  // A seat that the machine could not remember would be lost to it at the next start.
-  const remembered = order.recovering || (ledger.state.activated && ledger.state.license_key === order.key);
-  if (ledger.saveError && !remembered) return { error: ledger.saveError, definite: true };
+  const unsaved = await record(parts, order);
+  if (unsaved) return unsaved;
   // The file's dates matter only while the server is silent: the licence may have been renewed since.
   const license = licenseIn(order);
   const outdated = order.recovering || !license ? undefined : dateProblem(license, ledger.time.now());
@@ -98,6 +82,8 @@ async function install(parts: Parts, order: Order): Promise<Problem | undefined>
   const error =
     hardwareProblem(order, context.host) ?? (dates?.code === "LICENSE_EXPIRED" ? dates : undefined);
   if (error) return { error, definite: true };
+  const unsaved = await record(parts, order);
+  if (unsaved) return unsaved;
   const former = heldSeat(ledger.state);
   if (former) await exchange(parts, "deactivate", former).catch(() => undefined);
   if (ledger.state.activated && ledger.state.license_key !== key) await parts.riders.forget();
@@ -109,33 +95,10 @@ async function install(parts: Parts, order: Order): Promise<Problem | undefined>
 export async function deactivate(parts: Parts): Promise<void> {
   const { state } = parts.ledger;
   if (!state.activated && !state.order) throw notActivated();
-  // An order whose reply was lost may hold a seat as well.
-  const ordered =
-    state.order && !state.order.refused && !isHardwareBound(state.order) ? state.order : undefined;
-  for (const seat of [ordered, heldSeat(state)]) {
+  for (const seat of [isInDoubt(state.order) ? state.order : undefined, heldSeat(state)]) {
     if (!seat) continue;
     const refusal = refusalIn(await exchange(parts, "deactivate", seat));
     if (!endingOf(refusal.code) && !hasCode(refusal, "UNKNOWN_MACHINE", "UNKNOWN_LICENSE")) throw refusal;
   }
   await leave(parts, { ended: isDecommissioned(state) ? state.ended : undefined });
-}
-
-/**
- * What the licence that the agent is started with does to its state. A service names the same one at every
- * start, and that must not undo an activation that a person has made since.
- */
-export function startingWith(state: State, credential: Credential): Partial<State> {
-  const started_with = licenseId(credential.key);
-  const order = { ...credential, unattended: true };
-  if (isDecommissioned(state)) return {};
-  if (state.order?.key === credential.key) return { started_with, order: { ...order, ...state.order } };
-  if (state.activated && state.license_key === credential.key) {
-    if (state.started_with !== started_with && state.order) return { started_with, order };
-    const lastDay = (each: Pick<Credential, "file">): number =>
-      endOf(licenseIn(each)?.expiry_date ?? "1970-01-01");
-    const newer = credential.file && lastDay(credential) >= lastDay({ file: state.license_file });
-    return { started_with, license_file: newer ? credential.file : state.license_file };
-  }
-  const replacedSince = state.started_with === started_with && (state.activated || state.order);
-  return replacedSince ? {} : { started_with, order };
 }

@@ -4,7 +4,7 @@ import { LeaseholdError } from "../../platform/errors.ts";
 import { formatRequestFile, parseAnswerFile } from "../../protocol/air-gap.ts";
 import type { DrmAction } from "../../protocol/drm.ts";
 import { type Envelope, isAuthentic, unverifiedPayload } from "../../protocol/envelope.ts";
-import { openLease } from "../../protocol/lease.ts";
+import { type Lease, openLease } from "../../protocol/lease.ts";
 import { requestHash } from "../../protocol/signed-request.ts";
 import type { Parts } from "../parts.ts";
 import { isDecommissioned, notActivated, type Order } from "../state/state.ts";
@@ -92,6 +92,7 @@ async function applyAnswer(parts: Parts, envelope: Envelope): Promise<void> {
     const answer = verifyReply(envelope, expected, ledger.holder);
     if (!answer) continue;
     ledger.time.advanceTo(answer.respondedAt);
+    if (answer.lease && hasRunOut(answer.lease, parts)) throw stale("The answer's lease has run out.");
     const refusal = await settle(parts, answer, order);
     if (answer.reply.status === "DECOMMISSIONED") return leave(parts, { ended: ledger.state.ended });
     if (refusal) throw refusal;
@@ -102,18 +103,22 @@ async function applyAnswer(parts: Parts, envelope: Envelope): Promise<void> {
   );
 }
 
-async function applyExtension({ ledger }: Parts, envelope: Envelope): Promise<void> {
+async function applyExtension(parts: Parts, envelope: Envelope): Promise<void> {
+  const { ledger } = parts;
   const { state, grant } = ledger;
   const lease = openLease(envelope, ledger.trust);
-  const seat = heldSeat(state) ?? (state.order?.recovering ? state.order : undefined);
+  const seat = heldSeat(state) ?? state.lost;
   if (!seat || isDecommissioned(state)) throw notActivated();
   if (lease?.delivery !== "extension" || !isLeaseOf(lease, state.machine_id, seat.key, ledger.holder)) {
     throw wrongMachine();
   }
-  if (isBehind(lease.updated_at, grant) || lease.issued_at <= (state.ended?.at ?? 0)) {
+  if (
+    isBehind(lease.updated_at, grant) ||
+    lease.issued_at <= (state.ended?.at ?? state.lost?.ended_at ?? 0)
+  ) {
     throw stale("The extension is older than what this machine has heard from the vendor since.");
   }
-  if (lease.not_after <= toSeconds(ledger.time.proven() ?? 0)) throw stale("The extension has run out.");
+  if (hasRunOut(lease, parts)) throw stale("The extension has run out.");
   const held = grant.entitlements.find(({ proof }) => proof === state.file_lease);
   if (!state.ended && held && toSeconds(held.endsAt) > lease.not_after) {
     throw stale("This machine already has a lease that lasts longer than the extension.");
@@ -121,6 +126,10 @@ async function applyExtension({ ledger }: Parts, envelope: Envelope): Promise<vo
   const restored = state.activated ? {} : withOrderMet(state, seat, false);
   const lapsed = state.ended ? { lease: undefined, ended: undefined } : {};
   await ledger.update({ ...restored, ...lapsed, file_lease: envelope });
+}
+
+function hasRunOut({ not_after }: Lease, { ledger }: Parts): boolean {
+  return not_after <= toSeconds(ledger.time.proven() ?? 0);
 }
 
 function wrongMachine(): LeaseholdError {

@@ -3,6 +3,7 @@ import type { Parts } from "../parts.ts";
 import { type Credential, isDecommissioned } from "../state/state.ts";
 import { fulfil, heldSeat } from "./activation.ts";
 import { exchange } from "./exchange.ts";
+import { isInDoubt } from "./order.ts";
 import { endingOf, refusalIn } from "./reply.ts";
 import { leave, settle } from "./settle.ts";
 
@@ -41,9 +42,8 @@ async function heartbeat(parts: Parts, seat: Credential): Promise<void> {
 
 async function send(parts: Parts, seat: Credential): Promise<LeaseholdError | undefined> {
   const answer = await exchange(parts, "heartbeat", seat);
-  const { order } = parts.ledger.state;
   // The seat may have moved with an order whose reply was lost. Trying that order again will tell.
-  if (order && !order.refused && answer.reply.status === "REFUSED") throw refusalIn(answer);
+  if (isInDoubt(parts.ledger.state.order) && answer.reply.status === "REFUSED") throw refusalIn(answer);
   if (answer.reply.code !== "UNKNOWN_MACHINE" && answer.reply.code !== "MACHINE_KEY_MISMATCH") {
     return settle(parts, answer);
   }

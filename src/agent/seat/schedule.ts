@@ -1,6 +1,7 @@
 /** When to try the server next. Pure. */
 import { backoff } from "../../platform/backoff.ts";
 import { MINUTE, SECOND } from "../../platform/duration.ts";
+import { endOf } from "../../protocol/dates.ts";
 import { termsOfLicense } from "../../protocol/license.ts";
 import { silenceAtMiss } from "../verdict/budget.ts";
 import { drawsOnBudget, entitlementInForce, lapseOf, type Situation } from "../verdict/verdict.ts";
@@ -29,9 +30,8 @@ export function delayToNextContact(
     failures === 0
       ? interval * (1 - random / 10)
       : backoff(failures, { base: SECOND, cap, jitter: "full" }, random);
-  // Backing off must not carry a machine past a deadline that one more try would have met.
-  const inTime = Math.min(usual, Math.max(SOONEST, timeToHarm(situation) * 0.6));
-  return Math.max(inTime, Math.min(retryAfter, interval));
+  const polite = Math.max(usual, Math.min(cap, retryAfter * (1 + random / 5)));
+  return Math.min(polite, inTimeForDeadline(situation, random));
 }
 
 function intervalOf({ state, grant }: Situation): number {
@@ -40,12 +40,15 @@ function intervalOf({ state, grant }: Situation): number {
   return terms ? Math.max(1, terms.heartbeat_interval_seconds) * SECOND : DEFAULT_INTERVAL;
 }
 
-/** How long until silence costs something: the lease, or the first charge to the budget. */
-function timeToHarm(situation: Situation): number {
+/** No wait may carry a machine past a deadline that one more try would have met: its lease's, or a first miss. */
+function inTimeForDeadline(situation: Situation, random: number): number {
   const inForce = entitlementInForce(situation);
   if (!inForce) return Number.POSITIVE_INFINITY;
-  const toLapse = lapseOf(inForce, situation) - situation.now;
-  if (!drawsOnBudget(inForce) || !situation.state.failure) return toLapse;
-  const toFirstMiss = silenceAtMiss(1, inForce.terms) - situation.silence;
-  return toFirstMiss > 0 ? Math.min(toLapse, toFirstMiss) : toLapse;
+  const { now, silence, state } = situation;
+  const lapse = lapseOf(inForce, situation);
+  const toFirstMiss = drawsOnBudget(inForce) && state.failure ? silenceAtMiss(1, inForce.terms) - silence : 0;
+  const left = toFirstMiss > 0 ? Math.min(lapse - now, toFirstMiss) : lapse - now;
+  // A licence's last day ends for all its machines at once, and they must not all call in that second.
+  const isShared = now + left >= endOf(inForce.terms.expiry_date);
+  return Math.max(isShared ? MINUTE * (1 + 4 * random) : SOONEST, left * (0.5 + random / 4));
 }

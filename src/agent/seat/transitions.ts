@@ -6,7 +6,7 @@ import { lastDayOf } from "../../protocol/terms.ts";
 import type { Reason } from "../../protocol/verdict.ts";
 import { NO_LICENSE, type Order, type State } from "../state/state.ts";
 import { spentBefore } from "../verdict/budget.ts";
-import type { Grant } from "../verdict/grant.ts";
+import type { Entitlement, Grant } from "../verdict/grant.ts";
 import type { Answer } from "./reply.ts";
 
 export interface Before {
@@ -49,12 +49,12 @@ export function afterEnding(before: Before, answer: Answer, reason: Reason): Par
 export function afterLease(before: Before, answer: Answer, lease: Lease): Partial<State> {
   const { state, grant, spent = spentBefore(state, lease) } = before;
   const { reply, respondedAt } = answer;
-  const kept = !state.ended && outlastsHeartbeat(grant, lease) ? state.file_lease : undefined;
+  const keepsOther = !state.ended && grant.entitlements.some((held) => isStillOfUse(held, lease));
   return {
     ...answered(before, answer),
     ...(lease.delivery
-      ? { lease: undefined, file_lease: reply.lease }
-      : { lease: reply.lease, file_lease: kept }),
+      ? { file_lease: reply.lease, lease: keepsOther ? state.lease : undefined }
+      : { lease: reply.lease, file_lease: keepsOther ? state.file_lease : undefined }),
     ended: undefined,
     customer: reply.customer,
     last_heartbeat_success: toSeconds(respondedAt),
@@ -62,11 +62,15 @@ export function afterLease(before: Before, answer: Answer, lease: Lease): Partia
   };
 }
 
-/** An air-gapped machine that finds a network for an hour keeps its long lease, unless the licence has shrunk. */
-function outlastsHeartbeat({ entitlements }: Grant, lease: Lease): boolean {
-  const held = entitlements.find(({ source }) => source === "air_gap");
-  if (!held) return false;
-  return [...held.packages].every(([name, { lastDay }]) => lastDay <= (lastDayOf(lease, name) ?? ""));
+/**
+ * Whether a lease that came the other way is kept beside a new one. An air-gapped machine that finds a network
+ * for an hour keeps its long lease, and a short answer by file does not cut a heartbeat's. Not if the licence has shrunk.
+ */
+function isStillOfUse({ source, endsAt, packages }: Entitlement, lease: Lease): boolean {
+  const ofUse = lease.delivery
+    ? source === "heartbeat" && toSeconds(endsAt) > lease.not_after
+    : source === "air_gap";
+  return ofUse && [...packages].every(([name, { lastDay }]) => lastDay <= (lastDayOf(lease, name) ?? ""));
 }
 
 /** The state in which `order` has become the licence, before any lease. The same licence keeps what it had. */

@@ -1,18 +1,22 @@
 /** `identity.json`: what must be known of a machine when its state or its keystore is gone. */
 import { createHash } from "node:crypto";
 import { seal, unseal } from "../../platform/aead.ts";
+import { DAY } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { parseObject } from "../../platform/json.ts";
 import { keyId } from "../../protocol/keys.ts";
-import { isText, isTextList } from "../../protocol/shape.ts";
+import { isAmount, isText, isTextList } from "../../protocol/shape.ts";
 import type { AgentContext } from "../context.ts";
-import { type Credential, isCredential, isDecommissioned, type State } from "./state.ts";
+import { isCredential, isDecommissioned, type Remembered, type State } from "./state.ts";
 
 export interface Identity {
   machineId: string;
   decommissioned: boolean;
   /** The licence with which to ask for the seat again. */
-  credential: Credential | undefined;
+  credential: Remembered | undefined;
+  startedWith: string | undefined;
+  /** Proven time, to the day, so that deleting the state does not turn the clock back. */
+  provenDay: number | undefined;
 }
 
 export interface StoredIdentity extends Identity {
@@ -23,12 +27,13 @@ export interface StoredIdentity extends Identity {
 type Owner = Pick<AgentContext, "appName" | "dataDir" | "host" | "vendor">;
 
 export function identityOf(state: State): Identity {
-  const { activated, license_key, license_file, order } = state;
-  const recovering = order?.recovering ? { key: order.key, file: order.file } : undefined;
+  const { activated, license_key, license_file, ended, lost, time } = state;
   return {
     machineId: state.machine_id,
     decommissioned: isDecommissioned(state),
-    credential: activated ? { key: license_key, file: license_file } : recovering,
+    credential: activated ? { key: license_key, file: license_file, ended_at: ended?.at } : lost,
+    startedWith: state.started_with,
+    provenDay: time?.proven === undefined ? undefined : Math.floor(time.proven / DAY),
   };
 }
 
@@ -41,7 +46,8 @@ function vendorKeyIds({ vendor }: Owner): string[] {
   return [...(vendor.root ? [vendor.root] : []), ...vendor.keys].map(keyId);
 }
 
-export function formatIdentity({ machineId, decommissioned, credential }: Identity, owner: Owner): string {
+export function formatIdentity(identity: Identity, owner: Owner): string {
+  const { machineId, decommissioned, credential, startedWith, provenDay } = identity;
   const sealed = credential && seal(sealingKey(owner), Buffer.from(JSON.stringify(credential)));
   const file = {
     v: 1,
@@ -49,6 +55,8 @@ export function formatIdentity({ machineId, decommissioned, credential }: Identi
     vendor_keys: vendorKeyIds(owner),
     decommissioned,
     license: sealed?.toString("base64"),
+    started_with: startedWith,
+    proven_day: provenDay,
   };
   return `${JSON.stringify(file, null, 2)}\n`;
 }
@@ -69,6 +77,8 @@ export function parseIdentity(text: string, owner: Owner): StoredIdentity | unde
     machineId: file.machine_id,
     decommissioned: file.decommissioned === true,
     credential: isCredential(credential) ? credential : undefined,
+    startedWith: isText(file.started_with) ? file.started_with : undefined,
+    provenDay: isAmount(file.proven_day) ? file.proven_day : undefined,
     hostChanged: sealed !== undefined && credential === undefined,
   };
 }

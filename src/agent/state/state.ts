@@ -26,8 +26,14 @@ export interface Order extends Credential {
   failure?: ErrorBody | undefined;
 }
 
+/** The licence of a machine whose state was lost, as `identity.json` remembers it. */
+export interface Remembered extends Credential {
+  /** When the server last said that it does not hold, in Unix seconds. */
+  ended_at?: number | undefined;
+}
+
 /** A request that left as a file. */
-export interface Errand {
+interface Errand {
   hash: string;
   nonce: string;
   order?: Order | undefined;
@@ -58,10 +64,11 @@ export interface State {
   /** Why the last heartbeat failed, if it did. */
   failure?: ErrorBody | undefined;
   order?: Order | undefined;
+  lost?: Remembered | undefined;
   errands?: Errand[] | undefined;
   /** The request file that gives the seat back, kept in case it is mislaid. */
   farewell?: string | undefined;
-  /** The id of the licence that the agent was last started with. */
+  /** A hash of the licence that the agent was last started with. */
   started_with?: string | undefined;
   copy_token?: string | undefined;
   retired_keys?: Envelope | undefined;
@@ -88,6 +95,7 @@ export const NO_LICENSE = {
   silent_ms: 0,
   failure: undefined,
   order: undefined,
+  lost: undefined,
   errands: undefined,
   farewell: undefined,
   copy_token: undefined,
@@ -114,6 +122,7 @@ const SHAPE: Record<string, Test> = {
   spent_seconds: ifPresent(isAmount),
   silent_ms: ifPresent(isAmount),
   order: ifPresent(isCredential),
+  lost: ifPresent(isCredential),
   errands: ifPresent((errands) => Array.isArray(errands) && errands.every(isObject)),
   time: ifPresent((time) => isObject(time) && isAmount(time.uptime) && Number.isFinite(time.proven ?? 0)),
 };
@@ -121,6 +130,10 @@ const SHAPE: Record<string, Test> = {
 export function parseState(json: string): State | undefined {
   const state = parseObject(json);
   return state && firstMisfit(state, SHAPE) === undefined ? (state as unknown as State) : undefined;
+}
+
+export function recoveryOf(lost: Remembered | undefined): Order | undefined {
+  return lost && { key: lost.key, file: lost.file, recovering: true, unattended: true };
 }
 
 export function isDecommissioned(state: State): boolean {

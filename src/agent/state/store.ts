@@ -8,7 +8,7 @@ import { acquireLock, type Lock } from "../../platform/lock.ts";
 import type { AgentContext } from "../context.ts";
 import { formatIdentity, identityOf, parseIdentity, type StoredIdentity } from "./identity.ts";
 import { MACHINE_KEY, type MachineKeys, provideKeys, STATE_KEY } from "./keys.ts";
-import { isDecommissioned, NO_LICENSE, parseState, type State } from "./state.ts";
+import { isDecommissioned, NO_LICENSE, parseState, recoveryOf, type State } from "./state.ts";
 
 /** Long enough for an agent that is being replaced to finish closing. */
 const LOCK_PATIENCE = 1500;
@@ -59,6 +59,7 @@ export class StateStore {
   /** With `replaceCorrupt`, a keystore that does not decrypt is set aside, as one that is gone for good always is. */
   async load(replaceCorrupt: boolean): Promise<{ state: State; keys: MachineKeys }> {
     const keystore = await this.#context.openKeystore();
+    if (replaceCorrupt) this.#timesMissing = TIMES_MISSING_TO_BELIEVE;
     try {
       return await this.#read(keystore);
     } catch (error) {
@@ -111,11 +112,11 @@ export class StateStore {
   }
 
   #reconcile(stored: State | undefined): State {
-    const { machineId = randomUUID(), decommissioned, credential } = this.#identity ?? {};
+    const { machineId = randomUUID(), decommissioned, credential, startedWith } = this.#identity ?? {};
     const state = stored ?? { ...NO_LICENSE, machine_id: machineId };
     if (decommissioned) return { ...state, ended: { reason: "decommissioned", at: 0 } };
     if (stored || !credential) return state;
-    return { ...state, order: { ...credential, recovering: true, unattended: true } };
+    return { ...state, lost: credential, order: recoveryOf(credential), started_with: startedWith };
   }
 
   async #setAside(path: string, why: string): Promise<void> {

@@ -1,6 +1,9 @@
 import type { Clock } from "../../platform/clock.ts";
 
-const SHORTEST_SLEEP = 2000;
+const SHORTEST_GAP = 2000;
+
+/** `leap`: the wall clock was set forward. */
+export type Gap = "sleep" | "leap";
 
 /**
  * Counts the time that the agent has been running, and notices when it has not. That happens on reading,
@@ -9,16 +12,18 @@ const SHORTEST_SLEEP = 2000;
 export class RunningTime {
   readonly #clock: Clock;
   readonly #longestStep: number;
-  readonly #onWake: () => void;
+  readonly #onGap: (gap: Gap) => void;
+  #wall: number;
   #awake: number;
   #uptime: number;
   #total = 0;
 
   /** A gap of over `longestStep` between readings is a pause too: not every system's timers stop in sleep. */
-  constructor(clock: Clock, longestStep: number, onWake: () => void) {
+  constructor(clock: Clock, longestStep: number, onGap: (gap: Gap) => void) {
     this.#clock = clock;
     this.#longestStep = longestStep;
-    this.#onWake = onWake;
+    this.#onGap = onGap;
+    this.#wall = clock.now();
     this.#awake = clock.awake();
     this.#uptime = clock.uptime();
   }
@@ -26,12 +31,15 @@ export class RunningTime {
   read(): number {
     const awake = this.#clock.awake();
     const uptime = this.#clock.uptime();
+    const wall = this.#clock.now();
     const ran = awake - this.#awake;
-    const slept = ran > this.#longestStep || uptime - this.#uptime - ran > SHORTEST_SLEEP;
+    const slept = ran > this.#longestStep || uptime - this.#uptime - ran > SHORTEST_GAP;
+    const leapt = wall - this.#wall - ran > SHORTEST_GAP;
+    this.#wall = wall;
     this.#awake = awake;
     this.#uptime = uptime;
     this.#total += Math.min(ran, this.#longestStep);
-    if (slept) this.#onWake();
+    if (slept || leapt) this.#onGap(slept ? "sleep" : "leap");
     return this.#total;
   }
 }

@@ -75,7 +75,7 @@ function whyNot({ state, grant, now, obstacle }: Situation): Reason {
   if (state.ended) return state.ended.reason;
   if (obstacle) return obstacle;
   if (!state.activated) {
-    return state.order?.refused ?? (state.order?.recovering ? "state_damaged" : "not_activated");
+    return state.order?.refused ?? (state.lost ? "state_damaged" : "not_activated");
   }
   const [newest] = grant.entitlements;
   if (!newest) return grant.problem ?? "not_activated";

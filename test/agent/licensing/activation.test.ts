@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { DAY, HOUR, MINUTE } from "../../../src/platform/duration.ts";
+import { fingerprintOf } from "../../../src/protocol/fingerprint.ts";
 import { DATA_DIR, UNREACHABLE } from "../../support/machine.ts";
 import { reboot, restart, unplug, verdict, world } from "./world.ts";
 
@@ -252,4 +253,37 @@ test("a package ends on its own day, with a month's warning", async () => {
   expect(till.check("maps").licensed).toBe(true);
   await till.clock.advance(1);
   expect([verdict(till, "maps"), verdict(till)]).toEqual(["EXPIRED license_expired", "OFFLINE_GRACE valid"]);
+});
+
+test("a mistyped key that was left to be tried is dropped at its refusal, and hides no release", async () => {
+  const { activated, admin, network } = await world();
+  const { till, id } = await activated();
+  unplug(till);
+  await expect(till.ask("activate", { key: "mistyped" })).rejects.toMatchObject({
+    code: "SERVER_UNREACHABLE",
+  });
+  till.transport = network;
+  await admin("POST", `/machines/${id}/release`);
+  await till.clock.advance(MINUTE);
+  expect(till.status()).toMatchObject({ reason: "released", alerts: [] });
+});
+
+test("a corrected hardware-bound file wins over the old one, at a start or by hand", async () => {
+  const { machine, issueBoundTo, admin } = await world();
+  const till = machine();
+  const { key, file: old } = await issueBoundTo(machine());
+  const corrected = async () => {
+    const { id, board, disk } = till.parts;
+    await admin("PATCH", `/licenses/${key}`, {
+      hardware_fingerprint: fingerprintOf({ machine: id, board, disk }),
+    });
+    return (await admin("GET", `/licenses/${key}/file`)).file;
+  };
+  expect(verdict(await till.start({ license: old }))).toBe("NEVER_OK wrong_machine");
+  await restart(till, { license: await corrected() });
+  expect(verdict(till)).toBe("OK valid");
+  Object.assign(till.parts, { board: "new board", disk: "new disk" });
+  await till.ask("activate", { license: await corrected() });
+  await restart(till, { license: old });
+  expect(verdict(till)).toBe("OK valid");
 });

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { DAY, MINUTE } from "../../../src/platform/duration.ts";
-import { UNREACHABLE } from "../../support/machine.ts";
+import { DATA_DIR, UNREACHABLE } from "../../support/machine.ts";
 import { reboot, unplug, verdict, world } from "./world.ts";
 
 async function site(terms = {}) {
@@ -112,4 +112,40 @@ test("an emergency extension revives a machine for its term, and not after a rev
   till.transport = network;
   await till.ask("sync");
   await expect(till.ask("apply", { file: kept })).rejects.toMatchObject({ code: "STALE_ANSWER" });
+});
+
+test("a short answer does not cut a longer lease, and one that has run out is refused", async () => {
+  const { activated, admin } = await world();
+  const { till } = await activated();
+  unplug(till);
+  const dayLong = async () =>
+    (
+      await admin("POST", "/air-gap/answer", {
+        request: await till.ask("request"),
+        valid_for_seconds: 86_400,
+      })
+    ).file;
+  await till.ask("apply", { file: await dayLong() });
+  const late = await dayLong();
+  await till.clock.sleep(2 * DAY);
+  await expect(till.ask("apply", { file: late })).rejects.toMatchObject({ code: "STALE_ANSWER" });
+  expect(till.check().licensed).toBe(true);
+});
+
+test.each([
+  ["revives a machine that lost its state", false, "valid"],
+  ["does not, if the licence was revoked since", true, "state_damaged"],
+])("an extension %s", async (_, revoked, reason) => {
+  const { activated, admin } = await world();
+  const { till, id, key } = await activated();
+  const { file } = await admin("POST", `/machines/${id}/extend`);
+  if (revoked) await admin("POST", `/licenses/${key}/revoke`);
+  await till.ask("sync");
+  await till.stop();
+  await till.disk.remove(`${DATA_DIR}/state.enc`);
+  unplug(till);
+  await till.start();
+  await expect(till.ask("activate", { key })).rejects.toMatchObject({ code: "SERVER_UNREACHABLE" });
+  await till.ask("apply", { file }).catch(() => undefined);
+  expect(till.check().reason).toBe(reason);
 });

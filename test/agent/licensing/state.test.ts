@@ -111,7 +111,7 @@ test("a machine that lost its keystore takes over its own seat", async () => {
   await till.stop();
   await till.disk.remove(`${DATA_DIR}/keystore.enc`);
   await till.start();
-  expect([verdict(till), setAside(till)]).toEqual(["NEVER_OK keystore_unreachable", []]);
+  expect([verdict(till), setAside(till)]).toEqual(["NEVER_OK connecting", []]);
   await till.clock.advance(MINUTE);
   expect([till.status().machine_id, verdict(till), await seatsUsed(key)]).toEqual([id, "OK valid", 1]);
 });
@@ -169,13 +169,25 @@ test.each(["ENOSPC", "EROFS"])(
 );
 
 test("a licence is not changed on a disk that could not remember it", async () => {
-  const { activated, issue, seatsUsed } = await world();
+  const { activated, issue, issueBoundTo, seatsUsed } = await world();
   const { till, key } = await activated();
   till.disk.fault = "ENOSPC";
-  await expect(till.ask("activate", { key: (await issue()).key })).rejects.toMatchObject({
-    code: "DISK_FULL",
-  });
+  for (const { file } of [await issue(), await issueBoundTo(till)]) {
+    await expect(till.ask("activate", { license: file })).rejects.toMatchObject({ code: "DISK_FULL" });
+  }
   expect([verdict(till), await seatsUsed(key)]).toEqual(["OK valid", 1]);
+});
+
+test("secrets that a locked keystore kept from a decommissioning are deleted at the next start", async () => {
+  const { activated, admin } = await world();
+  const { till, id } = await activated();
+  await admin("POST", `/machines/${id}/decommission`);
+  till.keystoreFault = "KEYSTORE_LOCKED";
+  await till.ask("sync");
+  till.kill();
+  till.keystoreFault = undefined;
+  await till.start();
+  expect([await till.ask("secret.list"), till.status().content]).toEqual([[], { packages: [] }]);
 });
 
 test("fields that a later release wrote are kept, and a leftover temporary file is not", async () => {

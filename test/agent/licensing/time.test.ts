@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { DAY, HOUR, MINUTE, SECOND } from "../../../src/platform/duration.ts";
-import { UNREACHABLE } from "../../support/machine.ts";
+import { DATA_DIR, UNREACHABLE } from "../../support/machine.ts";
 import { reboot, restart, unplug, verdict, world } from "./world.ts";
 
 test("a clock set back a year does not reverse an expiry, even after a power cut", async () => {
@@ -117,4 +117,69 @@ test("a reply that was held back does not set the time back", async () => {
   };
   await till.ask("sync");
   expect(till.check().licensed).toBe(false);
+});
+
+test.each([
+  [
+    "boots in 1970 after a month off, and then has its clock set",
+    async (till) => {
+      await reboot(till, 30 * DAY, "1970-01-01");
+      await till.clock.advance(20 * SECOND);
+      await till.clock.set(till.clock.truth);
+    },
+  ],
+  ["wakes five seconds before its lease ends", (till) => till.clock.sleep(7 * DAY - 5 * SECOND)],
+  [
+    "wakes to a server that asks for two minutes' peace",
+    (till) => {
+      till.transport = async () => ({ status: 503, headers: { "retry-after": "120" }, body: "" });
+      return till.clock.sleep(8 * DAY);
+    },
+  ],
+  [
+    "falls asleep with a reply on its way",
+    (till, network) => {
+      till.transport = async (request) => {
+        const response = await network(request);
+        unplug(till);
+        void till.clock.sleep(8 * DAY);
+        return response;
+      };
+      return till.ask("sync");
+    },
+  ],
+])("a machine that %s gives no final no before its network is up", async (_, befall) => {
+  const { activated, network } = await world();
+  const { till } = await activated();
+  unplug(till);
+  await befall(till, network);
+  await till.clock.advance(20 * SECOND);
+  expect(till.check().reason).toBe("connecting");
+  till.transport = network;
+  await till.clock.advance(5 * SECOND);
+  expect(verdict(till)).toBe("OK valid");
+});
+
+test("deleting the state does not turn the clock back", async () => {
+  const { machine, issueBoundTo } = await world();
+  const till = machine();
+  await till.start({ license: (await issueBoundTo(till, { expiry_date: "2026-06-10" })).file });
+  await till.clock.sleep(30 * DAY);
+  await till.clock.set("2026-06-02");
+  await till.stop();
+  await till.disk.remove(`${DATA_DIR}/state.enc`);
+  expect((await till.start()).check().reason).toBe("license_expired");
+});
+
+test("the machines of a licence do not all call in its last seconds", async () => {
+  const { activated, network } = await world();
+  const { till } = await activated({ expiry_date: "2026-06-01", heartbeat_interval_seconds: 900 });
+  await till.clock.advance(12 * HOUR - MINUTE);
+  let calls = 0;
+  till.transport = (request) => {
+    calls++;
+    return network(request);
+  };
+  await till.clock.advance(MINUTE);
+  expect(calls).toBeLessThanOrEqual(1);
 });
