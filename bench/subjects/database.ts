@@ -31,7 +31,7 @@ const WORKLOADS: Record<string, (database: Queried) => () => void> = {
 };
 
 export async function run(): Promise<void> {
-  await reportRekey(100, 3);
+  await reportRekey(100, 5);
   await withDatabaseOf(10, async (dataDir) => {
     const database = await openIn(dataDir);
     await database.rekey();

@@ -43,8 +43,9 @@ export async function run(): Promise<void> {
 
   try {
     await server.said(/listening/);
-    const [few, many] = await inTurns(3, await account(FEW), await account(MANY));
-    const times = `${Math.round(many)} ms for ${MANY} against ${Math.round(few)} ms for ${FEW}`;
+    const [none, ...totals] = await inTurns(3, await account(0), await account(FEW), await account(MANY));
+    const [few, many] = totals.map((total) => total - none);
+    const times = `${Math.round(many)} ms for ${MANY} against ${Math.round(few)} ms for ${FEW}, after ${Math.round(none)} ms to open`;
     report("rehydration time per snapshot, at ten times as many", many / MANY / (few / FEW), "x", times, {
       atMost: 1.25,
     });

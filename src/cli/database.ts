@@ -12,6 +12,9 @@ const warnings: Log = (level, message) => {
 
 export async function databaseSystem(options: DeviceOptions): Promise<{ system: System; device: Device }> {
   const device = await locateDevice(options);
+  if (device.settings.database.memory_only) {
+    warnings("warn", "database.memory_only is set, so nothing is kept on this device.");
+  }
   return { system: systemOf(systemContext(device, warnings), device.settings), device };
 }
 

@@ -1,24 +1,12 @@
 /** The default rekey: copy the database under the next key, and rename the copy over it. */
-import {
-  chmodSync,
-  chownSync,
-  closeSync,
-  existsSync,
-  fsyncSync,
-  openSync,
-  renameSync,
-  statSync,
-} from "node:fs";
-import { dirname } from "node:path";
-import { hasCode } from "../platform/errors.ts";
+import { chmodSync, chownSync, existsSync, statSync } from "node:fs";
 import { connect, encryptionUnavailable, quoted } from "./driver.ts";
 import { type Job, needsApplicationCode, runHere, runInWorker } from "./job.ts";
 import { stampSql } from "./meta.ts";
 import { deferBecause, type Rotation, reached, requireClosable, requireOpen } from "./rotation.ts";
 import { sampleOf } from "./sample.ts";
+import { replaceNow, syncDirectoryNow, syncNow } from "./swap.ts";
 import { beginTemporary, sealTemporary } from "./vault.ts";
-
-const RENAME_RETRY_DELAYS = [10, 50, 200, 500];
 
 /**
  * The driver has no `sqlcipher_export`. A key in the URI of `VACUUM INTO` would do, but becomes part of a
@@ -99,43 +87,12 @@ function withConnectionClosed(rotation: Rotation, prepare: () => void): void {
     if (process.getuid?.() === 0) chownSync(temporary, before.uid, before.gid);
     // A WAL that came back after a power cut would be replayed into the new file under the old key.
     syncDirectoryNow(file);
-    renameNow(temporary, file);
+    replaceNow(file, temporary);
     key = rotation.to;
     rotation.switched();
     reached(vault, "renamed");
     syncDirectoryNow(file);
   } finally {
     resume(connect(vault.system.driver, file, key.raw));
-  }
-}
-
-function renameNow(from: string, to: string): void {
-  for (const delay of RENAME_RETRY_DELAYS) {
-    try {
-      renameSync(from, to);
-      return;
-    } catch (error) {
-      // On Windows a virus scanner or an indexer holds a fresh file for a moment.
-      if (!hasCode(error, "EPERM", "EACCES", "EBUSY")) throw error;
-      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, delay);
-    }
-  }
-  renameSync(from, to);
-}
-
-function syncDirectoryNow(file: string): void {
-  try {
-    if (process.platform !== "win32") syncNow(dirname(file), "r");
-  } catch (error) {
-    if (!hasCode(error, "EINVAL", "ENOTSUP")) throw error;
-  }
-}
-
-function syncNow(path: string, flags: string): void {
-  const descriptor = openSync(path, flags);
-  try {
-    fsyncSync(descriptor);
-  } finally {
-    closeSync(descriptor);
   }
 }

@@ -74,7 +74,7 @@ export class Life {
     this.rekeyer =
       file &&
       new Rekeyer({
-        session: { vault: file.vault, link: this.link, key: file.key },
+        session: { vault: file.vault, link: this.link, key: file.key, fileKey: file.fileKey },
         records: this.#records,
         automatic: options.autoRekey ?? true,
         isSynced: source.isSynced,

@@ -1,6 +1,6 @@
 /** Finds the key that a file opens with, and finishes or undoes a rekey that was cut short. */
 import { hasCode, LeaseholdError } from "../platform/errors.ts";
-import { deriveFileKey, passphraseOf } from "./cipher.ts";
+import { deriveFileKey, type FileKey, passphraseOf } from "./cipher.ts";
 import { type Connection, connect, RESTORE_REMEDY } from "./driver.ts";
 import { needsApplicationCode, runInWorker } from "./job.ts";
 import { stampSql } from "./meta.ts";
@@ -9,11 +9,13 @@ import { CURRENT, type Keyed, PENDING, promote, removeTemporary, type Vault } fr
 
 export interface Unlocked {
   key: Buffer;
+  /** Undefined where the driver did the deriving. */
+  fileKey?: FileKey | undefined;
   connection: Connection;
 }
 
 export function unlockWith({ system, layout }: Vault, { key, fileKey }: Keyed): Unlocked {
-  return { key, connection: connect(system.driver, layout.file, fileKey.raw) };
+  return { key, fileKey, connection: connect(system.driver, layout.file, fileKey.raw) };
 }
 
 /** For the only opener. Nothing is written until a key is known to fit. */

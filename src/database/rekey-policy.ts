@@ -104,7 +104,7 @@ async function startAfresh(session: Session, diagnostics: Diagnostics): Promise<
     const setAside = await setFileAside(vault);
     const keyed = await createFile(vault);
     requireOpen(link);
-    session.key = keyed.key;
+    Object.assign(session, keyed);
     resume(unlockWith(vault, keyed).connection);
     return { cause: "corrupt", setAside };
   } finally {

@@ -5,6 +5,7 @@ import { rekeyInPlace } from "./in-place.ts";
 import { requireSound, runInWorker } from "./job.ts";
 import type { Link } from "./link.ts";
 import type { Diagnostics } from "./preconditions.ts";
+import type { Unlocked } from "./recovery.ts";
 import {
   allowsBackgroundWork,
   deferBecause,
@@ -21,10 +22,9 @@ const LARGE_WAL_BYTES = 256 * 1024;
 export type Method = "export" | "blocking export" | "in place";
 
 /** An open file. `key` is always the one that it is under. */
-export interface Session {
+export interface Session extends Omit<Unlocked, "connection"> {
   vault: Vault;
   link: Link;
-  key: Buffer;
 }
 
 interface Attempt extends Pick<Session, "vault" | "link"> {
@@ -38,7 +38,7 @@ export async function rekeyOnce(session: Session, method: Method, diagnostics: D
   const next = newKey();
   const salt = Buffer.from(link.pragma("cipher_salt"), "hex");
   const [from, to] = await Promise.all([
-    deriveFileKey(old, salt),
+    session.fileKey ?? deriveFileKey(old, salt),
     deriveFileKey(next, method === "in place" ? salt : undefined),
   ]);
   await checkpoint(attempt, from);
@@ -47,7 +47,12 @@ export async function rekeyOnce(session: Session, method: Method, diagnostics: D
   // After a promotion that failed, the pending slot holds the file's only key.
   if (!(await vault.keystore.get(CURRENT))?.equals(old)) await vault.keystore.set(CURRENT, old);
   await savePending(vault, next);
-  const rotation = { ...attempt, from, to, switched: () => Object.assign(session, { key: next }) };
+  const rotation = {
+    ...attempt,
+    from,
+    to,
+    switched: () => Object.assign(session, { key: next, fileKey: to }),
+  };
   try {
     requireOpen(link);
     if (method === "in place") rekeyInPlace(rotation);

@@ -139,6 +139,10 @@ describe("leasehold snapshot", () => {
     await start();
     expect(await online.json("snapshot", "sync", ...remote)).toMatchObject({ pushed: 1 });
 
+    const untrusted = { LEASEHOLD_ACCOUNT_TOKEN: token, LEASEHOLD_DATABASE_MEMORY_ONLY: "true" };
+    await commandsIn(deviceDir, untrusted).json("snapshot", "put", "passing", "1", ...remote);
+    expect(await vendor.json("account", "show", "ada")).toMatchObject({ snapshots: 2 });
+
     rmSync(join(deviceDir, "keys"), { recursive: true });
     const { stdout, stderr } = await online.run(["snapshot", "get", "resume", ...remote]);
     expect([stdout, stderr]).toEqual([

@@ -33,7 +33,7 @@ export function define(command: Command): void {
       const json = await argumentOrInput(argument, "snapshot", 2 * MAX_SNAPSHOT_BYTES + 8);
       await withSnapshots(options, (snapshots) => {
         snapshots.putJson(key, json.trim());
-        print(options, { key, synced: false }, "");
+        return printEdit(options, snapshots, key);
       });
     },
   );
@@ -47,7 +47,7 @@ export function define(command: Command): void {
   add("delete <key>", "delete a snapshot").action((key: string, options: Options) =>
     withSnapshots(options, (snapshots) => {
       if (!snapshots.delete(key)) notFound(key);
-      print(options, { key, synced: false }, "");
+      return printEdit(options, snapshots, key);
     }),
   );
 
@@ -103,6 +103,13 @@ async function withSnapshots(options: Options, work: (snapshots: Snapshots) => u
   } finally {
     await snapshots.close();
   }
+}
+
+/** A store in memory ends with the command, so its edits cannot wait for a later sync. */
+async function printEdit(options: Options, snapshots: Snapshots, key: string): Promise<void> {
+  const synced = snapshots.database.memory && snapshots.account !== undefined;
+  if (synced) await snapshots.sync();
+  print(options, { key, synced }, "");
 }
 
 function notFound(key: string): never {
