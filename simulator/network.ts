@@ -71,11 +71,10 @@ export class Network {
 
   async #deliver(request: HttpRequest): Promise<HttpResponse> {
     const { response, timely, word } = await this.#serve(request);
-    if (
-      this.weather === "duplicated requests" &&
-      (await this.#vendor.node.transport(request)).status === 200
-    ) {
-      this.#timeline.violation ??= new Violation(this.#name, "the server answered one request twice");
+    // A no may be given twice: the server keeps no row for a machine that it turns away.
+    const isDuplicated = this.weather === "duplicated requests" && word?.run;
+    if (isDuplicated && (await this.#vendor.node.transport(request)).status === 200) {
+      this.#timeline.violation ??= new Violation(this.#name, "the server granted one request twice");
     }
     if (timely) this.onAnswer();
     if (word) {

@@ -46,9 +46,19 @@ export function isAuthentic(envelope: Envelope, { keys, root, retired = [] }: Tr
   // The id is a hint that nobody signed, and another issuer may form it differently.
   const named = keys.filter((key) => keyId(key) === envelope.kid);
   if (named.length > 0) return named.some(signed);
-  return (
-    signed(parsePublicKey(openRootStatement(envelope.cert, root, "signing-key")?.key)) || keys.some(signed)
-  );
+  return signed(certifiedKey(envelope.cert, root)) || keys.some(signed);
+}
+
+/** After a rotation every envelope brings the same certificate, and opening it costs more than the rest. */
+const lastCertified = new WeakMap<KeyObject, { cert: Envelope; key: KeyObject }>();
+
+function certifiedKey(cert: unknown, root: KeyObject | undefined): KeyObject | undefined {
+  if (!root || !isEnvelope(cert)) return undefined;
+  const last = lastCertified.get(root);
+  if (last?.cert.payload === cert.payload && last.cert.sig === cert.sig) return last.key;
+  const key = parsePublicKey(openRootStatement(cert, root, "signing-key")?.key);
+  if (key) lastCertified.set(root, { cert, key });
+  return key;
 }
 
 /** The payload, if `value` is an envelope of that kind under a trusted signature. */
