@@ -56,8 +56,8 @@ const conditions = (format) => ({
 
 mkdirSync(OUT, { recursive: true });
 for (const format of ["esm", "cjs"]) {
-  const plugins = format === "esm" ? [plainBuiltins] : [];
-  await bundle({ format, plugins, outfile: join(OUT, format, "client/index.js") });
+  const forEsm = format === "esm" && { plugins: [plainBuiltins], splitting: true };
+  await bundle({ format, ...forEsm, outdir: join(OUT, format, "client") });
   for (const file of declarations("client/index.d.ts")) cpSync(join("dist", file), join(OUT, format, file));
 }
 writeJson(join(OUT, "cjs/package.json"), { type: "commonjs" });
