@@ -48,7 +48,7 @@ export interface Retention {
 }
 
 /** Read at each scrape, as `leasehold_server_<name>`. */
-export interface Gauge {
+interface Gauge {
   name: string;
   help: string;
   read(context: Context): Promise<number>;
