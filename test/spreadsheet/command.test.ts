@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from "node:fs";
+import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { leasehold } from "../support/child.ts";
@@ -24,6 +24,7 @@ test("the command lists bad rows, takes a date order, and exports what it can im
   expect((await license("import", "in.csv", "--date-order", "dmy")).stdout).toContain("Imported 2 licences.");
 
   expect((await license("export", "-o", "out.csv", "--json")).json).toEqual({ count: 2, output: "out.csv" });
+  expect(statSync(join(cwd, "out.csv")).mode & 0o077).toBe(0);
   const csv = readFileSync(join(cwd, "out.csv"), "utf8");
   expect(csv).toMatch(/\nA,p,1,2030-02-01,LH-.*\r\nB,p,2,2030-04-03,/);
   expect((await license("export")).stdout).toBe(csv);

@@ -85,7 +85,8 @@ function summarize({ dry_run, imported, unchanged, licenses }: ImportResult): st
 }
 
 async function exportTo(output: string | undefined, options: VendorOptions): Promise<void> {
-  const write = output === undefined || output === "-" ? undefined : fileWriter(output);
+  // For its owner's eyes only, since it holds every licence key.
+  const write = output === undefined || output === "-" ? undefined : fileWriter(output, 0o600);
   const { parts, count } = await withAdmin(options, (admin) =>
     wholeExport((cursor) => admin("GET", "/license-export", { cursor })),
   );

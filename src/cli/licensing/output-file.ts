@@ -5,7 +5,7 @@ import { replaceFile } from "../../platform/durable.ts";
 import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 
 /** Finds out now that a file cannot be written, before the server has issued or given away anything. */
-export function fileWriter(path: string): (text: string) => Promise<void> {
+export function fileWriter(path: string, mode = 0o644): (text: string) => Promise<void> {
   const failed = (error: unknown): never => {
     throw toLeaseholdError(error, `write ${path}`);
   };
@@ -19,5 +19,5 @@ export function fileWriter(path: string): (text: string) => Promise<void> {
   } catch (error) {
     failed(error);
   }
-  return (text) => replaceFile(systemDisk, path, text, { mode: 0o644 }).catch(failed);
+  return (text) => replaceFile(systemDisk, path, text, { mode }).catch(failed);
 }

@@ -68,7 +68,7 @@ const exportRoute = adminRoute({
     const lines = items
       .map(({ place: _, ...row }: LicenseRow & { place?: unknown }) => cellsOf(fromRow(row)))
       .map((cells) => csvLine(COLUMN_NAMES.map((name) => cells[name])));
-    if (paging.cursor === undefined) {
+    if (!paging.cursor) {
       lines.unshift(BYTE_ORDER_MARK, csvLine(COLUMN_NAMES));
       await context.audit({ action: "license.exported" });
     }
