@@ -58,6 +58,15 @@ describe.each(ENGINES)("machines without a network, on %s", (engine) => {
     await till.stop();
   });
 
+  test("a short extension does not cut short the lease that a machine has", async () => {
+    const { activated, order, clock, show } = await site();
+    const till = await activated();
+    const { valid_until } = await order("extend", till, { valid_for_seconds: 86_400 });
+    expect(valid_until).toBe(new Date(clock.now() + DAY).toISOString());
+    await clock.advance(2 * DAY);
+    expect((await show(till)).diagnosis.locked_out).toBe(false);
+  });
+
   test("a request that cannot be granted is an error for the vendor, and a revocation is an answer", async () => {
     const { answer, machine, admin, key, order } = await site();
     const [first, second] = [machine(), machine()];

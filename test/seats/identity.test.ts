@@ -54,6 +54,28 @@ describe.each(ENGINES)("a machine id with another key, on %s", (engine) => {
     expect((await show(original)).copied).toBe(true);
   });
 
+  test("the holder of another licence gets nowhere with a machine's id and fingerprint", async () => {
+    const { activated, issue, order, show } = await fleet(engine);
+    const till = await activated(hardware("id", "board", "disk"));
+    const outsider = withNewKey(till).clone({ licenseKey: await issue() });
+    expect(await outsider.activate()).toBe("MACHINE_KEY_MISMATCH");
+    expect(await till.heartbeat()).toBe("ACTIVE");
+    await order("release", till);
+    expect(await outsider.activate()).toBe("MACHINE_KEY_MISMATCH");
+    expect((await show(till)).license_key).toBe(till.licenseKey);
+  });
+
+  test("a refusal under another licence does not hide why a machine is locked out", async () => {
+    const { activated, issue, clock, show } = await fleet(engine);
+    const till = await activated();
+    expect(await till.clone({ skew: 900 }).heartbeat()).toBe("CLOCK_SKEW");
+    await clock.advance(SECOND);
+    await withNewKey(till)
+      .clone({ licenseKey: await issue() })
+      .activate();
+    expect((await show(till)).diagnosis.reason).toBe("CLOCK_SKEW");
+  });
+
   test("take-overs are limited to three a day", async () => {
     const { activated, clock } = await fleet(engine);
     const till = await activated(hardware("id", "board"));

@@ -157,3 +157,9 @@ describe.each(ENGINES)("licences on %s", (engine) => {
     );
   });
 });
+
+test("downloading a licence's file is audited, whoever does it", async () => {
+  const { adminAs, key, audited } = await fleet("sqlite");
+  await (await adminAs("read-only"))("GET", `/licenses/${key}/file`);
+  expect(await audited("license.downloaded")).toMatchObject([{ actor: "read-only", target: key }]);
+});

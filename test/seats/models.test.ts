@@ -46,6 +46,42 @@ describe.each(ENGINES)("floating seats on %s", (engine) => {
     expect(await gone.heartbeat()).toBe("ACTIVE");
   });
 
+  test("a forgotten machine needs a free seat even if the licence has stopped floating", async () => {
+    const { activated, clock, runJobs, admin, key, seats } = await fleet(engine, floating);
+    const gone = await activated();
+    for (const time of [HOUR, 91 * DAY]) {
+      await clock.advance(time);
+      await runJobs();
+    }
+    await admin("PATCH", `/licenses/${key}`, { reclaim_after_seconds: null });
+    await activated();
+    expect(await gone.heartbeat()).toBe("NO_SEATS");
+    expect(await seats()).toBe(1);
+  });
+
+  test("passing through a floating seat does not revive a machine's lease of an earlier licence", async () => {
+    const { activated, clock, runJobs, issue, seats } = await fleet(engine, { offline_policy: "budget" });
+    const till = await activated();
+    expect(await till.clone({ licenseKey: await issue(floating) }).activate()).toBe("ACTIVE");
+    await activated();
+    for (const time of [HOUR, 91 * DAY]) {
+      await clock.advance(time);
+      await runJobs();
+    }
+    expect(await till.heartbeat()).toBe("UNKNOWN_MACHINE");
+    expect(await seats()).toBe(1);
+  });
+
+  test("a machine whose trial is over does not keep a floating seat for ever", async () => {
+    const { activated, clock, machine } = await fleet(engine, { ...floating, trial_days: 1 });
+    const lapsed = await activated();
+    await clock.advance(2 * DAY);
+    expect((await (await activated()).call("deactivate")).word).toBe("RELEASED");
+    expect(await lapsed.heartbeat()).toBe("EXPIRED");
+    await clock.advance(HOUR);
+    expect(await machine().activate()).toBe("ACTIVE");
+  });
+
   test("of returning holders and newcomers that race for lapsed seats, only as many win", async () => {
     const { activated, machine, clock, seats } = await fleet(engine, { ...floating, max_machines: 3 });
     const holders = [await activated(), await activated(), await activated()];

@@ -1,4 +1,5 @@
 /** Gives a seat, under the locks of the machine and its licences. A refusal undoes all of it. */
+import { SECOND } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { normalizeFingerprint } from "../../protocol/fingerprint.ts";
 import { maskLicenseKey } from "../../protocol/license-key.ts";
@@ -6,7 +7,7 @@ import type { Context } from "../context.ts";
 import type { License } from "../licenses/license.ts";
 import type { Note } from "../machines/history.ts";
 import { BLANK_MACHINE, holdsSeat, type Machine } from "../machines/machine.ts";
-import { reclaimSeats } from "../machines/reclaim.ts";
+import { FORGET_AFTER, reclaimSeats } from "../machines/reclaim.ts";
 import { transferSeat } from "../machines/transfers.ts";
 import { beginTrial } from "../machines/trials.ts";
 import { refuseIfPutOut } from "./admission.ts";
@@ -25,7 +26,7 @@ export async function seat(
   known: Machine | undefined,
   readmitted: boolean,
 ): Promise<Seating> {
-  const machine = seated(visit, known ?? stranger(visit));
+  const machine = seated(visit, license, known ?? stranger(visit));
   if (known && known.license_id !== license.id) {
     const past = await swapPastSeat(context, known, license);
     if (past && !readmitted && !isAskedFor(visit)) refuseIfPutOut(past.status);
@@ -38,7 +39,7 @@ export async function seat(
   const replaced = await transferIfAsked(context, visit, license);
   // Or replacing a machine with itself, under a new id, would refill its offline budget.
   if (replaced) machine.spent_seconds = Math.max(machine.spent_seconds, replaced.spent_seconds);
-  else if (!readmitted || lapsedFloatingSeat(visit, license)) await requireFreeSeat(context, license, known);
+  else if (!readmitted || mayBeReclaimed(visit, license)) await requireFreeSeat(context, license, known);
   const candidate = {
     id: machine.id,
     fingerprint: normalizeFingerprint(visit.request.fingerprint ?? "") ?? null,
@@ -69,8 +70,10 @@ function activation({ license_key }: License, replaced: Machine | undefined): No
   return { event: "activated", message, reach: "webhooks" };
 }
 
-function lapsedFloatingSeat(visit: Visit, license: License): boolean {
-  return license.reclaim_after_seconds !== null && heldUntil(visit) <= visit.now;
+/** A licence that is no longer floating may have been when it forgot this machine. */
+function mayBeReclaimed(visit: Visit, license: License): boolean {
+  const lapsedFor = visit.now - heldUntil(visit);
+  return lapsedFor >= (license.reclaim_after_seconds === null ? FORGET_AFTER : 0);
 }
 
 async function requireFreeSeat(
@@ -105,19 +108,21 @@ async function swapPastSeat(
     .executeTakeFirst();
 }
 
-function seated({ licenseId, now }: Visit, machine: Machine): Machine {
+function seated({ now }: Visit, license: License, machine: Machine): Machine {
+  const { reclaim_after_seconds: idle } = license;
   const putOut = machine.status === "RELEASED" || machine.status === "DECOMMISSIONED";
   return {
     ...machine,
     ...(putOut && { tokens: "{}", copied_at: null }),
-    license_id: licenseId,
+    license_id: license.id,
     status: "ACTIVE",
     outcome: "ACTIVE",
     activated_at: now,
     changed_at: now,
     lease_until: 0,
     file_lease_until: 0,
-    seat_until: null,
+    // Not left to the lease: a machine whose trial is over gets none, and would keep a floating seat for ever.
+    seat_until: idle === null ? null : now + idle * SECOND,
   };
 }
 

@@ -30,8 +30,10 @@ export function keyChangeFor(visit: Visit, machine: Machine): KeyChange {
   // Clones of one image all have its system id. Where that is all there is to match, it proves little.
   const weak = sharedComponents(recorded, request.fingerprint) < 2;
   const sameHardware = isSameHardware(recorded, request.fingerprint);
+  // A machine's id and fingerprint are no secrets, so its seat and secrets go only to one who has its licence key.
+  const sameLicense = machine.license_id === visit.licenseId;
 
-  if (!holdsSeat(machine) && isAskedFor(visit) && (sameHardware || machine.license_id === visit.licenseId)) {
+  if (sameLicense && !holdsSeat(machine) && isAskedFor(visit)) {
     return changed({ displaced_key: null, takeovers: "[]" }, "key_replaced", "It came back with a new key.");
   }
   if (machine.displaced_key === visit.key.public_key) {
@@ -40,8 +42,8 @@ export function keyChangeFor(visit: Visit, machine: Machine): KeyChange {
       "Its earlier key is still in use, so the new one was a copy's. The earlier key has the seat.";
     return changed({ displaced_key: null, copied_at: now }, "copy_detected", message);
   }
-  if (visit.action !== "activate" || !sameHardware || (weak && machine.copied_at !== null))
-    throw keyMismatch();
+  const convincing = sameLicense && sameHardware && !(weak && machine.copied_at !== null);
+  if (visit.action !== "activate" || !convincing) throw keyMismatch();
 
   const recent = (JSON.parse(machine.takeovers) as number[]).filter((time) => time > now - DAY);
   if (recent.length >= TAKEOVERS_A_DAY) {

@@ -92,6 +92,7 @@ const download = adminRoute({
     const { serverUrl, keys } = context.installation;
     return { file: licenseFile(license, serverUrl, sentinel ? keys.sentinelSigner : keys.signer) };
   },
+  audit: ({ key }) => ({ action: "license.downloaded", target: key }),
 });
 
 const alerts = adminRoute({

@@ -22,7 +22,7 @@ export function diagnose(machine: Machine, license: License, now: number, refusa
   }
   const obstacle = refusal?.code === "STALE_LICENSE" ? undefined : obstacleOf(license, now);
   if (obstacle) return lockedOut(obstacle.code, obstacle.message, obstacle.remedy);
-  if (refusal?.license_id === license.id) {
+  if (refusal) {
     const summary = `Its request at ${iso(refusal.at)} was refused: ${refusal.message}`;
     const locked_out = refusal.code === "MACHINE_KEY_MISMATCH" || now >= machine.lease_until;
     return { locked_out, reason: refusal.code, summary, remedy: REMEDIES[refusal.code] ?? null };

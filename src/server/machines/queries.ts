@@ -58,12 +58,10 @@ export async function saveMachine(store: Store, before: Machine | undefined, aft
   if (to) await countSeats(store, to, 1);
 }
 
-/** Removes a locked machine that holds no seat, and all that is known of it. */
+/** Removes a locked machine that holds no seat and has no past one, and all that is known of it. */
 export async function deleteMachine(store: Store, machine: Machine): Promise<void> {
   await replaceTerms(store, termsOfMachine(machine), []);
-  for (const table of ["machine_history", "past_seats"] as const) {
-    await store.db.deleteFrom(table).where("machine_id", "=", machine.id).execute();
-  }
+  await store.db.deleteFrom("machine_history").where("machine_id", "=", machine.id).execute();
   await store.db.deleteFrom("machines").where("id", "=", machine.id).execute();
 }
 

@@ -10,7 +10,7 @@ import { withStatus } from "./machine.ts";
 import { deleteMachine, lockMachine, saveMachine } from "./queries.ts";
 
 const AT_ONCE = 100;
-const FORGET_AFTER = 90 * DAY;
+export const FORGET_AFTER = 90 * DAY;
 
 /** Frees some of a locked licence's lapsed seats, and says how many. */
 export async function reclaimSeats(context: Context, license: License): Promise<number> {
@@ -52,7 +52,8 @@ export const reclaimJob: Job = {
 
 /**
  * Short-lived machines pass through floating seats without end. Forgetting one loses nothing, since it needs
- * a free seat either way. A released machine is never forgotten: its last lease would readmit it.
+ * a free seat either way. One that was released, or has left another licence, is never forgotten: an old lease
+ * would readmit it.
  */
 export const forgetJob: Job = {
   name: "forget-reclaimed",
@@ -60,7 +61,10 @@ export const forgetJob: Job = {
   async run(context, signal) {
     const before = context.clock.now() - FORGET_AFTER;
     const reclaimed = context.db.selectFrom("machines").select("id").where("status", "=", "RECLAIMED");
-    const old = reclaimed.where("created_at", "<", before).where("changed_at", "<", before);
+    const old = reclaimed
+      .where("created_at", "<", before)
+      .where("changed_at", "<", before)
+      .where(sql<boolean>`not exists (select 1 from past_seats where machine_id = machines.id)`);
     for (const { id } of await old.limit(100 * AT_ONCE).execute()) {
       if (signal.aborted) return;
       await context.transaction(async (inner) => {

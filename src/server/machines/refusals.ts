@@ -43,6 +43,12 @@ export function refusalsOfLicense(store: Store, licenseId: string): Promise<Refu
   return standingRefusals(store).where("refusals.license_id", "=", licenseId).execute();
 }
 
-export function lastRefusalOf(store: Store, machineId: string): Promise<Refusal | undefined> {
-  return standingRefusals(store).where("machine_id", "=", machineId).limit(1).executeTakeFirst();
+/** Anyone with a licence can be refused under any machine's id, so name the licence where it is known. */
+export function lastRefusalOf(
+  store: Store,
+  machineId: string,
+  licenseId?: string,
+): Promise<Refusal | undefined> {
+  const all = standingRefusals(store).where("machine_id", "=", machineId).limit(1);
+  return (licenseId ? all.where("refusals.license_id", "=", licenseId) : all).executeTakeFirst();
 }

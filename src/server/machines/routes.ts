@@ -85,7 +85,12 @@ const show = adminRoute({
     return {
       ...describeMachine(machine, license),
       fingerprint: machine.fingerprint,
-      diagnosis: diagnose(machine, license, context.clock.now(), await lastRefusalOf(context, id)),
+      diagnosis: diagnose(
+        machine,
+        license,
+        context.clock.now(),
+        await lastRefusalOf(context, id, license.id),
+      ),
       history: await historyOf(context, id),
     };
   },
@@ -169,8 +174,12 @@ const extend = adminRoute({
     }
     const order = { now, seconds: valid_for_seconds, delivery: "extension", heldUntil: Infinity } as const;
     const { machine, lease } = grantLease(before, license, order);
-    await saveMachine(context, before, machine);
-    const valid_until = isoUntil(machine.lease_until);
+    // The lease that it has runs on beside this one.
+    await saveMachine(context, before, {
+      ...machine,
+      lease_until: Math.max(machine.lease_until, before.lease_until),
+    });
+    const valid_until = isoUntil(lease.not_after * SECOND);
     const message = `An emergency lease until ${valid_until} was made by ${context.actor}.`;
     await record(context, machine, license, {
       event: "extended",
