@@ -156,6 +156,20 @@ test.each(ENGINES)(
   },
 );
 
+test("a restore names the replaced machines and removed webhooks that it brings back", async () => {
+  const server = await testServer();
+  const { license_key } = await server.admin("POST", "/licenses", TERMS);
+  const [dead, spare] = [new WireMachine(server, license_key), new WireMachine(server, license_key)];
+  await dead.activate();
+  const { id } = await server.admin("POST", "/webhooks", { url: "https://crm.test/" });
+  const file = await backupOf(server);
+  await spare.activate({ replaces: dead.id });
+  await server.admin("DELETE", `/webhooks/${id}`);
+  await server.node.close();
+  const { to_repeat } = await restore({ ...server, transport: undefined, confirm }, file);
+  expect(to_repeat.map(({ target }) => target)).toEqual([dead.id, id]);
+});
+
 test("a file that is cut, edited, foreign or without its key changes nothing", async () => {
   const server = await testServer();
   const file = await backupOf(server);

@@ -7,7 +7,15 @@ import { backUp } from "./backup.ts";
 import { type Facts, requireFacts } from "./facts.ts";
 
 const MAX_LISTED = 1000;
-const WITHDRAWALS = ["%revoked", "%suspended", "%released", "%decommission%", "%invalidated"];
+const WITHDRAWALS = [
+  "%revoked",
+  "%suspended",
+  "%released",
+  "%decommission%",
+  "%invalidated",
+  "machine.replaced",
+  "webhook.removed",
+];
 
 export interface LostAction {
   at: string;
