@@ -5,7 +5,7 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { resolveSettings } from "../../src/platform/settings/index.ts";
 import type { Context } from "../../src/server/context.ts";
 import { migrate } from "../../src/server/store/migrate.ts";
-import { openStore } from "../../src/server/store/open.ts";
+import { isOutage, openStore } from "../../src/server/store/open.ts";
 import { prepared } from "../../src/server/store/prepared.ts";
 import type { Migration } from "../../src/server/store/store.ts";
 import { ENGINES, temporaryDatabase, testServer } from "../support/server.ts";
@@ -107,4 +107,14 @@ describe.each(ENGINES)("the store on %s", (engine) => {
     });
     await Promise.all(stores.map(({ db }) => db.destroy()));
   });
+});
+
+test.each([
+  ["ECONNREFUSED", true],
+  ["EAI_AGAIN", true],
+  ["57P01", true],
+  ["ERR_INVALID_ARG_TYPE", false],
+  ["23505", false],
+])("whether %s is an outage of the database, and not a fault to be logged: %s", (code, expected) => {
+  expect(isOutage(Object.assign(new Error("failed"), { code }))).toBe(expected);
 });
