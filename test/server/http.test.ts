@@ -5,6 +5,7 @@ import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { MINUTE } from "../../src/platform/duration.ts";
 import { resolveSettings, type SettingsInput } from "../../src/platform/settings/index.ts";
+import { routesOf } from "../../src/server/api/dispatch.ts";
 import { json, type Route } from "../../src/server/api/route.ts";
 import { listen } from "../../src/server/http/listen.ts";
 import { SUBJECTS } from "../../src/server/subjects.ts";
@@ -81,9 +82,14 @@ test("garbage, oversized and stalled requests each get their own error, and dist
 });
 
 test("a large body is not read from a caller without a token", async () => {
-  const url = await (await serverWith()).listen();
-  const head = "POST /api/v1/admin/air-gap/answer HTTP/1.1\r\nhost: a\r\nconnection: close\r\n";
-  expect(await raw(url, `${head}content-length: 500000\r\n\r\n`)).toMatch(/^HTTP\/1.1 401/);
+  const server = await serverWith({ request_timeout: "5s" });
+  const url = await server.listen();
+  const roomy = routesOf(server.context).filter(({ bodyLimit = 0 }) => bodyLimit > 128 * 1024);
+  expect(roomy).not.toEqual([]);
+  for (const { method, path } of roomy) {
+    const head = `${method} ${path} HTTP/1.1\r\nhost: a\r\nconnection: close\r\n`;
+    expect(await raw(url, `${head}content-length: 500000\r\n\r\n`)).toMatch(/^HTTP\/1.1 401/);
+  }
 });
 
 test("an overloaded node answers 503 before it looks at a request, and stays alive", async () => {
@@ -115,6 +121,26 @@ test("an address that keeps being refused gets 429 for a minute, but its working
   expect(await from("2001:db8:0:1::1", "elsewhere")).toBe(200);
   await server.clock.advance(MINUTE);
   expect(await from("2001:db8::1", "stranger")).toBe(200);
+});
+
+test("a flooder neither makes its address fail the readiness probe, nor gets past the limit by open pages", async () => {
+  const url = await (await serverWith({ rate_limit: 1 })).listen();
+  const status = async (path: string) =>
+    (await fetch(url + path, { headers: { "x-sentinel-machine-id": "flooder" } })).status;
+  expect(await status("/console/session")).toBe(200);
+  const elsewhere = await fetch(`${url}/nothing`);
+  expect([elsewhere.status, await status("/nothing")]).toEqual([404, 429]);
+  expect([await status("/readyz"), await status("/nothing")]).toEqual([200, 429]);
+});
+
+test("every route refuses a caller without credentials, unless it is declared anonymous", async () => {
+  const { context, transport, url } = await testServer();
+  const open = [];
+  for (const { method, path } of routesOf(context).filter(({ anonymous }) => !anonymous)) {
+    const { status } = await transport({ method, url: url + path, body: "{}" });
+    if (status !== (path.includes("/drm/") ? 400 : 401)) open.push(`${method} ${path}: ${status}`);
+  }
+  expect(open).toEqual([]);
 });
 
 test.each([

@@ -26,6 +26,7 @@ const replies = new WeakMap<Context, Reply>();
 export const openApiRoute: Route = {
   method: "GET",
   path: "/api/v1/openapi.json",
+  anonymous: true,
   async handle(context) {
     const reply = replies.get(context) ?? json(openApiDocument(context));
     replies.set(context, reply);

@@ -36,7 +36,15 @@ export function adminRoute<Input extends z.ZodObject, Output extends z.ZodType>(
 ): Route {
   const { method, path, bodyLimit, needsClock } = operation;
   const handle: Route["handle"] = (context, request) => serve(operation, context, request);
-  return { method, path: ADMIN_PREFIX + path, bodyLimit, needsClock, operation, handle };
+  return {
+    method,
+    path: ADMIN_PREFIX + path,
+    bodyLimit,
+    needsClock,
+    screen: authenticate,
+    operation,
+    handle,
+  };
 }
 
 async function serve(operation: AdminOperation, server: Context, request: Request): Promise<Reply> {

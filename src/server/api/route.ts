@@ -38,6 +38,10 @@ export interface Route {
   bodyLimit?: number | undefined;
   /** Answers 503 while the server doubts its clock. Set it on whatever signs or judges a time. */
   needsClock?: boolean | undefined;
+  /** It answers anyone. The rate limit neither stops it nor takes its success as a caller's good standing. */
+  anonymous?: boolean;
+  /** Throws unless the headers' credential is good. Only those who pass get to send a large body. */
+  screen?(context: Context, request: Request): Promise<unknown>;
   /** What `adminRoute` was given, for the OpenAPI document. */
   operation?: AdminOperation;
   /** A `LeaseholdError` that it throws becomes a refusal. */

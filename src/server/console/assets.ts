@@ -34,6 +34,7 @@ function asset(path: string, file: string, type: string): Route {
   return {
     method: "GET",
     path,
+    anonymous: true,
     async handle(_context, request) {
       if (!loaded) {
         const body = await readFile(new URL(file, BUILT), "utf8");

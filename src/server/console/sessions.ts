@@ -124,6 +124,6 @@ async function showSession(context: Context, request: Request): Promise<Reply> {
 
 export const sessionRoutes: Route[] = [
   { method: "POST", path: PATH, handle: signIn },
-  { method: "GET", path: PATH, handle: showSession },
-  { method: "DELETE", path: PATH, handle: signOut },
+  { method: "GET", path: PATH, anonymous: true, handle: showSession },
+  { method: "DELETE", path: PATH, anonymous: true, handle: signOut },
 ];

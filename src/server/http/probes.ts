@@ -13,6 +13,7 @@ export function probeRoutes(node: ServerNode, traffic: Traffic): Route[] {
     {
       method: "GET",
       path: "/readyz",
+      anonymous: true,
       needsClock: true,
       async handle({ db }) {
         if (traffic.stopping) throw unavailable("it is shutting down");

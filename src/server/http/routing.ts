@@ -1,6 +1,5 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from "fastify";
 import { REQUEST_HEADERS } from "../../protocol/signed-request.ts";
-import { authenticate } from "../admin/tokens.ts";
 import { answer, JSON_TYPE } from "../api/dispatch.ts";
 import { noSuchRoute, refusal } from "../api/refusal.ts";
 import { DEFAULT_BODY_LIMIT, header, json, type Reply, type Request, type Route } from "../api/route.ts";
@@ -23,8 +22,8 @@ export function send(response: FastifyReply, { status, headers, body }: Reply): 
 
 /** Mounts the routes, behind the node's admission. */
 export function mount(app: FastifyInstance, context: Context, traffic: Traffic, routes: Route[]): void {
-  const conclude = (name: string, incoming: FastifyRequest, response: FastifyReply, reply: Reply): void => {
-    traffic.answered(name, callerOf(incoming), reply.status);
+  const conclude = (name: string, caller: Caller | undefined, response: FastifyReply, reply: Reply): void => {
+    traffic.answered(name, caller, reply.status);
     if (traffic.stopping) response.header("connection", "close");
     send(response, reply);
   };
@@ -32,17 +31,13 @@ export function mount(app: FastifyInstance, context: Context, traffic: Traffic, 
   // Signatures and idempotency keys are over the body as sent, whatever type it claims.
   app.removeAllContentTypeParsers();
   app.addContentTypeParser("*", { parseAs: "buffer" }, (_request, body, done) => done(null, body.toString()));
-  app.setNotFoundHandler((incoming, response) =>
-    conclude(
-      "none",
-      incoming,
-      response,
-      refusal(context, traffic.objection(callerOf(incoming)) ?? noSuchRoute()),
-    ),
-  );
+  app.setNotFoundHandler((incoming, response) => {
+    const caller = callerOf(incoming);
+    conclude("none", caller, response, refusal(context, traffic.objection(caller) ?? noSuchRoute()));
+  });
   app.setErrorHandler<Parameters<typeof explain>[0]>((error, incoming, response) => {
-    const name = `${incoming.method} ${incoming.routeOptions.url}`;
-    conclude(incoming.is404 ? "none" : name, incoming, response, refusal(context, explain(error, incoming)));
+    const name = incoming.is404 ? "none" : `${incoming.method} ${incoming.routeOptions.url}`;
+    conclude(name, callerOf(incoming), response, refusal(context, explain(error, incoming)));
   });
 
   // Alive is all that it says: restarting a node mends neither its database nor its load.
@@ -51,23 +46,23 @@ export function mount(app: FastifyInstance, context: Context, traffic: Traffic, 
   for (const route of routes) {
     const name = `${route.method} ${route.path}`;
     const bodyLimit = route.bodyLimit ?? DEFAULT_BODY_LIMIT;
-    // Only those who may send a large body get to fill the node's memory with one.
     const screen = async (incoming: FastifyRequest): Promise<void> => {
       const objection = traffic.objection(callerOf(incoming));
       if (objection) throw objection;
-      await authenticate(context, requestOf(route, incoming));
+      await route.screen?.(context, requestOf(route, incoming));
     };
     app.route({
       method: route.method,
       url: route.path,
       bodyLimit,
-      onRequest: route.operation && bodyLimit > DEFAULT_BODY_LIMIT ? [screen] : [],
+      onRequest: route.screen && bodyLimit > DEFAULT_BODY_LIMIT ? [screen] : [],
       handler(incoming, response) {
-        const objection = traffic.objection(callerOf(incoming));
-        if (objection) return conclude(name, incoming, response, refusal(context, objection));
+        const caller = route.anonymous ? undefined : callerOf(incoming);
+        const objection = traffic.objection(caller);
+        if (objection) return conclude(name, caller, response, refusal(context, objection));
         traffic
           .carry(name, () => answer(context, route, requestOf(route, incoming)))
-          .then((reply) => conclude(name, incoming, response, reply))
+          .then((reply) => conclude(name, caller, response, reply))
           .catch((error: unknown) => response.send(error));
       },
     });

@@ -21,9 +21,9 @@ export class Traffic {
   }
 
   /** Why the request is turned away, if it is. This costs no query and no signature. */
-  objection(caller: Caller): LeaseholdError | undefined {
+  objection(caller: Caller | undefined): LeaseholdError | undefined {
     if (this.inFlight >= this.#maxInFlight) return unavailable("it is overloaded");
-    return this.#rateLimit.check(caller);
+    return caller && this.#rateLimit.check(caller);
   }
 
   /** A request counts from when all of it has arrived, so that stalled ones cannot crowd out the rest. */
@@ -39,8 +39,8 @@ export class Traffic {
     }
   }
 
-  answered(route: string, caller: Caller, status: number): void {
+  answered(route: string, caller: Caller | undefined, status: number): void {
     this.requests.add(route, String(status));
-    this.#rateLimit.record(caller, status);
+    if (caller) this.#rateLimit.record(caller, status);
   }
 }
