@@ -13,14 +13,14 @@ export interface KeyChange {
   note: Note;
 }
 
-export function keyMismatch(): LeaseholdError {
-  return new LeaseholdError(
-    "MACHINE_KEY_MISMATCH",
-    "This machine id belongs to a machine with another key.",
-    {
-      remedy: "On a copy, run `leasehold agent activate`. Otherwise ask the vendor to release the machine.",
-    },
-  );
+const ON_A_COPY =
+  "On a copy, run `leasehold agent activate`. Otherwise ask the vendor to release the machine.";
+const TAKE_A_NEW_ID =
+  "Run `leasehold agent activate` for a new id. Without a network, run `leasehold agent prepare-image` and ask again.";
+
+export function keyMismatch(remedy = ON_A_COPY): LeaseholdError {
+  const message = "This machine id belongs to a machine with another key.";
+  return new LeaseholdError("MACHINE_KEY_MISMATCH", message, { remedy });
 }
 
 /** Throws unless the visitor's key may replace the machine's. */
@@ -42,7 +42,8 @@ export function keyChangeFor(visit: Visit, machine: Machine): KeyChange {
       "Its earlier key is still in use, so the new one was a copy's. The earlier key has the seat.";
     return changed({ displaced_key: null, copied_at: now }, "copy_detected", message);
   }
-  const convincing = sameLicense && sameHardware && !(weak && machine.copied_at !== null);
+  if (!sameLicense) throw keyMismatch(TAKE_A_NEW_ID);
+  const convincing = sameHardware && !(weak && machine.copied_at !== null);
   if (visit.action !== "activate" || !convincing) throw keyMismatch();
 
   const recent = (JSON.parse(machine.takeovers) as number[]).filter((time) => time > now - DAY);
