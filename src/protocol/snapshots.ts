@@ -84,8 +84,7 @@ export const isSnapshotKey = matching(/^[^\p{Cc}\p{Cs}]{1,256}$/u);
 export const isAccountId = matching(/^[^\p{Cc}\p{Cs}]{1,200}$/u);
 /** An epoch or an edit. The letter keeps epochs in the order they were added when they are an object's keys. */
 export const isId = matching(/^e[0-9a-f]{16}$/);
-export const isSequence = (value: unknown): value is number =>
-  Number.isSafeInteger(value) && Number(value) >= 0;
+const isSequence = (value: unknown): value is number => Number.isSafeInteger(value) && Number(value) >= 0;
 
 export function newId(): string {
   return `e${Buffer.from(crypto.getRandomValues(new Uint8Array(8))).toString("hex")}`;

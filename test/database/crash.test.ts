@@ -2,6 +2,7 @@ import { once } from "node:events";
 import { existsSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import { fileURLToPath } from "node:url";
 import { describe, expect, it } from "vitest";
 import { supervised } from "../support/background.ts";
 import { Child, COMMAND } from "../support/child.ts";
@@ -9,12 +10,11 @@ import { seededRandom } from "../support/random.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { count, device, outsider, SETTLED_FILES } from "./device.ts";
 
+const WRITER = fileURLToPath(new URL("./writer.mjs", import.meta.url));
 const OPEN_FILES = ["app.db", "app.db-shm", "app.db-wal", "app.json"];
 
 function startWriter(options: object): Child {
-  return supervised(
-    new Child(process.execPath, [join(import.meta.dirname, "writer.mjs"), JSON.stringify(options)]),
-  );
+  return supervised(new Child(process.execPath, [WRITER, JSON.stringify(options)]));
 }
 
 function acknowledged({ stdout }: Child): number[] {

@@ -11,7 +11,7 @@ export interface Local extends Snapshot {
   sent: string | null;
 }
 
-export function adopted(remote: Snapshot): Local {
+function adopted(remote: Snapshot): Local {
   const { key, value, revision } = remote;
   return { key, value, revision, edit: null, sent: null, state: "clean" };
 }
