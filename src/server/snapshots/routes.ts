@@ -60,6 +60,7 @@ function accountRoute<Input extends z.ZodType>(
     ...route,
     method: "POST",
     needsClock: true,
+    screen: authenticateAccount,
     async handle(server, request) {
       const account = await authenticateAccount(server, request);
       const input = readInput(schema, request);
