@@ -45,10 +45,17 @@ function isUnreadFile(): boolean {
   }
 }
 
+/** Over a long run V8 enlarges its young generation by some 30 MB, which short-lived buffers gain nothing from. */
+export function keepMemoryFlat(): void {
+  process.getBuiltinModule("node:v8").setFlagsFromString("--semi-space-growth-factor=1");
+}
+
 export function inputOf(name = "-"): Input {
   if (name !== "-") return name;
   if (fstatSync(0).isDirectory()) throw new LeaseholdError("NOT_A_FILE", "Standard input is a directory.");
-  return isUnreadFile() ? "/dev/stdin" : process.stdin;
+  if (isUnreadFile()) return "/dev/stdin";
+  keepMemoryFlat();
+  return process.stdin;
 }
 
 export function refuseTerminal({ output }: OutputFlags): void {

@@ -6,7 +6,7 @@ import { printable } from "../../platform/text.ts";
 import { type ConfirmOptions, confirm } from "../confirm.ts";
 import { EXIT } from "../failure.ts";
 import { print, table } from "../output.ts";
-import { attend, inputOf, writeTo } from "./attend.ts";
+import { attend, inputOf, keepMemoryFlat, writeTo } from "./attend.ts";
 import { formatOptions, keyOptions, type OutputFlags, type StoreFlags } from "./flags.ts";
 
 /** Only `put` makes a root: for the others, a missing one is a slip of the finger or an unmounted disk. */
@@ -76,6 +76,7 @@ function pass<T>(
   run: (options: SweepOptions) => Promise<T>,
   onFile?: SweepOptions["onFile"],
 ) {
+  keepMemoryFlat();
   return attend((control, progress) =>
     run({
       ...control,
