@@ -84,9 +84,7 @@ test("garbage, oversized and stalled requests each get their own error, and dist
 test("a large body is not read from a caller without a token", async () => {
   const server = await serverWith({ request_timeout: "5s" });
   const url = await server.listen();
-  const roomy = routesOf(server.context).filter(
-    ({ screen, bodyLimit = 0 }) => screen && bodyLimit > 128 * 1024,
-  );
+  const roomy = routesOf(server.context).filter(({ bodyLimit = 0 }) => bodyLimit > 128 * 1024);
   expect(roomy).not.toEqual([]);
   for (const { method, path } of roomy) {
     const head = `${method} ${path} HTTP/1.1\r\nhost: a\r\nconnection: close\r\n`;
