@@ -29,6 +29,7 @@ export const FAULTS: Record<string, Edit[]> = {
   ],
   "a reboot forgets proven time": [
     ["agent/time/proven.ts", "sameBoot ? proven - uptime : proven", "sameBoot ? proven - uptime : 0"],
+    ["agent/ledger.ts", "this.time.advanceTo(provenDay * DAY)", "{}"],
   ],
   "a wrong clock is never corrected for": [
     ["agent/seat/exchange.ts", "parts.ledger.time.adjustStamps(first.respondedAt);", ""],

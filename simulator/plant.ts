@@ -8,10 +8,10 @@ import { FAULTS } from "./faults.ts";
 const MOST_SEEDS = 12;
 // Inside the project, so that the bundle finds its dependencies.
 const bundle = join(import.meta.dirname, `../node_modules/.cache/simulator-${process.pid}.mjs`);
-const asked = process.argv[2] ?? "";
+const asked = process.argv.slice(2);
 
 let missed = 0;
-const chosen = Object.entries(FAULTS).filter(([fault]) => fault.includes(asked));
+const chosen = Object.entries(FAULTS).filter(([fault]) => asked.length === 0 || asked.some((word) => fault.includes(word)));
 for (const [fault, edits] of chosen) {
   await buildSimulator(bundle, edits);
   const args = [bundle, "--seeds", String(MOST_SEEDS), "--first-failure"];
