@@ -1,6 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { AuditLog } from "../../src/agent/audit/log.ts";
 import { listAudit, verifyAudit } from "../../src/agent/audit/reader.ts";
+import { segmentName } from "../../src/agent/audit/record.ts";
 import { openNamespace } from "../../src/keystore/open.ts";
 import { MINUTE } from "../../src/platform/duration.ts";
 import { silentLog } from "../../src/platform/log.ts";
@@ -84,6 +85,28 @@ describe("verification finds", () => {
     await editLines(edit);
     await expect(verify()).rejects.toThrow(problem);
     const later = await openLog(disk.reboot());
+    await later.write(1);
+    await expect(later.verify()).rejects.toThrow(problem);
+  });
+
+  test("a record that was added without a newline, also after the agent has carried on", async () => {
+    const { write, verify, disk } = await openLog();
+    await write(5);
+    disk.put(EVENTS, `${await disk.read(EVENTS)}{"timestamp":"2026-06-01T12:00:00.000Z","event":"forged"}`);
+    await expect(verify()).rejects.toThrow(/line 6 was edited/);
+    const later = await openLog(disk.copy());
+    await later.write(1);
+    await expect(later.verify()).rejects.toThrow(/line 6 was edited/);
+  });
+
+  test.each([
+    [6, /named for/],
+    [1000, /begins after its own end/],
+  ])("empty files from number %i on, which make the agent rotate its records out", async (from, problem) => {
+    const { write, disk } = await openLog();
+    await write(5);
+    for (let n = 0; n < 8; n++) disk.put(`/data/audit/${segmentName("events", from + n)}`, "");
+    const later = await openLog(disk.copy());
     await later.write(1);
     await expect(later.verify()).rejects.toThrow(problem);
   });

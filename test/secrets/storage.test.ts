@@ -186,3 +186,10 @@ test("decommissioning deletes the secrets and their backups, and keeps the audit
     reason: "decommissioned",
   });
 });
+
+test("a change of features alone is audited, by their names", async () => {
+  const { server, license, sync, audit } = await startTill();
+  await server.admin("PATCH", `/licenses/${license.license_key}`, { features: { reports: "private" } });
+  await sync();
+  expect((await audit("verdict_changed")).at(-1)).toMatchObject({ reason: "valid", features: ["reports"] });
+});

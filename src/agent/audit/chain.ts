@@ -9,6 +9,7 @@ import {
   HEAD_LOST,
   type Head,
   headName,
+  isTorn,
   openHead,
   openRecord,
   sealLine,
@@ -143,7 +144,7 @@ export class Chain {
     const segments = segmentsAmong(await disk.list(directory), name);
     const saved = openHead(key, name, await disk.read(join(directory, headName(name))));
     const newest = segments.at(-1);
-    const content = newest === undefined ? Buffer.alloc(0) : await this.#mend(newest, key);
+    const content = newest === undefined ? Buffer.alloc(0) : await this.#mend(newest);
     const tail = openRecord(key, name, content.toString().trimEnd().split("\n").at(-1) ?? "");
     let head = saved ?? { ...EMPTY_HEAD, first: segments[0] ?? 1, last: (newest ?? 1) - 1 };
     if (tail && tail.seq > head.last) head = { ...head, last: tail.seq, last_mac: tail.mac };
@@ -154,15 +155,15 @@ export class Chain {
   }
 
   /** Drops the half of a line that a power cut or a full disk left, and makes the whole ones durable. */
-  async #mend(segment: number, key: KeyObject): Promise<Buffer> {
-    const { disk, name } = this.#options;
+  async #mend(segment: number): Promise<Buffer> {
+    const { disk } = this.#options;
     const content = (await disk.read(this.#path(segment))) ?? Buffer.alloc(0);
     const end = content.lastIndexOf(NEWLINE) + 1;
     if (end === content.length) {
       await this.#write(segment, "", true);
       return content;
     }
-    const isWhole = openRecord(key, name, content.subarray(end).toString()) !== undefined;
+    const isWhole = !isTorn(content.subarray(end).toString());
     const mended = isWhole ? Buffer.concat([content, Buffer.of(NEWLINE)]) : content.subarray(0, end);
     await replaceFile(disk, this.#path(segment), mended);
     return mended;

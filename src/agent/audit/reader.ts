@@ -13,6 +13,7 @@ import {
   HEAD_LOST,
   type Head,
   headName,
+  isTorn,
   openHead,
   openRecord,
   segmentName,
@@ -24,8 +25,8 @@ const MOST_PROBLEMS = 20;
 interface Line {
   text: string;
   place: string;
-  /** The end of the newest file, with no newline: a write that is under way, or was cut off. */
-  isUnfinished: boolean;
+  /** For a file's first line: the number that the file's name gives it. */
+  namedSeq: number | undefined;
 }
 
 async function* linesOf(disk: Disk, directory: string, chain: ChainName): AsyncGenerator<Line> {
@@ -35,8 +36,8 @@ async function* linesOf(disk: Disk, directory: string, chain: ChainName): AsyncG
     const texts = (await disk.read(join(directory, name)))?.toString().split("\n") ?? [];
     for (const [index, text] of texts.entries()) {
       const isLast = index === texts.length - 1;
-      if (isLast && text === "") break;
-      yield { text, place: `${name} line ${index + 1}`, isUnfinished: isLast && segment === segments.at(-1) };
+      if (isLast && (text === "" || (segment === segments.at(-1) && isTorn(text)))) break;
+      yield { text, place: `${name} line ${index + 1}`, namedSeq: index === 0 ? segment : undefined };
     }
   }
 }
@@ -117,18 +118,22 @@ async function verifyChain(
 ): Promise<Findings> {
   const head = openHead(key, chain, await disk.read(join(directory, headName(chain))));
   const problems = head ? [] : [`${headName(chain)} is missing or was edited`];
+  // Only files that the agent did not write can put it there, and every gap would pass for rotation.
+  if (head && head.first > head.last + 1) problems.push(`${headName(chain)} begins after its own end`);
   let records = 0;
   let previous: AuditRecord | undefined;
   let followsEdit = false;
-  for await (const { text, place, isUnfinished } of linesOf(disk, directory, chain)) {
+  for await (const { text, place, namedSeq } of linesOf(disk, directory, chain)) {
     const record = openRecord(key, chain, text);
     if (!record) {
-      if (!isUnfinished) problems.push(`${place} was edited`);
-      followsEdit = !isUnfinished;
+      problems.push(`${place} was edited`);
+      followsEdit = true;
       continue;
     }
     const fault = followsEdit ? undefined : faultBefore(record, previous, head);
     if (fault) problems.push(`${fault} before ${place}`);
+    else if ((namedSeq ?? record.seq) !== record.seq)
+      problems.push(`${place} is not the record that its file is named for`);
     if (record.event === HEAD_LOST) problems.push(`${headName(chain)} was missing or edited before ${place}`);
     if (record.seq === head?.last && record.mac !== head.last_mac) problems.push(`${place} was replaced`);
     [previous, followsEdit] = [record, false];

@@ -41,6 +41,9 @@ export function segmentsAmong(names: readonly string[], chain: ChainName): numbe
   return names.flatMap((name) => pattern.exec(name)?.slice(1).map(Number) ?? []).sort((a, b) => a - b);
 }
 
+/** Half a line, from a write that is under way or was cut off. One that parses is whole, and must verify. */
+export const isTorn = (line: string): boolean => parseObject(line) === undefined;
+
 const MAC_FIELD_LENGTH = ',"mac":""}'.length + 64;
 
 /** The hash covers the line's very bytes, so there is no canonical form to disagree about. */

@@ -2,6 +2,7 @@
 import type { Cancel } from "../../platform/clock.ts";
 import { codeOf } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
+import { isSameVerdict } from "../../protocol/verdict.ts";
 import type { AdminOperations } from "../admin/protocol.ts";
 import type { Licensing, Standing } from "../licensing.ts";
 import type { AuditLog } from "./log.ts";
@@ -10,10 +11,17 @@ export function auditVerdicts(audit: AuditLog, licensing: Licensing): Cancel {
   let previous: Standing | undefined;
   return licensing.onChange(() => {
     const standing = licensing.standing();
-    const { licensed, mode, reason, expiry_date } = standing;
-    if (mode === previous?.mode && reason === previous.reason && expiry_date === previous.expiry_date) return;
+    if (previous && isSameVerdict({ package: "", ...previous }, { package: "", ...standing })) return;
+    const { licensed, mode, reason, expiry_date, features } = standing;
     const before = { previous_mode: previous?.mode, previous_reason: previous?.reason };
-    audit.record("verdict_changed", { licensed, mode, reason, expiry_date, ...before });
+    audit.record("verdict_changed", {
+      licensed,
+      mode,
+      reason,
+      expiry_date,
+      features: Object.keys(features),
+      ...before,
+    });
     previous = standing;
   });
 }
