@@ -113,6 +113,15 @@ const GRANT = {
   expires_at: isTime,
 };
 
+/** What the vendor signed, if `envelope` is a token's. */
+export function openTokenGrant(envelope: unknown, trust: Trust): TokenGrant | undefined {
+  const payload = openEnvelope(envelope, trust, "token");
+  if (!payload || firstMisfit(payload, GRANT) !== undefined) return undefined;
+  const grant = payload as unknown as TokenGrant;
+  const { token_id, machine_id, claims, secret_version, issued_at, expires_at } = grant;
+  return { token_id, machine_id, package: grant.package, claims, secret_version, issued_at, expires_at };
+}
+
 export interface TokenHolder {
   machineId: string;
   trust: Trust;
@@ -125,22 +134,11 @@ export function openToken(token: SealedToken, secret: CipherKey, holder: TokenHo
   if (!plaintext) {
     return refusal(namesAnotherMachine(token, holder.machineId) ? "wrong_machine" : "tampered", version);
   }
-  const payload = openEnvelope(parseObject(plaintext.toString()), holder.trust, "token");
-  if (!payload || firstMisfit(payload, GRANT) !== undefined) return refusal("bad_signature", version);
-  const grant = payload as unknown as TokenGrant;
+  const grant = openTokenGrant(parseObject(plaintext.toString()), holder.trust);
+  if (!grant) return refusal("bad_signature", version);
   if (grant.machine_id !== holder.machineId) return refusal("wrong_machine", version);
   // Else whoever holds a newer secret could seal a grant again, and outlive the invalidation of its own.
   if (grant.secret_version !== version) return refusal("tampered", version);
   if (holder.now >= Date.parse(grant.expires_at)) return refusal("expired", version);
-  return {
-    valid: true,
-    reason: "valid",
-    token_id: grant.token_id,
-    machine_id: grant.machine_id,
-    package: grant.package,
-    claims: grant.claims,
-    secret_version: version,
-    issued_at: grant.issued_at,
-    expires_at: grant.expires_at,
-  };
+  return { valid: true, reason: "valid", ...grant };
 }

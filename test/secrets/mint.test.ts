@@ -1,5 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { DAY, HOUR } from "../../src/platform/duration.ts";
+import { openTokenGrant } from "../../src/protocol/token.ts";
 import { ENGINES } from "../support/server.ts";
 import { startTill } from "./till.ts";
 
@@ -127,4 +128,31 @@ test("an unknown version, and another machine's token under any version, each ha
   expect(till.reasonFor(await other.mint())).toBe("wrong_machine");
   await other.machine.ask("secret.rotate");
   expect(till.reasonFor(await other.mint())).toBe("wrong_machine");
+});
+
+test.each([
+  ["suspended", "not_licensed"],
+  ["out of offline time", "valid"],
+])("while a machine that is %s is connecting after a boot, its token is %s", async (cause, expected) => {
+  const till = await startTill({ license: { grace_seconds: 8 * 3600 } });
+  const { machine, server, license } = till;
+  const token = await till.mint();
+  if (cause === "suspended") await server.admin("POST", `/licenses/${license.license_key}/suspend`, {});
+  await till.sync();
+  till.cutPower(12 * HOUR);
+  const seen: string[] = [];
+  machine.transport = (request) => {
+    seen.push(`${machine.check().reason} ${till.reasonFor(token)}`);
+    return server.transport(request);
+  };
+  await machine.start();
+  expect(seen[0]).toBe(`connecting ${expected}`);
+});
+
+test("on request, a valid token's result brings what the vendor signed", async () => {
+  const { mint, machine, server } = await startTill();
+  const { token, ...grant } = await mint();
+  const { proof } = machine.agent.secrets.validate({ token, prove: true });
+  expect(openTokenGrant(proof, server.vendor)).toEqual(grant);
+  expect(machine.agent.secrets.validate({ token, package: "export", prove: true }).proof).toBeUndefined();
 });

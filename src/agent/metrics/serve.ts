@@ -33,6 +33,8 @@ export async function serveMetrics({ host, port }: Address, sources: MetricSourc
       },
     );
   });
+  // A connection that could not be accepted costs one scrape. Unheard, the event would end the agent.
+  server.on("error", () => undefined);
   return {
     port: (server.address() as AddressInfo).port,
     async close() {

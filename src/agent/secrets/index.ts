@@ -17,7 +17,7 @@ export interface Secrets {
   rider: Rider;
   audit: AuditLog;
   /** The `VALIDATE` operation. */
-  validate(args: JsonObject): Validation;
+  validate(args: JsonObject): Validation & { proof?: JsonObject | undefined };
   adminOperations: AdminOperations;
   keeper: Keeper;
   countCheck(version: number, reason: string): void;
@@ -41,7 +41,8 @@ export function createSecrets(context: AgentContext, licensing: Licensing): Secr
       const result = validator.validate(args.token, args.package);
       count(tallies.validations, result.reason);
       audit.recordValidation(result);
-      return result;
+      if (!result.valid || args.prove !== true) return result;
+      return { ...result, proof: validator.proofOf(String(args.token)) };
     },
   };
 }

@@ -1,4 +1,6 @@
 /** Validates tokens from memory alone. */
+import { unseal } from "../../platform/aead.ts";
+import { type JsonObject, parseObject } from "../../platform/json.ts";
 import type { Trust } from "../../protocol/envelope.ts";
 import {
   namesAnotherMachine,
@@ -54,9 +56,24 @@ export class Validator {
     if (!result.valid) return result;
     const version = result.secret_version;
     if ((forPackage ?? result.package) !== result.package) return refusal("wrong_package", version);
-    if (isLicenseOver(this.#licensing.verdict(result.package))) return refusal("not_licensed", version);
+    if (this.#isOver(result.package)) return refusal("not_licensed", version);
     this.#vault.noteUse(version, now);
     return result;
+  }
+
+  /** The signed envelope in a valid token, for a client that does not take the agent's word. */
+  proofOf(text: string): JsonObject | undefined {
+    const token = parseToken(text);
+    const key = token && this.#vault.keyOf(token.version);
+    const plaintext = key && unseal(key, token.sealed);
+    return plaintext && parseObject(plaintext.toString());
+  }
+
+  #isOver(name: string): boolean {
+    const verdict = this.#licensing.verdict(name);
+    // `connecting` hides the cause of a no. Unless that is spent offline time, it is the vendor's word.
+    if (verdict.reason === "connecting") return this.#licensing.offlineTimeLeft() === undefined;
+    return isLicenseOver(verdict);
   }
 
   #recall(text: string, now: number): Accepted | undefined {
