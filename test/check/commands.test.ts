@@ -120,6 +120,19 @@ describe("leasehold run", () => {
     await expect.poll(alive).toEqual([]);
   });
 
+  test.runIf(process.platform === "linux")(
+    "suspends and resumes the program with itself, so that it never runs unchecked",
+    async () => {
+      const { run, alive } = await family();
+      const isSuspended = (pid: unknown) => /\) T /.test(readFileSync(`/proc/${pid}/stat`, "utf8"));
+      const suspended = () => [run.process.pid, ...alive()].map(isSuspended);
+      run.process.kill("SIGTSTP");
+      await expect.poll(suspended).toEqual([true, true, true]);
+      run.process.kill("SIGCONT");
+      await expect.poll(suspended).toEqual([false, false, false]);
+    },
+  );
+
   test("lets a revoked program finish before it exits with 2", async () => {
     const saved = join(temporaryDirectory(), "saved");
     const { run, licensing, alive } = await family([], `trap 'sleep 0.2; echo whole >${saved}; exit' TERM;`);

@@ -113,3 +113,18 @@ test("a client that reads no replies is no longer read from, and holds nobody el
   for (let round = 0; round < 50; round++) expect((await check(client)).licensed).toBe(true);
   expect(answered).toBeLessThan(2000);
 });
+
+test("a program that leaks watchers keeps no other from checking, and pushes no older watcher out", async () => {
+  const { socket, licensing, client } = await startChecks({ clock: new FakeClock() });
+  const watchers = [];
+  while (watchers.length < MAX_CONNECTIONS) {
+    const watcher = dial(socket);
+    watcher.socket.write(v2Request({ op: "WATCH" }));
+    await once(watcher.socket, "data");
+    watchers.push(watcher);
+  }
+  const answers = await Promise.all(Array.from({ length: 20 }, () => check(client)));
+  expect(answers.filter(({ licensed }) => !licensed)).toEqual([]);
+  licensing.set("revoked");
+  await expect.poll(watchers[0].lines).toHaveLength(2);
+});

@@ -177,3 +177,17 @@ test.each([
 ])("the faulty entry %j is refused: it %s", async (entry, cause) => {
   await expect(watch([entry])).rejects.toThrow(cause);
 });
+
+test("no command is taken from a directory in which anyone may put a file", async () => {
+  const dataDir = temporaryDirectory();
+  const directory = join(dataDir, "services.d");
+  mkdirSync(directory);
+  const entry = '[[service]]\npackage = "app"\nstart = ["true"]\nstop = ["true"]\nstatus = ["true"]\n';
+  writeFileSync(join(directory, "planted.toml"), entry, { mode: 0o644 });
+  chmodSync(directory, 0o1777);
+  const { watchdog } = await watch([], undefined, dataDir);
+  expect([watchdog.services(), watchdog.problems()]).toEqual([
+    [],
+    [expect.stringContaining("Anyone can write")],
+  ]);
+});

@@ -10,6 +10,8 @@ import { V1Responder } from "./v1.ts";
 import { V2Responder } from "./v2.ts";
 
 export const MAX_CONNECTIONS = 2048;
+/** In a full house, so that a program that leaks watchers keeps no other from starting. */
+const MAX_WATCHERS = MAX_CONNECTIONS - 256;
 const NEWLINE = 0x0a;
 const REPLIES_PER_WRITE = 8;
 const SWEEP = SECOND;
@@ -60,8 +62,8 @@ class Peers {
       .on("end", () => this.#finish(peer))
       .on("error", () => peer.drop())
       .on("close", () => this.#drop(peer));
-    if (this.#peers.size >= MAX_CONNECTIONS && !this.#makeRoom()) peer.drop();
-    else this.#peers.add(peer);
+    if (this.#peers.size >= MAX_CONNECTIONS) this.#makeRoom();
+    this.#peers.add(peer);
     this.#scheduleSweep();
   }
 
@@ -113,18 +115,15 @@ class Peers {
     else if (peer.operations === 0) peer.end();
   }
 
-  /** Strangers go first, then connections that can simply be made again. A watcher never does. */
-  #makeRoom(): boolean {
-    let leaver: Peer | undefined;
-    for (const peer of this.#peers) {
-      if (!peer.trusted) {
-        leaver = peer;
-        break;
-      }
-      if (!leaver && !this.v2.isWatching(peer)) leaver = peer;
-    }
+  /** Watchers beyond their share go first, then strangers, then connections that can simply be made again. */
+  #makeRoom(): void {
+    const { watchers } = this.v2;
+    const peers = [...this.#peers];
+    const leaver =
+      watchers.size > MAX_WATCHERS
+        ? peers.findLast((peer) => watchers.has(peer))
+        : (peers.find((peer) => !peer.trusted) ?? peers.find((peer) => !watchers.has(peer)));
     if (leaver) this.#drop(leaver);
-    return leaver !== undefined;
   }
 
   /** One timer for all, because a timer for each connection would slow every version 1 check. */

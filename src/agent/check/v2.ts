@@ -81,8 +81,8 @@ export class V2Responder {
     }
   }
 
-  isWatching(peer: Peer): boolean {
-    return this.#watches.has(peer);
+  get watchers(): ReadonlyMap<Peer, unknown> {
+    return this.#watches;
   }
 
   forget(peer: Peer): void {

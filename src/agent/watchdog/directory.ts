@@ -1,4 +1,4 @@
-import { readdirSync, statSync } from "node:fs";
+import { readdirSync, type Stats, statSync } from "node:fs";
 import { join } from "node:path";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { readToml } from "../../platform/settings/file.ts";
@@ -19,6 +19,7 @@ export interface Listing {
 export async function readServices(directory: string, earlier: Listing["services"]): Promise<Listing> {
   let names: string[];
   try {
+    refuseIfOpenToAll(directory, statSync(directory));
     names = readdirSync(directory).filter((name) => /^[^.].*\.toml$/i.test(name));
   } catch (error) {
     if (hasCode(error, "ENOENT")) return { services: new Map(), problems: [] };
@@ -42,18 +43,17 @@ export async function readServices(directory: string, earlier: Listing["services
   return listing;
 }
 
+function refuseIfOpenToAll(path: string, { mode }: Stats): void {
+  if (process.platform === "win32" || (mode & 0o002) === 0) return;
+  throw new LeaseholdError("PERMISSION_DENIED", `Anyone can write to ${path}, so its commands are not run.`, {
+    remedy: "Run chmod o-w on it.",
+  });
+}
+
 async function readServiceFile(path: string): Promise<Service[]> {
   const status = statSync(path);
   if (!status.isFile()) throw new LeaseholdError("NOT_A_FILE", `${path} is not a regular file.`);
-  if (process.platform !== "win32" && status.mode & 0o002) {
-    throw new LeaseholdError(
-      "PERMISSION_DENIED",
-      `Anyone can write to ${path}, so its commands are not run.`,
-      {
-        remedy: "Run chmod o-w on it.",
-      },
-    );
-  }
+  refuseIfOpenToAll(path, status);
   const file = await readToml(path);
   const stray = Object.keys(file.document).find((key) => key !== "service");
   if (stray === undefined) return servicesIn(file);

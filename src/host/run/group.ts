@@ -16,6 +16,7 @@ const GUARD = `
 read group || exit
 read dismissed && exit
 kill -s TERM -- "-$group" || exit
+kill -s CONT -- "-$group"
 left=$1
 while [ "$left" -gt 0 ]; do
   sleep 1
@@ -63,6 +64,8 @@ export class ProcessGroup {
     if (WINDOWS && this.signalAll(0)) spawnSync("taskkill", ["/T", "/F", "/PID", String(this.#leader.pid)]);
     const deadline = performance.now() + this.#stopTimeout;
     this.signalAll("SIGTERM");
+    // A suspended process would not act on it.
+    if (!WINDOWS) this.signalAll("SIGCONT");
     while (this.#isAtWork() && performance.now() < deadline) await sleep(POLL);
     this.signalAll("SIGKILL");
     this.#guard?.stdin?.end(this.#leader.pid === undefined ? "" : "\n");
@@ -83,7 +86,8 @@ function holdsOnlyZombies(group: number | undefined): boolean {
 }
 
 function startGuard(stopTimeout: number): ChildProcess {
-  const args = ["-c", GUARD, "leasehold-guard", String(Math.ceil(stopTimeout / SECOND))];
+  // Its name leaves out the product's, or killing by that name would take it along.
+  const args = ["-c", GUARD, "group-guard", String(Math.ceil(stopTimeout / SECOND))];
   const guard = spawn("/bin/sh", args, { stdio: ["pipe", "ignore", "ignore"], detached: true, cwd: "/" });
   guard.on("error", () => process.emitWarning("Without /bin/sh, a SIGKILL here leaves the command running."));
   guard.stdin.on("error", () => undefined);

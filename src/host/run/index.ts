@@ -3,7 +3,7 @@ import { type WatchOptions, watch } from "../../client/watch.ts";
 import { ProcessGroup } from "./group.ts";
 
 /** A terminal sends these to a whole group. The rest are meant for one process, which tells its own children. */
-const TERMINAL_SIGNALS: NodeJS.Signals[] = ["SIGINT", "SIGQUIT", "SIGWINCH"];
+const TERMINAL_SIGNALS: NodeJS.Signals[] = ["SIGINT", "SIGQUIT", "SIGWINCH", "SIGCONT"];
 const OTHER_SIGNALS: NodeJS.Signals[] = ["SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2"];
 
 export interface RunOptions extends WatchOptions {
@@ -42,8 +42,16 @@ function forwardSignals(group: () => ProcessGroup | undefined): () => void {
     if (TERMINAL_SIGNALS.includes(signal)) group()?.signalAll(signal);
     else group()?.signalLeader(signal);
   };
+  // Suspended alone, this process would leave the program running unchecked. SIGTSTP would not do for the
+  // group: the system discards it where no shell of the same session could resume them.
+  const suspend = (): void => {
+    group()?.signalAll("SIGSTOP");
+    process.kill(process.pid, "SIGSTOP");
+  };
   for (const signal of signals) process.on(signal, forward);
+  process.on("SIGTSTP", suspend);
   return () => {
+    process.off("SIGTSTP", suspend);
     for (const signal of signals) process.off(signal, forward);
   };
 }
