@@ -125,11 +125,17 @@ func (c *Client) Protect(name string, interval time.Duration, onStop func(Answer
 
 // Check waits while the agent is connecting, and up to reconnect for one that is gone.
 func (c *Client) Check(name string, reconnect time.Duration) Answer {
-	for start, lastHeard := time.Now(), time.Now(); ; time.Sleep(200 * time.Millisecond) {
+	var goneSince time.Time
+	for start := time.Now(); ; time.Sleep(200 * time.Millisecond) {
 		answer := c.ask(name)
 		if answer.Reason == "connecting" && time.Since(start) < connectingMax {
-			lastHeard = time.Now()
-		} else if answer.Reason != "agent_unreachable" || time.Since(lastHeard) >= reconnect {
+			goneSince = time.Time{}
+			continue
+		}
+		if goneSince.IsZero() {
+			goneSince = time.Now()
+		}
+		if answer.Reason != "agent_unreachable" || time.Since(goneSince) >= reconnect {
 			return answer
 		}
 	}

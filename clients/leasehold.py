@@ -39,14 +39,16 @@ class Client:
 
     def check(self, package, reconnect=0):
         """The answer, as a dict. It waits while the agent is connecting, and `reconnect` seconds for one that is gone."""
-        start = last_heard = time.monotonic()
+        start, gone_since = time.monotonic(), None
         while True:
             answer = self._answer(package)
             now = time.monotonic()
             if answer["reason"] == "connecting" and now - start < CONNECTING_SECONDS:
-                last_heard = now
-            elif answer["reason"] != "agent_unreachable" or now - last_heard >= reconnect:
-                return answer
+                gone_since = None
+            else:
+                gone_since = gone_since or now
+                if answer["reason"] != "agent_unreachable" or now - gone_since >= reconnect:
+                    return answer
             time.sleep(0.2)
 
     def protect(self, package, on_stop=None, interval=60, reconnect=5):
@@ -113,7 +115,12 @@ class Client:
 
     def _granted_features(self, reply):
         if self._verified[0] != reply["lease"]:
-            self._verified = (reply["lease"], self._open(reply["lease"]))
+            try:
+                self._verified = (reply["lease"], self._open(reply["lease"]))
+            except OSError:
+                # openssl needs temporary files. On a full disk, the last lease serves until it runs out.
+                if self._verified[1] is None:
+                    raise
         lease, package = self._verified[1], reply["package"]
         today = time.strftime("%Y-%m-%d", time.gmtime(reply["ts"]))
         if lease.get("typ") == "lease":

@@ -1,7 +1,10 @@
-import { MAX_TOKEN_LENGTH, refusal, type Validation } from "../protocol/token.ts";
+import type { JsonObject } from "../platform/json.ts";
+import type { Trust } from "../protocol/envelope.ts";
+import { MAX_TOKEN_LENGTH, openTokenGrant, refusal, type Validation } from "../protocol/token.ts";
 import type { Answer } from "./answer.ts";
 import { callOver } from "./call.ts";
 import { assertPackageName, Checker } from "./checker.ts";
+import { badReply } from "./connection.ts";
 import { type AgentOptions, targetOf } from "./target.ts";
 
 /** A connection for a program that checks often. An idle one does not keep the process alive. */
@@ -13,9 +16,20 @@ export interface Session {
   close(): void;
 }
 
-export function connect(options: AgentOptions): Session {
-  const checker = new Checker(targetOf(options));
-  checker.connect();
+export interface SessionOptions extends AgentOptions {
+  /**
+   * Verifies the vendor's signature on each valid token here too, so that an impostor agent cannot invent
+   * claims. It doubles the cost of a token. By default false for `connect`, and true for `validate`.
+   */
+  proveTokens?: boolean | undefined;
+}
+
+export function connect(options: SessionOptions): Session {
+  const target = targetOf(options);
+  // Wrong settings throw now. Connecting waits for a request, because the agent sends a silent client away.
+  target.locate();
+  const checker = new Checker(target);
+  const prove = options.proveTokens ? true : undefined;
   return {
     check: (name) =>
       new Promise((resolve) => {
@@ -24,23 +38,27 @@ export function connect(options: AgentOptions): Session {
       }),
     async validate(token, name) {
       if (typeof token !== "string" || token.length > MAX_TOKEN_LENGTH) return refusal("malformed");
-      return (await callOver(checker.connect(), "VALIDATE", {
-        token,
-        package: name,
-      })) as unknown as Validation;
+      const result = await callOver(checker.connect(), "VALIDATE", { token, package: name, prove });
+      return prove && result.valid ? proven(result, name, target.vendor) : (result as Validation);
     },
     close: () => checker.close(),
   };
 }
 
-export interface ValidateOptions extends AgentOptions {
+function proven({ proof }: JsonObject, name: string | undefined, vendor: Trust): Validation {
+  const grant = openTokenGrant(proof, vendor);
+  if (grant && grant.package === (name ?? grant.package)) return { valid: true, reason: "valid", ...grant };
+  throw badReply("it accepts a token that this vendor did not sign for the package");
+}
+
+export interface ValidateOptions extends SessionOptions {
   /** If given, the token must be for this package. */
   package?: string | undefined;
 }
 
 /** Checks one token, offline. Throws if no agent answers. */
 export async function validate(token: string, options: ValidateOptions): Promise<Validation> {
-  const session = connect(options);
+  const session = connect({ ...options, proveTokens: options?.proveTokens ?? true });
   try {
     return await session.validate(token, options.package);
   } finally {

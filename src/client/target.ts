@@ -1,5 +1,5 @@
 import { existsSync } from "node:fs";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { SECOND } from "../platform/duration.ts";
 import { LeaseholdError } from "../platform/errors.ts";
 import { probeFile, readHostId } from "../platform/host-id.ts";
@@ -42,7 +42,8 @@ export interface Target {
 export function targetOf(options: AgentOptions): Target {
   const vendor = loadVendor(vendorSource(options?.vendor));
   const timeout = milliseconds("timeoutSeconds", options.timeoutSeconds ?? 5, 0.001);
-  return { vendor, timeout, locate: () => locate(options, vendor) };
+  const given = placesIn(options, vendor);
+  return { vendor, timeout, locate: () => locate(given) };
 }
 
 export function milliseconds(option: string, seconds: number, least: number): number {
@@ -56,16 +57,27 @@ function vendorSource(vendor: AgentOptions["vendor"] | undefined): string | Vend
   return vendor instanceof URL ? process.getBuiltinModule("node:url").fileURLToPath(vendor) : vendor;
 }
 
-function locate(options: AgentOptions, vendor: Vendor): Endpoint {
+interface Places extends Pick<AgentOptions, "socket" | "dataDir" | "hostIdFile"> {
+  appName: string;
+}
+
+/** Settled once, so that a program which changes its directory or environment finds a restarted agent. */
+function placesIn(options: AgentOptions, vendor: Vendor): Places {
   const { env } = process;
-  const appName = env.LEASEHOLD_APP_NAME || vendor.file.app_name || DEFAULT_APP_NAME;
-  const named = options.socket ?? (env.LEASEHOLD_AGENT_SOCKET || undefined);
-  const found =
-    named !== undefined && !options.dataDir ? { socket: named } : agentIn(options.dataDir, appName);
+  const absolute = (path: string | undefined): string | undefined => (path ? resolve(path) : undefined);
+  return {
+    appName: env.LEASEHOLD_APP_NAME || vendor.file.app_name || DEFAULT_APP_NAME,
+    socket: absolute(options.socket ?? env.LEASEHOLD_AGENT_SOCKET),
+    dataDir: absolute(options.dataDir),
+    hostIdFile: absolute(options.hostIdFile ?? env.LEASEHOLD_AGENT_HOST_ID_FILE),
+  };
+}
+
+function locate({ appName, socket: named, dataDir, hostIdFile }: Places): Endpoint {
+  const found = named !== undefined && !dataDir ? { socket: named } : agentIn(dataDir, appName);
   const socket = named ?? found.socket;
   assertSocketPath(socket);
-  const hostIdFile = options.hostIdFile ?? (env.LEASEHOLD_AGENT_HOST_ID_FILE || found.hostIdFile);
-  return { socket, hostId: readHostId(hostIdFile) };
+  return { socket, hostId: readHostId(hostIdFile ?? found.hostIdFile) };
 }
 
 interface Whereabouts {

@@ -36,6 +36,8 @@ export interface Watcher {
 export async function watch(options: WatchOptions, onChange?: (answer: Answer) => void): Promise<Watcher> {
   const hold = setInterval(() => undefined, 2 ** 30);
   try {
+    // Modules that load beside an awaiting one can block for seconds, which must not be the agent's time.
+    await new Promise((resolve) => setImmediate(resolve));
     return await new Promise((resolve) => new Follower(options, resolve, onChange));
   } finally {
     clearInterval(hold);
@@ -114,14 +116,16 @@ class Follower implements Watcher {
 
   #ask(op: "CHECK" | "WATCH"): void {
     const attempt = this.#attempt;
-    this.#checker.ask(op, this.#name, (answer) => attempt === this.#attempt && this.#hear(answer), true);
+    const askedAt = elapsed();
+    const hear = (answer: Answer): void => {
+      if (attempt !== this.#attempt) return;
+      if (answer.ok) this.#hear(answer);
+      else this.#reconnect(answer, askedAt);
+    };
+    this.#checker.ask(op, this.#name, hear, true);
   }
 
   #hear(answer: Answer): void {
-    if (!answer.ok) {
-      this.#reconnect(answer);
-      return;
-    }
     this.#goneSince = undefined;
     this.#cancelNext?.();
     this.#cancelNext = systemClock.after(this.#waits.interval, () => this.#ask("CHECK"));
@@ -129,14 +133,13 @@ class Follower implements Watcher {
     else this.#settle(answer);
   }
 
-  #reconnect(failure: Answer): void {
+  #reconnect(failure: Answer, askedAt: number): void {
     this.#hangUp();
     this.#goneSince ??= elapsed();
-    // The agent is given up only after an attempt that failed late, never by a timer alone.
+    // The agent is given up only after an attempt that began late: a busy program hears of an early one late.
+    const goneFor = Math.max(0, askedAt - this.#goneSince);
     const isForgiven =
-      this.#answer?.licensed &&
-      failure.reason === "agent_unreachable" &&
-      elapsed() - this.#goneSince < this.#waits.reconnect;
+      this.#answer?.licensed && failure.reason === "agent_unreachable" && goneFor < this.#waits.reconnect;
     this.#cancelNext = systemClock.after(isForgiven ? QUICK_RETRY : SLOW_RETRY, () => this.#ask("WATCH"));
     if (!isForgiven) this.#settle(failure);
   }

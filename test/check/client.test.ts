@@ -1,16 +1,19 @@
 import { once } from "node:events";
 import { mkdirSync, symlinkSync, writeFileSync } from "node:fs";
-import { createServer } from "node:net";
+import { createServer, type Socket } from "node:net";
 import { dirname, join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { type Answer, check, connect, type WatchOptions, watch } from "../../src/client/index.ts";
+import { type Answer, check, connect, validate, type WatchOptions, watch } from "../../src/client/index.ts";
 import { systemHost } from "../../src/platform/host.ts";
 import { defaultDataDirectory } from "../../src/platform/paths.ts";
 import { v2Line } from "../../src/protocol/check/v2.ts";
+import { signEnvelope } from "../../src/protocol/envelope.ts";
 import { fingerprintOf } from "../../src/protocol/fingerprint.ts";
+import { generatePrivateKey } from "../../src/protocol/keys.ts";
+import { grant } from "../secrets/tokens.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { PROOFS } from "./proofs.ts";
-import { HARDWARE, keys, lease, startChecks, vendorFile } from "./rig.ts";
+import { HARDWARE, keys, lease, signingKey, startChecks, vendorFile } from "./rig.ts";
 
 async function follow(options: WatchOptions) {
   const changes: Answer[] = [];
@@ -213,4 +216,51 @@ test("connecting for ever does not keep a program running", async () => {
   const { reasons } = await follow({ ...client, connectingSeconds: 0.2, intervalSeconds: 0.01 });
   licensing.set("connecting");
   await expect.poll(reasons).toEqual(["connecting"]);
+});
+
+test("an attempt that failed early, but was heard of late, does not give the agent up", async () => {
+  const { client } = await startChecks();
+  const connections: Socket[] = [];
+  const server = createServer((connection) => {
+    connection.on("error", () => undefined);
+    if (connections.push(connection) !== 2) {
+      connection.on("data", (line) => connection.write(yes(JSON.parse(`${line}`))));
+      return;
+    }
+    connection.destroy();
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2100);
+  });
+  onTestFinished(() => void server.close());
+  const socket = join(temporaryDirectory(), "s");
+  await once(server.listen(socket), "listening");
+  const { reasons } = await follow({ ...client, socket, reconnectSeconds: 2 });
+  connections[0].destroy();
+  await expect.poll(() => connections.length).toBe(3);
+  expect(reasons()).toEqual([]);
+});
+
+test("a session holds no connection before its first request, which the agent would close as stalled", async () => {
+  const { client, stop, start } = await startChecks();
+  const session = connect(client);
+  void stop();
+  await start();
+  expect((await session.check("app")).reason).toBe("valid");
+  session.close();
+});
+
+test.each<[string, object | undefined, boolean]>([
+  ["what the vendor signed", signEnvelope({ typ: "token", ...grant }, { key: signingKey }), true],
+  ["no proof", undefined, false],
+  ["a forged proof", signEnvelope({ typ: "token", ...grant }, { key: generatePrivateKey() }), false],
+  [
+    "another package's proof",
+    signEnvelope({ typ: "token", ...grant, package: "x" }, { key: signingKey }),
+    false,
+  ],
+  ["a lease as its proof", lease(), false],
+])("a token that an agent accepts with %s", async (_, proof, believed) => {
+  const VALIDATE = () => ({ valid: true, reason: "valid", ...grant, claims: { all: true }, proof });
+  const { client } = await startChecks({ operations: { VALIDATE } });
+  const outcome = await validate("token", { ...client, package: grant.package }).catch(({ code }) => code);
+  expect(outcome).toEqual(believed ? { valid: true, reason: "valid", ...grant } : "BAD_REPLY");
 });

@@ -1,23 +1,31 @@
 import { execFileSync } from "node:child_process";
+import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { connect, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { supervised } from "../support/background.ts";
 import { Child, until } from "../support/child.ts";
 import { hasPrograms } from "../support/requirements.ts";
 import { deploy } from "./deploy.ts";
 import { PROOFS } from "./proofs.ts";
-import { startChecks } from "./rig.ts";
+import { lease, startChecks } from "./rig.ts";
 
 const CLIENTS = join(import.meta.dirname, "../../clients");
 
 // Each protects `app`, asking again every 20 ms.
-const PYTHON_PROGRAM = `
+const pythonProgram = (reconnect: number, work = "") => [
+  "python3",
+  "-B",
+  "-c",
+  `
 import sys, time, leasehold
-leasehold.Client(*sys.argv[1:]).protect("app", lambda answer: print("saved"), 0.02, 60)
+leasehold.Client(*sys.argv[1:]).protect("app", lambda answer: print("saved"), 0.02, ${reconnect})
+${work}
 print("working", flush=True)
-time.sleep(600)`;
+time.sleep(600)`,
+];
 const GO_PROGRAM = `package main
 import ("fmt"; "os"; "time")
 func init() {
@@ -101,8 +109,37 @@ describe.runIf(hasPrograms("python3", "go", "openssl", "socat"))("the single-fil
     },
   );
 
+  test("a Python or Go program outlives one check that gets no answer", async () => {
+    const outlives = async (command: string[]) => {
+      const agent = await startChecks();
+      const socket = join(agent.dataDir, "relay");
+      let checks = 0;
+      const relay = createServer((connection) => {
+        connection.on("error", () => undefined);
+        if (++checks === 2) agent.licensing.set("revoked");
+        else connection.pipe(connect(agent.socket)).pipe(connection);
+      });
+      onTestFinished(() => void relay.close());
+      await once(relay.listen(socket), "listening");
+      expect((await start(command, { ...agent, socket }).finished).stderr).toContain("revoked");
+    };
+    await Promise.all([pythonProgram(5), commands.Go()].map(outlives));
+  });
+
+  test("a Python program that cannot write a temporary file carries on under its last lease", async () => {
+    let checks = 0;
+    const agent = await startChecks({ onCheck: () => checks++ });
+    const program = start(pythonProgram(60, 'leasehold.tempfile.tempdir = "/dev/null"'), agent);
+    await program.said(/working/);
+    agent.licensing.envelope = lease({ issued_at: 1_700_000_001 });
+    const before = checks;
+    await until("two more checks", () => checks > before + 1 || !program.running);
+    agent.licensing.set("revoked");
+    expect((await program.finished).stderr).toContain("revoked");
+  });
+
   test.each([
-    ["Python", () => ["python3", "-B", "-c", PYTHON_PROGRAM]],
+    ["Python", () => pythonProgram(60)],
     ["Go", commands.Go],
   ])("a %s program outlives a restart of the agent, and winds down on a no", async (_, command) => {
     let checks = 0;

@@ -60,3 +60,22 @@ test("a program that blocks its own event loop does not blame the agent", async 
     pause(20);`;
   expect(await program(options, block).finished).toMatchObject({ status: 0, stderr: "" });
 });
+
+test("a program that is busy loading while its first check waits does not blame the agent", async () => {
+  const block = "Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2200)";
+  const more = `timeoutSeconds: (queueMicrotask(() => ${block}), 2)`;
+  const { finished } = program((await startChecks()).client, "", more);
+  expect(await finished).toMatchObject({ status: 0, stderr: "" });
+});
+
+test("a program that has changed its directory finds a restarted agent by its relative path", async () => {
+  const { client, dataDir, licensing, stop, start } = await startChecks();
+  const more = `dataDir: (process.chdir(${JSON.stringify(dataDir)}), ".")`;
+  const work = `process.chdir("/"); console.log("moved"); ${FOR_EVER}`;
+  const running = program({ ...client, reconnectSeconds: 20 }, work, more);
+  await running.said(/moved/);
+  await stop();
+  licensing.set("revoked");
+  await start();
+  expect((await running.finished).stderr).toContain("revoked");
+});
