@@ -27,7 +27,7 @@ export function checkedJson(text: string): string {
     throw new LeaseholdError("SNAPSHOT_INVALID", `A snapshot may nest at most ${MAX_SNAPSHOT_DEPTH} levels.`);
   }
   throw new LeaseholdError("SNAPSHOT_INVALID", "The snapshot's value is not JSON.", {
-    remedy: `Names and text need straight double quotes, as in '{"page": 12}'.`,
+    remedy: `Use straight double quotes, and no comment, NaN or trailing comma, as in '{"page": 12}'.`,
   });
 }
 
