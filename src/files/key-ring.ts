@@ -3,7 +3,8 @@
  * one at the same moment cannot lose either. The highest number writes.
  */
 import type { Keystore } from "../keystore/keystore.ts";
-import { openNamespace } from "../keystore/open.ts";
+import { type KeystoreContext, openNamespace } from "../keystore/open.ts";
+import { assertOwner } from "../keystore/rewrite.ts";
 import { type KeystoreLocation, locateContext } from "../keystore/system.ts";
 import { LeaseholdError } from "../platform/errors.ts";
 import { sha256 } from "../platform/hash.ts";
@@ -17,10 +18,12 @@ const storeEntry = (root: string): string => STORE + sha256(root).slice(0, 32);
 export class KeyRing {
   readonly path: string;
   readonly #keystore: Keystore;
+  readonly #context: KeystoreContext;
 
-  constructor(keystore: Keystore, dataDir: string) {
+  constructor(keystore: Keystore, context: KeystoreContext) {
     this.#keystore = keystore;
-    this.path = dataDir;
+    this.#context = context;
+    this.path = context.dataDir;
   }
 
   async load(): Promise<Ring> {
@@ -36,14 +39,14 @@ export class KeyRing {
   async add(key: Uint8Array): Promise<void> {
     const [newest] = await this.#names(KEY);
     for (let number = Number(newest?.slice(KEY.length) ?? 0) + 1; ; number++) {
-      const held = await this.#keystore.create(KEY + String(number).padStart(6, "0"), key);
+      const held = await this.#forWriting().create(KEY + String(number).padStart(6, "0"), key);
       if (held.equals(key)) return;
     }
   }
 
   async remove(id: string): Promise<void> {
     for (const [name, key] of await this.#entries(KEY)) {
-      if (masterKeyId(key) === id) await this.#keystore.delete(name);
+      if (masterKeyId(key) === id) await this.#forWriting().delete(name);
     }
   }
 
@@ -54,11 +57,16 @@ export class KeyRing {
 
   async remember(root: string): Promise<void> {
     if (await this.#keystore.get(storeEntry(root))) return;
-    await this.#keystore.create(storeEntry(root), Buffer.from(root));
+    await this.#forWriting().create(storeEntry(root), Buffer.from(root));
   }
 
   forget(root: string): Promise<void> {
-    return this.#keystore.delete(storeEntry(root));
+    return this.#forWriting().delete(storeEntry(root));
+  }
+
+  #forWriting(): Keystore {
+    assertOwner(this.#context);
+    return this.#keystore;
   }
 
   async #names(prefix: string): Promise<string[]> {
@@ -81,5 +89,5 @@ export class KeyRing {
 
 export async function openKeyRing(location: KeystoreLocation): Promise<KeyRing> {
   const context = await locateContext(location);
-  return new KeyRing(await openNamespace(context, "files"), context.dataDir);
+  return new KeyRing(await openNamespace(context, "files"), context);
 }

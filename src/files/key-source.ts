@@ -1,6 +1,6 @@
 /** Where the master keys come from. With none, nothing is read or written: a key is never made up. */
 import { createSecretKey, type KeyObject } from "node:crypto";
-import { statSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import type { KeystoreLocation } from "../keystore/system.ts";
 import { LeaseholdError } from "../platform/errors.ts";
 import { readTextFile } from "../platform/text.ts";
@@ -25,7 +25,7 @@ export interface KeySource {
 const MAX_KEY_FILE_BYTES = 64 * 1024;
 
 function keyFileSource(path: string): KeySource {
-  if (/^[\w+/-]{43}=$/.test(path)) {
+  if (/^([\w+/-]{43}=|[\w+/-]{22}==)$/.test(path)) {
     // The error for a missing file would repeat its name.
     throw new LeaseholdError("MASTER_KEY_INVALID", "A key was given where the path of a key file belongs.", {
       remedy: "Put the key in a file, or in LEASEHOLD_MASTER_KEY.",
@@ -39,7 +39,10 @@ function keyFileSource(path: string): KeySource {
 
 export async function findKeys(options: KeyOptions): Promise<KeySource> {
   const { keys, keyFile } = options;
-  if (keys !== undefined) return { load: async () => toRing(keys) };
+  if (keys !== undefined) {
+    const ring = toRing(keys);
+    return { load: async () => ring };
+  }
   if (keyFile !== undefined) return keyFileSource(keyFile);
   for (const name of ["LEASEHOLD_MASTER_KEY", "LX_ANNOTATE_MASTER_KEY"]) {
     const [text, path] = [process.env[name], process.env[`${name}_FILE`]];
@@ -49,6 +52,14 @@ export async function findKeys(options: KeyOptions): Promise<KeySource> {
   // Loaded late, because most commands are given a key and start sooner without it.
   const { openKeyRing } = await import("./key-ring.ts");
   return openKeyRing(options);
+}
+
+export function refuseKeyFile(output: string | undefined, keysPath: string | undefined): void {
+  const [target, keys] = [output, keysPath].map((path) =>
+    path && existsSync(path) ? statSync(path) : undefined,
+  );
+  if (!target || target.ino !== keys?.ino || target.dev !== keys.dev) return;
+  throw new LeaseholdError("FILE_EXISTS", `${output} is the key file, and is not overwritten.`);
 }
 
 /** The keys that `leasehold files` would use, in a form that shows nothing when it is logged. */

@@ -66,7 +66,8 @@ function bytesOf(key: MasterKey): readonly Uint8Array[] {
   if (!(bytes instanceof Uint8Array))
     throw invalid("The key given", "is neither text, bytes nor a secret key");
   if (!MASTER_KEY_LENGTHS.includes(bytes.length)) throw invalid("The key given", `has ${bytes.length} bytes`);
-  return [bytes];
+  // A copy, or a caller that wipes its key afterwards would have files written under zeros.
+  return [new Uint8Array(bytes)];
 }
 
 export function toRing(keys: MasterKeys): Ring {

@@ -23,19 +23,19 @@ function inUse(message: string, remedy: string): LeaseholdError {
   return new LeaseholdError("MASTER_KEY_IN_USE", message, { remedy });
 }
 
-async function assertUnused(store: string, key: Uint8Array): Promise<void> {
+async function assertUnused(store: string, key: Uint8Array, named: boolean): Promise<void> {
   const root = await findRoot(store).catch((error: unknown) => {
     throw inUse(`Files in ${store} may need the key. ${messageOf(error)}`, "Mount it, or add --forget DIR.");
   });
-  const { using, problems } = await sweep(
+  const { using, others, problems } = await sweep(
     { root, keysPath: undefined },
     {},
-    { using: 0 },
+    { using: 0, others: 0 },
     {
       async file(source) {
         if (await isPlaintext(source)) return undefined;
         const header = parseHeader(await storedHeader(source));
-        return header.ids?.key.equals(keyId(key)) || unwrap(header, key) ? "using" : undefined;
+        return header.ids?.key.equals(keyId(key)) || unwrap(header, key) ? "using" : "others";
       },
     },
   );
@@ -47,6 +47,10 @@ async function assertUnused(store: string, key: Uint8Array): Promise<void> {
   }
   for (const { name, error } of problems) {
     throw inUse(`${name} in ${root} may need the key. ${error}`, "Restore that file or remove it.");
+  }
+  // A disk that is not mounted leaves an empty directory.
+  if (others === 0 && !named) {
+    throw inUse(`${root} holds no encrypted file.`, "Mount it, or add --root DIR if it is really empty.");
   }
 }
 
@@ -67,8 +71,9 @@ export async function retireKey(ring: KeyRing, id: string, options: RetireOption
   }
   const forgotten = options.forget.map((root) => resolve(root));
   const known = (await ring.stores()).filter((root) => !forgotten.includes(root));
-  const stores = [...new Set([...known, ...options.roots.map((root) => resolve(root))])];
-  for (const store of stores) await assertUnused(store, key);
+  const named = await Promise.all(options.roots.map(findRoot));
+  const stores = [...new Set([...known, ...named])];
+  for (const store of stores) await assertUnused(store, key, named.includes(store));
   await options.confirm();
   for (const root of forgotten) await ring.forget(root);
   await ring.remove(id);

@@ -1,11 +1,12 @@
-import { readFileSync, renameSync, statSync, writeFileSync } from "node:fs";
+import { mkdirSync, readFileSync, renameSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { inspect } from "node:util";
 import { afterEach, describe, expect, test, vi } from "vitest";
-import { loadMasterKeys } from "../../src/files/index.ts";
+import { loadMasterKeys, openStore } from "../../src/files/index.ts";
 import { openKeyRing } from "../../src/files/key-ring.ts";
 import { silentLog } from "../../src/platform/log.ts";
 import { leasehold, leaseholdJson } from "../support/child.ts";
+import { asRootIn } from "../support/sudo.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { failure, fileWith, namesIn, sample } from "./samples.ts";
 
@@ -99,6 +100,25 @@ describe("the keystore's ring", () => {
     expect((await loaded(options)).sort(Buffer.compare)).toEqual(keys.sort(Buffer.compare));
   });
 
+  test("is not overwritten through a store that it lies in", async () => {
+    const root = temporaryDirectory();
+    const options = { dataDir: join(root, "data"), log: silentLog };
+    await (await openKeyRing(options)).add(bytes);
+    const put = (await openStore({ root, ...options })).put("data/keys/files.json", sample(1));
+    await expect(put).rejects.toMatchObject(failure("NAME_INVALID"));
+    expect(await loaded(options)).toEqual([bytes]);
+  });
+
+  test.runIf(process.platform !== "win32")("is read by root, but not taken from its owner", async () => {
+    const options = { dataDir: temporaryDirectory(), log: silentLog };
+    const ring = await openKeyRing(options);
+    await ring.add(bytes);
+    asRootIn(options.dataDir);
+    await expect(ring.add(sample(32))).rejects.toMatchObject(failure("PERMISSION_DENIED"));
+    await expect(ring.remember("/store")).rejects.toMatchObject(failure("PERMISSION_DENIED"));
+    expect(await loaded(options)).toEqual([bytes]);
+  });
+
   test.each(["v1", "v2"])("keeps a key until no %s file needs it", async (format) => {
     const cwd = temporaryDirectory();
     const run = (line: string) => leasehold(`files ${line} --data-dir data --json`.split(" "), { cwd });
@@ -112,6 +132,8 @@ describe("the keystore's ring", () => {
     expect((await run("rotate --root store")).json).toMatchObject({ ok: true, rotated: 1 });
     renameSync(join(cwd, "store"), join(cwd, "moved"));
     expect((await run(`retire ${old} --yes`)).json.remedy).toMatch(/Mount it/);
+    mkdirSync(join(cwd, "store"));
+    expect((await run(`retire ${old} --yes`)).json.error).toMatch(/holds no encrypted file/);
     expect((await run(`retire ${old} --yes --forget store --root moved`)).status).toBe(0);
     expect((await run("keys")).json).toEqual([{ key_id: fresh, bits: 256, writes: true }]);
     expect((await run("cat a --root moved")).stdout).toBe("mine");

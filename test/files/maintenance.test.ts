@@ -62,6 +62,33 @@ describe("repair", () => {
     expect([fs.readFileSync(path, "utf8"), namesIn(store.root)]).toEqual(["log, and more", ["a"]]);
   });
 
+  test.runIf(process.platform === "linux")("leaves a file whose writer has only paused", async () => {
+    const store = await newStore();
+    const path = join(store.root, "upload");
+    const writer = fs.openSync(path, "w");
+    const reader = fs.openSync(fileWith("watched", "video", store.root), "r");
+    fs.writeSync(writer, "first half, ");
+    const report = await store.repair();
+    fs.writeSync(writer, "second half");
+    for (const descriptor of [writer, reader]) fs.closeSync(descriptor);
+    expect(report).toMatchObject({ repaired: 1, problems: [{ name: "upload", code: "FILE_CHANGED" }] });
+    await store.repair();
+    expect(String(await store.read("upload"))).toBe("first half, second half");
+  });
+
+  test("leaves the plaintext when its key is retired meanwhile", async () => {
+    const keyFile = fileWith(KEY);
+    const store = await newStore({ keys: undefined, keyFile });
+    const path = fileWith("the only copy", "a", store.root);
+    const retire = (): void => {
+      fs.writeFileSync(keyFile, NEW_KEY);
+      vi.spyOn(performance, "now").mockReturnValue(performance.now() + 2000);
+    };
+    const report = await store.repair({ onProgress: retire }).finally(vi.restoreAllMocks);
+    expect(report).toMatchObject({ repaired: 0, problems: [failure("WRONG_KEY")] });
+    expect(fs.readFileSync(path, "utf8")).toBe("the only copy");
+  });
+
   test("does not encrypt the key file under its own key", async () => {
     const keyFile = fileWith(KEY);
     const store = await newStore({ root: join(keyFile, ".."), keys: undefined, keyFile });

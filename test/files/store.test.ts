@@ -121,3 +121,37 @@ test("an open store reads and writes under a key that was added since", async ()
   await running.put("b", sample(5));
   expect(await (await newStore({ root: running.root, keys: NEW_KEY })).read("b")).toEqual(sample(5));
 });
+
+test.each([`${NEW_KEY}\n${KEY}`, NEW_KEY])(
+  "a write that outlasts a rotation lands under the new key (%#)",
+  async (ring) => {
+    const keyFile = fileWith(KEY);
+    const store = await newStore({ keys: undefined, keyFile });
+    async function* upload() {
+      yield sample(100);
+      writeFileSync(keyFile, ring);
+      await store.rotate();
+      yield sample(100, 1);
+    }
+    await store.put("a", upload());
+    const after = await newStore({ root: store.root, keys: NEW_KEY });
+    expect(await after.read("a")).toEqual(Buffer.concat([sample(100), sample(100, 1)]));
+    expect(namesIn(store.root)).toEqual(["a"]);
+  },
+);
+
+test("a stored file is not copied over the key file", async () => {
+  const keyFile = fileWith(KEY);
+  const store = await newStore({ keys: undefined, keyFile });
+  await store.put("a", sample(5));
+  await expect(store.copyTo("a", keyFile)).rejects.toMatchObject(failure("FILE_EXISTS"));
+  expect(readFileSync(keyFile, "utf8")).toBe(KEY);
+});
+
+test("a caller may wipe its key once the store is open", async () => {
+  const key = Buffer.from(KEY, "base64url");
+  const store = await newStore({ keys: key });
+  key.fill(0);
+  await store.put("a", sample(5));
+  expect(await (await newStore({ root: store.root })).read("a")).toEqual(sample(5));
+});

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
-import { findKeys } from "../../files/key-source.ts";
+import { findKeys, refuseKeyFile } from "../../files/key-source.ts";
 import { decryptFile, encryptFile } from "../../files/single.ts";
-import { inputOf, refuseKeyFile, refuseTerminal, writeTo } from "../files/attend.ts";
+import { inputOf, refuseTerminal, writeTo } from "../files/attend.ts";
 import {
   type FormatFlags,
   formatOptions,
@@ -21,7 +21,7 @@ type ConvertFlags = KeyFlags & FormatFlags & OutputFlags;
 
 async function keysFor(flags: ConvertFlags): Promise<readonly Uint8Array[]> {
   const source = await findKeys(keyOptions(flags));
-  refuseKeyFile(flags, source.path);
+  refuseKeyFile(flags.output, source.path);
   return source.load();
 }
 

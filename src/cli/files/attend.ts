@@ -65,14 +65,6 @@ export function refuseTerminal({ output }: OutputFlags): void {
   });
 }
 
-export function refuseKeyFile({ output }: OutputFlags, keysPath: string | undefined): void {
-  const [target, keys] = [output, keysPath].map((path) =>
-    path && existsSync(path) ? statSync(path) : undefined,
-  );
-  if (!target || target.ino !== keys?.ino || target.dev !== keys.dev) return;
-  throw new LeaseholdError("FILE_EXISTS", `${output} is the key file, and is not overwritten.`);
-}
-
 type Write = (output: Output, control: Control) => Promise<number>;
 
 /** With nothing to clean up, signals keep their default, which works even while a write is blocked. */

@@ -1,6 +1,6 @@
 /** From a name in a store to a path that is certainly under its root. */
 import { lstat } from "node:fs/promises";
-import { isAbsolute, join } from "node:path";
+import { isAbsolute, join, sep } from "node:path";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { isReserved } from "../temporary.ts";
 
@@ -54,4 +54,9 @@ export async function resolveName(root: string, name: string): Promise<string> {
   if (path === root) throw invalid("is empty");
   if (name.endsWith("/")) throw invalid(`${name} ends in a slash, as a directory's does`);
   return path;
+}
+
+/** Whether `path` is `outer` or lies under it. */
+export function isWithin(outer: string | undefined, path: string): boolean {
+  return outer !== undefined && (path + sep).startsWith(outer + sep);
 }

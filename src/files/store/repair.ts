@@ -1,9 +1,11 @@
 /** Encrypts, in place, files that were copied into a store as plaintext. */
 import type { FormatOptions } from "../../lxenc/file-key.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
 import { encryptSource } from "../convert.ts";
 import { isPlaintext } from "./inspect.ts";
-import { alone, removeIfAbandoned, rewrite, writtenSince } from "./rewrite.ts";
+import { alone, isSince, removeIfAbandoned, rewrite } from "./rewrite.ts";
 import { type Report, type SweepOptions, sweep, type Workplace } from "./sweep.ts";
+import { openForWriting } from "./writers.ts";
 
 export interface RepairOptions extends SweepOptions, FormatOptions {
   /** Counts what would be encrypted, and changes nothing. */
@@ -17,23 +19,34 @@ export interface RepairReport extends Report {
 }
 
 export function repair(place: Workplace, options: RepairOptions): Promise<RepairReport> {
+  return options.dryRun ? pass(place, options) : alone(place, () => pass(place, options));
+}
+
+async function pass(place: Workplace, options: RepairOptions): Promise<RepairReport> {
   const { dryRun, version, chunkSize } = options;
   const start = Date.now();
-  const pass = (): Promise<RepairReport> =>
-    sweep(
-      place,
-      options,
-      { repaired: 0, unchanged: 0 },
-      {
-        temporary: dryRun ? undefined : (path) => removeIfAbandoned(place, path),
-        async file(source, path, control) {
-          if (!(await isPlaintext(source))) return writtenSince(start, source) ? undefined : "unchanged";
-          if (dryRun) return "repaired";
-          const format = { ...control, version, chunkSize };
-          await rewrite(place, path, source, (file) => encryptSource(source, file, place.keys, format));
-          return "repaired";
-        },
+  const beingWritten = await openForWriting(place.root);
+  return sweep(
+    place,
+    options,
+    { repaired: 0, unchanged: 0 },
+    {
+      temporary: dryRun ? undefined : (path) => removeIfAbandoned(place, path),
+      async file(source, path, control) {
+        const { ctimeMs, mtimeMs } = source.stats;
+        if (!(await isPlaintext(source))) return isSince(start, ctimeMs) ? undefined : "unchanged";
+        if (beingWritten.has(path) || isSince(start, mtimeMs)) throw stillBeingWritten();
+        if (dryRun) return "repaired";
+        const format = { ...control, version, chunkSize };
+        await rewrite(place, path, source, (file) => encryptSource(source, file, place.keys, format));
+        return "repaired";
       },
-    );
-  return dryRun ? pass() : alone(place, pass);
+    },
+  );
+}
+
+function stillBeingWritten(): LeaseholdError {
+  return new LeaseholdError("FILE_CHANGED", "A program is still writing to the file.", {
+    remedy: "Try again when it has finished.",
+  });
 }

@@ -36,9 +36,9 @@ export async function removeIfAbandoned({ disk }: Workplace, path: string): Prom
   if (Date.now() - (await lstat(path)).ctimeMs > HOUR) await disk.remove(path);
 }
 
-/** Some file systems list a replaced file a second time, which must not count twice. */
-export function writtenSince(start: number, { stats }: FileSource): boolean {
-  return stats.ctimeMs > start + 1 && stats.ctimeMs <= Date.now() + 1;
+/** Whether a file's time falls within this pass. Some file systems list a replaced file a second time. */
+export function isSince(start: number, time: number): boolean {
+  return time > start + 1 && time <= Date.now() + 1;
 }
 
 async function copyAttributes(file: FileHandle, from: Stats, own: Stats): Promise<void> {
@@ -50,7 +50,7 @@ async function copyAttributes(file: FileHandle, from: Stats, own: Stats): Promis
 
 /** Keeps the mode, owner and times. A file that has changed since `source` was opened is left. */
 export async function rewrite(
-  { disk }: Workplace,
+  { disk, confirmKey }: Workplace,
   path: string,
   { stats }: FileSource,
   fill: (file: FileHandle) => Promise<unknown>,
@@ -63,6 +63,7 @@ export async function rewrite(
     await copyAttributes(file, stats, own);
   };
   const beforeRename = async (): Promise<void> => {
+    await confirmKey();
     const [now, replacement] = await Promise.all([lstat(path), lstat(temporary)]);
     const untouched = isSameContent(stats, now) && now.ctimeMs === stats.ctimeMs;
     if (!untouched || replacement.ino !== own.ino) throw changed();

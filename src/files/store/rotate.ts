@@ -3,9 +3,10 @@ import { storedHeader } from "../../lxenc/envelope.ts";
 import { keyId, openFileKey } from "../../lxenc/file-key.ts";
 import { parseHeader } from "../../lxenc/header.ts";
 import { readRange, unlock } from "../../lxenc/reader.ts";
-import { encryptBytes } from "../convert.ts";
+import type { FileSource } from "../../lxenc/source.ts";
+import { type EncryptOptions, encryptBytes } from "../convert.ts";
 import { isPlaintext } from "./inspect.ts";
-import { alone, removeIfAbandoned, rewrite, writtenSince } from "./rewrite.ts";
+import { alone, isSince, removeIfAbandoned, rewrite } from "./rewrite.ts";
 import { type Report, type SweepOptions, sweep, type Workplace } from "./sweep.ts";
 
 export interface RotateReport extends Report {
@@ -31,14 +32,24 @@ export function rotate(place: Workplace, options: SweepOptions): Promise<RotateR
           const header = await storedHeader(source);
           if (parseHeader(header).ids?.key.equals(current)) {
             openFileKey(header, keys);
-            return writtenSince(start, source) ? undefined : "unchanged";
+            return isSince(start, source.stats.ctimeMs) ? undefined : "unchanged";
           }
-          const old = await unlock(source, keys);
-          const format = { ...control, chunkSize: old.file.chunkSize };
-          await rewrite(place, path, source, (file) => encryptBytes(readRange(old), file, keys, format));
+          await reencrypt(place, path, source, control);
           return "rotated";
         },
       },
     ),
   );
+}
+
+/** Moves one file to the first key. It keeps its chunk size. */
+export async function reencrypt(
+  place: Workplace,
+  path: string,
+  source: FileSource,
+  options: EncryptOptions,
+): Promise<void> {
+  const old = await unlock(source, place.keys);
+  const format = { ...options, chunkSize: old.file.chunkSize };
+  await rewrite(place, path, source, (file) => encryptBytes(readRange(old), file, place.keys, format));
 }

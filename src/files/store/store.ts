@@ -17,14 +17,14 @@ import {
   encryptInput,
   type Input,
 } from "../convert.ts";
-import { findKeys, type KeyOptions } from "../key-source.ts";
+import { findKeys, type KeyOptions, refuseKeyFile } from "../key-source.ts";
 import { asFileError, type Output, writeOutput } from "../single.ts";
 import { rewriteBeside, temporaryBeside } from "../temporary.ts";
-import { openSource } from "./inspect.ts";
+import { openSource, withSource } from "./inspect.ts";
 import { findRoot, Listing, notAFile } from "./listing.ts";
-import { resolveName } from "./names.ts";
+import { isWithin, resolveName } from "./names.ts";
 import { type RepairOptions, type RepairReport, repair } from "./repair.ts";
-import { type RotateReport, rotate } from "./rotate.ts";
+import { type RotateReport, reencrypt, rotate } from "./rotate.ts";
 import { sharingSyncs } from "./shared-syncs.ts";
 import { StoreKeys } from "./store-keys.ts";
 import type { SweepOptions, Workplace } from "./sweep.ts";
@@ -71,6 +71,7 @@ export class FileStore extends Listing {
 
   /** Decrypts a file to a path or a descriptor. Returns the number of bytes written. */
   async copyTo(name: string, output: Output, options: DecryptOptions = {}): Promise<number> {
+    if (typeof output === "string") refuseKeyFile(output, this.#keys.source.path);
     const unlocked = await this.#unlock(name);
     const copying = writeOutput(output, options.signal, (sink) => decryptUnlocked(unlocked, sink, options));
     return copying.finally(unlocked.source.close);
@@ -98,27 +99,43 @@ export class FileStore extends Listing {
 
   async #write(name: string, input: Input, control: Control): Promise<number> {
     const path = await resolveName(this.root, name);
-    if (path === (await this.#keysPath())) {
-      throw new LeaseholdError("NAME_INVALID", `${name} is the store's key file, and is not overwritten.`);
-    }
+    await this.#refuseKeys(path, name);
     const options: EncryptOptions = { ...control, ...this.#format };
     const keys = await this.#keys.forWriting(this.root);
+    const temporary = temporaryBeside(path);
     let size = 0;
     const content = async (file: FileHandle): Promise<void> => {
       size = await encryptInput(input, file, keys, options);
     };
     const beforeRename = async (): Promise<void> => {
+      await this.#followRotation(temporary, keys[0], control);
       stopIfAborted(control.signal);
-      await this.#keys.confirm(this.root, keys[0]);
       await this.disk.remove(rewriteBeside(path));
     };
     try {
       await ensureDirectory(this.disk, dirname(path));
-      await replaceFile(this.disk, path, content, { temporary: temporaryBeside(path), beforeRename });
+      await replaceFile(this.disk, path, content, { temporary, beforeRename });
     } catch (error) {
       throw hasCode(error, "EISDIR") ? notAFile(name) : asFileError(error, `store ${name}`);
     }
     return size;
+  }
+
+  /** `rotate` does not see a write that is under way, which would land under a key thought to be unused. */
+  async #followRotation(temporary: string, used: Uint8Array, { signal }: Control): Promise<void> {
+    const [first] = await this.#keys.reload();
+    if (Buffer.compare(first, used) === 0) return;
+    const place = await this.#workplace(true);
+    place.keys = [...place.keys, used];
+    await withSource(temporary, (source) => reencrypt(place, temporary, source, { signal, ...this.#format }));
+    await this.#followRotation(temporary, place.keys[0], { signal });
+  }
+
+  async #refuseKeys(path: string, name: string): Promise<void> {
+    if (!isWithin(await this.#keysPath(), path)) return;
+    throw new LeaseholdError("NAME_INVALID", `${name} is where the store's keys are kept.`, {
+      remedy: "Choose another name, or give the store a directory of its own.",
+    });
   }
 
   async #unlock(name: string): Promise<Unlocked<FileSource>> {
@@ -141,7 +158,13 @@ export class FileStore extends Listing {
   async #workplace(writes: boolean): Promise<Workplace> {
     const keys = await this.#keys.reload();
     if (writes) await this.#keys.forWriting(this.root);
-    return { root: this.root, disk: sharingSyncs(this.disk), keys, keysPath: await this.#keysPath() };
+    return {
+      root: this.root,
+      disk: sharingSyncs(this.disk),
+      keys,
+      keysPath: await this.#keysPath(),
+      confirmKey: () => this.#keys.confirm(this.root, keys[0]),
+    };
   }
 }
 

@@ -1,6 +1,5 @@
 /** What `repair`, `rotate` and `verify` share: a pass over many files, in which one failure stops no other. */
 import type { FileHandle } from "node:fs/promises";
-import { sep } from "node:path";
 import type { FileSource } from "../../lxenc/source.ts";
 import type { Disk } from "../../platform/disk.ts";
 import { type ErrorCode, hasCode, toLeaseholdError } from "../../platform/errors.ts";
@@ -8,6 +7,7 @@ import { serial } from "../../platform/serial.ts";
 import { type Control, stopIfAborted } from "../control.ts";
 import type { Ring } from "../master-key.ts";
 import { withSource } from "./inspect.ts";
+import { isWithin } from "./names.ts";
 import { type Entry, hasVanished, walk } from "./walk.ts";
 
 export interface Workplace {
@@ -16,6 +16,8 @@ export interface Workplace {
   keys: Ring;
   /** Where the keys are kept, in case that is under the root. */
   keysPath: string | undefined;
+  /** Rejects if the first of `keys` has been retired since. */
+  confirmKey(): Promise<void>;
 }
 
 export interface SweepOptions extends Control {
@@ -72,7 +74,7 @@ export async function sweep<Outcome extends string>(
   async function outcomeOf(entry: Entry): Promise<string | undefined> {
     if (entry.kind === "unreadable") throw entry.error;
     if (entry.kind === "temporary") return void (await visitor.temporary?.(entry.path));
-    if (entry.kind === "other" || (keysPath && (entry.path + sep).startsWith(keysPath + sep))) {
+    if (entry.kind === "other" || isWithin(keysPath, entry.path)) {
       report.skipped++;
       return "skipped";
     }
