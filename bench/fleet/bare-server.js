@@ -8,14 +8,19 @@ const loaded = new Map();
 
 function keyOf(packed) {
   const [x, y] = packed.split(".");
-  const key = loaded.get(packed) ?? createPublicKey({ format: "jwk", key: { kty: "EC", crv: "P-256", x, y } });
+  const key =
+    loaded.get(packed) ?? createPublicKey({ format: "jwk", key: { kty: "EC", crv: "P-256", x, y } });
   loaded.set(packed, key);
   return key;
 }
 
 function envelope(content) {
   const payload = Buffer.from(JSON.stringify(content)).toString("base64url");
-  return { alg: "ES256", payload, sig: sign("sha256", Buffer.from(payload), privateKey).toString("base64url") };
+  return {
+    alg: "ES256",
+    payload,
+    sig: sign("sha256", Buffer.from(payload), privateKey).toString("base64url"),
+  };
 }
 
 const server = createServer((request, response) => {
@@ -25,9 +30,16 @@ const server = createServer((request, response) => {
     const header = (name) => request.headers[`x-sentinel-${name}`];
     const hash = createHash("sha256").update(Buffer.concat(chunks)).digest("hex");
     const text = Buffer.from(`POST\n${request.url}\n${header("timestamp")}\n${header("nonce")}\n${hash}`);
-    const valid = verify("sha256", text, keyOf(request.headers["x-key"]), Buffer.from(header("signature"), "base64url"));
+    const valid = verify(
+      "sha256",
+      text,
+      keyOf(request.headers["x-key"]),
+      Buffer.from(header("signature"), "base64url"),
+    );
     const lease = envelope({ machine_id: header("machine-id") });
-    response.end(JSON.stringify(envelope({ status: valid ? "ACTIVE" : "REFUSED", nonce: header("nonce"), lease })));
+    response.end(
+      JSON.stringify(envelope({ status: valid ? "ACTIVE" : "REFUSED", nonce: header("nonce"), lease })),
+    );
   });
 });
 server.listen(0, "127.0.0.1", () => console.log(`http://127.0.0.1:${server.address().port}`));
