@@ -11,7 +11,9 @@ const bundle = join(import.meta.dirname, `../node_modules/.cache/simulator-${pro
 const asked = process.argv.slice(2);
 
 let missed = 0;
-const chosen = Object.entries(FAULTS).filter(([fault]) => asked.length === 0 || asked.some((word) => fault.includes(word)));
+const chosen = Object.entries(FAULTS).filter(
+  ([fault]) => asked.length === 0 || asked.some((word) => fault.includes(word)),
+);
 for (const [fault, edits] of chosen) {
   await buildSimulator(bundle, edits);
   const args = [bundle, "--seeds", String(MOST_SEEDS), "--first-failure"];
