@@ -1,7 +1,7 @@
 import type Sqlite from "better-sqlite3-multiple-ciphers";
 import type { Connection } from "./driver.ts";
 import type { Link } from "./link.ts";
-import { keyIsManaged, refuseKeyPragma } from "./sql-text.ts";
+import { guardKey, keyIsManaged } from "./sql-text.ts";
 import { Statement } from "./statement.ts";
 
 type Body = Parameters<Connection["transaction"]>[0];
@@ -39,7 +39,7 @@ export class Handle implements Omit<Connection, "rekey" | ChainingMethod> {
   }
 
   readonly prepare = ((source: string) => {
-    refuseKeyPragma(source);
+    guardKey(source);
     return new Statement(this as unknown as Connection, this.#link, source, this.#safeIntegers);
   }) as Connection["prepare"];
 
@@ -67,13 +67,13 @@ export class Handle implements Omit<Connection, "rekey" | ChainingMethod> {
   }
 
   exec(source: string): this {
-    refuseKeyPragma(source);
+    guardKey(source);
     this.#link.connection.exec(source);
     return this;
   }
 
   pragma(source: string, options?: Sqlite.PragmaOptions): unknown {
-    refuseKeyPragma(`PRAGMA ${source}`);
+    guardKey(`PRAGMA ${source}`);
     return this.#link.connection.pragma(source, options);
   }
 

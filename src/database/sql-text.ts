@@ -2,7 +2,11 @@ import { LeaseholdError } from "../platform/errors.ts";
 
 const LITERAL_OR_COMMENT = /'[^']*'?|"[^"]*"?|`[^`]*`?|\[[^\]]*\]?|--[^\n]*|\/\*[\s\S]*?(?:\*\/|$)/g;
 const QUOTED_WORD = /^["'`[](\w+).$/;
-const KEY_PRAGMA = /(?:^|;)\s*pragma\s+(?:\w+\s*\.\s*)?(?:hex)?(?:re)?key\b/i;
+// SQLite obeys a pragma while it compiles it, so under EXPLAIN too.
+const KEY_PRAGMA =
+  /(?:^|;)\s*(?:explain\s+(?:query\s+plan\s+)?)?pragma\s+(?:\w+\s*\.\s*)?(?:hex)?(?:re)?key\b/i;
+const ATTACH = /^\s*attach\b/i;
+const ATTACH_MEMORY = /\battach\s+(?:database\s+)?'(?::memory:)?'\s+as\b/i;
 
 /** Text of the same length, with literals and comments blanked out. */
 function codeIn(sql: string): string {
@@ -20,9 +24,25 @@ export function splitAtSemicolons(sql: string): string[] {
   return pieces;
 }
 
-/** A key set behind the keystore's back would leave a file that never opens again. */
-export function refuseKeyPragma(sql: string): void {
-  if (!/pragma/i.test(sql)) return;
+/** Refuses the SQL that would leave a file which, now or after the next rekey, never opens again. */
+export function guardKey(sql: string): void {
+  if (/pragma/i.test(sql)) refuseKeyPragma(sql);
+  if (/\battach\b/i.test(sql)) refuseSharedKey(sql);
+}
+
+/** A file attached without a key of its own takes this database's, which the next rekey destroys. */
+function refuseSharedKey(sql: string): void {
+  for (const statement of splitAtSemicolons(sql)) {
+    const code = codeIn(statement);
+    if (!ATTACH.test(code) || /\bkey\b/i.test(code) || ATTACH_MEMORY.test(statement)) continue;
+    throw new LeaseholdError("USAGE", "A file attached without KEY would not open after the next rekey.", {
+      remedy:
+        "Add KEY and a key of your own, or KEY '' for a plaintext file, or open it with openDatabase().",
+    });
+  }
+}
+
+function refuseKeyPragma(sql: string): void {
   const unquoted = sql.replace(LITERAL_OR_COMMENT, (text) => ` ${QUOTED_WORD.exec(text)?.[1] ?? ""} `);
   if (KEY_PRAGMA.test(unquoted)) throw keyIsManaged();
 }

@@ -2,6 +2,7 @@ import { statfs } from "node:fs/promises";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Keystore } from "../keystore/keystore.ts";
 import { type KeystoreContext, openNamespace } from "../keystore/open.ts";
+import { assertOwner } from "../keystore/rewrite.ts";
 import { type KeystoreLocation, locateContext } from "../keystore/system.ts";
 import { type Clock, systemClock } from "../platform/clock.ts";
 import type { Disk } from "../platform/disk.ts";
@@ -31,6 +32,8 @@ export interface System {
 }
 
 export function systemOf(context: KeystoreContext, settings: Settings): System {
+  // Any opening may rekey, and so rewrite the keystore.
+  assertOwner(context);
   return {
     dataDir: context.dataDir,
     settings: settings.database,

@@ -53,6 +53,8 @@ export async function createFile(vault: Vault): Promise<Keyed> {
   const { system, layout, keystore } = vault;
   // SQLite would delete a WAL that has lost its database, or replay a journal into the new one.
   for (const suffix of SIDECARS) await setAside(system.disk, layout.file + suffix);
+  // The next opening would delete it, and a file that was moved away in mid-rekey may be under it.
+  await keystore.setAside(PENDING);
   const key = await keystore.create(CURRENT, newKey());
   const fileKey = await deriveFileKey(key);
   const meta = [setMetaSql("format", "1"), stampSql(system.clock.now())];

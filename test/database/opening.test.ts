@@ -22,6 +22,7 @@ import { MINUTE } from "../../src/platform/duration.ts";
 import { LeaseholdError } from "../../src/platform/errors.ts";
 import { sha256 } from "../../src/platform/hash.ts";
 import { silentLog } from "../../src/platform/log.ts";
+import { asRootIn } from "../support/sudo.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { count, type Device, device, fill, outsider, SETTLED_FILES } from "./device.ts";
 
@@ -134,6 +135,21 @@ describe("opening", () => {
     const after = await device({ dataDir: image });
     writeFileSync(after.file, readFileSync(after.file).fill(0, 2048, 4096));
     expect(count(await after.open())).toBe(50);
+  });
+
+  it("keeps the pending key of a file that was moved away in mid-rekey", async () => {
+    const d = await device();
+    await d.keystore.set("pending", Buffer.alloc(32, 1));
+    await d.seed();
+    await d.open();
+    expect(readdirSync(join(d.dataDir, "keys"))).toContainEqual(expect.stringContaining(".aside-"));
+  });
+
+  it.runIf(process.platform !== "win32")("refuses root, whose rekey would lock the owner out", async () => {
+    const d = await device();
+    await d.seed();
+    asRootIn(d.dataDir);
+    await expect(device({ dataDir: d.dataDir })).rejects.toMatchObject({ code: "PERMISSION_DENIED" });
   });
 
   it("refuses a driver that ignores the key", async () => {

@@ -1,5 +1,14 @@
 import { execFileSync } from "node:child_process";
-import { chmodSync, closeSync, openSync, readdirSync, readFileSync, statSync, writeSync } from "node:fs";
+import {
+  chmodSync,
+  closeSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+  writeFileSync,
+  writeSync,
+} from "node:fs";
 import { join } from "node:path";
 import { Kysely, SqliteDialect } from "kysely";
 import { describe, expect, it, onTestFinished, vi } from "vitest";
@@ -305,12 +314,30 @@ describe("a rekey", () => {
     expect([database.open, await d.keystore.list()]).toEqual([false, ["current", "pending"]]);
   });
 
+  it("strands no attached file, since none may share the database's key", async () => {
+    const d = await device();
+    const database = await d.open();
+    const archive = `${d.dataDir}/archive.db`;
+    writeFileSync(archive, "");
+    for (const sql of [`SELECT 1; attach '${archive}' AS "key"`, "/* KEY */ ATTACH DATABASE ? AS archive"]) {
+      expect(() => database.exec(sql)).toThrow(/without KEY/);
+    }
+    const attach = database.prepare("ATTACH ? AS archive KEY 'its own'");
+    attach.run(archive);
+    database.exec("CREATE TABLE archive.notes AS SELECT 'attach me'; DETACH archive");
+    database.exec("ATTACH ':memory:' AS scratch; DETACH scratch");
+    await database.rekey();
+    attach.run(archive);
+    expect(count(database)).toBe(1);
+  });
+
   it("is the only way to change the key", async () => {
     const database = await (await device()).open();
     for (const attempt of [
       () => database.pragma("rekey = ''"),
       () => database.exec("SELECT 1; /* */ pragma main.REKEY='x'"),
       () => database.prepare("PRAGMA \"rekey\" = 'x'"),
+      () => database.exec("EXPLAIN PRAGMA rekey = 'x'"),
       () => database.key(),
       () => database.rekey(Buffer.alloc(32)),
     ]) {

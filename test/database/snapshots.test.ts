@@ -324,6 +324,30 @@ describe("the snapshot store", () => {
     await expect.poll(async () => (await server.admin("GET", "/telemetry")).devices.active).toBe(1);
   });
 
+  it("takes over an anonymous snapshot whose key the account once deleted", async () => {
+    const { join, tokenOf } = await world();
+    const store = await join();
+    for (const key of ["deleted", "same", "different"]) store.put(key, 0);
+    store.delete("deleted");
+    await store.sync();
+    store.signOut();
+    for (const [key, value] of Object.entries({ deleted: 1, same: 0, different: 1 })) store.put(key, value);
+    store.signIn(await tokenOf("ada"));
+    expect(await syncAll(store)).toEqual([]);
+    expect(values(await join())).toEqual({ deleted: 1, same: 0, different: 0 });
+    expect(store.conflicts()).toEqual([{ key: "different", local: 1, remote: 0 }]);
+  });
+
+  it("takes over what was written anonymously after another process signed in", async () => {
+    const { connected, tokenOf } = await world();
+    const d = await connected();
+    const [first, second] = [await d.snapshots(), await d.snapshots()];
+    first.signIn(await tokenOf("ada"));
+    second.put("page", 1);
+    second.signIn(await tokenOf("ada"));
+    expect(values(second)).toEqual({ page: 1 });
+  });
+
   it("refreshes an expired token, but not with another account's", async () => {
     const { join, server, tokenOf } = await world();
     const stores = [

@@ -58,6 +58,27 @@ describe.runIf(ENGINES.includes("postgres"))("row-level security", () => {
     }
   });
 
+  it("leaves no row of an account that is erased while it pushes", async () => {
+    const server = await testServer({ engine: "postgres" });
+    const { context } = server;
+    await store(context, "ada");
+    let erasing: Promise<unknown> | undefined;
+    await asAccount(context, "ada", async (inner) => {
+      const { epoch } = await pull(inner, "ada", { epoch: null, after: 0 });
+      await push(inner, "ada", {
+        epoch,
+        snapshots: [{ key: "late", value: "1", revision: {}, edit: newId() }],
+      });
+      erasing = server.admin("DELETE", "/accounts/ada");
+      const waiting = sql`select 1 from pg_locks where not granted and pg_backend_pid() = any(pg_blocking_pids(pid))`;
+      await expect
+        .poll(async () => (await waiting.execute(inner.db)).rows, { timeout: 30_000 })
+        .not.toEqual([]);
+    });
+    await erasing;
+    expect(await unfiltered(context)).toEqual([]);
+  });
+
   it("makes its role again in a cluster that lacks it", async () => {
     const { context, superuser, user } = await serverAs("createrole");
     await store(context, "bob");

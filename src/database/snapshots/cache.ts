@@ -71,6 +71,12 @@ export class Cache {
     if (this.account === ANONYMOUS) return;
     this.#run("INSERT OR IGNORE INTO leasehold_accounts (account, signed_in) VALUES (?, 1)");
     this.#database.exec("DELETE FROM leasehold_snapshots WHERE account = '' AND value IS NULL");
+    // An edit beats a deletion, and succeeds it.
+    this.#run(`UPDATE leasehold_snapshots AS own SET state = 'edited', edit = new.edit, value = new.value
+      FROM leasehold_snapshots AS new
+      WHERE own.account = ? AND own.value IS NULL AND new.account = '' AND new.key = own.key`);
+    this.#run(`DELETE FROM leasehold_snapshots AS new WHERE account = '' AND value =
+      (SELECT value FROM leasehold_snapshots WHERE account = ? AND key = new.key)`);
     this.#run(`UPDATE OR IGNORE leasehold_snapshots SET account = ? WHERE account = ''`);
     this.#run(
       `INSERT OR REPLACE INTO leasehold_conflicts SELECT ?, key, value FROM leasehold_snapshots WHERE account = ''`,

@@ -48,7 +48,10 @@ export class Replica {
       this.cache = new Cache(this.database, account);
       this.result = { pulled: 0, pushed: 0, conflicts: [] };
     }
-    if (account !== signedInAccount(this.database)) this.cache.transaction(() => this.cache.signIn());
+    // Another process may have signed in while this one went on writing anonymously.
+    const unclaimed = account !== ANONYMOUS && new Cache(this.database, ANONYMOUS).countWaiting() > 0;
+    if (unclaimed || account !== signedInAccount(this.database))
+      this.cache.transaction(() => this.cache.signIn());
   }
 
   /** The tables and the sign-in of a database that has been started afresh. */
