@@ -112,8 +112,7 @@ export const routes = [
     output: usage,
     async run(context, { account }) {
       const erased = await usageOf(context, account);
-      // The feed goes first: that waits for a push which holds it, whose rows are then there to delete.
-      for (const table of ["snapshot_feeds", "snapshots"] as const) {
+      for (const table of ["snapshots", "snapshot_feeds"] as const) {
         await context.db.deleteFrom(table).where("account", "=", account).execute();
       }
       return erased;
