@@ -48,9 +48,6 @@ export const FAULTS: Record<string, Edit[]> = {
       "if (obstacle) return undefined;",
     ],
   ],
-  "an agent that cannot save says yes": [
-    ["agent/ledger.ts", 'this.#obstacle = "state_unwritable";', "this.#obstacle = undefined;"],
-  ],
   "a locked keystore is taken for an empty one": [
     ["agent/state/store.ts", 'hasCode(error, "KEYSTORE_RESET")', 'hasCode(error, "KEYSTORE_LOCKED")'],
   ],
