@@ -14,6 +14,15 @@ export const SOCKET_FLAG = ["--socket <path>", "the check socket (default: the a
 /** How a command reaches the check socket. */
 export async function agentOptionsOf(options: SocketOptions): Promise<AgentOptions> {
   const { vendor, dataDir, settings, file } = await locateDevice(options);
+  if (!vendor && options.socket !== undefined && options.dataDir === undefined) {
+    throw new LeaseholdError(
+      "AGENT_UNREACHABLE",
+      "There is no vendor file to verify the agent's reply with.",
+      {
+        remedy: "Give --vendor as well as --socket.",
+      },
+    );
+  }
   if (!vendor) {
     throw new LeaseholdError(
       "AGENT_UNREACHABLE",

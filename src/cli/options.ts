@@ -10,9 +10,15 @@ export interface CommonOptions {
 /** Gives a command the flags that all share. */
 export function withCommonOptions(command: Command): Command {
   return command
-    .option("--data-dir <dir>", "the data directory")
+    .option("--data-dir <dir>", "the data directory", nonEmpty)
     .option("--config <file>", "the settings file (default: leasehold.toml in the data directory)")
     .option("--json", "print JSON");
+}
+
+/** An unset shell variable must not turn the working directory into the data directory. */
+function nonEmpty(path: string): string {
+  if (path === "") throw new InvalidArgumentError("It must not be empty.");
+  return path;
 }
 
 export function subcommand(parent: Command, usage: string, summary: string): Command {

@@ -22,7 +22,7 @@ export async function tryPlainCheck([name, ...words]: string[]): Promise<boolean
   const options: Options = {};
   for (let word = words.shift(); word !== undefined; word = words.shift()) {
     const option = PATH_FLAGS.get(word);
-    if (option && words.length > 0) options[option] = words.shift();
+    if (option && words[0]) options[option] = words.shift();
     else if (word === "--json") options.json = true;
     else return false;
   }

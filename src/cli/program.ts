@@ -33,7 +33,8 @@ export async function runProgram(load: Load, names = Object.keys(COMMANDS)): Pro
     .description("Licensing for software that runs on other people's machines.")
     .version(VERSION)
     .enablePositionalOptions()
-    .showHelpAfterError("(add --help for usage)")
+    // `fail` reports these, in the form of every other error.
+    .configureOutput({ outputError: () => undefined })
     .exitOverride();
 
   try {

@@ -46,6 +46,13 @@ test("broken TOML is reported by line", async () => {
 });
 
 test.each([
+  ["[agent]\nlabel\u00a0= 'till'", "no-break space"],
+  ["```toml\n[agent]\n```", "Remove the ``` lines"],
+])("what came along from a web page is named: %j", async (text, remedy) => {
+  await expect(configOf(text)).rejects.toMatchObject({ remedy: expect.stringContaining(remedy) });
+});
+
+test.each([
   ["with a BOM and CRLF", Buffer.from('\uFEFF[agent]\r\nlabel = "Caisse n°4"\r\n')],
   ["as UTF-16", Buffer.from('\uFEFF[agent]\r\nlabel = "Caisse n°4"\r\n', "utf16le")],
   ["as Windows-1252", Buffer.from('[agent]\nlabel = "Caisse n°4"', "latin1")],

@@ -50,7 +50,7 @@ export class Credentials {
         "NOT_SIGNED_IN",
         `Syncing needs ${server ? "an account token" : "a server"}.`,
         {
-          remedy: "Give both: with the command, --server URL and LEASEHOLD_ACCOUNT_TOKEN.",
+          remedy: "Give a server and a token. The command takes --server URL and LEASEHOLD_ACCOUNT_TOKEN.",
         },
       );
     }

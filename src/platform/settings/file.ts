@@ -1,4 +1,4 @@
-import { existsSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { LeaseholdError } from "../errors.ts";
 import { readTextFile } from "../text.ts";
@@ -22,6 +22,11 @@ export async function loadConfig(
   { config, dataDir }: Whereabouts,
   flags: SettingsInput = {},
 ): Promise<Config> {
+  if (dataDir !== undefined && existsSync(dataDir) && !statSync(dataDir).isDirectory()) {
+    throw new LeaseholdError("FILE_NOT_FOUND", `The data directory ${dataDir} is not a directory.`, {
+      remedy: "Check the path.",
+    });
+  }
   const beside = dataDir === undefined ? undefined : join(dataDir, "leasehold.toml");
   const path = config ?? (beside && existsSync(beside) ? beside : undefined);
   const file = path === undefined ? undefined : await readToml(resolve(path));
@@ -41,9 +46,14 @@ export async function readToml(path: string): Promise<SettingsFile> {
     throw new LeaseholdError(
       "INVALID_SETTING",
       `${path} is not valid TOML at line ${error.line}: ${cause}.`,
-      {
-        remedy: 'Text and durations need straight quotes, as in timeout = "15s".',
-      },
+      { remedy: remedyFor(text.split("\n")[error.line - 1] ?? "") },
     );
   }
+}
+
+function remedyFor(line: string): string {
+  if (line.startsWith("```")) return "Remove the ``` lines that came with the text.";
+  if (/[^\S \t]|\p{Cf}/u.test(line))
+    return "The line has a no-break space or an invisible character: retype it.";
+  return 'Text and durations need straight quotes, as in timeout = "15s".';
 }

@@ -62,7 +62,7 @@ export function resolveSettings(
     for (const [key, { parse, expected, fallback }] of Object.entries(keys)) {
       const variable = `LEASEHOLD_${section}_${key}`.toUpperCase();
       const source = [
-        { raw: valueIn(given, section, key), origin: "as given", base: "." },
+        { raw: valueIn(given, section, key), origin: "from a flag or option", base: "." },
         { raw: env[variable] || undefined, origin: `from ${variable}`, base: "." },
         {
           raw: valueIn(file?.document, section, key),
