@@ -39,6 +39,12 @@ describe.runIf(present)("licences from another writer", () => {
   });
 });
 
+test.each(["```", "```json"])("a licence pasted from a chat inside %s still loads", (fence) => {
+  const envelope = { alg: "ES256", payload: "e30", sig: "c2ln" };
+  const pasted = [fence, JSON.stringify(envelope), "```", ""].join("\r\n");
+  expect(parseLicenseFile(pasted)).toEqual(envelope);
+});
+
 test("case, spaces, dashes and look-alike letters do not matter in our keys", () => {
   const manglings = [
     (key) => key.toLowerCase(),
