@@ -10,7 +10,7 @@ const PAGES = readdirSync("docs", { recursive: true, encoding: "utf8" })
   .map((name) => join("docs", name));
 
 function blockAfter(heading: string): string {
-  return /```\w+\n([^`]+)```/.exec(README.slice(README.indexOf(`## ${heading}`)))[1];
+  return /```\w+\n(.+?)```/s.exec(README.slice(README.indexOf(`## ${heading}`)))[1];
 }
 
 test("the quick start runs as printed, with the five-line program", async () => {
