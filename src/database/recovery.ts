@@ -29,7 +29,9 @@ export async function recover(vault: Vault, { salt, pages }: Sample): Promise<Un
     try {
       await removeTemporary(vault);
       // A rekey in place that was cut short leaves the file with a rollback journal.
-      unlocked.connection.pragma("journal_mode = WAL");
+      const mode = unlocked.connection.pragma("journal_mode = WAL", { simple: true });
+      // SQLite has replayed and removed a journal that mattered. One that was cut short before it did, it leaves.
+      if (mode === "wal") await vault.system.disk.remove(`${vault.layout.file}-journal`);
       if (key === pending) await finishRekey(vault, unlocked.connection, { key, fileKey });
       else if (pending) await vault.keystore.delete(PENDING);
       return unlocked;

@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { existsSync, readFileSync, statSync } from "node:fs";
+import { existsSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
@@ -88,6 +88,14 @@ describe("SIGKILL", () => {
     expect([count(database), database.pragma("integrity_check", { simple: true })]).toEqual([20_000, "ok"]);
     await database.close().closed;
     expect([d.files(), await d.key()]).toEqual([SETTLED_FILES, old]);
+  });
+
+  it("before a journal has its header leaves none behind", async () => {
+    const d = await device();
+    await d.seed(10);
+    writeFileSync(`${d.file}-journal`, Buffer.alloc(512));
+    const database = await d.open();
+    expect([count(database), d.files()]).toEqual([10, OPEN_FILES]);
   });
 
   it("at 200 random moments under a writing application loses no acknowledged row", {
