@@ -1,10 +1,10 @@
 import { type ErrorBody, LeaseholdError } from "../platform/errors.ts";
 import { isObject, type JsonObject } from "../platform/json.ts";
-import { sealObject, unsealObject } from "../protocol/check/v2.ts";
+import { packBody, unpackBody } from "../protocol/check/v2.ts";
 import { badReply, Connection, newRequest } from "./connection.ts";
 import { type AgentOptions, targetOf } from "./target.ts";
 
-/** Runs an operation whose arguments and result cross the socket encrypted. It throws what the agent threw. */
+/** Runs an operation over a connection of its own. It throws what the agent threw. */
 export async function callAgent(options: AgentOptions, op: string, args: object): Promise<JsonObject> {
   const connection = new Connection(targetOf(options));
   try {
@@ -17,13 +17,13 @@ export async function callAgent(options: AgentOptions, op: string, args: object)
 export async function callOver(connection: Connection, op: string, args: object): Promise<JsonObject> {
   const request = newRequest(op);
   const { nonce } = request;
-  request.sealed = sealObject(args, connection.keys, { direction: "request", op, nonce });
+  Object.assign(request, packBody(args, connection.keys, { direction: "request", op, nonce }));
   const reply = await new Promise<JsonObject>((onReply, onFailure) => {
     connection.send({ request, onReply, onFailure });
   });
   if (reply.ok !== true) throw refusalIn(reply, op);
-  const result = unsealObject(reply.sealed, connection.keys, { direction: "reply", op, nonce });
-  if (!result) throw badReply("its result does not decrypt");
+  const result = unpackBody(reply, connection.keys, { direction: "reply", op, nonce });
+  if (!result) throw badReply("its result cannot be read");
   return result;
 }
 

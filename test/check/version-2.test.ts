@@ -3,7 +3,7 @@ import { expect, test } from "vitest";
 import { callAgent } from "../../src/client/call.ts";
 import { connect } from "../../src/client/index.ts";
 import { LeaseholdError } from "../../src/platform/errors.ts";
-import { hasValidMac, sealObject, unsealObject } from "../../src/protocol/check/v2.ts";
+import { hasValidMac, packBody, unpackBody } from "../../src/protocol/check/v2.ts";
 import { openLease } from "../../src/protocol/lease.ts";
 import { loadVendor } from "../../src/protocol/vendor.ts";
 import { ask, dial, keys, startChecks, v2Request } from "./rig.ts";
@@ -24,7 +24,7 @@ test("the documented keys, requests and replies hold, byte for byte", async () =
   licensing.set("revoked");
   await expect.poll(() => connection.lines().at(-1)).toBe(vectors.push_after_revocation);
   const { sealed, plaintext, ...context } = vectors.sealing;
-  expect(unsealObject(sealed, keys, context)).toEqual(plaintext);
+  expect(unpackBody({ sealed }, keys, context)).toEqual(plaintext);
 });
 
 test("a watcher hears of each change once, and of nothing else", async () => {
@@ -65,11 +65,11 @@ test("an operation's result is encrypted for its own request, even to a client t
     (await startChecks({ operations: { KEY: async () => ({ key: "hidden" }) } })).socket,
   );
   const context = { op: "KEY", nonce: "n".repeat(16) };
-  const sealed = sealObject({}, keys, { direction: "request", ...context });
-  connection.socket.end(v2Request({ ...context, sealed }));
+  const body = packBody({}, keys, { direction: "request", ...context });
+  connection.socket.end(v2Request({ ...context, ...body }));
   const [line = ""] = await connection.closed;
   const open = (nonce: string) =>
-    unsealObject(JSON.parse(line).sealed, keys, { direction: "reply", op: "KEY", nonce });
+    unpackBody(JSON.parse(line), keys, { direction: "reply", op: "KEY", nonce });
   expect(line).not.toContain("hidden");
   expect([open(context.nonce), open("m".repeat(16))]).toEqual([{ key: "hidden" }, undefined]);
 });

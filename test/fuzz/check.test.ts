@@ -55,7 +55,7 @@ test("the agent answers noise and signed nonsense without an internal error", as
     log: (_, message) => logged.push(message),
     operations: { ECHO: (args) => args },
   });
-  const fields = fieldsOf("v", "op", "nonce", "package", "ts", "have", "sealed");
+  const fields = fieldsOf("v", "op", "nonce", "package", "ts", "have", "sealed", "body");
   const input = fc.oneof(
     fc.uint8Array().map((bytes) => Buffer.from([0x7b, ...bytes])),
     fields.map((changes) => v1Request(changes)),

@@ -5,8 +5,8 @@ import { proofId } from "../../protocol/check/proof.ts";
 import {
   hasValidMac,
   isV2Nonce,
-  sealObject,
-  unsealObject,
+  packBody,
+  unpackBody,
   type V2Keys,
   v2Keys,
   v2Line,
@@ -156,11 +156,11 @@ export class V2Responder {
     const { operations = {}, log } = this.#options;
     const { op, nonce } = request;
     if (!Object.hasOwn(operations, op)) return this.#rejection(request, "unknown_op");
-    const args = unsealObject(request.sealed, this.#keys, { direction: "request", op, nonce });
+    const args = unpackBody(request, this.#keys, { direction: "request", op, nonce });
     if (!args) return this.#rejection(request, "invalid_request");
     const accept = (result: object): string => {
-      const sealed = sealObject(result, this.#keys, { direction: "reply", op, nonce });
-      return this.#line({ v: 2, op, nonce, ok: true, sealed });
+      const body = packBody(result, this.#keys, { direction: "reply", op, nonce });
+      return this.#line({ v: 2, op, nonce, ok: true, ...body });
     };
     const refuse = (thrown: unknown): string => {
       const error = toLeaseholdError(thrown, `answer ${op}`);

@@ -1,6 +1,6 @@
 /** Version 2 of the check protocol: see docs/protocols/check.md. */
 import { seal, unseal } from "../../platform/aead.ts";
-import { type JsonObject, parseObject } from "../../platform/json.ts";
+import { isObject, type JsonObject, parseObject } from "../../platform/json.ts";
 import { deriveKey, isMacOf, type MacKey, macOf, withLastField } from "./mac.ts";
 
 /** A key for each direction, so that a request sent back to its author is no reply. */
@@ -45,14 +45,27 @@ function associatedData({ direction, op, nonce }: SealContext): Buffer {
   return Buffer.from(`${direction} ${op} ${nonce}`);
 }
 
-export function sealObject(value: object, keys: V2Keys, context: SealContext): string {
+function sealObject(value: object, keys: V2Keys, context: SealContext): string {
   return seal(keys.seal.bytes, Buffer.from(JSON.stringify(value)), associatedData(context)).toString(
     "base64",
   );
 }
 
-export function unsealObject(sealed: unknown, keys: V2Keys, context: SealContext): JsonObject | undefined {
+function unsealObject(sealed: unknown, keys: V2Keys, context: SealContext): JsonObject | undefined {
   if (typeof sealed !== "string") return undefined;
   const plaintext = unseal(keys.seal.bytes, Buffer.from(sealed, "base64"), associatedData(context));
   return plaintext && parseObject(plaintext.toString());
+}
+
+/** A validation holds no key, and sealing it both ways would cost as much as verifying its signature. */
+const isSealed = ({ op }: SealContext): boolean => op !== "VALIDATE";
+
+/** The field in which an operation's arguments, or its result, cross the socket. */
+export function packBody(value: object, keys: V2Keys, context: SealContext): JsonObject {
+  return isSealed(context) ? { sealed: sealObject(value, keys, context) } : { body: value };
+}
+
+export function unpackBody(message: JsonObject, keys: V2Keys, context: SealContext): JsonObject | undefined {
+  if (isSealed(context)) return unsealObject(message.sealed, keys, context);
+  return isObject(message.body) ? message.body : undefined;
 }
