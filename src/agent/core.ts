@@ -1,19 +1,19 @@
 import { backoff } from "../platform/backoff.ts";
 import type { Cancel } from "../platform/clock.ts";
-import { MINUTE, SECOND } from "../platform/duration.ts";
+import { SECOND } from "../platform/duration.ts";
 import { type ErrorCode, LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
 import { serial } from "../platform/serial.ts";
 import type { Reason } from "../protocol/verdict.ts";
+import { Connecting } from "./connecting.ts";
 import { type AgentContext, checkpointInterval } from "./context.ts";
 import { Ledger } from "./ledger.ts";
 import type { Licensing } from "./licensing.ts";
 import type { Parts } from "./parts.ts";
 import type { Rider } from "./rider.ts";
 import { Riders } from "./riders.ts";
-import { heldSeat } from "./seat/activation.ts";
 import { hardwareProblem, isHardwareBound } from "./seat/credential.ts";
 import { retryAfterIn } from "./seat/exchange.ts";
-import { contactServer } from "./seat/heartbeat.ts";
+import { contactServer, needsServer } from "./seat/heartbeat.ts";
 import { startingWith } from "./seat/order.ts";
 import { type Attempts, delayToNextContact } from "./seat/schedule.ts";
 import { type Credential, isDecommissioned } from "./state/state.ts";
@@ -21,7 +21,7 @@ import { StateStore } from "./state/store.ts";
 import { type Status, statusOf } from "./status.ts";
 import { Alarm } from "./time/alarm.ts";
 import type { Gap } from "./time/running.ts";
-import { entitlementInForce, lapseOf, timeToNextChange } from "./verdict/verdict.ts";
+import { timeToNextChange } from "./verdict/verdict.ts";
 import { licensingOf } from "./view.ts";
 
 const OBSTACLES: Partial<Record<ErrorCode, Reason>> = {
@@ -41,6 +41,7 @@ export class Core {
   readonly store: StateStore;
   readonly #parts: Parts;
   readonly #ledger: Ledger;
+  readonly #connecting: Connecting;
   readonly #inTurn = serial();
   readonly #closing = new AbortController();
   readonly #contactAlarm: Alarm;
@@ -52,9 +53,6 @@ export class Core {
   #loadError: LeaseholdError | undefined;
   #lastLogged = "";
   #contactQueued = false;
-  /** Whether `connecting` outlasts a failed attempt, as it must while a network is still coming up. */
-  #patient = false;
-  #gaps = 0;
   #starting: Promise<void> | undefined;
   #closed: Promise<void> | undefined;
 
@@ -62,6 +60,7 @@ export class Core {
     const { clock, log } = context;
     this.store = new StateStore(context);
     this.#ledger = new Ledger(context, this.store, (gap) => this.#afterGap(gap));
+    this.#connecting = new Connecting(this.#ledger);
     const heartbeatSoon = (): void => this.#contactSoon();
     this.#parts = {
       context,
@@ -103,11 +102,7 @@ export class Core {
       this.#refuseIfClosed();
       try {
         await this.#load(replaceCorrupt);
-        const gaps = this.#gaps;
-        const result = await procedure(this.#parts);
-        // What was heard before a sleep does not end the wait that began after it.
-        if (gaps === this.#gaps) this.#ledger.setConnecting(false);
-        return result;
+        return await this.#connecting.endedBy(() => procedure(this.#parts));
       } finally {
         this.#ledger.announce();
         this.#scheduleContact();
@@ -123,7 +118,7 @@ export class Core {
         this.#attempts = { failures: 0, retryAfter: 0 };
         this.#lastLogged = "";
       } catch (error) {
-        if (!this.#patient) this.#ledger.setConnecting(false);
+        this.#connecting.afterFailure();
         throw this.#failed(error);
       }
     });
@@ -171,7 +166,7 @@ export class Core {
         const sameBoot = ledger.open(state, keys);
         this.#loadError = undefined;
         this.#attempts = { failures: 0, retryAfter: 0 };
-        await this.#begin(sameBoot);
+        await this.#connecting.atStart(sameBoot, this.#startedWith && startingWith(state, this.#startedWith));
       } catch (error) {
         this.#loadError = this.#failed(error);
         // One hiccup of the keystore, as the agent is restarted, must not stop the programs that run.
@@ -193,46 +188,11 @@ export class Core {
     return hardwareProblem(credential, this.#parts.context.host) === undefined;
   }
 
-  async #begin(sameBoot: boolean): Promise<void> {
-    const ledger = this.#ledger;
-    const waited = sameBoot && ledger.state.waited;
-    const saving = ledger.update({
-      waited,
-      ...(this.#startedWith && startingWith(ledger.state, this.#startedWith)),
-    });
-    // Until that save is done every answer is a no, and it should be one that stops no running program.
-    ledger.setConnecting(true);
-    await saving;
-    if (!waited && this.#beginConnecting(!sameBoot)) return ledger.update({ waited: true });
-    ledger.setConnecting(false);
-    ledger.announce();
-  }
-
-  #beginConnecting(networkMayBeDown: boolean): boolean {
-    const situation = this.#ledger.situation();
-    const { state, now } = situation;
-    const inForce = entitlementInForce(situation);
-    const isSafe = inForce && lapseOf(inForce, situation) > now + MINUTE;
-    if (isSafe || !this.#hasBusiness() || isDecommissioned(state)) return false;
-    this.#patient = networkMayBeDown && state.activated && !state.ended;
-    this.#ledger.setConnecting(true);
-    return true;
-  }
-
-  /** A machine without a battery clock learns of its time switched off only when its clock is set: a late boot. */
   #afterGap(gap: Gap): void {
-    if (gap === "leap" && this.#ledger.state.waited) return;
-    const waiting = this.#beginConnecting(true);
-    if (gap === "leap" && !waiting) return;
-    if (gap === "leap") queueMicrotask(() => void this.#ledger.update({ waited: true }));
-    this.#gaps++;
+    if (!this.#connecting.afterGap(gap)) return;
     this.#attempts = { failures: 0, retryAfter: 0 };
     this.#contactSoon();
     queueMicrotask(() => this.#ledger.announce());
-  }
-
-  #hasBusiness(): boolean {
-    return this.#ledger.state.order !== undefined || heldSeat(this.#ledger.state) !== undefined;
   }
 
   #contactSoon(): void {
@@ -247,7 +207,7 @@ export class Core {
   #scheduleContact(): void {
     const random = this.#parts.context.random();
     if (!this.#ledger.isOpen) this.#contactAlarm.set(backoff(this.#attempts.failures, RELOAD, random));
-    else if (!this.#hasBusiness()) this.#contactAlarm.set(Number.POSITIVE_INFINITY);
+    else if (!needsServer(this.#ledger.state)) this.#contactAlarm.set(Number.POSITIVE_INFINITY);
     else {
       // An order that a person left behind has failed once already, although not in a round of ours.
       const failures = this.#attempts.failures || (this.#ledger.state.order ? 1 : 0);

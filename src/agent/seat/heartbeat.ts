@@ -1,11 +1,15 @@
 import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import type { Parts } from "../parts.ts";
-import { type Credential, isDecommissioned } from "../state/state.ts";
+import { type Credential, isDecommissioned, type State } from "../state/state.ts";
 import { fulfil, heldSeat } from "./activation.ts";
 import { exchange } from "./exchange.ts";
 import { isInDoubt } from "./order.ts";
 import { endingOf, refusalIn } from "./reply.ts";
 import { leave, settle } from "./settle.ts";
+
+export function needsServer(state: State): boolean {
+  return state.order !== undefined || heldSeat(state) !== undefined;
+}
 
 /** Does whatever the machine owes the server now. Throws if any of it is to be tried again. */
 export async function contactServer(parts: Parts): Promise<void> {
