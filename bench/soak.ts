@@ -14,8 +14,11 @@ const env = {
   LEASEHOLD_KEYSTORE_BACKEND: "file",
   LEASEHOLD_SECRETS_ROTATE_EVERY: "1s",
   LEASEHOLD_SECRETS_MAX_GRACE: "5",
-  // The smallest audit log, so that it reaches its bound in the first half.
+  // The smallest audit log, filled quickly, so that it reaches its bound in the first half.
   LEASEHOLD_AUDIT_MAX_MEGABYTES: "1",
+  LEASEHOLD_AUDIT_VALIDATIONS_PER_MINUTE: "600",
+  // V8 lets garbage pile up for minutes, which would look like growth.
+  NODE_OPTIONS: "--expose-gc --import=data:text/javascript,setInterval(gc,5000).unref()",
 };
 const json = (command: string) => leaseholdJson(command.split(" "), { cwd, env });
 const children: Child[] = [];
