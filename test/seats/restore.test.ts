@@ -2,6 +2,8 @@ import { describe, expect, test } from "vitest";
 import { DAY, MINUTE } from "../../src/platform/duration.ts";
 import { signEnvelope, unverifiedPayload } from "../../src/protocol/envelope.ts";
 import { generatePrivateKey } from "../../src/protocol/keys.ts";
+import { rootKeyPath } from "../../src/server/directory.ts";
+import { retireSigningKeys, rotateSigningKey } from "../../src/server/keys/root.ts";
 import { ENGINES } from "../support/server.ts";
 import { fleet, hardware } from "./fleet.ts";
 
@@ -39,6 +41,20 @@ describe.each(ENGINES)("a server restored from a backup, on %s", (engine) => {
     await restore();
     for (const till of [back, rekeyed, moved]) expect(await till.heartbeat()).toBe("ACTIVE");
     expect([await seats(), await seats(next)]).toEqual([2, 1]);
+  });
+
+  test("gives a free seat, and no more, for a lease whose signing key has been retired since", async () => {
+    const { activated, backUp, order, clock, admin, dataDir } = await fleet(engine, { max_machines: 2 });
+    const tills = [await activated(), await activated()];
+    for (const till of tills) await order("release", till);
+    const restore = await backUp();
+    await clock.advance(MINUTE);
+    for (const till of tills) await till.activate();
+    await restore();
+    await activated();
+    await rotateSigningKey(admin, rootKeyPath(dataDir));
+    await retireSigningKeys(admin, rootKeyPath(dataDir));
+    expect([await tills[0].heartbeat(), await tills[1].heartbeat()]).toEqual(["ACTIVE", "NO_SEATS"]);
   });
 
   test("readmits nobody on a forged or borrowed lease, and raises no alert for one", async () => {

@@ -26,8 +26,12 @@ export function admit(visit: Visit, license: License, machine: Machine | undefin
   if (here && ownKey && machine.status === "ACTIVE") return { kind: "stay", machine };
 
   const status = statusOf(license, visit.now);
-  if (showsLostSeat(visit, machine))
-    return status === "ACTIVE" ? { kind: "readmit" } : { kind: "tell", status };
+  if (showsNewerLease(visit, machine)) {
+    if (visit.verifiedLease()) return status === "ACTIVE" ? { kind: "readmit" } : { kind: "tell", status };
+    // A retired key may be in other hands, so its lease earns only what the licence key alone would: a free seat.
+    if (here && ownKey && status === "ACTIVE" && visit.verifiedLease({ evenIfRetired: true }))
+      return { kind: "seat" };
+  }
 
   const keyChange = machine && !ownKey ? keyChangeFor(visit, machine) : undefined;
   const asked = isAskedFor(visit);
@@ -67,10 +71,10 @@ function wasGivenUpByACopy({ request }: Visit, { status, outcome, tokens }: Mach
 }
 
 /** A lease newer than all that the row knows of means that the row came out of a backup. */
-function showsLostSeat(visit: Visit, machine: Machine | undefined): boolean {
+function showsNewerLease(visit: Visit, machine: Machine | undefined): boolean {
   const known = machine ? Math.max(machine.leased_at, machine.changed_at) : 0;
   const issued = visit.shown?.issued_at;
-  return typeof issued === "number" && issued * SECOND > known && visit.verifiedLease() !== undefined;
+  return typeof issued === "number" && issued * SECOND > known;
 }
 
 export function refuseIfPutOut(status: Machine["status"]): void {

@@ -36,8 +36,8 @@ export interface Visit extends Claim {
   key: Pick<Machine, "public_key" | "key_hash">;
   /** What its lease for this licence says. Unverified: a heartbeat pays for no signature that decides nothing. */
   shown: JsonObject | undefined;
-  /** That lease, if this vendor signed it for this machine and key. */
-  verifiedLease(): Lease | undefined;
+  /** That lease, if this vendor signed it for this machine and key. A retired signing key counts only on request. */
+  verifiedLease(options?: { evenIfRetired: boolean }): Lease | undefined;
 }
 
 export function claimOf(arrival: Arrival): Claim {
@@ -55,8 +55,8 @@ export async function authenticate(
   const { lease: envelope, machine_id } = claim.request;
   const payload = envelope && unverifiedPayload(envelope);
   const shown = payload?.license_id === claim.licenseId ? payload : undefined;
-  const verifiedLease = (): Lease | undefined => {
-    const lease = shown && openLease(envelope, trust);
+  const verifiedLease: Visit["verifiedLease"] = (options) => {
+    const lease = shown && openLease(envelope, options?.evenIfRetired ? { ...trust, retired: [] } : trust);
     return lease?.machine_id === machine_id && lease.key_hash === key.key_hash ? lease : undefined;
   };
   return { ...claim, now, key, shown, verifiedLease };
