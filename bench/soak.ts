@@ -17,8 +17,8 @@ const env = {
   // The smallest audit log, filled quickly, so that it reaches its bound in the first half.
   LEASEHOLD_AUDIT_MAX_MEGABYTES: "1",
   LEASEHOLD_AUDIT_VALIDATIONS_PER_MINUTE: "600",
-  // V8 lets garbage pile up for minutes, which would look like growth.
-  NODE_OPTIONS: "--expose-gc --import=data:text/javascript,setInterval(gc,5000).unref()",
+  // Under load V8 doubles its young generation every few minutes, up to 32 MB, which would look like a leak.
+  NODE_OPTIONS: "--max-semi-space-size=1",
 };
 const json = (command: string) => leaseholdJson(command.split(" "), { cwd, env });
 const children: Child[] = [];
