@@ -115,7 +115,7 @@ async function serve(
 
   let watchdog: Watchdog | undefined;
   const status = (): DaemonStatus => withServices(core.status(), watchdog);
-  await optional(serveAdmin({ ...context, licensing }, admin_socket, { ...operations, status }));
+  await optional(serveAdmin(context, admin_socket, { ...operations, status }));
   const handlers = {
     operations: { VALIDATE: secrets.validate, CONTENT_KEY: content.operation },
     onCheck: secrets.countCheck,

@@ -1,7 +1,6 @@
 /** The agent inside a desktop application: see docs/device.md. */
 import type { KeyObject } from "node:crypto";
 import { existsSync } from "node:fs";
-import { fileURLToPath } from "node:url";
 import { LeaseholdError } from "../platform/errors.ts";
 import { locate } from "../platform/location.ts";
 import { type Log, silentLog } from "../platform/log.ts";
@@ -9,7 +8,7 @@ import type { SettingsInput } from "../platform/settings/index.ts";
 import { decodeText, readTextFile } from "../platform/text.ts";
 import { MAX_LICENSE_BYTES } from "../protocol/license.ts";
 import type { Validation } from "../protocol/token.ts";
-import { loadVendor, type VendorFile } from "../protocol/vendor.ts";
+import { loadVendor, type VendorFile, vendorSource } from "../protocol/vendor.ts";
 import { isSameVerdict, type Verdict } from "../protocol/verdict.ts";
 import { postNotices } from "./notices.ts";
 import type { Offer } from "./seat/credential.ts";
@@ -53,9 +52,7 @@ export interface Agent {
 /** Runs the agent in this process. It opens no socket, and neither ends the process nor keeps it alive. */
 export async function openAgent(options: OpenAgentOptions): Promise<Agent> {
   const { dataDir, settings = {}, log = silentLog } = options;
-  if (!options.vendor)
-    throw new LeaseholdError("USAGE", "The vendor option must be the vendor file, or its path.");
-  const vendor = loadVendor(options.vendor instanceof URL ? fileURLToPath(options.vendor) : options.vendor);
+  const vendor = loadVendor(vendorSource(options.vendor));
   const context = contextAt(await locate({ dataDir }, settings, loadVendor, vendor), log);
   const { core, secrets, content, operations } = await assembleHere(context);
   const { licensing } = core;

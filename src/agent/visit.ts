@@ -1,4 +1,5 @@
 /** Commands that work whether or not an agent is running, so that a machine can be set up before its service. */
+
 import { statSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
@@ -9,10 +10,12 @@ import type { Location } from "../platform/location.ts";
 import { silentLog } from "../platform/log.ts";
 import type { Vendor } from "../protocol/vendor.ts";
 import { askAgent } from "./admin/client.ts";
+import { auditDirectory } from "./audit/key.ts";
 import { postNotices } from "./notices.ts";
 import type { Parts } from "./parts.ts";
 import { deactivate } from "./seat/activation.ts";
 import { readOffer } from "./seat/credential.ts";
+import { backupsDirectory } from "./secrets/backups.ts";
 import { assembleHere, contextAt } from "./system.ts";
 
 /** An agent that is starting holds its directory a moment before it answers. */
@@ -69,8 +72,8 @@ export async function prepareImage(location: Location<Vendor>): Promise<Leasehol
     .run(giveBack, { replaceCorrupt: true })
     .finally(() => core.close({ erase: true }));
   // The keys to these went with the identity.
-  for (const name of ["audit", "secret-backups"]) {
-    await rm(join(location.dataDir, name), { recursive: true, force: true });
+  for (const directoryIn of [auditDirectory, backupsDirectory]) {
+    await rm(directoryIn(location.dataDir), { recursive: true, force: true });
   }
   return hasCode(problem, "NOT_ACTIVATED") ? undefined : problem;
 }

@@ -1,13 +1,13 @@
 import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
+import { readAgentNotice } from "../platform/agent-notice.ts";
 import { SECOND } from "../platform/duration.ts";
 import { LeaseholdError } from "../platform/errors.ts";
-import { probeFile, readHostId } from "../platform/host-id.ts";
-import { parseObject } from "../platform/json.ts";
+import { readHostId } from "../platform/host-id.ts";
 import { DEFAULT_APP_NAME, defaultDataDirectory, socketIn } from "../platform/paths.ts";
 import { assertSocketPath } from "../platform/socket.ts";
 import { isText } from "../protocol/shape.ts";
-import { loadVendor, type Vendor, type VendorFile } from "../protocol/vendor.ts";
+import { loadVendor, type Vendor, type VendorFile, vendorSource } from "../protocol/vendor.ts";
 
 /** Where a system service keeps its data directory, and where it puts a socket that others can reach. */
 const SYSTEM_BASES = ["/var/lib", "/var/db", "/Library/Application Support", "/run", "/var/run"];
@@ -52,11 +52,6 @@ export function milliseconds(option: string, seconds: number, least: number): nu
   throw new LeaseholdError("USAGE", `${option} must be a number from ${least} to ${LONGEST_WAIT_SECONDS}.`);
 }
 
-function vendorSource(vendor: AgentOptions["vendor"] | undefined): string | VendorFile {
-  if (!vendor) throw new LeaseholdError("USAGE", "The vendor option must be the vendor file, or its path.");
-  return vendor instanceof URL ? process.getBuiltinModule("node:url").fileURLToPath(vendor) : vendor;
-}
-
 interface Places extends Pick<AgentOptions, "socket" | "dataDir" | "hostIdFile"> {
   appName: string;
 }
@@ -95,7 +90,7 @@ function agentIn(dataDir: string | undefined, appName: string): Whereabouts {
 
 /** An agent leaves the settings that a client must share with it in `agent.json`. */
 function startedIn(directory: string): Whereabouts {
-  const { socket, host_id_file } = parseObject(probeFile(join(directory, "agent.json"))) ?? {};
+  const { socket, host_id_file } = readAgentNotice(directory);
   return {
     socket: isText(socket) ? socket : socketIn(directory, "agent"),
     hostIdFile: isText(host_id_file) ? host_id_file : undefined,

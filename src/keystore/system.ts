@@ -1,7 +1,7 @@
-import { join } from "node:path";
+import { readAgentNotice } from "../platform/agent-notice.ts";
 import { systemDisk } from "../platform/disk.ts";
 import { LeaseholdError } from "../platform/errors.ts";
-import { probeFile, readHostId } from "../platform/host-id.ts";
+import { readHostId } from "../platform/host-id.ts";
 import { parseObject } from "../platform/json.ts";
 import { type Location, locate } from "../platform/location.ts";
 import type { Log } from "../platform/log.ts";
@@ -38,7 +38,7 @@ export function systemContext(
 
 /** For commands that open the agent's keys: its host id and name may have come from variables that they lack. */
 export function agentsContext(location: Location<unknown>, log: Log): KeystoreContext {
-  const { host_id_file, app_name } = parseObject(probeFile(join(location.dataDir, "agent.json"))) ?? {};
+  const { host_id_file, app_name } = readAgentNotice(location.dataDir);
   const { agent, app } = location.settings;
   const context = systemContext(location, log);
   if (agent.host_id_file === undefined && typeof host_id_file === "string")

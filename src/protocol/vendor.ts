@@ -31,6 +31,12 @@ export function loadVendor(source: string | VendorFile): Vendor {
   return parseVendor(parseObject(text), `The vendor file ${source}`);
 }
 
+/** The `vendor` option of the libraries, as `loadVendor` takes it. */
+export function vendorSource(vendor: string | URL | VendorFile | undefined): string | VendorFile {
+  if (!vendor) throw new LeaseholdError("USAGE", "The vendor option must be the vendor file, or its path.");
+  return vendor instanceof URL ? process.getBuiltinModule("node:url").fileURLToPath(vendor) : vendor;
+}
+
 function parseVendor(file: JsonObject | undefined, origin: string): Vendor {
   const refuse = (cause: string): never => {
     throw new LeaseholdError("INVALID_VENDOR_FILE", `${origin} ${cause}.`, {

@@ -1,10 +1,9 @@
 import { readFileSync } from "node:fs";
 import { connect } from "node:net";
-import { join } from "node:path";
+import { readAgentNotice } from "../../platform/agent-notice.ts";
 import { MINUTE } from "../../platform/duration.ts";
 import { hasCode, LeaseholdError, messageOf, toLeaseholdError } from "../../platform/errors.ts";
-import { probeFile } from "../../platform/host-id.ts";
-import { type JsonObject, parseObject } from "../../platform/json.ts";
+import type { JsonObject } from "../../platform/json.ts";
 import { socketIn } from "../../platform/paths.ts";
 import { assertSocketPath } from "../../platform/socket.ts";
 import { isText } from "../../protocol/shape.ts";
@@ -34,7 +33,7 @@ async function converse(
   patience: number,
 ): Promise<AdminReply> {
   const token = readFileSync(adminTokenPath(dataDir), "utf8").trim();
-  const { admin_socket } = parseObject(probeFile(join(dataDir, "agent.json"))) ?? {};
+  const { admin_socket } = readAgentNotice(dataDir);
   const path = isText(admin_socket) ? admin_socket : socketIn(dataDir, "admin");
   assertSocketPath(path);
   const socket = connect(path);

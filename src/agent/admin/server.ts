@@ -6,7 +6,6 @@ import { sha256 } from "../../platform/hash.ts";
 import { isObject, parseObject } from "../../platform/json.ts";
 import { bind } from "../check/bind.ts";
 import type { AgentContext } from "../context.ts";
-import type { Licensing } from "../licensing.ts";
 import { type AdminOperations, type AdminReply, adminTokenPath, readLine } from "./protocol.ts";
 
 const REQUEST_PATIENCE = 10_000;
@@ -14,7 +13,7 @@ const MAX_CONNECTIONS = 32;
 
 /** Answers the agent's own user, who can both open the socket and read the token. */
 export async function serveAdmin(
-  context: AgentContext & { licensing: Licensing },
+  context: AgentContext,
   socket: string,
   operations: AdminOperations,
 ): Promise<{ close(): void }> {
@@ -45,7 +44,7 @@ export async function serveAdmin(
     peer.end(`${JSON.stringify(reply)}\n`, () => peer.destroy());
   });
   server.maxConnections = MAX_CONNECTIONS;
-  await bind(server, { ...context, socket });
+  await bind(server, { socket, log: context.log });
   return {
     close() {
       server.close();

@@ -10,6 +10,8 @@ import { activeIn, type Keyring } from "./keyring.ts";
 
 const KEPT = 5;
 
+export const backupsDirectory = (dataDir: string): string => join(dataDir, "secret-backups");
+
 export class Backups {
   readonly #disk: Disk;
   readonly #directory: string;
@@ -18,7 +20,7 @@ export class Backups {
   /** The key comes from the machine's, so that it outlives damage to the secrets' own entry. */
   constructor(disk: Disk, dataDir: string, machineKey: KeyObject) {
     this.#disk = disk;
-    this.#directory = join(dataDir, "secret-backups");
+    this.#directory = backupsDirectory(dataDir);
     const scalar = Buffer.from(machineKey.export({ format: "jwk" }).d ?? "", "base64url");
     this.#key = Buffer.from(hkdfSync("sha256", scalar, "", "leasehold secret backups", 32));
   }

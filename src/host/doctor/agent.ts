@@ -1,9 +1,8 @@
 /** What the running agent says, to its owner and to a licensed program. */
-import { join } from "node:path";
+
 import type { Status } from "../../agent/status.ts";
 import { check } from "../../client/watch.ts";
-import { probeFile } from "../../platform/host-id.ts";
-import { parseObject } from "../../platform/json.ts";
+import { readAgentNotice } from "../../platform/agent-notice.ts";
 import type { Location } from "../../platform/location.ts";
 import { socketIn } from "../../platform/paths.ts";
 import { assertSocketPath } from "../../platform/socket.ts";
@@ -28,7 +27,7 @@ export async function checkSocket(
     if (silence) throw silence;
     return [skipped("socket", "There is no vendor file to verify a reply with.")];
   }
-  const { socket } = parseObject(probeFile(join(dataDir, "agent.json"))) ?? {};
+  const { socket } = readAgentNotice(dataDir);
   const name = status.packages[0] ?? "leasehold";
   const answer = await check({
     vendor: vendor.file,
