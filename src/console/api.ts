@@ -37,19 +37,19 @@ export function get<Output>(path: string, signal?: AbortSignal): Promise<Output>
 }
 
 /** Changes that were sent and got no verdict. Sending one again under its key cannot make it twice. */
-const undecided = new Map<string, string>();
+const pendingKeys = new Map<string, string>();
 
 export async function change<Output>(method: Method, path: string, input: object = {}): Promise<Output> {
   const body = JSON.stringify(input);
   const request = `${method} ${path} ${body}`;
-  const key = undecided.get(request) ?? crypto.getRandomValues(new Uint32Array(4)).join("-");
-  undecided.set(request, key);
+  const key = pendingKeys.get(request) ?? crypto.getRandomValues(new Uint32Array(4)).join("-");
+  pendingKeys.set(request, key);
   const output = await send<Output>(`api/v1/admin${path}`, {
     method,
     body,
     headers: { "idempotency-key": key },
   });
-  undecided.clear();
+  pendingKeys.clear();
   server.dispatchEvent(new Event("changed"));
   return output;
 }

@@ -5,6 +5,6 @@ import { allows, type Role } from "../server/admin/roles.ts";
 export const CurrentRole = createContext<Role>("read-only");
 
 /** For hiding what would be refused. The server decides. */
-export function useMay(least: Role): boolean {
+export function useHasRole(least: Role): boolean {
   return allows(useContext(CurrentRole), least);
 }

@@ -4,8 +4,8 @@ import { describe, expect, test } from "vitest";
 import { DAY } from "../../src/platform/duration.ts";
 import { dateOf } from "../../src/protocol/dates.ts";
 import { hasPrograms } from "../support/requirements.ts";
-import { settled } from "./chromium.ts";
-import { desk } from "./desk.ts";
+import { waitUntilLoaded } from "./chromium.ts";
+import { openConsole } from "./open-console.ts";
 
 const MARKUP = `<img src=x onerror=alert(1)>"'</script>\u202e`;
 const HOSTILE = MARKUP + "W".repeat(60);
@@ -36,7 +36,7 @@ describe.skipIf(!hasPrograms("chromium"))("the console's pages", () => {
     async (_name, screen) => {
       const license_key = "a/b?c#d%e+f&<g>";
       const terms = { customer: HOSTILE, license_key, expiry_date: dateOf(Date.now() + 9 * DAY) };
-      const { page, visit, click, activated, admin, dialog } = await desk({ terms, screen });
+      const { page, visit, click, activated, admin, dialog } = await openConsole({ terms, screen });
       const machine = await activated({ label: HOSTILE, software_version: "<b>1</b>" });
       await machine.heartbeat({
         alerts: [{ severity: "critical", name: "secret_absent", message: HOSTILE }],
@@ -69,10 +69,10 @@ describe.skipIf(!hasPrograms("chromium"))("the console's pages", () => {
   );
 
   test("a licence is found and suspended with the keyboard alone", async () => {
-    const { page, dialog, sees, license } = await desk();
+    const { page, dialog, sees, license } = await openConsole();
     const focused = () => page.evaluate("document.activeElement.textContent");
     const reach = async (text: string, key = "Tab") => {
-      await settled(page);
+      await waitUntilLoaded(page);
       for (let presses = 0; presses < 30 && (await focused()) !== text; presses++)
         await page.keyboard.press(key);
       expect(await focused()).toBe(text);
@@ -96,7 +96,7 @@ describe.skipIf(!hasPrograms("chromium"))("the console's pages", () => {
     ["read-only", ["Copy", "Download"]],
     ["support", ["Copy", "Download", "Edit", "Renew", "Suspend"]],
   ] as const)("the role %s is offered only what it may do", async (role, buttons) => {
-    const { page, visit, key, sees } = await desk({ role });
+    const { page, visit, key, sees } = await openConsole({ role });
     await visit(`/licenses/${key}`);
     expect((await page.locator("main button").allInnerTexts()).sort()).toEqual(buttons);
     expect(await page.getByRole("navigation").innerText()).not.toMatch(/Webhooks|Admin tokens/);
@@ -105,17 +105,17 @@ describe.skipIf(!hasPrograms("chromium"))("the console's pages", () => {
   });
 
   test("a session that ends goes back to signing in, and the token was never kept", async () => {
-    const { page, clock, token } = await desk();
+    const { page, clock, token } = await openConsole();
     const readable = "JSON.stringify([document.cookie, localStorage, sessionStorage, location.href])";
     expect(await page.evaluate(readable)).not.toMatch(new RegExp(`${token}|leasehold_`));
-    await settled(page);
+    await waitUntilLoaded(page);
     await clock.advance(DAY);
     await page.getByRole("link", { name: "Machines", exact: true }).click();
     await page.getByRole("heading", { name: "Sign in" }).waitFor();
   });
 
   test("the browser itself refuses markup from a string", async () => {
-    const { page, faults } = await desk();
+    const { page, faults } = await openConsole();
     await expect(page.evaluate("document.body.innerHTML = '<b>'")).rejects.toThrow(/TrustedHTML/);
     await expect.poll(() => faults.splice(0).length).toBe(1);
   });

@@ -1,7 +1,7 @@
 import { type ComponentChildren, isValidElement, type VNode } from "preact";
 import { useId, useLayoutEffect, useRef, useState } from "preact/hooks";
 import type { Role } from "../../server/admin/roles.ts";
-import { useMay } from "../roles.ts";
+import { useHasRole } from "../roles.ts";
 import { Form } from "./form.tsx";
 import { Failure } from "./loaded.tsx";
 import { announce } from "./toast.tsx";
@@ -25,18 +25,18 @@ interface ActionProps extends ButtonProps {
 /** A button that asks first. */
 export function Action(props: ActionProps): VNode | null {
   const [open, setOpen] = useState(false);
-  if (!useMay(props.needs)) return null;
+  if (!useHasRole(props.needs)) return null;
   return (
     <>
       <button type="button" class={props.look} aria-haspopup="dialog" onClick={() => setOpen(true)}>
         {props.label}
       </button>
-      {open && <Question {...props} onClose={() => setOpen(false)} />}
+      {open && <ConfirmDialog {...props} onClose={() => setOpen(false)} />}
     </>
   );
 }
 
-function Question({
+function ConfirmDialog({
   title,
   label,
   confirm,
@@ -104,7 +104,7 @@ export function QuickAction({
   run,
 }: ButtonProps & { run(): Promise<string> }): VNode | null {
   const [{ busy, error }, setState] = useState<{ busy?: boolean; error?: unknown }>({});
-  if (!useMay(needs)) return null;
+  if (!useHasRole(needs)) return null;
 
   async function onClick(): Promise<void> {
     if (busy) return;

@@ -54,22 +54,22 @@ export function Select(props: Labelled & { options: Record<string, string>; init
 }
 
 /** What was typed into a field, or undefined if nothing was. */
-export function typed(form: FormData, name: string): string | undefined {
+export function fieldText(form: FormData, name: string): string | undefined {
   return String(form.get(name) ?? "").trim() || undefined;
 }
 
-export function typedNumber(form: FormData, name: string): number | undefined {
-  const text = typed(form, name);
+export function fieldNumber(form: FormData, name: string): number | undefined {
+  const text = fieldText(form, name);
   return text === undefined ? undefined : Number(text);
 }
 
-export function typedList(form: FormData, name: string): string[] | undefined {
-  return typed(form, name)?.match(/[^\s,;]+/g) ?? undefined;
+export function fieldList(form: FormData, name: string): string[] | undefined {
+  return fieldText(form, name)?.match(/[^\s,;]+/g) ?? undefined;
 }
 
 /** A duration such as `15m`, in seconds. */
-export function typedSeconds(form: FormData, name: string): number | undefined {
-  const text = typed(form, name);
+export function fieldSeconds(form: FormData, name: string): number | undefined {
+  const text = fieldText(form, name);
   if (text === undefined) return undefined;
   const duration = parseDuration(text.toLowerCase());
   if (duration === undefined) throw new Error(`“${text}” is not a duration. Write one like 15m, 12h or 7d.`);

@@ -16,20 +16,20 @@ interface ListProps<Item> extends TableProps<Item> {
 /** A paged list of the admin API. It goes back to its first page when a filter changes. */
 export function List<Item>({ path, filters, pageSize = 25, every, ...table }: ListProps<Item>): VNode {
   const list = withQuery(path, { ...filters, limit: String(pageSize) });
-  const [trail, setTrail] = useState({ list, cursors: [] as string[] });
-  if (trail.list !== list) setTrail({ list, cursors: [] });
-  const cursors = trail.list === list ? trail.cursors : [];
+  const [paging, setPaging] = useState({ list, cursors: [] as string[] });
+  if (paging.list !== list) setPaging({ list, cursors: [] });
+  const cursors = paging.list === list ? paging.cursors : [];
   const query = useQuery<Page<Item>>(
     withQuery(path, { ...filters, limit: String(pageSize), cursor: cursors.at(-1) }),
     every,
   );
 
   // Not `disabled`, which would drop the keyboard's focus on reaching either end.
-  const turn = (label: string, to: string[] | undefined): VNode => (
+  const pageButton = (label: string, to: string[] | undefined): VNode => (
     <button
       type="button"
       aria-disabled={!to}
-      onClick={() => to && !query.loading && setTrail({ list, cursors: to })}
+      onClick={() => to && !query.loading && setPaging({ list, cursors: to })}
     >
       {label}
     </button>
@@ -44,8 +44,8 @@ export function List<Item>({ path, filters, pageSize = 25, every, ...table }: Li
             <div class="row apart">
               <small role="status">Page {cursors.length + 1}</small>
               <div class="row">
-                {turn("Previous", cursors.length > 0 ? cursors.slice(0, -1) : undefined)}
-                {turn("Next", next ? [...cursors, next] : undefined)}
+                {pageButton("Previous", cursors.length > 0 ? cursors.slice(0, -1) : undefined)}
+                {pageButton("Next", next ? [...cursors, next] : undefined)}
               </div>
             </div>
           )}

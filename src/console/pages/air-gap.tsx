@@ -2,7 +2,7 @@ import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import type { FileForMachine } from "../../server/machines/views.ts";
 import { change } from "../api.ts";
-import { Input, TextArea, typed, typedSeconds } from "../components/fields.tsx";
+import { fieldSeconds, fieldText, Input, TextArea } from "../components/fields.tsx";
 import { Form } from "../components/form.tsx";
 import { MachineLink } from "../components/links.tsx";
 import { Card, Page } from "../components/page.tsx";
@@ -18,12 +18,12 @@ export function AirGap(): VNode {
 
   async function submit(form: FormData): Promise<void> {
     const file = form.get("file") as File;
-    const request = typed(form, "text") ?? (file.name && (await readAscii(file, LARGEST_REQUEST)));
+    const request = fieldText(form, "text") ?? (file.name && (await readAscii(file, LARGEST_REQUEST)));
     if (!request) throw new Error("Choose the request file, or paste what is in it.");
     setAnswer(
       await change("POST", "/air-gap/answer", {
         request,
-        valid_for_seconds: typedSeconds(form, "valid_for"),
+        valid_for_seconds: fieldSeconds(form, "valid_for"),
       }),
     );
   }

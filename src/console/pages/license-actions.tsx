@@ -3,9 +3,9 @@ import { useState } from "preact/hooks";
 import type { ChangedLicense, IssuedLicense, LicenseView } from "../../server/licenses/views.ts";
 import { change, get } from "../api.ts";
 import { Action, QuickAction } from "../components/action.tsx";
-import { Input, Select, typed, typedNumber } from "../components/fields.tsx";
+import { fieldNumber, fieldText, Input, Select } from "../components/fields.tsx";
 import { LicenseLink } from "../components/links.tsx";
-import { Order } from "../components/order.tsx";
+import { StatusChange } from "../components/status-change.tsx";
 import { Copyable, Notice } from "../components/text.tsx";
 import { download, fileName } from "../files.ts";
 import { expiry, PERPETUAL } from "../format.ts";
@@ -87,13 +87,13 @@ function Edit({ license }: OfLicense): VNode {
   }
   return (
     <Action label="Edit" title="Edit the licence" confirm="Save" needs="support" run={run}>
-      <AsOpened license={license} />
+      <FieldsAsOpened license={license} />
     </Action>
   );
 }
 
 /** The page behind may reload while the form is open. What was changed is judged by what the form showed. */
-function AsOpened({ license }: OfLicense): VNode {
+function FieldsAsOpened({ license }: OfLicense): VNode {
   const [opened] = useState(license);
   return (
     <>
@@ -105,8 +105,8 @@ function AsOpened({ license }: OfLicense): VNode {
 
 function Renew({ license }: OfLicense): VNode {
   async function run(form: FormData): Promise<string | VNode> {
-    const [expiry_date, only] = [typed(form, "expires"), typed(form, "package")];
-    const length = expiry_date ? { expiry_date } : { days: typedNumber(form, "days") };
+    const [expiry_date, only] = [fieldText(form, "expires"), fieldText(form, "package")];
+    const length = expiry_date ? { expiry_date } : { days: fieldNumber(form, "days") };
     const path = `${pathOf("licenses", license.license_key)}/renew`;
     const renewed = await change<ChangedLicense>("POST", path, { ...length, packages: only && [only] });
     const end = (only && renewed.package_expiry[only]) || renewed.expiry_date;
@@ -159,7 +159,7 @@ export function LicenseActions({ license }: OfLicense): VNode | null {
       <Edit license={license} />
       <Renew license={license} />
       {license.status === "SUSPENDED" ? (
-        <Order
+        <StatusChange
           label="Resume"
           subject={subject}
           path={`${path}/resume`}
@@ -167,9 +167,9 @@ export function LicenseActions({ license }: OfLicense): VNode | null {
           needs="support"
         >
           Its machines run again from their next heartbeat.
-        </Order>
+        </StatusChange>
       ) : (
-        <Order
+        <StatusChange
           label="Suspend"
           subject={subject}
           path={`${path}/suspend`}
@@ -178,9 +178,9 @@ export function LicenseActions({ license }: OfLicense): VNode | null {
           look="danger"
         >
           {effect} You can resume it later.
-        </Order>
+        </StatusChange>
       )}
-      <Order
+      <StatusChange
         label="Revoke"
         subject={subject}
         path={`${path}/revoke`}
@@ -189,7 +189,7 @@ export function LicenseActions({ license }: OfLicense): VNode | null {
         look="danger"
       >
         {effect} <strong>This cannot be undone.</strong>
-      </Order>
+      </StatusChange>
     </>
   );
 }

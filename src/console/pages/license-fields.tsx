@@ -3,13 +3,13 @@ import type { VNode } from "preact";
 import type { IssueInput, UpdateInput } from "../../server/licenses/input.ts";
 import type { LicenseView } from "../../server/licenses/views.ts";
 import {
+  fieldList,
+  fieldNumber,
+  fieldSeconds,
+  fieldText,
   Input,
   Select,
   TextArea,
-  typed,
-  typedList,
-  typedNumber,
-  typedSeconds,
 } from "../components/fields.tsx";
 import { PERPETUAL } from "../format.ts";
 
@@ -135,28 +135,28 @@ function OtherTerms({ license }: { license: LicenseView | undefined }): VNode {
 
 function typedFeatures(form: FormData): Record<string, unknown> {
   try {
-    return JSON.parse(typed(form, "features") ?? "{}");
+    return JSON.parse(fieldText(form, "features") ?? "{}");
   } catch {
     throw new Error('The features are not JSON. Write them like {"users": 25, "tier": "gold"}.');
   }
 }
 
 export function readTerms(form: FormData): IssueInput {
-  const trial_days = typedNumber(form, "trial_days") ?? null;
+  const trial_days = fieldNumber(form, "trial_days") ?? null;
   return {
-    customer: typed(form, "customer") ?? "",
-    packages: typedList(form, "packages") ?? [],
-    max_machines: typedNumber(form, "machines"),
-    expiry_date: typed(form, "expires"),
+    customer: fieldText(form, "customer") ?? "",
+    packages: fieldList(form, "packages") ?? [],
+    max_machines: fieldNumber(form, "machines"),
+    expiry_date: fieldText(form, "expires"),
     trial: form.has("trial") || trial_days !== null,
     trial_days,
-    reclaim_after_seconds: typedSeconds(form, "reclaim") ?? null,
-    heartbeat_interval_seconds: typedSeconds(form, "heartbeat"),
-    grace_seconds: typedSeconds(form, "grace"),
-    offline_policy: typed(form, "policy") as IssueInput["offline_policy"],
-    on_copy: typed(form, "on_copy") as IssueInput["on_copy"],
-    transfers_per_year: typedNumber(form, "transfers"),
-    hardware_fingerprint: typed(form, "fingerprint"),
+    reclaim_after_seconds: fieldSeconds(form, "reclaim") ?? null,
+    heartbeat_interval_seconds: fieldSeconds(form, "heartbeat"),
+    grace_seconds: fieldSeconds(form, "grace"),
+    offline_policy: fieldText(form, "policy") as IssueInput["offline_policy"],
+    on_copy: fieldText(form, "on_copy") as IssueInput["on_copy"],
+    transfers_per_year: fieldNumber(form, "transfers"),
+    hardware_fingerprint: fieldText(form, "fingerprint"),
     features: typedFeatures(form),
   };
 }

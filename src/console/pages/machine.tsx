@@ -3,12 +3,12 @@ import { MINUTE } from "../../platform/duration.ts";
 import type { FileForMachine, MachineDetail } from "../../server/machines/views.ts";
 import { change } from "../api.ts";
 import { Action } from "../components/action.tsx";
-import { Input, typedSeconds } from "../components/fields.tsx";
+import { fieldSeconds, Input } from "../components/fields.tsx";
 import { LicenseLink } from "../components/links.tsx";
 import { Loaded } from "../components/loaded.tsx";
-import { Order } from "../components/order.tsx";
 import { Card, Page } from "../components/page.tsx";
 import { SEVERITY_TONES } from "../components/status.tsx";
+import { StatusChange } from "../components/status-change.tsx";
 import { type Column, Table } from "../components/table.tsx";
 import { Facts, Notice, Sentence, Time } from "../components/text.tsx";
 import { PERPETUAL, period, words } from "../format.ts";
@@ -113,25 +113,31 @@ function Details({ machine }: OfMachine): VNode {
 function Actions({ machine }: OfMachine): VNode {
   const { machine_id, status } = machine;
   const path = pathOf("machines", machine_id);
-  const order = { subject: machine.label || machine_id, needs: "support" } as const;
+  const shared = { subject: machine.label || machine_id, needs: "support" } as const;
   return (
     <>
       {status === "ACTIVE" && <Extend path={path} />}
       {machine.copied && (
-        <Order {...order} label="Unflag" path={`${path}/unflag`} done="Copy flag cleared.">
+        <StatusChange {...shared} label="Unflag" path={`${path}/unflag`} done="Copy flag cleared.">
           The copy flag is cleared, and a refused copy is let back in. If two machines still share this
           identity, it is flagged again.
-        </Order>
+        </StatusChange>
       )}
       {status !== "RELEASED" && status !== "DECOMMISSIONED" && (
-        <Order {...order} label="Release" path={`${path}/release`} done="Seat released." look="danger">
+        <StatusChange
+          {...shared}
+          label="Release"
+          path={`${path}/release`}
+          done="Seat released."
+          look="danger"
+        >
           Its seat is free at once, which suits a machine that is lost or broken. If it calls again it is
           refused, until someone activates it anew.
-        </Order>
+        </StatusChange>
       )}
       {!status.startsWith("DECOMMISSION") && (
-        <Order
-          {...order}
+        <StatusChange
+          {...shared}
           label="Decommission"
           path={`${path}/decommission`}
           done="Decommissioning ordered."
@@ -139,7 +145,7 @@ function Actions({ machine }: OfMachine): VNode {
         >
           At its next heartbeat it stops, and deletes its licence state and secrets. Its seat is free once it
           confirms that.
-        </Order>
+        </StatusChange>
       )}
     </>
   );
@@ -147,7 +153,7 @@ function Actions({ machine }: OfMachine): VNode {
 
 function Extend({ path }: { path: string }): VNode {
   async function run(form: FormData): Promise<VNode> {
-    const input = { valid_for_seconds: typedSeconds(form, "valid_for") };
+    const input = { valid_for_seconds: fieldSeconds(form, "valid_for") };
     return (
       <FileToSend made={await change<FileForMachine>("POST", `${path}/extend`, input)} kind="extension" />
     );

@@ -1,14 +1,14 @@
 import type { VNode } from "preact";
 import type { Session } from "../../server/console/sessions.ts";
 import { session } from "../api.ts";
-import { Input, typed } from "../components/fields.tsx";
+import { fieldText, Input } from "../components/fields.tsx";
 import { Form } from "../components/form.tsx";
 import { Brand, Page } from "../components/page.tsx";
 
 export function SignIn({ onSession }: { onSession(session: Session | null): void }): VNode {
   async function submit(form: FormData): Promise<void> {
     // Whatever a chat or a mail client put around the token could not go in a header.
-    onSession(await session("POST", typed(form, "token")?.replace(/[^\w-]/g, "")));
+    onSession(await session("POST", fieldText(form, "token")?.replace(/[^\w-]/g, "")));
   }
 
   const button = (

@@ -6,7 +6,7 @@ import type { RowError } from "../../server/spreadsheet/row-error.ts";
 import { wholeExport } from "../../server/spreadsheet/whole-export.ts";
 import { ApiError, change, get } from "../api.ts";
 import { QuickAction } from "../components/action.tsx";
-import { Input, Select, typed } from "../components/fields.tsx";
+import { fieldText, Input, Select } from "../components/fields.tsx";
 import { Form } from "../components/form.tsx";
 import { Card, Page } from "../components/page.tsx";
 import { type Column, Table } from "../components/table.tsx";
@@ -46,7 +46,7 @@ export function Import(): VNode {
 
   async function submit(form: FormData, button: string | undefined): Promise<void> {
     const csv_base64 = await readBase64(form.get("file") as File, MOST_BYTES);
-    const options = { date_order: typed(form, "date_order"), encoding: typed(form, "encoding") };
+    const options = { date_order: fieldText(form, "date_order"), encoding: fieldText(form, "encoding") };
     try {
       setOutcome({
         result: await change("POST", "/license-import", {

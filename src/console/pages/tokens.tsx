@@ -3,7 +3,7 @@ import { DAY, toSeconds } from "../../platform/duration.ts";
 import type { AdminToken } from "../../server/admin/token-routes.ts";
 import { change } from "../api.ts";
 import { Action } from "../components/action.tsx";
-import { Input, Select, typed, typedNumber } from "../components/fields.tsx";
+import { fieldNumber, fieldText, Input, Select } from "../components/fields.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Page } from "../components/page.tsx";
 import { ShownOnce } from "../components/shown-once.tsx";
@@ -47,10 +47,10 @@ export function Tokens(): VNode {
 
 function Create(): VNode {
   async function run(form: FormData): Promise<VNode> {
-    const days = typedNumber(form, "days");
+    const days = fieldNumber(form, "days");
     const { token } = await change<{ token: string }>("POST", "/admin-tokens", {
-      name: typed(form, "name"),
-      role: typed(form, "role"),
+      name: fieldText(form, "name"),
+      role: fieldText(form, "role"),
       expires_in_seconds: days && toSeconds(days * DAY),
     });
     return <ShownOnce what="token" text={token} />;

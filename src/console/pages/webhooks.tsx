@@ -2,7 +2,7 @@ import type { VNode } from "preact";
 import type { Webhook, WebhookWithSecret } from "../../server/webhooks/views.ts";
 import { change } from "../api.ts";
 import { Action } from "../components/action.tsx";
-import { Input, typed, typedList } from "../components/fields.tsx";
+import { fieldList, fieldText, Input } from "../components/fields.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Page } from "../components/page.tsx";
 import { ShownOnce } from "../components/shown-once.tsx";
@@ -73,5 +73,5 @@ export function WebhookFields({ webhook }: { webhook?: Webhook }): VNode {
 }
 
 export function readWebhook(form: FormData): object {
-  return { url: typed(form, "url"), events: typedList(form, "events") };
+  return { url: fieldText(form, "url"), events: fieldList(form, "events") };
 }

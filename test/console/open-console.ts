@@ -6,18 +6,18 @@ import type { Role } from "../../src/server/admin/roles.ts";
 import type { IssueInput } from "../../src/server/licenses/input.ts";
 import { fleet } from "../seats/fleet.ts";
 import { FakeClock } from "../support/fake-clock.ts";
-import { launchChromium, settled, signIn } from "./chromium.ts";
+import { launchChromium, signIn, waitUntilLoaded } from "./chromium.ts";
 
 let browser: Promise<Browser> | undefined;
 afterAll(async () => (await browser)?.close());
 
-interface DeskOptions {
+interface ConsoleOptions {
   terms?: Partial<IssueInput>;
   role?: Role;
   screen?: BrowserContextOptions;
 }
 
-export async function desk({ terms, role, screen }: DeskOptions = {}) {
+export async function openConsole({ terms, role, screen }: ConsoleOptions = {}) {
   const server = await fleet("sqlite", terms, { clock: new FakeClock(Date.now()) });
   const origin = await server.listen();
   browser ??= launchChromium();
@@ -51,7 +51,7 @@ export async function desk({ terms, role, screen }: DeskOptions = {}) {
     sees,
     async visit(place: string) {
       await page.goto(`${origin}/#${place}`);
-      await settled(page);
+      await waitUntilLoaded(page);
     },
     /** Opens a dialog, fills in its fields by their labels, and confirms. */
     async act(name: string, fields: Record<string, string> = {}) {

@@ -6,11 +6,11 @@ import { openLease } from "../../src/protocol/lease.ts";
 import { hasPrograms } from "../support/requirements.ts";
 import { startReceiver } from "../webhooks/receiver.ts";
 import { signIn } from "./chromium.ts";
-import { desk } from "./desk.ts";
+import { openConsole } from "./open-console.ts";
 
 describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", () => {
   test("a floating trial is issued, downloaded, edited, renewed, suspended, resumed and revoked", async () => {
-    const { page, dialog, act, click, sees, download, license, audited } = await desk();
+    const { page, dialog, act, click, sees, download, license, audited } = await openConsole();
     const terms = {
       Customer: "Birch & Co",
       Packages: "editor, viewer",
@@ -54,7 +54,7 @@ describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", ()
   });
 
   test("an issue whose reply was lost can be sent again without making a second licence", async () => {
-    const { page, act, click, sees, audited } = await desk();
+    const { page, act, click, sees, audited } = await openConsole();
     await page.route("**/admin/licenses", (route) => route.fetch().then(() => route.abort()), { times: 1 });
     await act("Issue licence", { Customer: "Once", Packages: "app" });
     await sees("The server did not answer");
@@ -67,7 +67,7 @@ describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", ()
   });
 
   test("licences are paged and searched, and the search survives a reload", async () => {
-    const { page, visit, click, sees, issue } = await desk();
+    const { page, visit, click, sees, issue } = await openConsole();
     for (let index = 0; index < 30; index++) await issue({ customer: `Shop ${index}` });
     const rows = () => page.locator("tbody tr").count();
     await visit("/licenses");
@@ -82,7 +82,8 @@ describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", ()
   });
 
   test("a locked-out machine is found from the overview, explained, extended and decommissioned", async () => {
-    const { page, origin, token, activated, clock, act, click, sees, download, vendor, show } = await desk();
+    const { page, origin, token, activated, clock, act, click, sees, download, vendor, show } =
+      await openConsole();
     const machine = await activated({ label: "till 4" });
     await clock.advance(8 * DAY);
     await page.reload();
@@ -104,7 +105,7 @@ describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", ()
   });
 
   test("a copy is listed, and its flag can be cleared", async () => {
-    const { page, activated, visit, act, sees, show } = await desk();
+    const { page, activated, visit, act, sees, show } = await openConsole();
     const machine = await activated({ label: "twin" });
     const copy = machine.clone();
     for (let round = 0; round < 5; round++) for (const one of [machine, copy]) await one.heartbeat();
@@ -116,7 +117,7 @@ describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", ()
   });
 
   test("an air-gap request that Notepad saved as UTF-16 is answered", async () => {
-    const { machine, visit, upload, click, download, vendor } = await desk();
+    const { machine, visit, upload, click, download, vendor } = await openConsole();
     const remote = machine();
     await visit("/air-gap");
     await upload("Request file", Buffer.from(`\uFEFF${remote.requestFile("activate")}`, "utf16le"));
@@ -126,7 +127,7 @@ describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", ()
   });
 
   test("a spreadsheet is checked before it is imported, and then exported", async () => {
-    const { page, visit, upload, click, sees, download, audited } = await desk();
+    const { page, visit, upload, click, sees, download, audited } = await openConsole();
     await visit("/import");
     await upload(
       "File",
@@ -145,7 +146,7 @@ describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", ()
   });
 
   test("a webhook is added, tested, changed and removed", async () => {
-    const { page, visit, act, click, sees, runJobs } = await desk();
+    const { page, visit, act, click, sees, runJobs } = await openConsole();
     const receiver = await startReceiver();
     await visit("/webhooks");
     await act("Add webhook", { URL: receiver.url, Events: "license.*" });
@@ -167,7 +168,7 @@ describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", ()
   });
 
   test("a clock that the server doubts is announced, and an owner can confirm it", async () => {
-    const { page, origin, token, clock, act, sees, admin } = await desk();
+    const { page, origin, token, clock, act, sees, admin } = await openConsole();
     await clock.set(clock.now() + 3 * DAY);
     await page.reload();
     await signIn(page, origin, token);
@@ -178,7 +179,7 @@ describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", ()
   });
 
   test("a token is made and revoked, and then cannot sign in", async () => {
-    const { page, dialog, visit, act, click, sees } = await desk();
+    const { page, dialog, visit, act, click, sees } = await openConsole();
     await visit("/tokens");
     await act("New token", { Name: "second", "Days until it expires": "30" });
     const token = await dialog.locator("code").innerText();

@@ -2,9 +2,9 @@ import type { ComponentChildren, VNode } from "preact";
 import type { Role } from "../../server/admin/roles.ts";
 import { change } from "../api.ts";
 import { Action } from "./action.tsx";
-import { Input, typed } from "./fields.tsx";
+import { fieldText, Input } from "./fields.tsx";
 
-interface OrderProps {
+interface StatusChangeProps {
   label: string;
   /** The customer or machine, so that nobody confirms for the wrong one. */
   subject: string;
@@ -17,9 +17,9 @@ interface OrderProps {
 }
 
 /** A change of status: it is confirmed, and its reason goes into the audit trail. */
-export function Order({ subject, path, done, children, ...button }: OrderProps): VNode {
+export function StatusChange({ subject, path, done, children, ...button }: StatusChangeProps): VNode {
   const run = (form: FormData): Promise<string> =>
-    change("POST", path, { reason: typed(form, "reason") }).then(() => done);
+    change("POST", path, { reason: fieldText(form, "reason") }).then(() => done);
   return (
     <Action {...button} title={`${button.label} \u2068${subject}\u2069?`} run={run}>
       <p>{children}</p>
