@@ -3,7 +3,7 @@ import type { Session } from "../server/console/sessions.ts";
 
 type Method = "GET" | "POST" | "PATCH" | "DELETE";
 
-/** A refusal by the server, or no answer from it. */
+/** The server refused the request, or did not answer. */
 export class ApiError extends Error {
   readonly body: Partial<ErrorBody>;
 
@@ -13,7 +13,7 @@ export class ApiError extends Error {
   }
 }
 
-/** Says `changed` when what is on the page may be out of date, and `signed-out` when the session has ended. */
+/** Emits `changed` when the data on the page may be out of date, and `signed-out` when the session has ended. */
 export const server = new EventTarget();
 
 let csrfToken = "";
@@ -36,7 +36,10 @@ export function get<Output>(path: string, signal?: AbortSignal): Promise<Output>
   return send(`api/v1/admin${path}`, { signal });
 }
 
-/** Changes that were sent and got no verdict. Sending one again under its key cannot make it twice. */
+/**
+ * Idempotency keys of changes that have not succeeded yet. A retry reuses its key, so the server applies it
+ * only once.
+ */
 const pendingKeys = new Map<string, string>();
 
 export async function change<Output>(method: Method, path: string, input: object = {}): Promise<Output> {

@@ -6,7 +6,7 @@ export function download(name: string, ...parts: string[]): void {
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 }
 
-/** Someone's name, made fit for a file's. */
+/** Turns a name, such as a customer's, into a safe file name. */
 export function fileName(name: string, extension: string): string {
   const words = name.toLowerCase().match(/[\p{L}\d]+/gu) ?? ["leasehold"];
   return `${words.join("-").slice(0, 60)}.${extension}`;
@@ -21,17 +21,20 @@ async function readBytes(file: File, limit: number): Promise<Uint8Array> {
   return new Uint8Array(bytes);
 }
 
-/** The file's bytes as they are, because the server knows more encodings than a browser guesses. */
+/**
+ * Reads the raw bytes as base64. The server decodes the text, because it knows more encodings than a browser
+ * detects.
+ */
 export async function readBase64(file: File, limit: number): Promise<string> {
   const bytes = await readBytes(file, limit);
   let binary = "";
-  // In pieces, because a call takes only so many arguments.
+  // Converts in chunks, because the number of arguments to a call is limited.
   for (let at = 0; at < bytes.length; at += 8192)
     binary += String.fromCharCode(...bytes.subarray(at, at + 8192));
   return btoa(binary);
 }
 
-/** A file of ASCII, which Notepad or PowerShell may have saved as UTF-16. */
+/** Reads an ASCII file, even if Notepad or PowerShell saved it as UTF-16. */
 export async function readAscii(file: File, limit: number): Promise<string> {
   return new TextDecoder().decode((await readBytes(file, limit)).filter((byte) => byte > 0 && byte < 128));
 }

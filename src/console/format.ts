@@ -11,7 +11,7 @@ export function plural(value: number, noun: string): string {
   return `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 }
 
-/** `DECOMMISSION_PENDING` and `license.issued` as words for people. */
+/** Turns an identifier such as `DECOMMISSION_PENDING` or `license.issued` into readable words. */
 export function words(name: string): string {
   const text = name.toLowerCase().replace(/[._]/g, " ").replace("license", "licence");
   return text.charAt(0).toUpperCase() + text.slice(1);
@@ -37,12 +37,12 @@ export function period(seconds: number): string {
   return formatDuration(seconds * SECOND);
 }
 
-/** Sentences from the server carry times to the millisecond. */
+/** Shortens the timestamps in a server message from milliseconds to minutes. */
 export function withPlainTimes(sentence: string): string {
   return sentence.replace(/(\d{4}-\d\d-\d\d)T(\d\d:\d\d)[\d:.]*Z/g, "$1 $2 UTC");
 }
 
-/** The UTC date, as licences count days. */
+/** The date `days` from now. It is in UTC, because licence dates are. */
 export function daysFromToday(days: number): string {
   return new Date(Date.now() + days * DAY).toISOString().slice(0, 10);
 }

@@ -13,7 +13,7 @@ function Console(): VNode | null {
   const [current, setCurrent] = useState<Session | null>();
   useEffect(() => {
     const signedOut = (): void => setCurrent(null);
-    // Another tab may have signed in or out, and they share one cookie.
+    // All tabs share one cookie, and another tab may have signed in or out.
     const followOtherTabs = (): unknown =>
       document.hidden || session("GET").then(setCurrent, () => undefined);
     server.addEventListener("signed-out", signedOut);

@@ -2,13 +2,16 @@ import { useEffect, useState } from "preact/hooks";
 import { get, server } from "./api.ts";
 
 export interface Query<Data> {
-  /** The last that arrived, which stays while the next is on its way. */
+  /** The most recent response. It stays available while the next one is loading. */
   data?: Data;
   error?: unknown;
   loading: boolean;
 }
 
-/** Reads from the admin API: now, after every change, on returning to the tab, and `every` so often if given. */
+/**
+ * Reads from the admin API at once, after every change, when the user returns to the tab, and every `every`
+ * milliseconds if that is given.
+ */
 export function useQuery<Data>(path: string, every?: number): Query<Data> {
   const [state, setState] = useState<Omit<Query<Data>, "loading"> & { path?: string }>({});
   useEffect(() => {

@@ -4,7 +4,7 @@ import { allows, type Role } from "../server/admin/roles.ts";
 
 export const CurrentRole = createContext<Role>("read-only");
 
-/** For hiding what would be refused. The server decides. */
+/** Whether the user has at least this role. Used only to hide controls: the server enforces the permissions. */
 export function useHasRole(least: Role): boolean {
   return allows(useContext(CurrentRole), least);
 }

@@ -1,4 +1,4 @@
-/** Pages live in the URL's fragment, so the console works under any path that a reverse proxy gives it. */
+/** The route is kept in the URL fragment, so the console works under any path that a reverse proxy gives it. */
 import { useEffect, useState } from "preact/hooks";
 
 export type Filters = Record<string, string | undefined>;
@@ -12,7 +12,7 @@ export interface Route {
 function currentRoute(): Route {
   const [path = "", query] = location.hash.slice(2).split("?");
   const [section = "", id] = path.split("/");
-  // Unlike decodeURIComponent, this does not throw at a link that was cut short.
+  // Unlike decodeURIComponent, this does not throw on a truncated link.
   const decoded = new URLSearchParams(`id=${id ?? ""}`).get("id") || undefined;
   return { section, id: decoded, filters: Object.fromEntries(new URLSearchParams(query)) };
 }

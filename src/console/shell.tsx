@@ -50,7 +50,7 @@ export function Shell({ session, signOut }: { session: Session; signOut(): Promi
   const place = `${route.section}/${route.id}`;
   const main = useRef<HTMLElement>(null);
 
-  // As after a real page load, the keyboard starts from the top of the new page.
+  // Moves the keyboard focus to the top of the new page, as a real page load would.
   useEffect(() => {
     if (!main.current?.contains(document.activeElement)) main.current?.focus({ preventScroll: true });
     scrollTo(0, 0);

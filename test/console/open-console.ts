@@ -6,7 +6,7 @@ import type { Role } from "../../src/server/admin/roles.ts";
 import type { IssueInput } from "../../src/server/licenses/input.ts";
 import { fleet } from "../seats/fleet.ts";
 import { FakeClock } from "../support/fake-clock.ts";
-import { launchChromium, signIn, waitUntilLoaded } from "./chromium.ts";
+import { launchChromium, settled, signIn } from "./chromium.ts";
 
 let browser: Promise<Browser> | undefined;
 afterAll(async () => (await browser)?.close());
@@ -24,7 +24,8 @@ export async function openConsole({ terms, role, screen }: ConsoleOptions = {}) 
   const page = await (await browser).newPage(screen);
   page.setDefaultTimeout(60_000);
 
-  // Every test also holds that no script throws, the policy is never broken and nothing comes from elsewhere.
+  // Every test also checks that no script throws, that the content security policy is never violated, and that
+  // nothing is loaded from another origin.
   const faults: string[] = [];
   page.on("pageerror", ({ message }) => faults.push(message));
   page.on(
@@ -51,7 +52,7 @@ export async function openConsole({ terms, role, screen }: ConsoleOptions = {}) 
     sees,
     async visit(place: string) {
       await page.goto(`${origin}/#${place}`);
-      await waitUntilLoaded(page);
+      await settled(page);
     },
     /** Opens a dialog, fills in its fields by their labels, and confirms. */
     async act(name: string, fields: Record<string, string> = {}) {

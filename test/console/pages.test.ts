@@ -4,7 +4,7 @@ import { describe, expect, test } from "vitest";
 import { DAY } from "../../src/platform/duration.ts";
 import { dateOf } from "../../src/protocol/dates.ts";
 import { hasPrograms } from "../support/requirements.ts";
-import { waitUntilLoaded } from "./chromium.ts";
+import { settled } from "./chromium.ts";
 import { openConsole } from "./open-console.ts";
 
 const MARKUP = `<img src=x onerror=alert(1)>"'</script>\u202e`;
@@ -72,7 +72,7 @@ describe.skipIf(!hasPrograms("chromium"))("the console's pages", () => {
     const { page, dialog, sees, license } = await openConsole();
     const focused = () => page.evaluate("document.activeElement.textContent");
     const reach = async (text: string, key = "Tab") => {
-      await waitUntilLoaded(page);
+      await settled(page);
       for (let presses = 0; presses < 30 && (await focused()) !== text; presses++)
         await page.keyboard.press(key);
       expect(await focused()).toBe(text);
@@ -104,17 +104,17 @@ describe.skipIf(!hasPrograms("chromium"))("the console's pages", () => {
     await sees("your role may not see it");
   });
 
-  test("a session that ends goes back to signing in, and the token was never kept", async () => {
+  test("an expired session returns to the sign-in page, and the browser never stores the token", async () => {
     const { page, clock, token } = await openConsole();
     const readable = "JSON.stringify([document.cookie, localStorage, sessionStorage, location.href])";
     expect(await page.evaluate(readable)).not.toMatch(new RegExp(`${token}|leasehold_`));
-    await waitUntilLoaded(page);
+    await settled(page);
     await clock.advance(DAY);
     await page.getByRole("link", { name: "Machines", exact: true }).click();
     await page.getByRole("heading", { name: "Sign in" }).waitFor();
   });
 
-  test("the browser itself refuses markup from a string", async () => {
+  test("Trusted Types make the browser refuse HTML assigned from a string", async () => {
     const { page, faults } = await openConsole();
     await expect(page.evaluate("document.body.innerHTML = '<b>'")).rejects.toThrow(/TrustedHTML/);
     await expect.poll(() => faults.splice(0).length).toBe(1);

@@ -1,4 +1,4 @@
-/** A fortnight in the life of a made-up vendor, through the server's real routes. */
+/** Creates two weeks of sample data for a fictional vendor, through the server's real routes. */
 import { DAY, HOUR } from "../../src/platform/duration.ts";
 import { dateOf } from "../../src/protocol/dates.ts";
 import type { Alert } from "../../src/protocol/drm.ts";

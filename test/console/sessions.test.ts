@@ -16,7 +16,7 @@ describe.each(ENGINES)("console sessions on %s", (engine) => {
       const reply = await server.transport({ method: "POST", url: server.url + SESSION, headers });
       const setCookie = String(reply.headers["set-cookie"]);
       const csrf = { "x-csrf-token": JSON.parse(reply.body).session?.csrf_token };
-      /** Goes to the node that did not sign the browser in. */
+      /** Sends a request to the other node, which did not create the session. */
       const call = async (method: HttpRequest["method"], path: string, more = {}) => {
         const body = JSON.stringify({ name: "made", role: "support" });
         const cookie = `other=1; ${setCookie.split(";")[0]}`;
@@ -41,7 +41,7 @@ describe.each(ENGINES)("console sessions on %s", (engine) => {
     expect(await signIn("lha_wrong")).toMatchObject({ status: 401, setCookie: "undefined" });
   });
 
-  test("a change needs this session's CSRF token, and nothing is answered to another site", async () => {
+  test("a change needs this session's CSRF token, and requests from other sites are refused", async () => {
     const { signIn, token } = await setUp();
     const [{ call, csrf }, another] = [await signIn(token), await signIn(token)];
     expect(await call("POST", TOKENS)).toBe(403);

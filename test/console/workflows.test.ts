@@ -8,7 +8,7 @@ import { startReceiver } from "../webhooks/receiver.ts";
 import { signIn } from "./chromium.ts";
 import { openConsole } from "./open-console.ts";
 
-describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", () => {
+describe.skipIf(!hasPrograms("chromium"))("vendor workflows in the console", () => {
   test("a floating trial is issued, downloaded, edited, renewed, suspended, resumed and revoked", async () => {
     const { page, dialog, act, click, sees, download, license, audited } = await openConsole();
     const terms = {
@@ -53,7 +53,7 @@ describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", ()
     expect((await license(key)).status).toBe("REVOKED");
   });
 
-  test("an issue whose reply was lost can be sent again without making a second licence", async () => {
+  test("retrying an issue request whose reply was lost does not create a second licence", async () => {
     const { page, act, click, sees, audited } = await openConsole();
     await page.route("**/admin/licenses", (route) => route.fetch().then(() => route.abort()), { times: 1 });
     await act("Issue licence", { Customer: "Once", Packages: "app" });
@@ -167,7 +167,7 @@ describe.skipIf(!hasPrograms("chromium"))("the vendor's work in the console", ()
     await sees("No webhooks yet.");
   });
 
-  test("a clock that the server doubts is announced, and an owner can confirm it", async () => {
+  test("a warning appears when the server distrusts its clock, and an owner can confirm the clock", async () => {
     const { page, origin, token, clock, act, sees, admin } = await openConsole();
     await clock.set(clock.now() + 3 * DAY);
     await page.reload();

@@ -8,21 +8,21 @@ import { announce } from "./toast.tsx";
 
 interface ButtonProps {
   label: string;
-  /** The least role that sees the button. */
+  /** The lowest role that sees the button. */
   needs: Role;
   look?: "primary" | "danger";
 }
 
 interface ActionProps extends ButtonProps {
   title: string;
-  /** The label of the button that does it, if it is not the same. */
+  /** The label of the dialog's submit button. Defaults to `label`. */
   confirm?: string;
-  /** Returns a sentence to announce, or something that has to stay on the screen until it is read. */
+  /** Returns a message to show as a toast, or content that stays in the dialog until the user closes it. */
   run(form: FormData): Promise<string | VNode>;
   children: ComponentChildren;
 }
 
-/** A button that asks first. */
+/** A button that opens a confirmation dialog before it runs its action. */
 export function Action(props: ActionProps): VNode | null {
   const [open, setOpen] = useState(false);
   if (!useHasRole(props.needs)) return null;
@@ -88,7 +88,7 @@ function ConfirmDialog({
   );
 }
 
-/** The browser's own modal dialog keeps the focus inside, closes on Escape and gives the focus back. */
+/** Uses the native modal dialog, which traps the focus, closes on Escape and restores the focus afterwards. */
 function useModal(outcome: VNode | undefined) {
   const dialog = useRef<HTMLDialogElement>(null);
   useLayoutEffect(() => dialog.current?.showModal(), []);
@@ -96,7 +96,7 @@ function useModal(outcome: VNode | undefined) {
   return [dialog, (): void => dialog.current?.close()] as const;
 }
 
-/** A button for what is harmless, and so is done at once. */
+/** A button that runs a harmless action without asking for confirmation. */
 export function QuickAction({
   label,
   needs,

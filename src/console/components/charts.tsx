@@ -1,4 +1,4 @@
-/** Each chart is a list with its figures in text, so it reads the same without colour or sight. */
+/** Each chart is a list that has its numbers as text, so it works without colour and with a screen reader. */
 import type { VNode } from "preact";
 import { count } from "../format.ts";
 import type { Tone } from "./text.tsx";
@@ -10,7 +10,7 @@ export interface Bar {
   href?: string | undefined;
 }
 
-/** In percent of the largest. One machine among a million still gets a sliver. */
+/** A bar's size in percent of the largest bar. Any value above zero gets at least 1%, so that it is visible. */
 function size(value: number, bars: Bar[]): number {
   return value === 0 ? 0 : Math.max(1, (100 * value) / Math.max(...bars.map((bar) => bar.value)));
 }

@@ -7,7 +7,10 @@ import { useQuery } from "../query.ts";
 import { Action } from "./action.tsx";
 import { Notice, Sentence } from "./text.tsx";
 
-/** Shown on every page, because no machine is answered while it lasts. */
+/**
+ * Warns that the server distrusts its clock. Shown on every page, because the server answers no machine in that
+ * state.
+ */
 export function ClockDoubt(): VNode | null {
   const status = useQuery<ServerStatus>("/status", MINUTE).data;
   if (!status?.clock_doubt) return null;

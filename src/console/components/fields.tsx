@@ -53,7 +53,7 @@ export function Select(props: Labelled & { options: Record<string, string>; init
   return <Field label={label} hint={hint} control={control} />;
 }
 
-/** What was typed into a field, or undefined if nothing was. */
+/** The trimmed text of a field, or undefined if the field is empty. */
 export function fieldText(form: FormData, name: string): string | undefined {
   return String(form.get(name) ?? "").trim() || undefined;
 }

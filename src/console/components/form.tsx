@@ -3,7 +3,7 @@ import { useState } from "preact/hooks";
 import { Failure } from "./loaded.tsx";
 
 interface FormProps {
-  /** What it throws is shown above the buttons, and the fields keep what was typed. */
+  /** If this throws, the error is shown above the buttons and the fields keep their values. */
   submit(form: FormData, button: string | undefined): Promise<unknown>;
   buttons: ComponentChildren;
   onInput?(): void;

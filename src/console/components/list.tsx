@@ -24,7 +24,7 @@ export function List<Item>({ path, filters, pageSize = 25, every, ...table }: Li
     every,
   );
 
-  // Not `disabled`, which would drop the keyboard's focus on reaching either end.
+  // Uses `aria-disabled`, because a `disabled` button would lose the keyboard focus on the first or last page.
   const pageButton = (label: string, to: string[] | undefined): VNode => (
     <button
       type="button"

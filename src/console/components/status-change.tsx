@@ -6,17 +6,20 @@ import { fieldText, Input } from "./fields.tsx";
 
 interface StatusChangeProps {
   label: string;
-  /** The customer or machine, so that nobody confirms for the wrong one. */
+  /**
+   * The name of the customer or machine. The dialog shows it, so that the user does not confirm for the wrong
+   * one.
+   */
   subject: string;
   path: string;
   done: string;
   needs: Role;
   look?: "danger";
-  /** What will follow from it. */
+  /** Explains the consequences of the change. */
   children: ComponentChildren;
 }
 
-/** A change of status: it is confirmed, and its reason goes into the audit trail. */
+/** A button that changes a status. It asks for confirmation and for a reason, which goes into the audit trail. */
 export function StatusChange({ subject, path, done, children, ...button }: StatusChangeProps): VNode {
   const run = (form: FormData): Promise<string> =>
     change("POST", path, { reason: fieldText(form, "reason") }).then(() => done);

@@ -3,15 +3,15 @@ import type { ComponentChildren, VNode } from "preact";
 export interface Column<Item> {
   heading: string;
   cell(item: Item): ComponentChildren;
-  /** Aligned to the right, as figures and buttons are. */
+  /** Aligns the column to the right. Used for numbers and buttons. */
   end?: boolean;
 }
 
 export interface TableProps<Item> {
   columns: Column<Item>[];
-  /** What to say when there are no rows. */
+  /** The text to show when there are no rows. */
   empty: string;
-  /** Keeps a row's open dialog with its item when the list reloads. */
+  /** A stable key for the row, so that an open dialog stays with the same item when the list reloads. */
   keyOf(item: Item): string | number;
 }
 

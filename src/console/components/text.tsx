@@ -26,7 +26,7 @@ export function Time({ at, exact }: { at: string | null | undefined; exact?: boo
   );
 }
 
-/** Names and values. One without a value is left out. */
+/** A list of names and values. Entries without a value are left out. */
 export function Facts({ facts }: { facts: Record<string, ComponentChildren> }): VNode {
   return (
     <dl class="facts">
@@ -57,8 +57,17 @@ export function Copyable({ text }: { text: string }): VNode {
   );
 }
 
-/** A sentence from the server, which puts commands between backticks. */
+/** Renders a message from the server. Text between backticks is a command, and is shown as code. */
 export function Sentence({ text }: { text: string }): VNode {
   const parts = withPlainTimes(text).split("`");
   return <>{parts.map((part, index) => (index % 2 === 1 ? <code key={part}>{part}</code> : part))}</>;
+}
+
+export function ShownOnce({ what, text }: { what: string; text: string }): VNode {
+  return (
+    <>
+      <p>Copy the {what} now. It is not shown again.</p>
+      <Copyable text={text} />
+    </>
+  );
 }

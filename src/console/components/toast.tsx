@@ -5,7 +5,7 @@ const SHOWN_FOR = 5000;
 
 let show: ((toast: { text: string }) => void) | undefined;
 
-/** Says briefly, to screen readers too, that something was done. */
+/** Shows a short confirmation message, which screen readers also announce. */
 export function announce(text: string): void {
   show?.({ text });
 }

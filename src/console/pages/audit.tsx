@@ -9,7 +9,7 @@ import { withPlainTimes, words } from "../format.ts";
 import { type Filters, pathOf, withQuery } from "../router.ts";
 
 const LONGEST_DETAILS = 300;
-/** The record's name stands for these, or its page shows them. */
+/** Fields left out of the Details column, because the link to the record or the record's own page shows them. */
 const NOT_DETAILS = ["customer", "label", "license_key", "message"];
 
 const COLUMNS: Column<AuditRecord>[] = [

@@ -24,7 +24,7 @@ function Warnings({ warnings }: { warnings: string[] }): VNode {
   );
 }
 
-/** A change that the server has doubts about stays on the screen. */
+/** Returns a toast message or, if the server sent warnings, content that stays on the screen. */
 function outcome(done: string, { warnings }: ChangedLicense): string | VNode {
   if (warnings.length === 0) return done;
   return (
@@ -78,7 +78,8 @@ function Edit({ license }: OfLicense): VNode {
   const path = pathOf("licenses", license.license_key);
   async function run(form: FormData): Promise<string | VNode> {
     const { add_packages, ...changes } = readChanges(form, JSON.parse(String(form.get("opened"))));
-    // In one request the date would be the new packages' alone, and this form's is the licence's.
+    // If one request both adds packages and sets a date, the date applies only to the new packages. This form's
+    // date is for the whole licence, so the packages are added in a separate request.
     if (add_packages && changes.expiry_date) await change("PATCH", path, { add_packages });
     return outcome(
       "Licence saved.",
@@ -92,7 +93,10 @@ function Edit({ license }: OfLicense): VNode {
   );
 }
 
-/** The page behind may reload while the form is open. What was changed is judged by what the form showed. */
+/**
+ * Remembers the licence as it was when the form opened. The page may reload meanwhile, and changes must be
+ * computed against the values that the form showed.
+ */
 function FieldsAsOpened({ license }: OfLicense): VNode {
   const [opened] = useState(license);
   return (

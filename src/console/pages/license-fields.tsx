@@ -16,7 +16,7 @@ import { PERPETUAL } from "../format.ts";
 const POLICIES = { window: "Window: renews", budget: "Budget: a lifetime total" };
 const ON_COPY = { flag: "Flag it", refuse: "Refuse the copy" };
 
-/** Exact, unlike a period for reading, so that saving a form changes nothing by rounding. */
+/** Formats a duration without rounding, unlike `period`, so that saving the form does not change the value. */
 function exactPeriod(seconds: number | null | undefined): string | undefined {
   if (typeof seconds !== "number") return undefined;
   const [unit, size] = Object.entries({ d: 86_400, h: 3600, m: 60 }).find(
@@ -161,7 +161,10 @@ export function readTerms(form: FormData): IssueInput {
   };
 }
 
-/** Only what differs from `license`, so that a colleague's change to something else is not undone. */
+/**
+ * Returns only the fields that differ from `license`, so that saving does not undo a colleague's change to
+ * another field.
+ */
 export function readChanges(form: FormData, license: LicenseView): UpdateInput {
   const { packages, expiry_date = PERPETUAL, ...terms } = readTerms(form);
   const without = (all: string[], others: string[]): string[] | undefined => {

@@ -7,7 +7,8 @@ import { Brand, Page } from "../components/page.tsx";
 
 export function SignIn({ onSession }: { onSession(session: Session | null): void }): VNode {
   async function submit(form: FormData): Promise<void> {
-    // Whatever a chat or a mail client put around the token could not go in a header.
+    // Removes characters that a chat or mail client may have added around the token. They are not valid in a
+    // header.
     onSession(await session("POST", fieldText(form, "token")?.replace(/[^\w-]/g, "")));
   }
 

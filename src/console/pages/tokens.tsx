@@ -6,10 +6,9 @@ import { Action } from "../components/action.tsx";
 import { fieldNumber, fieldText, Input, Select } from "../components/fields.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Page } from "../components/page.tsx";
-import { ShownOnce } from "../components/shown-once.tsx";
 import { Status } from "../components/status.tsx";
 import { type Column, Table } from "../components/table.tsx";
-import { Time } from "../components/text.tsx";
+import { ShownOnce, Time } from "../components/text.tsx";
 import { words } from "../format.ts";
 import { useQuery } from "../query.ts";
 

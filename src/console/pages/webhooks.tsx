@@ -5,9 +5,9 @@ import { Action } from "../components/action.tsx";
 import { fieldList, fieldText, Input } from "../components/fields.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Page } from "../components/page.tsx";
-import { ShownOnce } from "../components/shown-once.tsx";
 import { Status } from "../components/status.tsx";
 import { type Column, Table } from "../components/table.tsx";
+import { ShownOnce } from "../components/text.tsx";
 import { count } from "../format.ts";
 import { useQuery } from "../query.ts";
 
