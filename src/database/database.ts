@@ -1,11 +1,11 @@
 import { HOUR } from "../platform/duration.ts";
 import { LeaseholdError } from "../platform/errors.ts";
-import { Handle } from "./handle.ts";
-import { Life } from "./life.ts";
+import { Life } from "./lifecycle.ts";
 import type { CommonOptions, MaybePromise } from "./options.ts";
+import type { DatabaseStatus } from "./rekey/status.ts";
 import { postTo } from "./remote.ts";
-import { keyIsManaged } from "./sql-text.ts";
-import type { DatabaseStatus } from "./status.ts";
+import { Handle } from "./sqlite/handle.ts";
+import { keyIsManaged } from "./sqlite/sql-text.ts";
 import type { System } from "./system.ts";
 
 export interface DatabaseOptions extends CommonOptions {

@@ -1,6 +1,6 @@
 import type { KeystoreLocation } from "../keystore/system.ts";
 import type { DatabaseEvent } from "../protocol/snapshots-telemetry.ts";
-import type { Reset } from "./open.ts";
+import type { Reset } from "./storage/open.ts";
 
 export type MaybePromise<T> = T | Promise<T>;
 

@@ -1,10 +1,10 @@
 import { backoff } from "../platform/backoff.ts";
 import type { Cancel } from "../platform/clock.ts";
 import { HOUR, SECOND } from "../platform/duration.ts";
-import { explain } from "./driver.ts";
-import type { Link } from "./link.ts";
-import { readMeta, setMetaSql } from "./meta.ts";
-import type { Records } from "./records.ts";
+import type { Records } from "./records/records.ts";
+import { explain } from "./sqlite/driver.ts";
+import { readMeta, setMetaSql } from "./sqlite/meta.ts";
+import type { Link } from "./sqlite/reopenable-connection.ts";
 import type { System } from "./system.ts";
 
 const RETRY = { base: 30 * SECOND, cap: HOUR, jitter: 0.2 };

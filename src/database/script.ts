@@ -1,7 +1,7 @@
 import { LeaseholdError, messageOf } from "../platform/errors.ts";
 import type { Database } from "./database.ts";
-import { explain } from "./driver.ts";
-import { splitAtSemicolons } from "./sql-text.ts";
+import { explain } from "./sqlite/driver.ts";
+import { splitAtSemicolons } from "./sqlite/sql-text.ts";
 
 export type Outcome =
   { columns: string[]; rows: unknown[][] } | { changes: number; last_insert_rowid: number | bigint };

@@ -11,7 +11,7 @@ import { loadConfig } from "../platform/settings/file.ts";
 import type { Settings } from "../platform/settings/index.ts";
 import { httpTransport } from "../transport/http.ts";
 import type { Transport } from "../transport/transport.ts";
-import { type Driver, loadDriver } from "./driver.ts";
+import { type Driver, loadDriver } from "./sqlite/driver.ts";
 
 /** All that a database takes from the machine around it. */
 export interface System {

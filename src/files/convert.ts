@@ -14,8 +14,8 @@ import { toLeaseholdError } from "../platform/errors.ts";
 import { type Control, stopIfAborted, untilAborted } from "./control.ts";
 import type { Ring } from "./master-key.ts";
 import { drain, type Sink, writeAllSync } from "./sink.ts";
-import { runCrew, suitsCrew } from "./threads/crew.ts";
 import type { Task } from "./threads/job.ts";
+import { runCrew, suitsCrew } from "./threads/pool.ts";
 
 export interface EncryptOptions extends FormatOptions, Control {}
 

@@ -1,8 +1,10 @@
 /** Where the master keys come from. With none, nothing is read or written: a key is never made up. */
 import { createSecretKey, type KeyObject } from "node:crypto";
 import { existsSync, statSync } from "node:fs";
+import { dirname } from "node:path";
 import type { KeystoreLocation } from "../keystore/system.ts";
-import { LeaseholdError } from "../platform/errors.ts";
+import { systemDisk } from "../platform/disk.ts";
+import { LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
 import { readTextFile } from "../platform/text.ts";
 import { type MasterKeys, parseMasterKeys, type Ring, toRing } from "./master-key.ts";
 
@@ -66,4 +68,22 @@ export function refuseKeyFile(output: string | undefined, keysPath: string | und
 export async function loadMasterKeys(options: KeyOptions = {}): Promise<KeyObject[]> {
   const source = await findKeys(options);
   return (await source.load()).map((key) => createSecretKey(key));
+}
+
+/** Written under its own name, not renamed there: only `open` can refuse to overwrite on every file system. */
+export async function writeKeyFile(path: string, key: string): Promise<void> {
+  const failed = (error: unknown): never => {
+    throw toLeaseholdError(error, `write the key file ${path}`);
+  };
+  const file = await systemDisk.open(path, "wx", 0o600).catch(failed);
+  try {
+    await file.writeFile(`${key}\n`);
+    await file.sync();
+    await systemDisk.syncDirectory(dirname(path));
+  } catch (error) {
+    await systemDisk.remove(path);
+    failed(error);
+  } finally {
+    await file.close();
+  }
 }

@@ -5,7 +5,6 @@ import { hasCode, LeaseholdError, toLeaseholdError } from "../platform/errors.ts
 import { parseObject } from "../platform/json.ts";
 import { withLock } from "../platform/lock.ts";
 import { isNamespace, type KeystoreContext, type Namespace } from "./context.ts";
-import { readInTime } from "./deadline.ts";
 import {
   damaged,
   isHostBound,
@@ -13,7 +12,8 @@ import {
   parseVault,
   serializeVault,
   type Vault,
-} from "./vault.ts";
+} from "./namespace-file.ts";
+import { readInTime } from "./timeout.ts";
 
 export function keysDirectory({ dataDir }: KeystoreContext): string {
   return join(dataDir, "keys");

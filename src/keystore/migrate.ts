@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
 import { hasCode } from "../platform/errors.ts";
 import type { Backend } from "../platform/settings/keystore.ts";
-import { holderFor } from "./backends/holder.ts";
 import type { KeystoreContext, Namespace } from "./context.ts";
 import { listNamespaces, setVaultAside, underLock } from "./directory.ts";
+import { holderFor } from "./namespace-key.ts";
 import { type KeystoreRecord, readRecord, writeRecord } from "./record.ts";
 import { assertOwner, type Contents, copyOf, readContents, switchTo } from "./rewrite.ts";
 

@@ -2,9 +2,9 @@ import { LeaseholdError } from "../platform/errors.ts";
 import { isNamespace, type KeystoreContext, type Namespace } from "./context.ts";
 import { copyEntriesAside, readVault, setVaultAside, underLock, writeVault } from "./directory.ts";
 import type { Keystore } from "./keystore.ts";
+import { isHostBound, openValue, openValues, putValue, type Vault } from "./namespace-file.ts";
+import { assertKeyFile, fetchKey, newVault } from "./namespace-key.ts";
 import { readRecord, recordOrChoice, writeRecord } from "./record.ts";
-import { isHostBound, openValue, openValues, putValue, type Vault } from "./vault.ts";
-import { assertKeyFile, fetchKey, newVault } from "./vault-key.ts";
 
 export type { KeystoreContext, Namespace };
 

@@ -5,9 +5,9 @@ import { sha256 } from "../platform/hash.ts";
 import { isObject } from "../platform/json.ts";
 import { BACKENDS, type Backend } from "../platform/settings/keystore.ts";
 import type { KeystoreContext } from "./context.ts";
-import { readInTime } from "./deadline.ts";
 import { hostBoundPath, listNamespaces, readVault } from "./directory.ts";
-import { damaged, parseVersioned } from "./vault.ts";
+import { damaged, parseVersioned } from "./namespace-file.ts";
+import { readInTime } from "./timeout.ts";
 
 export interface Recipient {
   id: string;

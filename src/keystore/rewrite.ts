@@ -2,12 +2,11 @@
 import { statSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
 import { LeaseholdError, messageOf } from "../platform/errors.ts";
-import { holderFor } from "./backends/holder.ts";
 import type { KeystoreContext, Namespace } from "./context.ts";
 import { copyEntriesAside, isNeededAside, readVault, replaceVault } from "./directory.ts";
+import { openValues, putValue, type Values, type Vault } from "./namespace-file.ts";
+import { fetchKey, holderFor, newVault, type OpenVault } from "./namespace-key.ts";
 import { type KeystoreRecord, recordPath } from "./record.ts";
-import { openValues, putValue, type Values, type Vault } from "./vault.ts";
-import { fetchKey, newVault, type OpenVault } from "./vault-key.ts";
 
 export interface Contents extends OpenVault {
   values: Values;

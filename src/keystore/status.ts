@@ -2,11 +2,11 @@ import { type ErrorBody, type ErrorCode, toLeaseholdError } from "../platform/er
 import type { Backend } from "../platform/settings/keystore.ts";
 import { keyFilePath } from "./backends/file.ts";
 import type { KeystoreContext, Namespace } from "./context.ts";
-import { readInTime } from "./deadline.ts";
 import { hostBoundPath, listNamespaces, readVault } from "./directory.ts";
+import { isHostBound, openValue, type Vault } from "./namespace-file.ts";
+import { fetchKey } from "./namespace-key.ts";
 import { type Recipient, readRecord } from "./record.ts";
-import { isHostBound, openValue, type Vault } from "./vault.ts";
-import { fetchKey } from "./vault-key.ts";
+import { readInTime } from "./timeout.ts";
 
 type State = "ok" | "locked" | "unreachable" | "corrupt" | "reset";
 

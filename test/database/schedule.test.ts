@@ -2,7 +2,7 @@ import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { defer, isDue, nextAttemptAt, type Schedule, standing } from "../../src/database/schedule.ts";
+import { defer, isDue, nextAttemptAt, type Schedule, standing } from "../../src/database/rekey/schedule.ts";
 import { DAY, HOUR, SECOND } from "../../src/platform/duration.ts";
 import { device } from "./device.ts";
 

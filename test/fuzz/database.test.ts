@@ -2,11 +2,11 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect, it } from "vitest";
-import { blankPreferences, parsePreferences } from "../../src/database/preferences.ts";
-import { sampleOf } from "../../src/database/sample.ts";
-import { defer } from "../../src/database/schedule.ts";
-import { splitAtSemicolons } from "../../src/database/sql-text.ts";
-import { rekeyStatus } from "../../src/database/status.ts";
+import { blankPreferences, parsePreferences } from "../../src/database/records/preferences.ts";
+import { defer } from "../../src/database/rekey/schedule.ts";
+import { rekeyStatus } from "../../src/database/rekey/status.ts";
+import { sampleOf } from "../../src/database/sqlite/sample.ts";
+import { splitAtSemicolons } from "../../src/database/sqlite/sql-text.ts";
 import {
   accountNamedIn,
   isAccountId,

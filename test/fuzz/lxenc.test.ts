@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { parseRange } from "../../src/files/http/headers.ts";
+import { parseRange } from "../../src/files/http/handler.ts";
 import { decrypt, encrypt, LeaseholdError, openFile } from "../../src/files/index.ts";
 import { parseMasterKeys } from "../../src/files/master-key.ts";
 import { frameHeader } from "../../src/lxenc/header.ts";

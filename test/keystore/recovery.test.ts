@@ -9,7 +9,7 @@ import { openNamespace } from "../../src/keystore/open.ts";
 import { createRecoveryKey } from "../../src/keystore/recovery/create.ts";
 import { RecoveryKey } from "../../src/keystore/recovery/key.ts";
 import { restore } from "../../src/keystore/recovery/restore.ts";
-import { survey } from "../../src/keystore/recovery/survey.ts";
+import { survey } from "../../src/keystore/recovery/scan.ts";
 import { leasehold, leaseholdJson } from "../support/child.ts";
 import { LossyDisk } from "../support/lossy-disk.ts";
 import { hasSwtpm } from "../support/swtpm.ts";

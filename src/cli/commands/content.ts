@@ -5,7 +5,6 @@ import { hasCode, LeaseholdError } from "../../platform/errors.ts";
 import type { SealingKey } from "../../server/content/index.ts";
 import { agentOptionsOf, SOCKET_FLAG, type SocketOptions } from "../agent-options.ts";
 import { VENDOR_FLAG } from "../device.ts";
-import { inputOf, refuseTerminal, writeTo } from "../files/attend.ts";
 import {
   CHUNK_SIZE_FLAG,
   type FormatFlags,
@@ -13,6 +12,7 @@ import {
   type OutputFlags,
   RANGE_FLAG,
 } from "../files/flags.ts";
+import { inputOf, refuseTerminal, writeTo } from "../files/terminal.ts";
 import { subcommand } from "../options.ts";
 import { callAdmin, type VendorOptions, vendorCommand } from "../vendor/admin.ts";
 

@@ -1,9 +1,9 @@
 import { existsSync } from "node:fs";
 import type { Command } from "commander";
 import { type Database, openOn } from "../../database/database.ts";
-import { layoutOf } from "../../database/layout.ts";
 import { type Outcome, runScript } from "../../database/script.ts";
 import { snapshotsAreSynced } from "../../database/snapshots/cache.ts";
+import { layoutOf } from "../../database/storage/layout.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { argumentOrInput, databaseSystem, rekeyIfTime } from "../database.ts";
 import { type DeviceOptions, VENDOR_FLAG } from "../device.ts";

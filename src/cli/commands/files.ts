@@ -1,7 +1,6 @@
 import type { Command } from "commander";
 import { findKeys, refuseKeyFile } from "../../files/key-source.ts";
 import { decryptFile, encryptFile } from "../../files/single.ts";
-import { inputOf, refuseTerminal, writeTo } from "../files/attend.ts";
 import {
   type FormatFlags,
   formatOptions,
@@ -15,6 +14,7 @@ import {
   storeCommand,
   withFormat,
 } from "../files/flags.ts";
+import { inputOf, refuseTerminal, writeTo } from "../files/terminal.ts";
 import { repeated, subcommand } from "../options.ts";
 
 type ConvertFlags = KeyFlags & FormatFlags & OutputFlags;

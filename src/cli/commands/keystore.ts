@@ -5,7 +5,7 @@ import { migrate } from "../../keystore/migrate.ts";
 import { type CreateOptions, createRecoveryKey } from "../../keystore/recovery/create.ts";
 import { RecoveryKey } from "../../keystore/recovery/key.ts";
 import { type Outcome, type RestoreOptions, restore } from "../../keystore/recovery/restore.ts";
-import { survey } from "../../keystore/recovery/survey.ts";
+import { survey } from "../../keystore/recovery/scan.ts";
 import { type KeystoreStatus, keystoreStatus } from "../../keystore/status.ts";
 import { agentsContext } from "../../keystore/system.ts";
 import { LeaseholdError } from "../../platform/errors.ts";

@@ -1,6 +1,5 @@
 import { type Command, Option } from "commander";
-import { openSnapshotsOn } from "../../database/snapshots/open.ts";
-import type { Snapshots } from "../../database/snapshots/store.ts";
+import { openSnapshotsOn, type Snapshots } from "../../database/snapshots/store.ts";
 import type { Conflict, SyncResult } from "../../database/snapshots/sync.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { httpUrl } from "../../platform/settings/kinds.ts";

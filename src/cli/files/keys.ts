@@ -1,6 +1,5 @@
 import { openKeyRing } from "../../files/key-ring.ts";
-import { findKeys } from "../../files/key-source.ts";
-import { writeKeyFile } from "../../files/keygen.ts";
+import { findKeys, writeKeyFile } from "../../files/key-source.ts";
 import { generateMasterKey, masterKeyId, toRing } from "../../files/master-key.ts";
 import { retireKey } from "../../files/retire.ts";
 import { type ConfirmOptions, confirm } from "../confirm.ts";

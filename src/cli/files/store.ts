@@ -6,8 +6,8 @@ import { printable } from "../../platform/text.ts";
 import { type ConfirmOptions, confirm } from "../confirm.ts";
 import { EXIT } from "../failure.ts";
 import { print, table } from "../output.ts";
-import { attend, inputOf, keepMemoryFlat, writeTo } from "./attend.ts";
 import { formatOptions, keyOptions, type OutputFlags, type StoreFlags } from "./flags.ts";
+import { attend, inputOf, keepMemoryFlat, writeTo } from "./terminal.ts";
 
 /** Only `put` makes a root: for the others, a missing one is a slip of the finger or an unmounted disk. */
 function open(flags: StoreFlags, create = false): Promise<FileStore> {

@@ -1,6 +1,6 @@
 import { MAX_PAGE_SNAPSHOTS, PAGE_BUDGET, weightOf } from "../../protocol/snapshots.ts";
-import type { Handle } from "../handle.ts";
-import { hasTable } from "../meta.ts";
+import type { Handle } from "../sqlite/handle.ts";
+import { hasTable } from "../sqlite/meta.ts";
 import type { Local } from "./reconcile.ts";
 
 /** Owns the snapshots that were written before anyone signed in. No account can have this id. */

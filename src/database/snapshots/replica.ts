@@ -1,7 +1,7 @@
 import { LeaseholdError } from "../../platform/errors.ts";
 import { serial } from "../../platform/serial.ts";
 import type { Database } from "../database.ts";
-import type { Life } from "../life.ts";
+import type { Life } from "../lifecycle.ts";
 import type { CommonOptions } from "../options.ts";
 import type { Post } from "../remote.ts";
 import type { System } from "../system.ts";

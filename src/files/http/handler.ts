@@ -1,11 +1,11 @@
 /** Serves a store's plaintext over HTTP, by range, so that a browser can seek in a video. */
 import type { IncomingMessage, ServerResponse } from "node:http";
+import { extname } from "node:path";
 import { pipeline } from "node:stream/promises";
 import type { EncryptedFile } from "../../lxenc/reader.ts";
 import { hasCode, type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import type { FileStore } from "../store/store.ts";
 import { assertToken, hasToken, isSigned } from "./access.ts";
-import { listsTag, mediaType, parseRange } from "./headers.ts";
 
 export interface HandlerOptions {
   /** Admits `Authorization: Bearer TOKEN`, and URLs that `signFileUrl` made with it. */
@@ -103,4 +103,54 @@ export function createFileHandler(store: Pick<FileStore, "open">, options: Handl
       onError?.(error, name);
     }
   };
+}
+
+/** Nothing that a browser would run as a page: stored HTML and SVG are plain downloads. */
+const MEDIA_TYPES = new Map(
+  Object.entries({
+    ".aac": "audio/aac",
+    ".avif": "image/avif",
+    ".flac": "audio/flac",
+    ".gif": "image/gif",
+    ".jpeg": "image/jpeg",
+    ".jpg": "image/jpeg",
+    ".json": "application/json",
+    ".m4a": "audio/mp4",
+    ".m4v": "video/mp4",
+    ".mkv": "video/x-matroska",
+    ".mov": "video/quicktime",
+    ".mp3": "audio/mpeg",
+    ".mp4": "video/mp4",
+    ".ogg": "audio/ogg",
+    ".ogv": "video/ogg",
+    ".opus": "audio/ogg",
+    ".pdf": "application/pdf",
+    ".png": "image/png",
+    ".txt": "text/plain; charset=utf-8",
+    ".vtt": "text/vtt",
+    ".wav": "audio/wav",
+    ".webm": "video/webm",
+    ".webp": "image/webp",
+  }),
+);
+
+function mediaType(name: string): string {
+  return MEDIA_TYPES.get(extname(name).toLowerCase()) ?? "application/octet-stream";
+}
+
+/** Undefined means the whole file, which is the answer to a malformed header or to several ranges. */
+export function parseRange(
+  header: string,
+  size: number,
+): { start: number; end: number } | "none" | undefined {
+  const [, first, last] = /^bytes=(\d*)-(\d*)$/i.exec(header) ?? [];
+  if (!first && !last) return undefined;
+  if (first && last && Number(last) < Number(first)) return undefined;
+  const start = first ? Number(first) : Math.max(0, size - Number(last));
+  if (start >= size) return "none";
+  return { start, end: first && last ? Math.min(Number(last), size - 1) : size - 1 };
+}
+
+function listsTag(header: string, etag: string): boolean {
+  return header.split(",").some((listed) => [etag, "*"].includes(listed.trim()));
 }

@@ -10,6 +10,7 @@ import type { Steps } from "../../lxenc/pace.ts";
 import { ReadBuffer } from "../../lxenc/read-buffer.ts";
 import { openRecord } from "../../lxenc/reader.ts";
 import { changed } from "../../lxenc/source.ts";
+import { type ErrorBody, LeaseholdError } from "../../platform/errors.ts";
 import { writeAllSync } from "../sink.ts";
 import { keepHeap, release } from "./memory.ts";
 
@@ -142,4 +143,18 @@ export function finish<Result>(steps: Steps<Result>): Result {
     const step = steps.next();
     if (step.done) return step.value;
   }
+}
+
+/** An error loses its class and its fields on the way between threads, so it crosses as plain data. */
+
+export type Failure = ErrorBody | Pick<NodeJS.ErrnoException, "message" | "code" | "syscall">;
+
+export function toFailure(error: unknown): Failure {
+  if (error instanceof LeaseholdError) return error.toJSON();
+  const { message, code, syscall } = error as NodeJS.ErrnoException;
+  return syscall ? { message, code, syscall } : { message };
+}
+
+export function fromFailure(failure: Failure): Error {
+  return "error" in failure ? LeaseholdError.fromJSON(failure) : Object.assign(new Error(), failure);
 }

@@ -1,7 +1,6 @@
 /** A worker thread's program. It answers with nothing, or with the error that stopped it. */
 import { parentPort, workerData } from "node:worker_threads";
-import { toFailure } from "./failure.ts";
-import { finish, stop, work } from "./job.ts";
+import { finish, stop, toFailure, work } from "./job.ts";
 
 try {
   finish(work(workerData));

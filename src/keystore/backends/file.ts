@@ -8,8 +8,8 @@ import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { withLock } from "../../platform/lock.ts";
 import { decodeText } from "../../platform/text.ts";
 import type { KeystoreContext } from "../context.ts";
-import { readInTime } from "../deadline.ts";
-import type { KeyHolder } from "./holder.ts";
+import type { KeyHolder } from "../namespace-file.ts";
+import { readInTime } from "../timeout.ts";
 
 const PUT_IT_BACK =
   "Put the original there, set keystore.key_file to where it is, or run `leasehold keystore recovery restore`.";

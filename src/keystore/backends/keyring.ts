@@ -6,7 +6,7 @@ import { createRequire } from "node:module";
 import { codeOf, LeaseholdError, messageOf } from "../../platform/errors.ts";
 import { type JsonObject, parseObject } from "../../platform/json.ts";
 import type { KeystoreContext } from "../context.ts";
-import { inTime } from "../deadline.ts";
+import { inTime } from "../timeout.ts";
 import { runProgram } from "./program.ts";
 
 export interface Item {

@@ -3,8 +3,7 @@ import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { KeystoreContext } from "../context.ts";
-import { RESTORE_REMEDY, type Vault } from "../vault.ts";
-import type { KeyHolder } from "./holder.ts";
+import { type KeyHolder, RESTORE_REMEDY, type Vault } from "../namespace-file.ts";
 import { callKeyring, type Item } from "./keyring.ts";
 
 const SECOND_LOOK_AFTER = 1000;

@@ -7,8 +7,8 @@ import { hasCode, LeaseholdError, messageOf, toLeaseholdError } from "../../plat
 import { sha256 } from "../../platform/hash.ts";
 import { withLock } from "../../platform/lock.ts";
 import type { KeystoreContext } from "../context.ts";
-import { inTime } from "../deadline.ts";
-import { RESTORE_REMEDY } from "../vault.ts";
+import { RESTORE_REMEDY } from "../namespace-file.ts";
+import { inTime } from "../timeout.ts";
 import { runProgram } from "./program.ts";
 
 export interface Tpm {

@@ -3,7 +3,7 @@ import { readFile, writeFile } from "node:fs/promises";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { sha256 } from "../../platform/hash.ts";
 import type { KeystoreContext } from "../context.ts";
-import type { KeyHolder } from "./holder.ts";
+import type { KeyHolder } from "../namespace-file.ts";
 import { type Tpm, withTpm } from "./tpm-tools.ts";
 
 // With `noda`, the lockout that power cuts bring on does not apply. There is no password to guess.

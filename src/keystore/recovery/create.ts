@@ -2,9 +2,9 @@ import { dirname, resolve } from "node:path";
 import { toLeaseholdError } from "../../platform/errors.ts";
 import type { KeystoreContext, Namespace } from "../context.ts";
 import { listNamespaces, underLock, writeVault } from "../directory.ts";
+import { covers } from "../namespace-key.ts";
 import { recordOrChoice, writeRecord } from "../record.ts";
 import { assertOwner, type Contents, copyOf, readContents, switchTo } from "../rewrite.ts";
-import { covers } from "../vault-key.ts";
 import { encryptFor, RecoveryKey } from "./key.ts";
 
 export interface CreateOptions {

@@ -5,7 +5,7 @@ import { readVault, setVaultAside, underLock, writeVault } from "../directory.ts
 import { type KeystoreRecord, readRecord, recordOrChoice, writeRecord } from "../record.ts";
 import { assertOwner, type Contents, copyOf, readContents } from "../rewrite.ts";
 import type { RecoveryKey } from "./key.ts";
-import { type Finding, openWith, type Survey, survey } from "./survey.ts";
+import { type Finding, openWith, type Survey, survey } from "./scan.ts";
 
 export interface RestoreOptions {
   /** See `survey`. By default, the data directory itself. */

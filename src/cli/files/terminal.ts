@@ -1,0 +1,146 @@
+/** A long command at a terminal: its input and output, its progress, and Ctrl-C. */
+import { accessSync, constants, existsSync, fstatSync, readFileSync, statSync } from "node:fs";
+import type { Control } from "../../files/control.ts";
+import type { Input } from "../../files/convert.ts";
+import type { Output } from "../../files/single.ts";
+import { hasCode, LeaseholdError } from "../../platform/errors.ts";
+import { print } from "../output.ts";
+import type { OutputFlags } from "./flags.ts";
+
+const FIRST_AFTER = 300;
+const EVERY = 100;
+const CLEAR_LINE = "\r\x1b[K";
+
+function formatBytes(bytes: number): string {
+  const units = ["B", "KiB", "MiB", "GiB", "TiB"];
+  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), units.length - 1);
+  return `${(bytes / 1024 ** power).toFixed(power > 0 ? 1 : 0)} ${units[power]}`;
+}
+
+/** One line on a terminal, redrawn. Short commands, and those whose errors go elsewhere, show none. */
+class Progress {
+  readonly #started = performance.now();
+  #due = process.stderr.isTTY ? this.#started + FIRST_AFTER : Number.POSITIVE_INFINITY;
+  #shown = false;
+  #files = 0;
+  #done = 0;
+  #total: number | undefined;
+
+  bytes(done: number, total: number | undefined): void {
+    [this.#done, this.#total] = [done, total];
+    this.#draw();
+  }
+
+  file(): void {
+    this.#files++;
+    this.#draw();
+  }
+
+  clear(): void {
+    if (this.#shown) process.stderr.write(CLEAR_LINE);
+    this.#shown = false;
+  }
+
+  #draw(): void {
+    const now = performance.now();
+    if (now < this.#due) return;
+    [this.#due, this.#shown] = [now + EVERY, true];
+    const parts = [
+      this.#files > 0 && `${this.#files} files`,
+      this.#total && `${Math.floor((100 * this.#done) / this.#total)}% of ${formatBytes(this.#total)}`,
+      !this.#total && formatBytes(this.#done),
+      `${formatBytes((1000 * this.#done) / (now - this.#started))}/s`,
+    ];
+    process.stderr.write(CLEAR_LINE + parts.filter(Boolean).join(", "));
+  }
+}
+
+const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
+
+/** On a signal, lets `work` remove its temporary files, and then dies of that signal as a shell expects. */
+export async function attend<T>(work: (control: Control, progress: Progress) => Promise<T>): Promise<T> {
+  const [controller, progress] = [new AbortController(), new Progress()];
+  const stopListening = (): void => {
+    for (const signal of SIGNALS) process.off(signal, interrupt);
+  };
+  const interrupt = (signal: NodeJS.Signals): void => {
+    stopListening();
+    controller.abort(signal);
+  };
+  for (const signal of SIGNALS) process.on(signal, interrupt);
+  try {
+    return await work({ ...controlOf(progress), signal: controller.signal }, progress);
+  } finally {
+    stopListening();
+    progress.clear();
+    if (controller.signal.aborted) process.kill(process.pid, controller.signal.reason);
+  }
+}
+
+function controlOf(progress: Progress): Control {
+  return { blocking: true, onProgress: (done, total) => progress.bytes(done, total) };
+}
+
+/** A file behind `<` can be read by position too, if nobody has read any of it. Only Linux can tell. */
+function isUnreadFile(): boolean {
+  try {
+    const unread = /^pos:\s+0$/m.test(readFileSync("/proc/self/fdinfo/0", "utf8"));
+    accessSync("/dev/stdin", constants.R_OK);
+    return unread && fstatSync(0).isFile();
+  } catch {
+    return false;
+  }
+}
+
+/** Over a long run V8 enlarges its young generation by some 30 MB, which short-lived buffers gain nothing from. */
+export function keepMemoryFlat(): void {
+  process.getBuiltinModule("node:v8").setFlagsFromString("--semi-space-growth-factor=1");
+}
+
+export function inputOf(name = "-"): Input {
+  if (name !== "-") return name;
+  if (fstatSync(0).isDirectory()) throw new LeaseholdError("NOT_A_FILE", "Standard input is a directory.");
+  if (isUnreadFile()) return "/dev/stdin";
+  keepMemoryFlat();
+  return process.stdin;
+}
+
+export function refuseTerminal({ output }: OutputFlags): void {
+  if (output !== undefined || !process.stdout.isTTY) return;
+  throw new LeaseholdError("USAGE", "Encrypted bytes would garble the terminal.", {
+    remedy: "Name a file with -o, or redirect the output.",
+  });
+}
+
+type Write = (output: Output, control: Control) => Promise<number>;
+
+/** With nothing to clean up, signals keep their default, which works even while a write is blocked. */
+async function writeThrough(output: Output, write: Write): Promise<number | undefined> {
+  const progress = new Progress();
+  try {
+    return await write(
+      output,
+      output === 1 && process.stdout.isTTY ? { blocking: true } : controlOf(progress),
+    );
+  } catch (error) {
+    // A reader such as `head` that has seen enough is no failure.
+    if (!(error instanceof LeaseholdError && hasCode(error.cause, "EPIPE"))) throw error;
+    return undefined;
+  } finally {
+    progress.clear();
+  }
+}
+
+/** Runs a conversion into `-o` or standard output. Only with `-o` is there room for `--json` to say anything. */
+export async function writeTo(flags: OutputFlags, write: Write, about = {}): Promise<void> {
+  const { output = "-" } = flags;
+  if (output === "-" || output === "/dev/stdout") {
+    // Node has made a pipe non-blocking, and the threads would have to poll it.
+    (process.stdout as { _handle?: { setBlocking?(on: boolean): void } })._handle?.setBlocking?.(true);
+    await writeThrough(1, write);
+    return;
+  }
+  const isDevice = existsSync(output) && !statSync(output).isFile();
+  const size = await (isDevice ? writeThrough(output, write) : attend((control) => write(output, control)));
+  print(flags, { ...about, output, size }, "");
+}

@@ -1,0 +1,152 @@
+import type { Lock } from "../platform/lock.ts";
+import type { CommonOptions } from "./options.ts";
+import { Records } from "./records/records.ts";
+import { Telemetry } from "./records/telemetry.ts";
+import { Rehydration } from "./rehydration.ts";
+import { Rekeyer } from "./rekey/rekeyer.ts";
+import { type DatabaseStatus, IN_MEMORY, rekeyStatus } from "./rekey/status.ts";
+import type { Post } from "./remote.ts";
+import type { Connection } from "./sqlite/driver.ts";
+import { setMetaSql } from "./sqlite/meta.ts";
+import { Link } from "./sqlite/reopenable-connection.ts";
+import { layoutOf } from "./storage/layout.ts";
+import { type Opened, openFile, type Reset } from "./storage/open.ts";
+import type { System } from "./system.ts";
+
+/** Where a database's content comes from and goes to. */
+export interface Source {
+  isSynced(): Promise<boolean>;
+  rehydrate?: (() => unknown) | undefined;
+  /** Rejects if rehydrating could not work now. It is asked before a file is given up. */
+  reach?(): Promise<unknown>;
+  /** An open database has been replaced by an empty one. */
+  afterReset?(): void;
+}
+
+const RESET_CAUSES: Record<Reset["cause"], string> = {
+  key_lost: "The database's key is gone",
+  undecryptable: "The database does not decrypt",
+  corrupt: "The database is damaged",
+};
+
+/** An open database, with everything that looks after it until it is closed. */
+export class Life {
+  readonly link: Link;
+  readonly rehydration: Rehydration;
+  /** Undefined in memory. */
+  readonly rekeyer: Rekeyer | undefined;
+  readonly #ending = new AbortController();
+  readonly #name: string;
+  readonly #system: System;
+  readonly #options: CommonOptions;
+  readonly #records: Records;
+  readonly #telemetry: Telemetry;
+  readonly #lock: Lock | undefined;
+  readonly #reset: Reset | undefined;
+
+  static async open(system: System, name: string, options: CommonOptions, source: Source): Promise<Life> {
+    const layout = layoutOf(system.dataDir, name);
+    const { trusted = true, disposable = false } = options;
+    const persistent =
+      !system.settings.memory_only && (typeof trusted === "function" ? await trusted() : trusted);
+    const rehydrates = source.rehydrate !== undefined;
+    const opening = {
+      system,
+      layout,
+      name,
+      rehydrates,
+      disposable,
+      mayReset: () => mayReset(options, source),
+    };
+    return new Life(system, name, options, source, persistent ? await openFile(opening) : undefined);
+  }
+
+  private constructor(system: System, name: string, options: CommonOptions, source: Source, file?: Opened) {
+    this.#system = system;
+    this.#name = name;
+    this.#options = options;
+    this.#lock = file?.lock;
+    this.#reset = file?.reset;
+    this.link = new Link(file?.connection ?? inMemory(system, source));
+    this.#records = new Records(system, file?.vault.layout, options.onEvent);
+    this.#telemetry = new Telemetry(system, this.#records, options.appVersion);
+    this.rehydration = new Rehydration(system, this.link, this.#records, source.rehydrate);
+    this.rekeyer =
+      file &&
+      new Rekeyer({
+        session: { vault: file.vault, link: this.link, key: file.key, fileKey: file.fileKey },
+        records: this.#records,
+        automatic: options.autoRekey ?? true,
+        isSynced: source.isSynced,
+        mayReset: () => mayReset(options, source).catch(() => false),
+        afterReset: (reset) => {
+          source.afterReset?.();
+          return this.#refill(reset);
+        },
+      });
+  }
+
+  /** Aborted when the database is closed. */
+  get signal(): AbortSignal {
+    return this.#ending.signal;
+  }
+
+  /** What opening leaves to do once the source's callbacks have a database to work on. */
+  async begin(): Promise<void> {
+    try {
+      await this.rekeyer?.crossCheck();
+      await this.#refill(this.#reset);
+      await this.rekeyer?.start();
+    } catch (error) {
+      this.link.connection.close();
+      await this.end();
+      throw error;
+    }
+  }
+
+  status(): DatabaseStatus {
+    const { link, rekeyer } = this;
+    return {
+      name: this.#name,
+      ...(rekeyer ? rekeyStatus(rekeyer.schedule, this.#system.clock.now()) : IN_MEMORY),
+      memory_only: !rekeyer,
+      db_size_bytes: link.size(),
+      rehydration_pending: this.rehydration.pending,
+    };
+  }
+
+  /** A database in memory has no rekeys to report, and would look like a new device at every start. */
+  async report(post: Post): Promise<void> {
+    if (!this.rekeyer) return;
+    await this.#telemetry.report(post, rekeyStatus(this.rekeyer.schedule, this.#system.clock.now()).status);
+  }
+
+  /** For after the connection is closed. */
+  async end(): Promise<void> {
+    this.#ending.abort();
+    this.rehydration.stop();
+    await this.rekeyer?.stop();
+    await this.#lock?.release();
+    await this.#records.settled();
+  }
+
+  async #refill(reset: Reset | undefined): Promise<void> {
+    if (reset) {
+      const message = `${RESET_CAUSES[reset.cause]}, so a new one was started. The old file is now ${reset.setAside}.`;
+      this.#system.log(this.#options.onReset ? "info" : "warn", message);
+      this.#records.notify(() => this.#options.onReset?.(reset));
+    }
+    await this.rehydration.catchUp();
+  }
+}
+
+async function mayReset({ disposable }: CommonOptions, { rehydrate, reach }: Source): Promise<boolean> {
+  if (disposable) return true;
+  if (rehydrate) await reach?.();
+  return rehydrate !== undefined;
+}
+
+function inMemory({ driver }: System, { rehydrate }: Source): Connection {
+  const owed = rehydrate ? setMetaSql("rehydration", "pending") : "";
+  return driver.open(":memory:").exec(`PRAGMA temp_store = MEMORY; ${owed}`);
+}

@@ -1,0 +1,98 @@
+/** The default rekey: copy the database under the next key, and rename the copy over it. */
+import { chmodSync, chownSync, existsSync, statSync } from "node:fs";
+import { connect, encryptionUnavailable, quoted } from "../sqlite/driver.ts";
+import { type Job, needsApplicationCode, runHere, runInWorker } from "../sqlite/job.ts";
+import { stampSql } from "../sqlite/meta.ts";
+import { sampleOf } from "../sqlite/sample.ts";
+import { beginTemporary, sealTemporary } from "../storage/database-file.ts";
+import { replaceNow, syncDirectoryNow, syncNow } from "../swap.ts";
+import { deferBecause, type Rotation, reached, requireClosable, requireOpen } from "./rotation.ts";
+
+/**
+ * The driver has no `sqlcipher_export`. A key in the URI of `VACUUM INTO` would do, but becomes part of a
+ * file's name unless the addon was loaded with URIs enabled, which a library cannot ensure. Without one, the
+ * target takes the key of the main database. So the empty target is opened as main, and the source attached.
+ */
+function copyJob({ vault: { layout }, from, to }: Rotation): Job {
+  const sql = `ATTACH ${quoted(layout.file)} AS source KEY ${quoted(from.raw)};
+    VACUUM source INTO ${quoted(layout.temporary)}`;
+  return { path: layout.temporary, key: to, sql };
+}
+
+function checkJob({ vault: { layout, system }, to }: Rotation): Job {
+  const sql = `PRAGMA synchronous = FULL; BEGIN; ${stampSql(system.clock.now())} COMMIT; PRAGMA journal_mode = WAL`;
+  return { path: layout.temporary, key: to, sql, check: true };
+}
+
+/** The application keeps reading and writing. If it commits anything, the copy is stale and the rekey is deferred. */
+export async function exportInBackground(rotation: Rotation): Promise<void> {
+  const { vault, link, from, to } = rotation;
+  const { driver } = vault.system;
+  await beginTemporary(vault);
+  // A connection's data version changes with every commit but its own, so it takes a second one to see them all.
+  const witness = connect(driver, vault.layout.file, from.raw);
+  try {
+    const version = witness.pragma("data_version", { simple: true });
+    const requireUnchanged = (): void => {
+      requireOpen(link);
+      if (witness.pragma("data_version", { simple: true }) === version) return;
+      deferBecause(rotation, "no_commit_meanwhile");
+    };
+    await runInWorker(driver, copyJob(rotation));
+    reached(vault, "exported");
+    requireUnchanged();
+    await runInWorker(driver, checkJob(rotation));
+    await sealTemporary(vault, to);
+    reached(vault, "checked");
+    requireUnchanged();
+  } catch (error) {
+    if (!needsApplicationCode(error)) throw error;
+    witness.close();
+    return exportBlocking(rotation);
+  } finally {
+    witness.close();
+  }
+  withConnectionClosed(rotation, () => undefined);
+}
+
+/** Holds the event loop, so that nothing can be committed meanwhile. */
+export async function exportBlocking(rotation: Rotation): Promise<void> {
+  const { vault, link, to } = rotation;
+  await beginTemporary(vault);
+  withConnectionClosed(rotation, () => {
+    runHere(vault.system.driver, copyJob(rotation), link.equip);
+    reached(vault, "exported");
+    runHere(vault.system.driver, checkJob(rotation), link.equip);
+    if (!sampleOf(vault.layout.temporary)?.pages.some(to.wrote)) throw encryptionUnavailable();
+    syncNow(vault.layout.temporary, "r+");
+    reached(vault, "checked");
+  });
+}
+
+/** Close, `prepare` the copy, rename and reopen, all in one synchronous step. */
+function withConnectionClosed(rotation: Rotation, prepare: () => void): void {
+  const { vault, link } = rotation;
+  const { file, temporary } = vault.layout;
+  requireClosable(rotation);
+  let key = rotation.from;
+  const resume = link.suspend();
+  try {
+    reached(vault, "closed");
+    const before = statSync(file);
+    prepare();
+    // The last connection to close removes the WAL. Anything else is another program, which came uninvited.
+    if (existsSync(`${file}-wal`)) deferBecause(rotation, "no_other_connection");
+    if (statSync(file).mtimeMs !== before.mtimeMs) deferBecause(rotation, "no_commit_meanwhile");
+    chmodSync(temporary, before.mode);
+    if (process.getuid?.() === 0) chownSync(temporary, before.uid, before.gid);
+    // A WAL that came back after a power cut would be replayed into the new file under the old key.
+    syncDirectoryNow(file);
+    replaceNow(file, temporary);
+    key = rotation.to;
+    rotation.switched();
+    reached(vault, "renamed");
+    syncDirectoryNow(file);
+  } finally {
+    resume(connect(vault.system.driver, file, key.raw));
+  }
+}

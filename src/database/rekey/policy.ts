@@ -1,0 +1,113 @@
+/** A whole rekey: its preconditions, and what follows each way in which it can fail. */
+import { hasCode, type LeaseholdError } from "../../platform/errors.ts";
+import { acquireLock, type Lock } from "../../platform/lock.ts";
+import type { Records } from "../records/records.ts";
+import { explain } from "../sqlite/driver.ts";
+import { createFile, setFileAside } from "../storage/database-file.ts";
+import { requireWritable } from "../storage/layout.ts";
+import type { Reset } from "../storage/open.ts";
+import { unlockWith } from "../storage/recovery.ts";
+import { type Method, rekeyOnce, type Session } from "./attempt.ts";
+import { type Diagnostics, diagnose, unmet } from "./preconditions.ts";
+import { requireClosable, requireOpen } from "./rotation.ts";
+
+const GATE_PATIENCE = 1000;
+
+export interface RekeyPlan {
+  session: Session;
+  records: Records;
+  method: Method;
+  /** Whether to hold up the application rather than be outrun by its writes. */
+  insist: boolean;
+  isSynced(): Promise<boolean>;
+  mayReset(): Promise<boolean>;
+}
+
+/** Returns a reset if the file proved to be corrupt and a new one took its place. */
+export async function rekey(plan: RekeyPlan): Promise<Reset | undefined> {
+  const { session, records } = plan;
+  const { vault, link } = session;
+  const synced = await plan.isSynced().catch(() => false);
+  const gate = await takeGate(session);
+  try {
+    requireOpen(link);
+    const diagnostics = await diagnose(vault, link);
+    if (!gate || diagnostics.active_connections > 1) throw unmet("no_other_connection", diagnostics);
+    if (!synced) throw unmet("synced", diagnostics);
+    if (diagnostics.free_space_bytes < diagnostics.required_min_bytes) throw unmet("free_space", diagnostics);
+    requireClosable({ link, diagnostics });
+    await records.emit({ event: "resume_local_rekey_start" });
+    return await rekeyOrRecover(plan, diagnostics);
+  } finally {
+    await gate?.release();
+  }
+}
+
+function takeGate({ vault: { system, layout } }: Session): Promise<Lock | undefined> {
+  return acquireLock(system.disk, layout.locks.gate, "exclusive", GATE_PATIENCE).catch((error: unknown) => {
+    if (hasCode(error, "BUSY")) return undefined;
+    throw error;
+  });
+}
+
+async function rekeyOrRecover(plan: RekeyPlan, diagnostics: Diagnostics): Promise<Reset | undefined> {
+  const { session, records } = plan;
+  const { key: old, link } = session;
+  const failed = ({ code }: LeaseholdError, recovery: "retry" | "rehydrate" | "abort"): Promise<void> =>
+    records.emit({ event: "resume_local_rekey_failure", error_class: code, recovery });
+
+  let error = await failureOf(plan, plan.method, diagnostics);
+  if (error && session.key === old && link.connection.open) {
+    await failed(error, "retry");
+    error = await failureOf(plan, plan.method === "in place" ? "export" : plan.method, diagnostics);
+  }
+  if (!error) return undefined;
+  const corrupt = hasCode(error, "DATABASE_CORRUPT", "DATABASE_UNDECRYPTABLE");
+  if (corrupt && (await plan.mayReset())) {
+    await failed(error, "rehydrate");
+    return startAfresh(session, diagnostics);
+  }
+  // A damaged original is the application's to keep using. A file that our rekey may have damaged is not.
+  if (corrupt && session.key !== old) link.connection.close();
+  await failed(error, "abort");
+  throw error;
+}
+
+/** A deferral or a cancellation is thrown, since nothing failed. */
+async function failureOf(
+  plan: RekeyPlan,
+  method: Method,
+  diagnostics: Diagnostics,
+): Promise<LeaseholdError | undefined> {
+  const { layout } = plan.session.vault;
+  try {
+    requireWritable(layout);
+    await rekeyOnce(plan.session, method, diagnostics);
+    return undefined;
+  } catch (thrown) {
+    const error = explain(thrown, `rekey ${layout.file}`);
+    const outrun = error.details?.check === "no_commit_meanwhile" && method === "export";
+    if (outrun && plan.insist) return failureOf(plan, "blocking export", diagnostics);
+    if (hasCode(error, "REKEY_PRECONDITION_FAILED", "CANCELLED")) throw error;
+    return error;
+  }
+}
+
+async function startAfresh(session: Session, diagnostics: Diagnostics): Promise<Reset> {
+  const { vault, link } = session;
+  requireClosable({ link, diagnostics });
+  // Until the new file is there, the application finds an empty database that refuses writes.
+  const resume = link.suspend();
+  const standIn = vault.system.driver.open(":memory:").exec("PRAGMA query_only = ON");
+  link.connection = standIn;
+  try {
+    const setAside = await setFileAside(vault);
+    const keyed = await createFile(vault);
+    requireOpen(link);
+    Object.assign(session, keyed);
+    resume(unlockWith(vault, keyed).connection);
+    return { cause: "corrupt", setAside };
+  } finally {
+    standIn.close();
+  }
+}

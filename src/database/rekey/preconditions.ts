@@ -1,0 +1,109 @@
+import { hasCode, LeaseholdError } from "../../platform/errors.ts";
+import { countHolders } from "../../platform/lock.ts";
+import type { DeferralReason } from "../../protocol/snapshots-telemetry.ts";
+import type { Link } from "../sqlite/reopenable-connection.ts";
+import type { Vault } from "../storage/database-file.ts";
+import { sizeOf } from "../storage/layout.ts";
+
+/** A copy and its margin. The format fixes the page layout, so a rekey never needs the third that a new one would. */
+const SPACE_FACTOR = 2;
+
+const CHECKS = {
+  synced: ["not_synced", "some changes have not reached the server", "Go online and sync first."],
+  free_space: [
+    "low_disk",
+    "there is not enough free space",
+    "Free some space: a rekey needs twice the size of the file.",
+  ],
+  no_other_connection: ["db_busy", "another connection has it open", "Close the other connections first."],
+  no_transaction: [
+    "db_busy",
+    "a transaction, iterator or backup is open",
+    "Finish it first, or rekey when the application is idle.",
+  ],
+  no_temporary_state: [
+    "db_busy",
+    "its connection has temporary tables or attached databases",
+    "Drop and detach them first, or rekey straight after opening.",
+  ],
+  wal_checkpointed: ["db_busy", "its WAL could not be checkpointed", "Try again when nothing is reading."],
+  no_commit_meanwhile: [
+    "db_busy",
+    "it was written to during the export",
+    "Try again when the application is idle.",
+  ],
+} as const satisfies Record<string, [reason: DeferralReason, what: string, remedy: string]>;
+
+export type Check = keyof typeof CHECKS;
+
+export type Diagnostics = {
+  free_space_bytes: number;
+  db_size_bytes: number;
+  required_min_bytes: number;
+  active_connections: number;
+  wal_size_bytes: number;
+};
+
+export type DeferralDetails = Diagnostics & { check: Check; reason: DeferralReason };
+
+export async function diagnose({ system, layout }: Vault, link: Link): Promise<Diagnostics> {
+  const size = Math.max(sizeOf(layout.file), link.size());
+  return {
+    free_space_bytes: (await system.space(layout.file)).free,
+    db_size_bytes: size,
+    required_min_bytes: SPACE_FACTOR * size,
+    active_connections: await countHolders(layout.locks.openers),
+    wal_size_bytes: sizeOf(`${layout.file}-wal`),
+  };
+}
+
+export function unmet(check: Check, diagnostics: Diagnostics): LeaseholdError {
+  const [reason, what, remedy] = CHECKS[check];
+  const details: DeferralDetails = { check, reason, ...diagnostics };
+  // A connection that is not Leasehold's holds no lock of ours, and is known only by SQLite's.
+  if (check === "no_other_connection") details.active_connections = Math.max(2, details.active_connections);
+  return new LeaseholdError("REKEY_PRECONDITION_FAILED", `The database was not rekeyed, because ${what}.`, {
+    remedy,
+    details,
+  });
+}
+
+/** What stands in the way of closing the application's connection at this instant. It writes nothing. */
+export function obstacleToClosing(link: Link): Check | undefined {
+  const { connection } = link;
+  if (connection.inTransaction || link.backups > 0 || isIterating(link)) return "no_transaction";
+  const attached = "SELECT 1 FROM pragma_database_list WHERE name NOT IN ('main', 'temp')";
+  if (connection.prepare(`${attached} UNION SELECT 1 FROM sqlite_temp_schema`).get()) {
+    return "no_temporary_state";
+  }
+  return isAlone(link) ? undefined : "no_other_connection";
+}
+
+/** The driver refuses this call exactly while an iterator is open. */
+function isIterating({ connection }: Link): boolean {
+  try {
+    connection.exec("");
+    return false;
+  } catch {
+    return true;
+  }
+}
+
+/** In WAL mode even an idle connection holds a shared lock, so the exclusive one finds them all. */
+function isAlone(link: Link): boolean {
+  const restore = ["busy_timeout", "query_only", "locking_mode"].map(
+    (name) => `PRAGMA ${name} = ${link.pragma(name)};`,
+  );
+  try {
+    link.connection.exec(`PRAGMA busy_timeout = 0; PRAGMA query_only = OFF; PRAGMA locking_mode = EXCLUSIVE;
+      BEGIN EXCLUSIVE; ROLLBACK`);
+    return true;
+  } catch (error) {
+    if (hasCode(error, "SQLITE_BUSY")) return false;
+    throw error;
+  } finally {
+    link.connection.exec(restore.join(""));
+    // The lock is given up only by the next read.
+    if (link.pragma("journal_mode") === "wal") link.pragma("user_version");
+  }
+}

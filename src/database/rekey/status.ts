@@ -1,0 +1,45 @@
+import type { RekeyStanding } from "../../protocol/snapshots-telemetry.ts";
+import { dueAt, nextAttemptAt, type Obstacle, type Schedule, sentence, standing } from "./schedule.ts";
+
+/** Times are in ISO 8601, and null for a database in memory. */
+export interface RekeyStatus {
+  status: RekeyStanding;
+  /** A sentence for the application's user. */
+  message: string;
+  last_rotated_at: string | null;
+  due_at: string | null;
+  next_attempt_at: string | null;
+  /** Why the last attempt did not succeed, and how many have not. */
+  reason: Obstacle | null;
+  attempts: number;
+}
+
+export interface DatabaseStatus extends RekeyStatus {
+  name: string;
+  memory_only: boolean;
+  db_size_bytes: number;
+  rehydration_pending: boolean;
+}
+
+export const IN_MEMORY: RekeyStatus = {
+  status: "ok",
+  message: "Your data is not stored on this device.",
+  last_rotated_at: null,
+  due_at: null,
+  next_attempt_at: null,
+  reason: null,
+  attempts: 0,
+};
+
+export function rekeyStatus(schedule: Schedule, now: number): RekeyStatus {
+  const iso = (time: number): string => new Date(time).toISOString();
+  return {
+    status: standing(schedule, now),
+    message: sentence(schedule, now),
+    last_rotated_at: iso(schedule.lastRotatedAt),
+    due_at: iso(dueAt(schedule, now)),
+    next_attempt_at: iso(nextAttemptAt(schedule, now)),
+    reason: schedule.deferral?.reason ?? null,
+    attempts: schedule.deferral?.attempts ?? 0,
+  };
+}

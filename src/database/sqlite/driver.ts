@@ -1,0 +1,94 @@
+import { createRequire } from "node:module";
+import type Sqlite from "better-sqlite3-multiple-ciphers";
+import {
+  codeOf,
+  type ErrorCode,
+  LeaseholdError,
+  messageOf,
+  toLeaseholdError,
+} from "../../platform/errors.ts";
+import { CIPHER_PRAGMAS } from "./cipher.ts";
+
+const PACKAGE = "better-sqlite3-multiple-ciphers";
+
+export type Connection = Sqlite.Database;
+
+export interface Driver {
+  /** Where a worker thread finds the same module. */
+  path: string;
+  open(filename: string, options?: Sqlite.Options): Connection;
+}
+
+export function loadDriver(): Driver {
+  try {
+    const require = createRequire(import.meta.url);
+    const path = require.resolve(PACKAGE);
+    const Database: typeof Sqlite = require(path);
+    // The native part loads with the first connection.
+    new Database(":memory:").close();
+    return { path, open: (filename, options) => new Database(filename, options) };
+  } catch (cause) {
+    throw new LeaseholdError(
+      "ADDON_MISSING",
+      `Databases need ${PACKAGE}, which is missing or does not load.`,
+      {
+        remedy: `Run npm install ${PACKAGE}@12, or npm rebuild after a change of Node version.`,
+        cause,
+      },
+    );
+  }
+}
+
+export function quoted(text: string): string {
+  return `'${text.replaceAll("'", "''")}'`;
+}
+
+/** What every connection to an encrypted file starts with. `key` is a passphrase or a raw key. */
+export function keyingSql(key: string): string {
+  // SQLite does not encrypt its temporary files, so there must be none.
+  const pragmas = [...CIPHER_PRAGMAS, `key = ${quoted(key)}`, "temp_store = MEMORY"];
+  return pragmas.map((pragma) => `PRAGMA ${pragma};`).join("");
+}
+
+/** Opens an existing file, and proves the key by reading the schema. */
+export function connect(driver: Driver, path: string, key: string): Connection {
+  const connection = driver.open(path, { fileMustExist: true });
+  try {
+    // SQLite ignores a pragma that it does not know, so a build without ciphers would take any key.
+    if (connection.pragma("cipher", { simple: true }) === undefined) throw encryptionUnavailable();
+    connection.exec(`${keyingSql(key)} SELECT count(*) FROM sqlite_schema; PRAGMA synchronous = FULL`);
+    return connection;
+  } catch (error) {
+    connection.close();
+    throw error;
+  }
+}
+
+export function encryptionUnavailable(): LeaseholdError {
+  return new LeaseholdError("ENCRYPTION_UNAVAILABLE", "The SQLite driver ignores the encryption key.", {
+    remedy: `Reinstall ${PACKAGE}, and do not alias it to a build without encryption.`,
+  });
+}
+
+export const RESTORE_REMEDY =
+  "Restore the database and its keystore from one backup, or move the file away to start afresh.";
+
+const SQLITE_ERRORS: Record<string, [code: ErrorCode, what: string, remedy: string]> = {
+  BUSY: ["BUSY", "another process holds it", "Try again when that process has finished."],
+  FULL: ["DISK_FULL", "the disk is full", "Free some space and try again."],
+  READONLY: ["READ_ONLY", "it cannot be written", "Make the file and its directory writable."],
+  CANTOPEN: ["IO_FAILED", "a file could not be opened", "Check the permissions of its directory."],
+  IOERR: ["IO_FAILED", "the disk reported an error", "Check the disk, its free space and any quota."],
+  NOTADB: ["DATABASE_UNDECRYPTABLE", "it does not decrypt", RESTORE_REMEDY],
+  CORRUPT: ["DATABASE_CORRUPT", "it is damaged", RESTORE_REMEDY],
+};
+
+/** Turns the driver's errors and the system's into ours. `doing` completes "Could not ...". */
+export function explain(error: unknown, doing: string): LeaseholdError {
+  const sqliteCode = codeOf(error);
+  if (!sqliteCode?.startsWith("SQLITE_")) return toLeaseholdError(error, doing);
+  const known = SQLITE_ERRORS[sqliteCode.split("_")[1] ?? ""];
+  const [code, what, remedy] = known ?? (["SQL_FAILED", messageOf(error)] as const);
+  const details = { sqlite_code: sqliteCode };
+  return new LeaseholdError(code, `Could not ${doing}: ${what}.`, { remedy, details, cause: error });
+}

@@ -1,0 +1,76 @@
+import { Worker } from "node:worker_threads";
+import { LeaseholdError } from "../../platform/errors.ts";
+import type { FileKey } from "./cipher.ts";
+import { type Connection, type Driver, keyingSql, RESTORE_REMEDY } from "./driver.ts";
+
+/** Long work on a connection of its own. */
+export interface Job {
+  path: string;
+  key: FileKey;
+  sql?: string;
+  /** Ends with `integrity_check`. */
+  check?: boolean;
+}
+
+// The question is whether the file is sound, not whether the application kept its own rules.
+const BEFORE_CHECK = "PRAGMA ignore_check_constraints = ON";
+const CHECK = "integrity_check(1)";
+
+// Source text rather than a file, so that it survives an application's bundler.
+const WORKER = `
+  const { parentPort, workerData: { driver, path, sql, check } } = require("node:worker_threads");
+  let connection, outcome;
+  try {
+    connection = new (require(driver))(path, { fileMustExist: true });
+    connection.exec(sql);
+    outcome = { verdict: check ? connection.pragma("${CHECK}", { simple: true }) : "ok" };
+  } catch ({ code, message }) {
+    outcome = { failure: { code, message } };
+  }
+  connection?.close();
+  parentPort.postMessage(outcome);
+`;
+
+interface Outcome {
+  verdict?: unknown;
+  failure?: { code?: string; message: string };
+}
+
+export async function runInWorker(driver: Driver, { path, key, sql = "", check }: Job): Promise<void> {
+  const workerData = { driver: driver.path, path, sql: `${keyingSql(key.raw)}${BEFORE_CHECK};${sql}`, check };
+  const { verdict, failure } = await new Promise<Outcome>((resolve, reject) => {
+    new Worker(WORKER, { eval: true, workerData, execArgv: [] })
+      .once("message", resolve)
+      .once("error", reject)
+      .once("exit", () => reject(new Error("its worker thread stopped")));
+  });
+  if (failure) throw Object.assign(new Error(failure.message), { code: failure.code });
+  requireSound(verdict);
+}
+
+/** Blocks the event loop. `equip` gives the connection the application's functions and extensions. */
+export function runHere(driver: Driver, job: Job, equip: (connection: Connection) => void): void {
+  const connection = driver.open(job.path, { fileMustExist: true });
+  try {
+    connection.exec(`${keyingSql(job.key.raw)}${BEFORE_CHECK}`);
+    equip(connection);
+    connection.exec(job.sql ?? "");
+    if (job.check) requireSound(connection.pragma(CHECK, { simple: true }));
+  } finally {
+    connection.close();
+  }
+}
+
+/** Whether a job failed because the schema uses code that only the application's thread has. */
+export function needsApplicationCode(error: unknown): boolean {
+  return (
+    error instanceof Error && /(no such|unknown) (function|collation|module|tokenizer)/.test(error.message)
+  );
+}
+
+export function requireSound(verdict: unknown): void {
+  if (verdict === "ok") return;
+  throw new LeaseholdError("DATABASE_CORRUPT", "The database fails SQLite's integrity check.", {
+    remedy: RESTORE_REMEDY,
+  });
+}

@@ -1,0 +1,88 @@
+/** A database's file together with its keys. Whoever changes either holds the gate and is the only opener. */
+import { existsSync } from "node:fs";
+import { basename } from "node:path";
+import type { Keystore } from "../../keystore/keystore.ts";
+import { moveFile, setAside } from "../../platform/durable.ts";
+import { deriveFileKey, type FileKey, newKey } from "../sqlite/cipher.ts";
+import { encryptionUnavailable } from "../sqlite/driver.ts";
+import { runHere } from "../sqlite/job.ts";
+import { setMetaSql, stampSql } from "../sqlite/meta.ts";
+import { sampleOf } from "../sqlite/sample.ts";
+import type { System } from "../system.ts";
+import { type Layout, SIDECARS } from "./layout.ts";
+
+export const CURRENT = "current";
+export const PENDING = "pending";
+
+export interface Vault {
+  system: System;
+  layout: Layout;
+  keystore: Keystore;
+  /** Whether a new file has a source to be filled from. */
+  rehydrates: boolean;
+}
+
+export interface Keyed {
+  key: Buffer;
+  fileKey: FileKey;
+}
+
+export async function promote({ keystore }: Vault, key: Buffer): Promise<void> {
+  await keystore.set(CURRENT, key);
+  await keystore.delete(PENDING);
+}
+
+export async function removeTemporary({ system, layout }: Vault): Promise<void> {
+  for (const suffix of [...SIDECARS, ""]) await system.disk.remove(layout.temporary + suffix);
+}
+
+export async function beginTemporary(vault: Vault): Promise<void> {
+  await removeTemporary(vault);
+  await (await vault.system.disk.open(vault.layout.temporary, "wx", 0o600)).close();
+}
+
+/** Proves that the temporary file is encrypted under `fileKey`, and makes it durable. */
+export async function sealTemporary({ system, layout }: Vault, fileKey: FileKey): Promise<void> {
+  if (!sampleOf(layout.temporary)?.pages.some(fileKey.wrote)) throw encryptionUnavailable();
+  const file = await system.disk.open(layout.temporary, "a", 0o600);
+  await file.sync().finally(() => file.close());
+}
+
+/** Makes an empty database. It appears whole or not at all, and only once its key is safe. */
+export async function createFile(vault: Vault): Promise<Keyed> {
+  const { system, layout, keystore } = vault;
+  // SQLite would delete a WAL that has lost its database, or replay a journal into the new one.
+  for (const suffix of SIDECARS) await setAside(system.disk, layout.file + suffix);
+  // The next opening would delete it, and a file that was moved away in mid-rekey may be under it.
+  await keystore.setAside(PENDING);
+  const key = await keystore.create(CURRENT, newKey());
+  const fileKey = await deriveFileKey(key);
+  const meta = [setMetaSql("format", "1"), stampSql(system.clock.now())];
+  if (vault.rehydrates) meta.push(setMetaSql("rehydration", "pending"));
+  try {
+    await beginTemporary(vault);
+    const sql = `BEGIN; ${meta.join("")} COMMIT; PRAGMA journal_mode = WAL`;
+    runHere(system.driver, { path: layout.temporary, key: fileKey, sql }, () => undefined);
+    await sealTemporary(vault, fileKey);
+    await moveFile(system.disk, layout.temporary, layout.file);
+  } finally {
+    await removeTemporary(vault);
+  }
+  return { key, fileKey };
+}
+
+/** Moves the file out of the way with its journals, and keeps any keys that it may open with. */
+export async function setFileAside({ system, layout, keystore }: Vault): Promise<string> {
+  const keys = { [CURRENT]: await keystore.get(CURRENT), [PENDING]: await keystore.get(PENDING) };
+  const aside = (await setAside(system.disk, layout.file)) ?? layout.file;
+  for (const suffix of SIDECARS) {
+    if (existsSync(layout.file + suffix)) await moveFile(system.disk, layout.file + suffix, aside + suffix);
+  }
+  const label = basename(aside).split(".").at(-1);
+  for (const [name, key] of Object.entries(keys)) {
+    if (!key) continue;
+    await keystore.set(`${label}-${name}`, key);
+    await keystore.delete(name);
+  }
+  return aside;
+}

@@ -1,0 +1,112 @@
+/** What a recovery key opens. It needs the stored files and nothing else: no backend, host id or network. */
+import { stat } from "node:fs/promises";
+import { resolve } from "node:path";
+import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import type { KeystoreContext, Namespace } from "../context.ts";
+import { keysDirectory, namespacesIn, vaultPath } from "../directory.ts";
+import { openValues, parseVault, type Vault } from "../namespace-file.ts";
+import { covers } from "../namespace-key.ts";
+import { parseRecord, type Recipient, recordPath } from "../record.ts";
+import type { Contents } from "../rewrite.ts";
+import { readInTime } from "../timeout.ts";
+import type { RecoveryKey } from "./key.ts";
+
+const MAX_VAULT_BYTES = 64 * 1024 * 1024;
+
+export interface Finding {
+  namespace: Namespace;
+  /** `left_out` is a database, for a key made without them. `not_covered` should have opened. */
+  result: "opens" | "left_out" | "not_covered" | "damaged";
+  contents?: Contents;
+}
+
+export interface Survey {
+  /** The recovery keys on record there. */
+  recipients: Recipient[];
+  findings: Finding[];
+}
+
+export async function openWith(recoveryKey: RecoveryKey, vault: Vault): Promise<Contents | undefined> {
+  const jwe = vault.recovery.get(recoveryKey.id);
+  const key = jwe && (await recoveryKey.decrypt(jwe));
+  return key && key.length === 32 ? { vault, key, values: openValues(vault, key) } : undefined;
+}
+
+async function examine(key: RecoveryKey, vault: Vault, databases: boolean): Promise<Finding> {
+  const { namespace } = vault;
+  if (!vault.recovery.has(key.id)) {
+    return { namespace, result: covers({ databases }, namespace) ? "not_covered" : "left_out" };
+  }
+  const contents = await openWith(key, vault);
+  return {
+    namespace,
+    result: contents && [...contents.values.values()].every(Boolean) ? "opens" : "damaged",
+    contents,
+  };
+}
+
+async function vaultAt(context: KeystoreContext, path: string): Promise<Vault> {
+  return parseVault((await readInTime(context, path)) ?? Buffer.alloc(0), path);
+}
+
+/** The record only says what to expect, so recovery goes on without one. */
+async function recipientsOf(context: KeystoreContext): Promise<Recipient[]> {
+  try {
+    const bytes = await readInTime(context, recordPath(context));
+    return bytes ? parseRecord(bytes, recordPath(context)).recovery : [];
+  } catch {
+    return [];
+  }
+}
+
+async function surveyDirectory(context: KeystoreContext, key: RecoveryKey): Promise<Survey> {
+  const hasKeys = (await context.disk.list(keysDirectory(context))).length > 0;
+  const directory = hasKeys ? keysDirectory(context) : context.dataDir;
+  const recipients = await recipientsOf(context);
+  const databases = recipients.some((recipient) => recipient.id === key.id && recipient.databases);
+  const findings: Finding[] = [];
+  for (const namespace of await namespacesIn(context, directory)) {
+    if (namespace === "agent") continue;
+    try {
+      findings.push(
+        await examine(key, await vaultAt(context, vaultPath(context, namespace, directory)), databases),
+      );
+    } catch (error) {
+      if (!hasCode(error, "KEYSTORE_CORRUPT")) throw error;
+      findings.push({ namespace, result: "damaged" });
+    }
+  }
+  return { recipients, findings };
+}
+
+async function surveyPath(context: KeystoreContext, key: RecoveryKey, path: string): Promise<Survey> {
+  const found = await stat(path).catch((error: unknown) => {
+    throw toLeaseholdError(error, `read ${path}`);
+  });
+  if (found.isDirectory()) {
+    return surveyDirectory({ ...context, dataDir: path }, key);
+  }
+  if (!found.isFile() || found.size > MAX_VAULT_BYTES) {
+    throw new LeaseholdError("USAGE", `${path} is no data directory, and no file from its keys directory.`);
+  }
+  return { recipients: [], findings: [await examine(key, await vaultAt(context, path), true)] };
+}
+
+/** `from` is a copy of a data directory, its `keys` directory, or one file of that, such as one set aside. */
+export async function survey(context: KeystoreContext, key: RecoveryKey, from?: string): Promise<Survey> {
+  const found = await (from === undefined
+    ? surveyDirectory(context, key)
+    : surveyPath(context, key, resolve(from)));
+  const known =
+    found.recipients.some(({ id }) => id === key.id) ||
+    found.findings.some(({ result }) => result === "opens" || result === "damaged");
+  if (known) return found;
+  throw new LeaseholdError(
+    "RECOVERY_INCOMPLETE",
+    `The recovery key ${key.id} opens nothing in ${from ?? context.dataDir}.`,
+    {
+      remedy:
+        "It was replaced, or is another machine's. On a new machine, give the copy of the old data directory with --from.",
+    },
+  );
+}
