@@ -29,30 +29,30 @@ export const FAULTS: Record<string, Edit[]> = {
   ],
   "a reboot forgets proven time": [
     ["agent/time/proven.ts", "sameBoot ? proven - uptime : proven", "sameBoot ? proven - uptime : 0"],
-    ["agent/ledger.ts", "this.time.advanceTo(provenDay * DAY)", "{}"],
+    ["agent/core/agent-state.ts", "this.time.advanceTo(provenDay * DAY)", "{}"],
   ],
   "a wrong clock is never corrected for": [
-    ["agent/seat/exchange.ts", "parts.ledger.time.adjustStamps(first.respondedAt);", ""],
+    ["agent/seat/exchange.ts", "runtime.agentState.time.adjustStamps(first.respondedAt);", ""],
   ],
   "an unsigned 403 ends the licence": [
     [
       "agent/seat/exchange.ts",
       "const json =",
-      'if (response.status === 403) await ledger.update({ ended: { reason: "revoked", at: 0 } }); const json =',
+      'if (response.status === 403) await agentState.update({ ended: { reason: "revoked", at: 0 } }); const json =',
     ],
   ],
   "a revocation waits for the lease to run out": [
     [
       "agent/verdict/verdict.ts",
-      "if (obstacle || state.ended) return undefined;",
-      "if (obstacle) return undefined;",
+      "if (blockingReason || state.ended) return undefined;",
+      "if (blockingReason) return undefined;",
     ],
   ],
   "a locked keystore is taken for an empty one": [
     ["agent/state/store.ts", 'hasCode(error, "KEYSTORE_RESET")', 'hasCode(error, "KEYSTORE_LOCKED")'],
   ],
   "a restored server's old word is believed": [
-    ["agent/seat/settle.ts", "ours && isBehind(reply.updated_at, ledger.grant)", "false"],
+    ["agent/seat/apply-reply.ts", "ours && isBehind(reply.updated_at, agentState.grant)", "false"],
     ["server/drm/respond.ts", "if (lease) throw staleLicense();", ""],
   ],
   "a new signing key's certificate is ignored": [

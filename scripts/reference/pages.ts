@@ -1,5 +1,5 @@
 /** The reference pages, written from the definitions that the product itself runs on. */
-import { remedyFor } from "../../src/agent/remedies.ts";
+import { remedyFor } from "../../src/agent/status/remedies.ts";
 import { ERROR_CODES } from "../../src/platform/codes/index.ts";
 import { formatDuration } from "../../src/platform/duration.ts";
 import { SETTINGS } from "../../src/platform/settings/index.ts";

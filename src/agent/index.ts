@@ -10,10 +10,10 @@ import { MAX_LICENSE_BYTES } from "../protocol/license.ts";
 import type { Validation } from "../protocol/token.ts";
 import { loadVendor, type VendorFile, vendorSource } from "../protocol/vendor.ts";
 import { isSameVerdict, type Verdict } from "../protocol/verdict.ts";
-import { postNotices } from "./notices.ts";
-import type { Offer } from "./seat/credential.ts";
-import type { Status } from "./status.ts";
-import { assembleHere, contextAt } from "./system.ts";
+import { writeDiscoveryFiles } from "./notices.ts";
+import type { ProvidedLicense } from "./seat/credential.ts";
+import { assembleOnHost, contextAt } from "./startup/system.ts";
+import type { Status } from "./status/status.ts";
 
 export type { Status, Validation, VendorFile, Verdict };
 export { LeaseholdError };
@@ -54,25 +54,26 @@ export async function openAgent(options: OpenAgentOptions): Promise<Agent> {
   const { dataDir, settings = {}, log = silentLog } = options;
   const vendor = loadVendor(vendorSource(options.vendor));
   const context = contextAt(await locate({ dataDir }, settings, loadVendor, vendor), log);
-  const { core, secrets, content, operations } = await assembleHere(context);
+  const { core, secrets, content, operations } = await assembleOnHost(context);
   const { licensing } = core;
-  await postNotices(context);
+  await writeDiscoveryFiles(context);
   await core.start();
 
   const ask = async (op: string, args = {}): Promise<Status> => (await operations[op]?.(args)) as Status;
   return {
-    activate: async (license, { replace } = {}) => ask("activate", { ...offerOf(license), replace }),
+    activate: async (license, { replace } = {}) =>
+      ask("activate", { ...toProvidedLicense(license), replace }),
     status: () => ask("status"),
     sync: () => ask("sync"),
     deactivate: () => ask("deactivate"),
     validate: async (token, given) => secrets.validate({ token, package: given?.package }),
     close: () => core.close(),
     async check(name) {
-      await core.settled();
+      await core.waitForVerdict();
       return licensing.verdict(name);
     },
     async contentKey(name) {
-      await core.settled();
+      await core.waitForVerdict();
       return content.key(name);
     },
     watch(name, listener) {
@@ -95,11 +96,13 @@ export async function openAgent(options: OpenAgentOptions): Promise<Agent> {
   };
 }
 
-function offerOf(input: LicenseInput): Offer {
+function toProvidedLicense(input: LicenseInput): ProvidedLicense {
   if (input instanceof Uint8Array) return { license: decodeText(input) };
   if (typeof input === "string") {
     if (input.includes("{")) return { license: input };
-    return offerOf(existsSync(input) || /[/\\]|\.lic$/i.test(input) ? { file: input } : { key: input });
+    return toProvidedLicense(
+      existsSync(input) || /[/\\]|\.lic$/i.test(input) ? { file: input } : { key: input },
+    );
   }
   return "file" in input ? { license: readTextFile(input.file, "licence file", MAX_LICENSE_BYTES) } : input;
 }

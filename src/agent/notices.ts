@@ -2,15 +2,19 @@
 import { join } from "node:path";
 import { replaceFile } from "../platform/durable.ts";
 import { toLeaseholdError } from "../platform/errors.ts";
-import type { AgentContext } from "./context.ts";
+import type { AgentContext } from "./core/context.ts";
 
-export async function postNotices(context: AgentContext, sockets: object = {}): Promise<void> {
+export async function writeDiscoveryFiles(context: AgentContext, sockets: object = {}): Promise<void> {
   const { appName: app_name, settings, vendor } = context;
-  await post(context, "vendor.json", vendor.file);
-  await post(context, "agent.json", { ...sockets, app_name, host_id_file: settings.agent.host_id_file });
+  await writeDiscoveryFile(context, "vendor.json", vendor.file);
+  await writeDiscoveryFile(context, "agent.json", {
+    ...sockets,
+    app_name,
+    host_id_file: settings.agent.host_id_file,
+  });
 }
 
-async function post(
+async function writeDiscoveryFile(
   { disk, dataDir, log }: AgentContext,
   name: "vendor.json" | "agent.json",
   content: object,

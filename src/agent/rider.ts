@@ -4,7 +4,7 @@ import type { LeaseholdError } from "../platform/errors.ts";
 import type { JsonObject } from "../platform/json.ts";
 import type { Alert } from "../protocol/drm.ts";
 
-export interface RiderKeys {
+export interface ExtensionKeys {
   /** The agent's namespace. A rider starts the names of its entries with its own. */
   keystore: Keystore;
   /** Opens what the server encrypts to this machine. */
@@ -16,10 +16,10 @@ export interface RiderKeys {
  * The agent makes one asynchronous call at a time, and logs what a rider throws: no rider can cost a
  * machine its licence.
  */
-export interface Rider {
+export interface HeartbeatExtension {
   readonly name: "secrets" | "content";
   /** The keystore is open and the state read. Called again until it succeeds. */
-  open(keys: RiderKeys): Promise<void>;
+  open(keys: ExtensionKeys): Promise<void>;
   /** What to tell the server in the next request. */
   report(): JsonObject | undefined;
   /** Its part of a verified `ACTIVE` reply, once proven time has taken that reply in. */

@@ -1,22 +1,22 @@
-import { alertsOf } from "./alerts.ts";
-import type { Licensing } from "./licensing.ts";
-import type { Parts } from "./parts.ts";
+import type { Licensing } from "./core/licensing.ts";
+import type { AgentRuntime } from "./core/runtime.ts";
+import { alertsOf } from "./status/alerts.ts";
 import { decide, entitlementInForce, offlineTimeLeft } from "./verdict/verdict.ts";
 
-export function licensingOf(parts: Parts): Licensing {
-  const { ledger } = parts;
+export function createLicensing(runtime: AgentRuntime): Licensing {
+  const { agentState } = runtime;
   return {
-    verdict: (name) => ({ package: name, ...decide(ledger.situation(), name) }),
-    standing: () => decide(ledger.situation()),
-    proof: () => entitlementInForce(ledger.situation())?.proof,
-    trust: () => ledger.trust,
-    now: () => ledger.time.now(),
-    provenTime: () => ledger.time.proven(),
-    machineId: () => (ledger.isOpen ? ledger.state.machine_id : undefined),
-    isOnline: () => ledger.grant.entitlements.some(({ source }) => source === "heartbeat"),
-    offlineTimeLeft: () => offlineTimeLeft(ledger.situation()),
-    alerts: () => alertsOf(parts),
-    onChange: (listener) => ledger.onChange(listener),
-    heartbeatSoon: parts.heartbeatSoon,
+    verdict: (name) => ({ package: name, ...decide(agentState.verdictInputs(), name) }),
+    licenseVerdict: () => decide(agentState.verdictInputs()),
+    proof: () => entitlementInForce(agentState.verdictInputs())?.proof,
+    trust: () => agentState.trust,
+    now: () => agentState.time.now(),
+    provenTime: () => agentState.time.proven(),
+    machineId: () => (agentState.isOpen ? agentState.state.machine_id : undefined),
+    isOnline: () => agentState.grant.entitlements.some(({ source }) => source === "heartbeat"),
+    offlineTimeLeft: () => offlineTimeLeft(agentState.verdictInputs()),
+    alerts: () => alertsOf(runtime),
+    onChange: (listener) => agentState.onChange(listener),
+    heartbeatSoon: runtime.heartbeatSoon,
   };
 }

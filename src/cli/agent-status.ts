@@ -1,5 +1,5 @@
-import type { DaemonStatus } from "../agent/daemon.ts";
-import type { Status } from "../agent/status.ts";
+import type { DaemonStatus } from "../agent/startup/daemon.ts";
+import type { Status } from "../agent/status/status.ts";
 import { formatDuration, SECOND } from "../platform/duration.ts";
 import { printable } from "../platform/text.ts";
 import { PERPETUAL } from "../protocol/dates.ts";

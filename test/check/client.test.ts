@@ -12,8 +12,8 @@ import { fingerprintOf } from "../../src/protocol/fingerprint.ts";
 import { generatePrivateKey } from "../../src/protocol/keys.ts";
 import { grant } from "../secrets/tokens.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
+import { HARDWARE, keys, lease, signingKey, startChecks, vendorFile } from "./fixture.ts";
 import { PROOFS } from "./proofs.ts";
-import { HARDWARE, keys, lease, signingKey, startChecks, vendorFile } from "./rig.ts";
 
 async function follow(options: WatchOptions) {
   const changes: Answer[] = [];

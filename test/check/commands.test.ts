@@ -4,8 +4,8 @@ import { describe, expect, test } from "vitest";
 import { startLeasehold } from "../support/background.ts";
 import { leasehold } from "../support/child.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
+import { startChecks } from "./fixture.ts";
 import { isAlive } from "./processes.ts";
-import { startChecks } from "./rig.ts";
 
 describe("leasehold check", () => {
   test("prints the reply's fields, for a yes and for a no", async () => {

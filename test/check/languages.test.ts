@@ -9,8 +9,8 @@ import { supervised } from "../support/background.ts";
 import { Child, until } from "../support/child.ts";
 import { hasPrograms } from "../support/requirements.ts";
 import { deploy } from "./deploy.ts";
+import { lease, startChecks } from "./fixture.ts";
 import { PROOFS } from "./proofs.ts";
-import { lease, startChecks } from "./rig.ts";
 
 const CLIENTS = join(import.meta.dirname, "../../clients");
 

@@ -4,7 +4,7 @@ import { describe, expect, test } from "vitest";
 import { Child, COMMAND } from "../support/child.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { deploy } from "./deploy.ts";
-import { startChecks } from "./rig.ts";
+import { startChecks } from "./fixture.ts";
 
 const ROOT = join(import.meta.dirname, "../..");
 const DIST = dirname(dirname(COMMAND));

@@ -2,7 +2,7 @@ import { certifyKey, type Envelope, signEnvelope } from "../../src/protocol/enve
 import { fingerprintOf, sentinelFingerprint } from "../../src/protocol/fingerprint.ts";
 import { generatePrivateKey } from "../../src/protocol/keys.ts";
 import { hostHash } from "../../src/protocol/lease.ts";
-import { HARDWARE, HOST_ID, lease, rootKey, signingKey } from "./rig.ts";
+import { HARDWARE, HOST_ID, lease, rootKey, signingKey } from "./fixture.ts";
 
 const here = { ...HARDWARE, machine: HOST_ID };
 const other = generatePrivateKey();

@@ -3,7 +3,7 @@ import { pathToFileURL } from "node:url";
 import { expect, test } from "vitest";
 import { supervised } from "../support/background.ts";
 import { Child, COMMAND } from "../support/child.ts";
-import { startChecks } from "./rig.ts";
+import { startChecks } from "./fixture.ts";
 
 const CLIENT = pathToFileURL(join(dirname(COMMAND), "../client/index.js"));
 const FOR_EVER = "setInterval(() => {}, 1000)";

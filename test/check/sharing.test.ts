@@ -6,7 +6,7 @@ import { supervised } from "../support/background.ts";
 import { Child, COMMAND } from "../support/child.ts";
 import { available, hasPrograms } from "../support/requirements.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
-import { HOST_ID, startChecks, vendorFile } from "./rig.ts";
+import { HOST_ID, startChecks, vendorFile } from "./fixture.ts";
 
 const GROUP = "4242";
 const CHECK = "./node agent.cjs check app --vendor vendor.json --json";

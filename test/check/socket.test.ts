@@ -8,7 +8,7 @@ import { supervised } from "../support/background.ts";
 import { Child } from "../support/child.ts";
 import { FakeClock } from "../support/fake-clock.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
-import { ask, dial, startChecks, v1Request, v2Request } from "./rig.ts";
+import { ask, dial, startChecks, v1Request, v2Request } from "./fixture.ts";
 
 test("the socket is its owner's alone, and goes when the agent does", async () => {
   const { socket, stop } = await startChecks();

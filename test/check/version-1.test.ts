@@ -3,7 +3,7 @@ import { RecentNonces } from "../../src/agent/check/nonces.ts";
 import { v1Key } from "../../src/protocol/check/v1.ts";
 import { FakeClock } from "../support/fake-clock.ts";
 import { hasVectors, vectorJson } from "../support/requirements.ts";
-import { ask, dial, HARDWARE, HOST_ID, startChecks, v1Request } from "./rig.ts";
+import { ask, dial, HARDWARE, HOST_ID, startChecks, v1Request } from "./fixture.ts";
 
 describe.runIf(hasVectors())("the vectors of an independent writer", () => {
   test("give the same key", () => {

@@ -6,7 +6,7 @@ import { LeaseholdError } from "../../src/platform/errors.ts";
 import { hasValidMac, packBody, unpackBody } from "../../src/protocol/check/v2.ts";
 import { openLease } from "../../src/protocol/lease.ts";
 import { loadVendor } from "../../src/protocol/vendor.ts";
-import { ask, dial, keys, startChecks, v2Request } from "./rig.ts";
+import { ask, dial, keys, startChecks, v2Request } from "./fixture.ts";
 
 const vectors = JSON.parse(
   readFileSync(new URL("../../docs/protocols/check-v2.json", import.meta.url), "utf8"),

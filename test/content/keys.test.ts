@@ -14,110 +14,110 @@ import { WireMachine } from "../support/wire-machine.ts";
 async function vendor() {
   const made = await world();
   /** What a machine makes of content that is sealed now: its text, or why it does not open. */
-  async function opens(till: Machine, name = "pro"): Promise<string> {
+  async function opens(device: Machine, name = "pro"): Promise<string> {
     const { key } = await made.admin("POST", "/content-keys", { package: name });
     const sealed = await encrypt(Buffer.from("the map"), key);
     try {
-      return String(await decrypt(sealed, till.agent.content.key(name)));
+      return String(await decrypt(sealed, device.agent.content.key(name)));
     } catch (error) {
       return error.details?.reason ?? error.code;
     }
   }
-  async function byFile(till: Machine, args = {}) {
+  async function byFile(device: Machine, args = {}) {
     const { file } = await made.admin("POST", "/air-gap/answer", {
-      request: await till.ask("request", args),
+      request: await device.ask("request", args),
     });
-    await till.ask("apply", { file });
+    await device.ask("apply", { file });
   }
   return { ...made, opens, byFile };
 }
 
-const held = (till: Machine) => till.agent.content.status().packages;
+const held = (device: Machine) => device.agent.content.status().packages;
 
 test("content opens offline for all of a long grace, across a reboot, and not after it", async () => {
   const { activated, opens } = await vendor();
-  const { till } = await activated({ grace_seconds: 300 * 86_400, expiry_date: "2030-01-01" });
-  expect(await opens(till)).toBe("the map");
-  unplug(till);
-  await reboot(till, 299 * DAY);
-  expect([till.check().mode, await opens(till)]).toEqual(["OFFLINE_GRACE", "the map"]);
-  await till.clock.advance(2 * DAY);
-  expect(await opens(till)).toBe("offline_too_long");
+  const { device } = await activated({ grace_seconds: 300 * 86_400, expiry_date: "2030-01-01" });
+  expect(await opens(device)).toBe("the map");
+  unplug(device);
+  await reboot(device, 299 * DAY);
+  expect([device.check().mode, await opens(device)]).toEqual(["OFFLINE_GRACE", "the map"]);
+  await device.clock.advance(2 * DAY);
+  expect(await opens(device)).toBe("offline_too_long");
 });
 
 test("a suspension closes content until it is lifted, and a revocation deletes the key", async () => {
   const { activated, admin, opens } = await vendor();
-  const { till, key } = await activated();
+  const { device, key } = await activated();
   const after = async (action: string) => {
     await admin("POST", `/licenses/${key}/${action}`);
-    await till.clock.advance(7 * HOUR);
-    return opens(till);
+    await device.clock.advance(7 * HOUR);
+    return opens(device);
   };
   expect(await after("suspend")).toBe("suspended");
   expect(await after("resume")).toBe("the map");
   expect(await after("revoke")).toBe("revoked");
-  await reboot(till);
-  expect(held(till)).toEqual([]);
+  await reboot(device);
+  expect(held(device)).toEqual([]);
 });
 
 test("a machine holds the keys of its packages and no others, as the licence changes", async () => {
   const { activated, admin, opens } = await vendor();
-  const { till, key } = await activated();
+  const { device, key } = await activated();
   await admin("PATCH", `/licenses/${key}`, { add_packages: ["maps"], expiry_date: "2026-06-01" });
-  await till.ask("sync");
-  expect([await opens(till, "maps"), await opens(till, "voice")]).toEqual(["the map", "not_entitled"]);
-  await till.clock.advance(DAY);
-  expect(held(till)).toEqual(["pro"]);
+  await device.ask("sync");
+  expect([await opens(device, "maps"), await opens(device, "voice")]).toEqual(["the map", "not_entitled"]);
+  await device.clock.advance(DAY);
+  expect(held(device)).toEqual(["pro"]);
   await admin("PATCH", `/licenses/${key}`, { add_packages: ["voice"], remove_packages: ["pro"] });
-  await till.ask("sync");
-  expect([held(till), await opens(till, "voice")]).toEqual([["voice"], "the map"]);
-  await till.ask("deactivate");
-  expect(held(till)).toEqual([]);
+  await device.ask("sync");
+  expect([held(device), await opens(device, "voice")]).toEqual([["voice"], "the map"]);
+  await device.ask("deactivate");
+  expect(held(device)).toEqual([]);
 });
 
 test("keys that could not be saved are used, and asked for again", async () => {
   const { activated, admin, opens } = await vendor();
-  const { till, key } = await activated();
+  const { device, key } = await activated();
   await admin("PATCH", `/licenses/${key}`, { add_packages: ["maps"] });
-  till.keystoreFault = "KEYSTORE_LOCKED";
-  await till.ask("sync");
-  expect(await opens(till, "maps")).toBe("the map");
-  till.keystoreFault = undefined;
-  await till.ask("sync");
-  unplug(till);
-  await reboot(till);
-  expect(await opens(till, "maps")).toBe("the map");
+  device.keystoreFault = "KEYSTORE_LOCKED";
+  await device.ask("sync");
+  expect(await opens(device, "maps")).toBe("the map");
+  device.keystoreFault = undefined;
+  await device.ask("sync");
+  unplug(device);
+  await reboot(device);
+  expect(await opens(device, "maps")).toBe("the map");
 });
 
 test("an air-gapped machine gets its keys in the answer file, for a second licence too", async () => {
   const { machine, issue, byFile, opens } = await vendor();
-  const till = await machine({ transport: UNREACHABLE }).start();
-  await byFile(till, { key: (await issue()).key });
-  expect(await opens(till)).toBe("the map");
-  await byFile(till, { key: (await issue({ packages: ["maps"] })).key });
-  expect([held(till), await opens(till, "maps")]).toEqual([["maps"], "the map"]);
+  const device = await machine({ transport: UNREACHABLE }).start();
+  await byFile(device, { key: (await issue()).key });
+  expect(await opens(device)).toBe("the map");
+  await byFile(device, { key: (await issue({ packages: ["maps"] })).key });
+  expect([held(device), await opens(device, "maps")]).toEqual([["maps"], "the map"]);
 });
 
 test("a hardware-bound machine has no key until it asks by file", async () => {
   const { machine, issueBoundTo, byFile, opens } = await vendor();
-  const till = machine({ transport: UNREACHABLE });
-  await till.start({ license: (await issueBoundTo(till)).file });
-  expect(await opens(till)).toBe("CONTENT_KEY_MISSING");
-  await byFile(till);
-  expect(await opens(till)).toBe("the map");
+  const device = machine({ transport: UNREACHABLE });
+  await device.start({ license: (await issueBoundTo(device)).file });
+  expect(await opens(device)).toBe("CONTENT_KEY_MISSING");
+  await byFile(device);
+  expect(await opens(device)).toBe("the map");
 });
 
 test("keys cross the network encrypted, and only when the machine lacks them", async () => {
   const { server, issue, activated, admin } = await vendor();
-  const { till } = await activated();
+  const { device } = await activated();
   const encryption_key_pem = publicKeyPem(generatePrivateKey());
   const wire = new WireMachine(server, (await issue()).key, { encryption_key_pem });
   const { reply } = await wire.call("activate", { content: {} });
   const { key } = await admin("POST", "/content-keys", { package: "pro" });
   expect(String(reply?.content?.keys).split(".")).toHaveLength(5);
   expect(JSON.stringify(reply)).not.toContain(key.slice(0, 40));
-  await expect(till.agent.content.receive(reply?.content)).rejects.toThrow(/not for this machine/);
-  const steady = await wire.call("heartbeat", { content: till.agent.content.report() });
+  await expect(device.agent.content.receive(reply?.content)).rejects.toThrow(/not for this machine/);
+  const steady = await wire.call("heartbeat", { content: device.agent.content.report() });
   expect([steady.word, steady.reply?.content]).toEqual(["ACTIVE", undefined]);
 });
 

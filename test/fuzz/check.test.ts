@@ -7,7 +7,16 @@ import { RequestFramer } from "../../src/protocol/check/framing.ts";
 import { macOf } from "../../src/protocol/check/mac.ts";
 import { hasValidMac } from "../../src/protocol/check/v2.ts";
 import { loadVendor } from "../../src/protocol/vendor.ts";
-import { dial, HOST_ID, keys, lease, startChecks, v1Request, v2Request, vendorFile } from "../check/rig.ts";
+import {
+  dial,
+  HOST_ID,
+  keys,
+  lease,
+  startChecks,
+  v1Request,
+  v2Request,
+  vendorFile,
+} from "../check/fixture.ts";
 
 const value = fc.jsonValue({ maxDepth: 3, stringUnit: "grapheme" });
 const fieldsOf = (...names: string[]) => fc.dictionary(fc.constantFrom(...names), value, { maxKeys: 2 });

@@ -67,8 +67,8 @@ test("a damaged licence file is refused, or says what the vendor signed", async 
 });
 
 test("a signed licence or lease with a malformed field is refused, or has usable terms", async () => {
-  const { till, file } = await (await world()).activated();
-  const payloads = [JSON.parse(file), till.agent.core.licensing.proof()].map(unverifiedPayload);
+  const { device, file } = await (await world()).activated();
+  const payloads = [JSON.parse(file), device.agent.core.licensing.proof()].map(unverifiedPayload);
   await fc.assert(
     fc.asyncProperty(fc.oneof(...payloads.map((payload) => altered(payload))), async (payload) => {
       const envelope = signEnvelope(payload, { key });
@@ -100,9 +100,9 @@ test("no JSON opens as an envelope, however deep its certificates go", () => {
 
 test("a damaged air-gap file is refused by both sides, and changes nothing", async () => {
   const { issue, machine, admin } = await world();
-  const till = await machine().start();
-  unplug(till);
-  const request = await till.ask<string>("request", await issue());
+  const device = await machine().start();
+  unplug(device);
+  const request = await device.ask<string>("request", await issue());
   const { file: answer } = await admin("POST", "/air-gap/answer", { request });
   await fc.assert(
     fc.asyncProperty(damaged(request), damaged(answer), async (badRequest, badAnswer) => {
@@ -111,8 +111,8 @@ test("a damaged air-gap file is refused by both sides, and changes nothing", asy
       }
       const parsed = await unlessRefused(() => parseAnswerFile(badAnswer));
       fc.pre(parsed?.payload !== JSON.parse(answer).payload);
-      await unlessRefused(() => till.ask("apply", { file: badAnswer }));
-      expect(till.check().reason).toBe("not_activated");
+      await unlessRefused(() => device.ask("apply", { file: badAnswer }));
+      expect(device.check().reason).toBe("not_activated");
     }),
   );
 });
@@ -129,10 +129,10 @@ test("a vendor file with a malformed field is refused, or has keys", async () =>
 
 test("whatever its state and identity hold, the agent starts, answers and saves", async () => {
   const { activated, machine } = await world();
-  const { till, key: licenseKey } = await activated({ offline_policy: "budget" });
-  const stateKey = await till.agent.core.run(async ({ ledger }) => ledger.keys.stateKey);
-  await till.stop();
-  const read = (name) => till.disk.read(`${DATA_DIR}/${name}`);
+  const { device, key: licenseKey } = await activated({ offline_policy: "budget" });
+  const stateKey = await device.agent.core.run(async ({ agentState }) => agentState.keys.stateKey);
+  await device.stop();
+  const read = (name) => device.disk.read(`${DATA_DIR}/${name}`);
   const state = JSON.parse(String(unseal(stateKey, await read("state.enc"))));
   const optional = ["order", "ended", "errands", "failure", "file_lease", "retired_keys", "farewell"];
   const states = altered(state, [...Object.keys(state), ...optional]);
@@ -142,10 +142,10 @@ test("whatever its state and identity hold, the agent starts, answers and saves"
       damaged(String(await read("identity.json"))),
       fc.boolean(),
       async (json, identity, both) => {
-        const disk = till.disk.copy();
+        const disk = device.disk.copy();
         disk.put(`${DATA_DIR}/state.enc`, seal(stateKey, Buffer.from(JSON.stringify(json))));
         if (both) disk.put(`${DATA_DIR}/identity.json`, identity);
-        const copy = machine({ disk, parts: till.parts });
+        const copy = machine({ disk, parts: device.parts });
         unplug(copy);
         if (!(await unlessRefused(() => copy.start({ key: licenseKey })))) return;
         expect(copy.status()).toMatchObject({ mode: expect.any(String), message: expect.any(String) });

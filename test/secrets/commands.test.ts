@@ -27,7 +27,7 @@ test("a token is issued, outlives a rotation, and ends with its secret, all on t
   const savedByNotepad = Buffer.from(`\uFEFF${token.trim()}\r\n`, "utf16le");
   expect(await json("token validate - --data-dir D", { input: savedByNotepad })).toMatchObject({
     valid: true,
-    claims: { till: "007", a: "b=c" },
+    claims: { fixture: "007", a: "b=c" },
   });
 
   expect((await run("secret invalidate 1 --data-dir D")).stderr).toContain("Add --yes");

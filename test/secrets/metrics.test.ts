@@ -5,12 +5,12 @@ import { serveMetrics } from "../../src/agent/metrics/serve.ts";
 import { DAY } from "../../src/platform/duration.ts";
 import { Child } from "../support/child.ts";
 import { hasPrograms } from "../support/requirements.ts";
-import { startTill, type Till } from "./till.ts";
+import { type SecretsFixture, startFixture } from "./fixture.ts";
 
 const MONITORING = join(import.meta.dirname, "../../monitoring");
 const rules = readFileSync(join(MONITORING, "alerts.yml"), "utf8");
 
-async function serve({ machine }: Till, port = 0) {
+async function serve({ machine }: SecretsFixture, port = 0) {
   const { core, secrets } = machine.agent;
   const server = await serveMetrics({ host: "127.0.0.1", port }, { licensing: core.licensing, secrets });
   onTestFinished(() => server.close());
@@ -19,10 +19,10 @@ async function serve({ machine }: Till, port = 0) {
 }
 
 test("the metrics follow the secrets through rotation and an outage", async () => {
-  const till = await startTill();
-  const { scrape } = await serve(till);
-  await till.clock.advance(4 * DAY);
-  till.reasonFor({ token: "garbage" });
+  const fixture = await startFixture();
+  const { scrape } = await serve(fixture);
+  await fixture.clock.advance(4 * DAY);
+  fixture.reasonFor({ token: "garbage" });
   await scrape();
   expect((await scrape()).split("\n")).toEqual(
     expect.arrayContaining([
@@ -36,8 +36,8 @@ test("the metrics follow the secrets through rotation and an outage", async () =
       "license_agent_secret_remaining_seconds 86400",
     ]),
   );
-  till.network("down");
-  await till.clock.advance(2 * DAY);
+  fixture.network("down");
+  await fixture.clock.advance(2 * DAY);
   const degraded = await scrape();
   expect(degraded).toContain("license_agent_secret_degraded 1\n");
   expect(degraded).toContain('license_agent_alert{name="rotation_failing",severity="warning"} 1\n');
@@ -45,21 +45,21 @@ test("the metrics follow the secrets through rotation and an outage", async () =
 });
 
 test("a machine with no licence expects no secret, and has no offline time to run out of", async () => {
-  const metrics = await (await serve(await startTill({ offline: true }))).scrape();
+  const metrics = await (await serve(await startFixture({ offline: true }))).scrape();
   expect(metrics).toContain("license_agent_secret_expected 0\n");
   expect(metrics).not.toMatch(/^license_agent_offline_remaining_seconds/m);
 });
 
 test("only /metrics is served, and a port that is taken is a clear error", async () => {
-  const till = await startTill();
-  const { get, port } = await serve(till);
+  const fixture = await startFixture();
+  const { get, port } = await serve(fixture);
   expect((await get("/")).status).toBe(404);
-  await expect(serve(till, port)).rejects.toMatchObject({ code: "METRICS_UNAVAILABLE" });
+  await expect(serve(fixture, port)).rejects.toMatchObject({ code: "METRICS_UNAVAILABLE" });
 });
 
 describe.skipIf(!hasPrograms("promtool"))("promtool", () => {
   test("accepts the metrics, among which is every one that a rule reads", async () => {
-    const input = await (await serve(await startTill())).scrape();
+    const input = await (await serve(await startFixture())).scrape();
     const run = await new Child("promtool", ["check", "metrics"], { input }).finished;
     expect([run.status, run.stderr]).toEqual([0, ""]);
     for (const [name] of rules.matchAll(/license_agent_\w+/g)) expect(input).toContain(`# TYPE ${name} `);

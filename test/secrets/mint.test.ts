@@ -2,13 +2,13 @@ import { describe, expect, test } from "vitest";
 import { DAY, HOUR } from "../../src/platform/duration.ts";
 import { openTokenGrant } from "../../src/protocol/token.ts";
 import { ENGINES } from "../support/server.ts";
-import { startTill } from "./till.ts";
+import { startFixture } from "./fixture.ts";
 
 const THREE_DAYS = 3 * 86_400;
 
 describe.each(ENGINES)("on %s", (engine) => {
   test("a token carries its claims to the machine, and the audit trail names it without them", async () => {
-    const { mint, machine, server, reasonFor } = await startTill({ engine });
+    const { mint, machine, server, reasonFor } = await startFixture({ engine });
     const { token, ...grant } = await mint({ claims: { shift: "soirée", tills: [1, 2] } });
     expect(machine.agent.secrets.validate({ token })).toEqual({ valid: true, reason: "valid", ...grant });
     expect(Date.parse(grant.expires_at) - Date.parse(grant.issued_at)).toBe(DAY);
@@ -19,7 +19,7 @@ describe.each(ENGINES)("on %s", (engine) => {
   });
 
   test("minting while the secret rotates loses no promise and no version", async () => {
-    const { mint, machine, reasonFor, states } = await startTill({ engine });
+    const { mint, machine, reasonFor, states } = await startFixture({ engine });
     const [, ...tokens] = await Promise.all([
       machine.ask("secret.rotate"),
       ...Array.from({ length: 20 }, () => mint()),
@@ -29,7 +29,7 @@ describe.each(ENGINES)("on %s", (engine) => {
   });
 
   test("bad requests are refused, each with its cause", async () => {
-    const { mint, server } = await startTill({ engine });
+    const { mint, server } = await startFixture({ engine });
     const deep = JSON.parse(`${'{"a":'.repeat(17)}1${"}".repeat(17)}`);
     await expect(mint({ package: "other" })).rejects.toThrow(/does not hold other/);
     await expect(mint({ claims: { text: "é".repeat(2100) } })).rejects.toThrow(/at most 4096 bytes/);
@@ -47,7 +47,7 @@ describe.each(ENGINES)("on %s", (engine) => {
 
 test("the longest lifetime follows the agent's max_grace and the grace period", async () => {
   const limitUnder = async (secrets: object) => {
-    const { mint } = await startTill({ settings: { secrets } });
+    const { mint } = await startFixture({ settings: { secrets } });
     return mint({ ttl_seconds: 99 * 86_400 }).catch((error) => error.details.max_ttl_seconds / 3600);
   };
   expect(await limitUnder({ max_grace: 5 })).toBe(120);
@@ -55,7 +55,7 @@ test("the longest lifetime follows the agent's max_grace and the grace period", 
 });
 
 test("a token minted while an acknowledgement is lost for days lasts as long as promised", async () => {
-  const { machine, server, network, clock, mint, reasonFor, sync } = await startTill();
+  const { machine, server, network, clock, mint, reasonFor, sync } = await startFixture();
   machine.transport = (request) => {
     network("down");
     return server.transport(request);
@@ -72,7 +72,7 @@ test("a token minted while an acknowledgement is lost for days lasts as long as 
 });
 
 test("no token outlives the licence, or is minted or accepted while it is suspended", async () => {
-  const { mint, server, license, sync, reasonFor, alerts, clock } = await startTill({
+  const { mint, server, license, sync, reasonFor, alerts, clock } = await startFixture({
     license: { expiry_date: "2026-06-02" },
   });
   await expect(mint({ ttl_seconds: 2 * 86_400 })).rejects.toThrow(
@@ -91,7 +91,7 @@ test("no token outlives the licence, or is minted or accepted while it is suspen
 });
 
 test("running out of offline time does not end a token", async () => {
-  const { mint, network, clock, machine, reasonFor } = await startTill({
+  const { mint, network, clock, machine, reasonFor } = await startFixture({
     license: { grace_seconds: 8 * 3600 },
   });
   const token = await mint();
@@ -101,13 +101,13 @@ test("running out of offline time does not end a token", async () => {
 });
 
 test("nothing is minted once every secret that the machine acknowledged has expired", async () => {
-  const { mint, cutPower } = await startTill();
+  const { mint, cutPower } = await startFixture();
   cutPower(8 * DAY);
   await expect(mint()).rejects.toMatchObject({ code: "NO_LIVE_SECRET" });
 });
 
 test("a token that was accepted a moment ago is refused as soon as it expires, or its secret ends", async () => {
-  const { mint, reasonFor, clock, machine } = await startTill();
+  const { mint, reasonFor, clock, machine } = await startFixture();
   const [brief, long] = [await mint({ ttl_seconds: 60 }), await mint()];
   expect([reasonFor(brief), reasonFor(long), reasonFor(long, "export")]).toEqual([
     "valid",
@@ -121,28 +121,28 @@ test("a token that was accepted a moment ago is refused as soon as it expires, o
 });
 
 test("an unknown version, and another machine's token under any version, each have their reason", async () => {
-  const [till, other] = [await startTill(), await startTill()];
-  const bytes = Buffer.from((await till.mint()).token, "base64");
+  const [fixture, other] = [await startFixture(), await startFixture()];
+  const bytes = Buffer.from((await fixture.mint()).token, "base64");
   bytes.writeBigUInt64BE(9n);
-  expect(till.reasonFor({ token: bytes.toString("base64") })).toBe("unknown_version");
-  expect(till.reasonFor(await other.mint())).toBe("wrong_machine");
+  expect(fixture.reasonFor({ token: bytes.toString("base64") })).toBe("unknown_version");
+  expect(fixture.reasonFor(await other.mint())).toBe("wrong_machine");
   await other.machine.ask("secret.rotate");
-  expect(till.reasonFor(await other.mint())).toBe("wrong_machine");
+  expect(fixture.reasonFor(await other.mint())).toBe("wrong_machine");
 });
 
 test.each([
   ["suspended", "not_licensed"],
   ["out of offline time", "valid"],
 ])("while a machine that is %s is connecting after a boot, its token is %s", async (cause, expected) => {
-  const till = await startTill({ license: { grace_seconds: 8 * 3600 } });
-  const { machine, server, license } = till;
-  const token = await till.mint();
+  const fixture = await startFixture({ license: { grace_seconds: 8 * 3600 } });
+  const { machine, server, license } = fixture;
+  const token = await fixture.mint();
   if (cause === "suspended") await server.admin("POST", `/licenses/${license.license_key}/suspend`, {});
-  await till.sync();
-  till.cutPower(12 * HOUR);
+  await fixture.sync();
+  fixture.cutPower(12 * HOUR);
   const seen: string[] = [];
   machine.transport = (request) => {
-    seen.push(`${machine.check().reason} ${till.reasonFor(token)}`);
+    seen.push(`${machine.check().reason} ${fixture.reasonFor(token)}`);
     return server.transport(request);
   };
   await machine.start();
@@ -150,7 +150,7 @@ test.each([
 });
 
 test("on request, a valid token's result brings what the vendor signed", async () => {
-  const { mint, machine, server } = await startTill();
+  const { mint, machine, server } = await startFixture();
   const { token, ...grant } = await mint();
   const { proof } = machine.agent.secrets.validate({ token, prove: true });
   expect(openTokenGrant(proof, server.vendor)).toEqual(grant);

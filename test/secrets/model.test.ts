@@ -5,7 +5,7 @@ import { highestIn, secretIn } from "../../src/agent/secrets/keyring.ts";
 import { DAY, HOUR, MINUTE } from "../../src/platform/duration.ts";
 import { DATA_DIR, UNREACHABLE } from "../support/machine.ts";
 import { seededRandom } from "../support/random.ts";
-import { startTill, type Till } from "./till.ts";
+import { type SecretsFixture, startFixture } from "./fixture.ts";
 
 const FIRST_SEED = Number(process.env.TEST_SEED ?? 1);
 const SEEDS = Array.from(
@@ -22,7 +22,7 @@ interface Promised {
 
 class Model {
   promisesChecked = 0;
-  readonly #till: Till;
+  readonly #fixture: SecretsFixture;
   readonly #random: () => number;
   readonly #maxGrace: number;
   #tokens: Promised[] = [];
@@ -31,14 +31,14 @@ class Model {
   readonly #invalidated = new Set<number>();
   #highest = 0;
 
-  constructor(till: Till, random: () => number, maxGrace: number) {
-    this.#till = till;
+  constructor(fixture: SecretsFixture, random: () => number, maxGrace: number) {
+    this.#fixture = fixture;
     this.#random = random;
     this.#maxGrace = maxGrace;
   }
 
   async act(hasAdministrator: boolean): Promise<void> {
-    const { clock, network, sync } = this.#till;
+    const { clock, network, sync } = this.#fixture;
     const routine = [
       () => clock.advance(this.#upTo(DAY)),
       () => clock.advance(this.#upTo(2 * HOUR)),
@@ -57,7 +57,7 @@ class Model {
   }
 
   async check(): Promise<void> {
-    const { machine, list, reasonFor, trueTime } = this.#till;
+    const { machine, list, reasonFor, trueTime } = this.#fixture;
     const secrets = await list();
     const versions = (state: string) =>
       secrets.filter((s) => s.state === state).map(({ version }) => version);
@@ -71,7 +71,10 @@ class Model {
     for (const { secret_version, expires_at } of this.#tokens.filter(
       (t) => !this.#excused.has(t.secret_version),
     )) {
-      const endedAt = secretIn(machine.agent.secrets.keeper.vault.keyring, secret_version)?.invalidated_at;
+      const endedAt = secretIn(
+        machine.agent.secrets.manager.secretStore.keyring,
+        secret_version,
+      )?.invalidated_at;
       if (endedAt) expect(endedAt).toBeGreaterThanOrEqual(Date.parse(expires_at));
     }
     this.#tokens = this.#tokens.filter(({ expires_at }) => trueTime() < Date.parse(expires_at));
@@ -94,24 +97,24 @@ class Model {
 
   /** Always for as long as the server will promise, which is where a promise would break. */
   async #mint(): Promise<void> {
-    const { mint } = this.#till;
+    const { mint } = this.#fixture;
     const { code, details } = await mint({ ttl_seconds: 1e8 }).catch((error) => error);
     expect(code).toMatch(/TOKEN_TOO_LONG_LIVED|NO_LIVE_SECRET/);
     if (details?.max_ttl_seconds > 0) this.#tokens.push(await mint({ ttl_seconds: details.max_ttl_seconds }));
   }
 
   async #runToAnExpiry(): Promise<void> {
-    const { clock, trueTime } = this.#till;
+    const { clock, trueTime } = this.#fixture;
     const first = Math.min(trueTime() + DAY, ...this.#tokens.map(({ expires_at }) => Date.parse(expires_at)));
     await clock.advance(first - trueTime() - 1);
   }
 
   /** The network fails just as a new secret arrives, so the server goes on minting under the one before. */
   async #loseAnAcknowledgement(): Promise<void> {
-    const { machine, server, clock, network } = this.#till;
-    const { vault } = machine.agent.secrets.keeper;
+    const { machine, server, clock, network } = this.#fixture;
+    const { secretStore } = machine.agent.secrets.manager;
     machine.transport = (request) =>
-      (highestIn(vault.keyring) > this.#highest ? UNREACHABLE : server.transport)(request);
+      (highestIn(secretStore.keyring) > this.#highest ? UNREACHABLE : server.transport)(request);
     await clock.advance(DAY + this.#upTo(DAY));
     await this.#mint();
     network("up");
@@ -119,7 +122,7 @@ class Model {
 
   /** A clock that is far ahead may refuse for now, so it is put right before the promises are checked. */
   async #jumpClock(): Promise<void> {
-    const { clock, trueTime } = this.#till;
+    const { clock, trueTime } = this.#fixture;
     await clock.set(this.#pick([0, Date.parse("2151-01-01"), trueTime() - 400 * DAY, trueTime() + 9 * DAY]));
     if (this.#random() < 0.5) await this.#crash();
     await clock.advance(this.#upTo(HOUR));
@@ -127,7 +130,7 @@ class Model {
   }
 
   async #crash(): Promise<void> {
-    const { machine, clock, cutPower } = this.#till;
+    const { machine, clock, cutPower } = this.#fixture;
     machine.disk.cutPowerAt(this.#upTo(40));
     for (let hours = 0; hours < 30 && !machine.disk.powerIsCut; hours++) await clock.advance(HOUR);
     cutPower(this.#upTo(this.#pick([MINUTE, 2 * DAY])), this.#random);
@@ -135,7 +138,7 @@ class Model {
   }
 
   async #rotate(): Promise<void> {
-    const { machine, server, path } = this.#till;
+    const { machine, server, path } = this.#fixture;
     // Delivery may be put off, and one more secret may be on its way by then.
     for (let version = 1; version <= this.#highest + 2; version++) this.#excused.add(version);
     if (this.#random() < 0.5) await server.admin("POST", `${path}/secrets/rotate`, {});
@@ -143,7 +146,7 @@ class Model {
   }
 
   async #invalidate(): Promise<void> {
-    const { machine, server, path } = this.#till;
+    const { machine, server, path } = this.#fixture;
     const version = this.#highest + 1 - this.#upTo(4);
     const done =
       this.#random() < 0.5
@@ -164,8 +167,8 @@ test.each(SEEDS)(
       max_grace: 1 + (seed % 5),
       grace: ["0", "7d", "7d", "36h", "7d"][(seed + (seed >> 3)) % 5],
     };
-    const till = await startTill({ settings: { secrets } });
-    const model = new Model(till, random, secrets.max_grace);
+    const fixture = await startFixture({ settings: { secrets } });
+    const model = new Model(fixture, random, secrets.max_grace);
     for (let step = 0; step < STEPS; step++) {
       // An administrator excuses most refusals, so there is none at first, and in some histories never.
       await model.act(seed % 2 === 0 && step > STEPS / 3);
@@ -173,11 +176,11 @@ test.each(SEEDS)(
     }
     expect(model.promisesChecked).toBeGreaterThan(0);
 
-    till.network("up");
-    await till.clock.advance(7 * HOUR);
+    fixture.network("up");
+    await fixture.clock.advance(7 * HOUR);
     await model.check();
-    expect(till.reasonFor(await till.mint())).toBe("valid");
-    await till.machine.stop();
-    await verifyAudit(till.machine.disk, DATA_DIR, await till.keystore());
+    expect(fixture.reasonFor(await fixture.mint())).toBe("valid");
+    await fixture.machine.stop();
+    await verifyAudit(fixture.machine.disk, DATA_DIR, await fixture.keystore());
   },
 );

@@ -4,10 +4,10 @@ import { encryptTo } from "../../src/keystore/jwe.ts";
 import { DAY, HOUR, MINUTE } from "../../src/platform/duration.ts";
 import { generatePrivateKey } from "../../src/protocol/keys.ts";
 import { ENGINES } from "../support/server.ts";
-import { startTill, type Till } from "./till.ts";
+import { type SecretsFixture, startFixture } from "./fixture.ts";
 
 /** Returns a function that puts the server's secrets back as they are now. */
-async function backUpServer({ server }: Till) {
+async function backUpServer({ server }: SecretsFixture) {
   const { db } = server.context;
   const ledger = await db.selectFrom("secret_ledgers").select("ledger").executeTakeFirstOrThrow();
   const steady = await db
@@ -22,7 +22,7 @@ async function backUpServer({ server }: Till) {
 
 describe.each(ENGINES)("on %s", (engine) => {
   test("a secret rotates an hour early each day, with no alert, and yesterday's token still validates", async () => {
-    const { clock, states, mint, reasonFor, alerts, audit } = await startTill({ engine });
+    const { clock, states, mint, reasonFor, alerts, audit } = await startFixture({ engine });
     const token = await mint({ ttl_seconds: 2 * 86_400 });
     await clock.advance(23 * HOUR - MINUTE);
     expect(await states()).toBe("1:active");
@@ -40,7 +40,7 @@ describe.each(ENGINES)("on %s", (engine) => {
   });
 
   test("a steady heartbeat neither reads the ledger nor writes the keystore", async () => {
-    const { server, clock, machine } = await startTill({ engine });
+    const { server, clock, machine } = await startFixture({ engine });
     const unwrap = vi.spyOn(server.context.wrapper, "unwrap");
     const keystore = await machine.disk.read("/machine/data/keystore.enc");
     await clock.advance(20 * HOUR);
@@ -51,7 +51,7 @@ describe.each(ENGINES)("on %s", (engine) => {
   });
 
   test("when the reply to a rotation is lost, the retry gets the same secret", async () => {
-    const { machine, server, path, network, clock, states, mint, reasonFor } = await startTill({ engine });
+    const { machine, server, path, network, clock, states, mint, reasonFor } = await startFixture({ engine });
     network("loses replies");
     await expect(machine.ask("secret.rotate")).rejects.toMatchObject({ code: "ROTATION_FAILED" });
     const [, pending] = (await server.admin("GET", `${path}/secrets`)).items;
@@ -65,7 +65,7 @@ describe.each(ENGINES)("on %s", (engine) => {
   });
 
   test("an administrator at the server rotates and invalidates, from the next heartbeat on", async () => {
-    const { server, path, sync, states, mint, reasonFor, list } = await startTill({ engine });
+    const { server, path, sync, states, mint, reasonFor, list } = await startFixture({ engine });
     const first = await mint();
     await server.admin("POST", `${path}/secrets/rotate`, {});
     await sync();
@@ -84,15 +84,15 @@ describe.each(ENGINES)("on %s", (engine) => {
   });
 
   test("a server restored from a backup issues above the agent's highest version", async () => {
-    const till = await startTill({ engine });
-    const restore = await backUpServer(till);
-    await till.machine.ask("secret.rotate");
-    await till.machine.ask("secret.invalidate", { version: 1 });
-    const token = await till.mint();
+    const fixture = await startFixture({ engine });
+    const restore = await backUpServer(fixture);
+    await fixture.machine.ask("secret.rotate");
+    await fixture.machine.ask("secret.invalidate", { version: 1 });
+    const token = await fixture.mint();
     await restore();
-    await till.sync();
-    expect(await till.states()).toBe("1:invalidated 2:grace 3:active");
-    expect([till.reasonFor(token), till.reasonFor(await till.mint()), till.alerts()]).toEqual([
+    await fixture.sync();
+    expect(await fixture.states()).toBe("1:invalidated 2:grace 3:active");
+    expect([fixture.reasonFor(token), fixture.reasonFor(await fixture.mint()), fixture.alerts()]).toEqual([
       "valid",
       "valid",
       [],
@@ -101,7 +101,7 @@ describe.each(ENGINES)("on %s", (engine) => {
 });
 
 test("asking a moment before the server's clock agrees is no failure", async () => {
-  const { machine, server, clock, trueTime, states, audit } = await startTill();
+  const { machine, server, clock, trueTime, states, audit } = await startFixture();
   await clock.advance(23 * HOUR - 1);
   server.clock.now = () => trueTime() - 40;
   machine.transport = async (request) => {
@@ -115,7 +115,7 @@ test("asking a moment before the server's clock agrees is no failure", async () 
 });
 
 test("a lost reply that is repeated only weeks later skips no version", async () => {
-  const { network, clock, states, sync, cutPower, machine, alerts } = await startTill();
+  const { network, clock, states, sync, cutPower, machine, alerts } = await startFixture();
   network("loses replies");
   await clock.advance(DAY);
   cutPower(20 * DAY);
@@ -126,7 +126,7 @@ test("a lost reply that is repeated only weeks later skips no version", async ()
 });
 
 test("offline, the agent degrades, alerts in turn, and recovers unattended after every secret has expired", async () => {
-  const { network, clock, states, alerts, machine, mint, reasonFor, list, audit } = await startTill({
+  const { network, clock, states, alerts, machine, mint, reasonFor, list, audit } = await startFixture({
     license: { grace_seconds: 30 * 86_400 },
   });
   const token = await mint({ ttl_seconds: 3 * 86_400 });
@@ -154,7 +154,7 @@ test("offline, the agent degrades, alerts in turn, and recovers unattended after
 });
 
 test("a clock that jumps to 2151 and back costs no secret", async () => {
-  const { network, clock, cutPower, machine, states, mint, reasonFor, trueTime } = await startTill();
+  const { network, clock, cutPower, machine, states, mint, reasonFor, trueTime } = await startFixture();
   const token = await mint();
   network("down");
   cutPower();
@@ -169,14 +169,14 @@ test("a clock that jumps to 2151 and back costs no secret", async () => {
 describe("a version out of turn", () => {
   /** The machine goes back to an image of its disk from two rotations ago. */
   async function rolledBack() {
-    const till = await startTill();
-    const image = till.machine.disk.copy();
-    await till.machine.ask("secret.rotate");
-    const token = await till.mint();
-    await till.machine.ask("secret.rotate");
-    till.machine.kill();
-    till.machine.disk = image;
-    return { ...till, token };
+    const fixture = await startFixture();
+    const image = fixture.machine.disk.copy();
+    await fixture.machine.ask("secret.rotate");
+    const token = await fixture.mint();
+    await fixture.machine.ask("secret.rotate");
+    fixture.machine.kill();
+    fixture.machine.disk = image;
+    return { ...fixture, token };
   }
 
   test("is accepted with an alert once the server confirms it, with those still in grace", async () => {
@@ -204,7 +204,7 @@ describe("a version out of turn", () => {
 
 describe("a machine without a network", () => {
   test("gets a secret by file that lasts as long as its lease, and tokens at once", async () => {
-    const { machine, server, license, clock, mint, reasonFor, states, alerts } = await startTill({
+    const { machine, server, license, clock, mint, reasonFor, states, alerts } = await startFixture({
       offline: true,
     });
     const exchangeFiles = async (args = {}) => {
@@ -232,7 +232,7 @@ describe("a machine without a network", () => {
 });
 
 test("over three secrets in grace are worth a note", async () => {
-  const { clock, alerts } = await startTill({ settings: { secrets: { max_grace: 5 } } });
+  const { clock, alerts } = await startFixture({ settings: { secrets: { max_grace: 5 } } });
   await clock.advance(3 * DAY);
   expect(alerts()).toEqual([]);
   await clock.advance(DAY);
@@ -240,17 +240,17 @@ test("over three secrets in grace are worth a note", async () => {
 });
 
 test("a secret with impossible dates, or for another machine's key, changes nothing", async () => {
-  const { machine, trueTime, states } = await startTill();
-  const { keeper } = machine.agent.secrets;
+  const { machine, trueTime, states } = await startFixture();
+  const { manager } = machine.agent.secrets;
   const now = trueTime();
   const jwe = await encryptTo(createPublicKey(generatePrivateKey()), randomBytes(32));
   const terms = { version: 2, valid_from: now, valid_until: now + DAY, grace_until: now + 2 * DAY };
   const causes = [];
   for (const change of [{ valid_from: now + HOUR }, { valid_until: now + 3 * DAY }, {}]) {
-    const outcome = new Promise((resolve) => keeper.rotation.want(resolve));
-    keeper.report();
+    const outcome = new Promise((resolve) => manager.rotation.want(resolve));
+    manager.report();
     const secrets = [{ ...terms, ...change, rotation_source: "MANUAL", jwe }];
-    await keeper.receive({ rotate_at: now + DAY, secrets, invalidated: [] }, "network");
+    await manager.receive({ rotate_at: now + DAY, secrets, invalidated: [] }, "network");
     causes.push(String(await outcome));
   }
   expect(causes.join()).toMatch(/impossible dates.*impossible dates.*not encrypted to this machine/);

@@ -1,8 +1,9 @@
 /** One customer's machine, running the real agent on a clock, disk and network that the caller controls. */
-import { type Assembly, assemble } from "../../src/agent/assemble.ts";
-import type { AgentContext } from "../../src/agent/context.ts";
-import { type Offer, readOffer } from "../../src/agent/seat/credential.ts";
-import type { Status } from "../../src/agent/status.ts";
+
+import type { AgentContext } from "../../src/agent/core/context.ts";
+import { type ProvidedLicense, parseProvidedLicense } from "../../src/agent/seat/credential.ts";
+import { type AssembledAgent, assemble } from "../../src/agent/startup/assemble.ts";
+import type { Status } from "../../src/agent/status/status.ts";
 import type { Keystore } from "../../src/keystore/keystore.ts";
 import { type Namespace, openNamespace } from "../../src/keystore/open.ts";
 import { type ErrorCode, LeaseholdError } from "../../src/platform/errors.ts";
@@ -48,7 +49,7 @@ export class Machine {
   readonly #appName: string;
   readonly #settings: Settings;
   readonly #random: () => number;
-  #agent: Assembly | undefined;
+  #agent: AssembledAgent | undefined;
   #alive = { now: false };
 
   constructor(options: MachineOptions) {
@@ -74,23 +75,23 @@ export class Machine {
     return this.#agent !== undefined;
   }
 
-  get agent(): Assembly {
+  get agent(): AssembledAgent {
     if (!this.#agent) throw new Error("The agent is not running.");
     return this.#agent;
   }
 
   /** Starts the agent, and waits for its first attempt at the server. */
-  async start(offer?: Offer): Promise<this> {
-    await this.launch(offer);
+  async start(provided?: ProvidedLicense): Promise<this> {
+    await this.launch(provided);
     await this.idle();
     return this;
   }
 
   /** Starts the agent, and waits only for its state. */
-  async launch(offer?: Offer): Promise<void> {
+  async launch(provided?: ProvidedLicense): Promise<void> {
     this.#alive = { now: true };
     this.#agent = await assemble(this.#context(this.#alive));
-    await this.#agent.core.start(offer && readOffer(offer, this.vendor));
+    await this.#agent.core.start(provided && parseProvidedLicense(provided, this.vendor));
   }
 
   async idle(): Promise<void> {

@@ -5,7 +5,7 @@ import { startWatchdog } from "../../src/agent/watchdog/index.ts";
 import { probeFile } from "../../src/platform/host-id.ts";
 import { silentLog } from "../../src/platform/log.ts";
 import { resolveSettings } from "../../src/platform/settings/index.ts";
-import { ScriptedLicense } from "../check/rig.ts";
+import { ScriptedLicense } from "../check/fixture.ts";
 import { FakeClock } from "../support/fake-clock.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { daemons } from "./daemons.ts";

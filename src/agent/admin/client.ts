@@ -10,27 +10,27 @@ import { isText } from "../../protocol/shape.ts";
 import { type AdminReply, adminTokenPath, readLine } from "./protocol.ts";
 
 /** An operation may wait its turn behind several requests to a server that does not answer. */
-const PATIENCE = 5 * MINUTE;
+const TIMEOUT = 5 * MINUTE;
 
 /** Asks the agent that runs in a data directory. `AGENT_UNREACHABLE` has `details.absent` when none does. */
 export async function askAgent<Result>(
   dataDir: string,
   op: string,
   args: JsonObject = {},
-  patience = op === "status" ? MINUTE / 4 : PATIENCE,
+  timeout = op === "status" ? MINUTE / 4 : TIMEOUT,
 ): Promise<Result> {
-  const reply = await converse(dataDir, op, args, patience).catch((cause: unknown) => {
+  const reply = await sendRequest(dataDir, op, args, timeout).catch((cause: unknown) => {
     throw explain(cause, dataDir);
   });
   if ("result" in reply) return reply.result as Result;
   throw LeaseholdError.fromJSON(reply);
 }
 
-async function converse(
+async function sendRequest(
   dataDir: string,
   op: string,
   args: JsonObject,
-  patience: number,
+  timeout: number,
 ): Promise<AdminReply> {
   const token = readFileSync(adminTokenPath(dataDir), "utf8").trim();
   const { admin_socket } = readAgentNotice(dataDir);
@@ -40,7 +40,7 @@ async function converse(
   try {
     await new Promise((resolve, reject) => socket.once("connect", resolve).on("error", reject));
     socket.write(`${JSON.stringify({ token, op, args })}\n`);
-    return JSON.parse(await readLine(socket, patience));
+    return JSON.parse(await readLine(socket, timeout));
   } finally {
     socket.destroy();
   }

@@ -15,7 +15,7 @@ export function adminTokenPath(dataDir: string): string {
   return join(dataDir, "admin.token");
 }
 
-export function readLine(socket: Socket, patience: number): Promise<string> {
+export function readLine(socket: Socket, timeout: number): Promise<string> {
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = [];
     let length = 0;
@@ -31,7 +31,7 @@ export function readLine(socket: Socket, patience: number): Promise<string> {
       if (length > MAX_LINE_BYTES) finish(`is over ${MAX_LINE_BYTES} bytes`);
       else if (chunk.includes("\n")) finish();
     };
-    const timer = setTimeout(() => finish("did not come in time"), patience);
+    const timer = setTimeout(() => finish("did not come in time"), timeout);
     socket.on("data", take).once("close", () => finish("was cut short"));
   });
 }

@@ -5,10 +5,10 @@ import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { sha256 } from "../../platform/hash.ts";
 import { isObject, parseObject } from "../../platform/json.ts";
 import { bind } from "../check/bind.ts";
-import type { AgentContext } from "../context.ts";
+import type { AgentContext } from "../core/context.ts";
 import { type AdminOperations, type AdminReply, adminTokenPath, readLine } from "./protocol.ts";
 
-const REQUEST_PATIENCE = 10_000;
+const REQUEST_TIMEOUT = 10_000;
 const MAX_CONNECTIONS = 32;
 
 /** Answers the agent's own user, who can both open the socket and read the token. */
@@ -38,7 +38,7 @@ export async function serveAdmin(
   const server = createServer(async (peer) => {
     peers.add(peer);
     peer.on("error", () => undefined).on("close", () => peers.delete(peer));
-    const reply = await readLine(peer, REQUEST_PATIENCE)
+    const reply = await readLine(peer, REQUEST_TIMEOUT)
       .then(answer)
       .catch((error: unknown) => toLeaseholdError(error).toJSON());
     peer.end(`${JSON.stringify(reply)}\n`, () => peer.destroy());

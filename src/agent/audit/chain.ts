@@ -18,7 +18,7 @@ import {
 } from "./record.ts";
 
 const SEGMENTS = 8;
-const MOST_QUEUED = 4096;
+const MAX_QUEUED = 4096;
 const NEWLINE = 0x0a;
 
 export const EMPTY_HEAD: Head = { v: 1, first: 1, last: 0, last_mac: "" };
@@ -69,7 +69,7 @@ export class Chain {
   }
 
   add(entry: AuditEntry): void {
-    if (this.#queue.length < MOST_QUEUED) this.#queue.push(entry);
+    if (this.#queue.length < MAX_QUEUED) this.#queue.push(entry);
     else this.#dropped++;
   }
 
@@ -144,7 +144,7 @@ export class Chain {
     const segments = segmentsAmong(await disk.list(directory), name);
     const saved = openHead(key, name, await disk.read(join(directory, headName(name))));
     const newest = segments.at(-1);
-    const content = newest === undefined ? Buffer.alloc(0) : await this.#mend(newest);
+    const content = newest === undefined ? Buffer.alloc(0) : await this.#repairSegment(newest);
     const tail = openRecord(key, name, content.toString().trimEnd().split("\n").at(-1) ?? "");
     let head = saved ?? { ...EMPTY_HEAD, first: segments[0] ?? 1, last: (newest ?? 1) - 1 };
     if (tail && tail.seq > head.last) head = { ...head, last: tail.seq, last_mac: tail.mac };
@@ -155,7 +155,7 @@ export class Chain {
   }
 
   /** Drops the half of a line that a power cut or a full disk left, and makes the whole ones durable. */
-  async #mend(segment: number): Promise<Buffer> {
+  async #repairSegment(segment: number): Promise<Buffer> {
     const { disk } = this.#options;
     const content = (await disk.read(this.#path(segment))) ?? Buffer.alloc(0);
     const end = content.lastIndexOf(NEWLINE) + 1;

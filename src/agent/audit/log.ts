@@ -7,8 +7,8 @@ import { toLeaseholdError } from "../../platform/errors.ts";
 import { serial } from "../../platform/serial.ts";
 import type { Alert } from "../../protocol/drm.ts";
 import type { Validation } from "../../protocol/token.ts";
-import type { AgentContext } from "../context.ts";
-import type { Licensing } from "../licensing.ts";
+import type { AgentContext } from "../core/context.ts";
+import type { Licensing } from "../core/licensing.ts";
 import { Chain } from "./chain.ts";
 import { auditDirectory, ensureAuditKey } from "./key.ts";
 import type { AuditEntry, ChainName } from "./record.ts";
@@ -21,7 +21,7 @@ export class AuditLog {
   readonly #machine: Machine;
   readonly #events: Chain;
   readonly #validations: Chain;
-  readonly #inTurn = serial();
+  readonly #enqueue = serial();
   #keystore: Keystore | undefined;
   #key: KeyObject | undefined;
   #isWriteWaiting = false;
@@ -40,7 +40,7 @@ export class AuditLog {
 
   /** Until then, records wait in memory. Called again when the keystore has started afresh. */
   open(keystore: Keystore): Promise<void> {
-    return this.#inTurn(() => {
+    return this.#enqueue(() => {
       [this.#keystore, this.#key] = [keystore, undefined];
       for (const chain of [this.#events, this.#validations]) chain.forgetPosition();
       return this.#write();
@@ -75,7 +75,7 @@ export class AuditLog {
   /** Resolves once everything so far is on disk, or could not be written. */
   flush(): Promise<void> {
     this.#recordSums();
-    return this.#inTurn(() => this.#write());
+    return this.#enqueue(() => this.#write());
   }
 
   alerts(): Alert[] {
@@ -128,7 +128,7 @@ export class AuditLog {
   #writeSoon(): void {
     if (this.#isWriteWaiting || this.#cancelRetry) return;
     this.#isWriteWaiting = true;
-    void this.#inTurn(() => {
+    void this.#enqueue(() => {
       this.#isWriteWaiting = false;
       return this.#write();
     });
@@ -150,7 +150,7 @@ export class AuditLog {
       const { message, code } = toLeaseholdError(thrown, "write the audit log");
       if (this.#failure === undefined) log("warn", "audit records wait in memory", { code, cause: message });
       this.#failure = message;
-      this.#cancelRetry = clock.after(MINUTE, () => void this.#inTurn(() => this.#write()));
+      this.#cancelRetry = clock.after(MINUTE, () => void this.#enqueue(() => this.#write()));
     }
   }
 }

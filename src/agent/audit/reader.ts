@@ -20,7 +20,7 @@ import {
   segmentsAmong,
 } from "./record.ts";
 
-const MOST_PROBLEMS = 20;
+const MAX_PROBLEMS = 20;
 
 interface Line {
   text: string;
@@ -98,7 +98,7 @@ export async function verifyAudit(disk: Disk, dataDir: string, keystore: Keystor
     findings.push(first.problems.length === 0 ? first : await verifyChain(disk, directory, chain, key));
   }
   const problems = findings.flatMap((found) => found.problems);
-  if (problems.length > 0) throw broken(problems.slice(0, MOST_PROBLEMS));
+  if (problems.length > 0) throw broken(problems.slice(0, MAX_PROBLEMS));
   return findings.reduce((sum, { records }) => sum + records, 0);
 }
 

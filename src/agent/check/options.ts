@@ -2,7 +2,7 @@ import type { Clock } from "../../platform/clock.ts";
 import type { Host } from "../../platform/host.ts";
 import type { Log } from "../../platform/log.ts";
 import type { Vendor } from "../../protocol/vendor.ts";
-import type { Licensing } from "../licensing.ts";
+import type { Licensing } from "../core/licensing.ts";
 import type { Operation } from "./operation.ts";
 
 export interface CheckOptions {

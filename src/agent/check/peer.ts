@@ -25,7 +25,7 @@ export class Peer {
   }
 
   /** What `work` sends goes out in one write. */
-  together(work: () => void): void {
+  batchWrites(work: () => void): void {
     this.#socket.cork();
     try {
       work();

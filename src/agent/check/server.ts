@@ -31,7 +31,7 @@ export async function serveChecks(options: CheckOptions): Promise<CheckServer> {
   server.on("error", (error) =>
     options.log("error", `The check socket failed to accept: ${messageOf(error)}`),
   );
-  const unsubscribe = options.licensing.onChange(() => peers.v2.announceChanges());
+  const unsubscribe = options.licensing.onChange(() => peers.v2.notifyWatchers());
   return {
     close() {
       unsubscribe();
@@ -89,7 +89,7 @@ class Peers {
   /** A write costs more than an answer, but a client that waits for every reply at once would stand idle. */
   #answerInBatches(peer: Peer, texts: string[]): void {
     for (let at = 0; at < texts.length; at += REPLIES_PER_WRITE) {
-      peer.together(() => this.#answerEach(peer, texts.slice(at, at + REPLIES_PER_WRITE)));
+      peer.batchWrites(() => this.#answerEach(peer, texts.slice(at, at + REPLIES_PER_WRITE)));
     }
   }
 
@@ -119,11 +119,11 @@ class Peers {
   #makeRoom(): void {
     const { watchers } = this.v2;
     const peers = [...this.#peers];
-    const leaver =
+    const evicted =
       watchers.size > MAX_WATCHERS
         ? peers.findLast((peer) => watchers.has(peer))
         : (peers.find((peer) => !peer.trusted) ?? peers.find((peer) => !watchers.has(peer)));
-    if (leaver) this.#drop(leaver);
+    if (evicted) this.#drop(evicted);
   }
 
   /** One timer for all, because a timer for each connection would slow every version 1 check. */

@@ -70,7 +70,7 @@ export class V2Responder {
     return this.#rejection({}, "invalid_request");
   }
 
-  announceChanges(): void {
+  notifyWatchers(): void {
     for (const [peer, watches] of this.#watches) {
       for (const watch of watches) {
         const verdict = this.#verdict(watch.last.package);

@@ -2,9 +2,9 @@
 import { Counter, Gauge, Registry } from "prom-client";
 import { TOKEN_REFUSALS } from "../../protocol/token.ts";
 import type { Mode } from "../../protocol/verdict.ts";
-import type { Licensing } from "../licensing.ts";
+import type { Licensing } from "../core/licensing.ts";
+import { transitionKey } from "../secrets/event-log.ts";
 import type { Secrets } from "../secrets/index.ts";
-import { transitionKey } from "../secrets/journal.ts";
 import { isLive, type SecretState, STATE_LABELS } from "../secrets/keyring.ts";
 
 export interface MetricSources {
@@ -38,7 +38,7 @@ function byReason(counts: ReadonlyMap<string, number>, known: string[]): Sample[
 
 export function createRegistry({ licensing, secrets }: MetricSources): Registry {
   const registry = new Registry();
-  const { keeper, tallies } = secrets;
+  const { manager, counters } = secrets;
   const add = (name: string, help: string, labelNames: string[], read: () => Sample[]): void => {
     const options = { name: `license_agent_${name}`, help, labelNames, registers: [registry] };
     const metric = name.endsWith("_total")
@@ -52,7 +52,7 @@ export function createRegistry({ licensing, secrets }: MetricSources): Registry 
   };
 
   add("secret_state", "Secrets in each state. ABSENT is 1 when none is live.", ["state"], () => {
-    const { keyring } = keeper.vault;
+    const { keyring } = manager.secretStore;
     const count = (state: string): number => keyring.filter((secret) => secret.state === state).length;
     return Object.entries(STATE_LABELS).map(([state, label]) => [
       { state: label },
@@ -62,36 +62,36 @@ export function createRegistry({ licensing, secrets }: MetricSources): Registry 
   add("transitions_total", "Changes of a secret's state.", ["from", "to"], () =>
     TRANSITIONS.map(([from, to]) => [
       { from: STATE_LABELS[from], to: STATE_LABELS[to] },
-      keeper.journal.transitions.get(transitionKey(from, to)) ?? 0,
+      manager.eventLog.transitions.get(transitionKey(from, to)) ?? 0,
     ]),
   );
   add("secret_expected", "1 when this machine should have a secret.", [], () =>
-    only(keeper.health().isExpected),
+    only(manager.health().isExpected),
   );
   add("secret_degraded", "1 when only secrets in grace are left.", [], () =>
-    only(keeper.health().isDegraded),
+    only(manager.health().isDegraded),
   );
   add("secret_remaining_seconds", "Time until the active secret expires.", [], () =>
-    seconds(keeper.health().expiresIn),
+    seconds(manager.health().expiresIn),
   );
   add("rotation_on_schedule", "1 when the next secret can be expected in time.", [], () =>
-    only(keeper.health().isOnSchedule),
+    only(manager.health().isOnSchedule),
   );
-  add("rotation_failures", "Rotations that have failed in a row.", [], () => only(keeper.rotation.failures));
+  add("rotation_failures", "Rotations that have failed in a row.", [], () => only(manager.rotation.failures));
   add("rotations_total", "Rotations, by outcome.", ["outcome"], () =>
-    Object.entries(keeper.rotation.totals).map(([outcome, count]) => [{ outcome }, count]),
+    Object.entries(manager.rotation.totals).map(([outcome, count]) => [{ outcome }, count]),
   );
   add("validations_total", "Token validations, by the reason given.", ["reason"], () =>
-    byReason(tallies.validations, ["valid", ...Object.keys(TOKEN_REFUSALS)]),
+    byReason(counters.validations, ["valid", ...Object.keys(TOKEN_REFUSALS)]),
   );
   add("checks_total", "Licence checks, by the reason given.", ["reason"], () =>
-    byReason(tallies.checks, ["valid"]),
+    byReason(counters.checks, ["valid"]),
   );
   add("licensed", "1 when the licence holds for some package.", [], () =>
-    only(licensing.standing().licensed),
+    only(licensing.licenseVerdict().licensed),
   );
   add("mode", "1 for the agent's present mode.", ["mode"], () =>
-    MODES.map((mode) => [{ mode }, Number(licensing.standing().mode === mode)]),
+    MODES.map((mode) => [{ mode }, Number(licensing.licenseVerdict().mode === mode)]),
   );
   add("offline_remaining_seconds", "Time that the machine may still run offline.", [], () =>
     seconds(licensing.offlineTimeLeft()),

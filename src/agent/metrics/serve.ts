@@ -8,8 +8,8 @@ import { codeOf, LeaseholdError } from "../../platform/errors.ts";
 import type { Address } from "../../platform/settings/kinds.ts";
 import { createRegistry, type MetricSources } from "./registry.ts";
 
-const MOST_CONNECTIONS = 32;
-const PATIENCE = 10 * SECOND;
+const MAX_CONNECTIONS = 32;
+const TIMEOUT = 10 * SECOND;
 
 export interface MetricsServer {
   port: number;
@@ -21,8 +21,8 @@ export async function serveMetrics({ host, port }: Address, sources: MetricSourc
   const server = createServer((request, response) => {
     answer(registry, request, response).catch(() => response.destroy());
   });
-  server.maxConnections = MOST_CONNECTIONS;
-  server.timeout = PATIENCE;
+  server.maxConnections = MAX_CONNECTIONS;
+  server.timeout = TIMEOUT;
   await once(server.listen(port, host), "listening").catch((cause: unknown) => {
     throw new LeaseholdError(
       "METRICS_UNAVAILABLE",

@@ -2,20 +2,20 @@
 import { randomUUID } from "node:crypto";
 import { hasCode, toLeaseholdError } from "../../platform/errors.ts";
 import { dateProblem, openLicense } from "../../protocol/license.ts";
-import type { Parts } from "../parts.ts";
+import type { AgentRuntime } from "../core/runtime.ts";
 import {
   type Credential,
   isDecommissioned,
   NO_LICENSE,
   notActivated,
-  type Order,
+  type PendingActivation,
   type State,
 } from "../state/state.ts";
+import { applyReply, clearLicense } from "./apply-reply.ts";
 import { hardwareProblem, isHardwareBound, licenseIn } from "./credential.ts";
 import { exchange } from "./exchange.ts";
-import { afterFailure, isInDoubt, type Problem } from "./order.ts";
-import { endingOf, refusalIn } from "./reply.ts";
-import { leave, settle } from "./settle.ts";
+import { type ActivationFailure, afterFailure, isInDoubt } from "./pending-activation.ts";
+import { endReasonOf, refusalIn } from "./reply.ts";
 
 /** The licence that the machine has, if it is one that needs the server. */
 export function heldSeat(state: State): Credential | undefined {
@@ -24,41 +24,52 @@ export function heldSeat(state: State): Credential | undefined {
 }
 
 /** A person's activation. Where the machine id proves to be another machine's, this one takes a new id. */
-export async function activate(parts: Parts, order: Order): Promise<void> {
-  const ownSeat = order.replaces === parts.ledger.state.machine_id;
+export async function activate(runtime: AgentRuntime, activation: PendingActivation): Promise<void> {
+  const ownSeat = activation.replaces === runtime.agentState.state.machine_id;
   try {
-    await fulfil(parts, ownSeat ? { ...order, machine_id: randomUUID() } : order);
+    await attemptActivation(runtime, ownSeat ? { ...activation, machine_id: randomUUID() } : activation);
   } catch (error) {
     if (!hasCode(error, "MACHINE_KEY_MISMATCH", "MACHINE_COPIED")) throw error;
-    await fulfil(parts, { ...order, machine_id: randomUUID() });
+    await attemptActivation(runtime, { ...activation, machine_id: randomUUID() });
   }
 }
 
 /** Tries an order once. It stays in the state for as long as it is to be tried again. */
-export async function fulfil(parts: Parts, order: Order): Promise<void> {
-  const before = parts.ledger.state;
-  const problem = await (isHardwareBound(order) ? install(parts, order) : request(parts, order));
+export async function attemptActivation(runtime: AgentRuntime, activation: PendingActivation): Promise<void> {
+  const before = runtime.agentState.state;
+  const problem = await (isHardwareBound(activation)
+    ? install(runtime, activation)
+    : request(runtime, activation));
   if (!problem) return;
-  await parts.ledger.update(afterFailure(before, order, problem));
+  await runtime.agentState.update(afterFailure(before, activation, problem));
   throw problem.error;
 }
 
 /** Saves an order before it is acted on: a licence that the machine could not remember would be lost at the next start. */
-async function record({ ledger }: Parts, order: Order): Promise<Problem | undefined> {
-  if (ledger.state.order !== order || ledger.saveError) await ledger.update({ order });
-  const known = order.recovering || (ledger.state.activated && ledger.state.license_key === order.key);
-  return ledger.saveError && !known ? { error: ledger.saveError, definite: true } : undefined;
+async function record(
+  { agentState }: AgentRuntime,
+  activation: PendingActivation,
+): Promise<ActivationFailure | undefined> {
+  if (agentState.state.order !== activation || agentState.saveError)
+    await agentState.update({ order: activation });
+  const known =
+    activation.recovering || (agentState.state.activated && agentState.state.license_key === activation.key);
+  return agentState.saveError && !known ? { error: agentState.saveError, definite: true } : undefined;
 }
 
-async function request(parts: Parts, order: Order): Promise<Problem | undefined> {
-  const { ledger } = parts;
-  const unsaved = await record(parts, order);
+async function request(
+  runtime: AgentRuntime,
+  activation: PendingActivation,
+): Promise<ActivationFailure | undefined> {
+  const { agentState } = runtime;
+  const unsaved = await record(runtime, activation);
   if (unsaved) return unsaved;
   // The file's dates matter only while the server is silent: the licence may have been renewed since.
-  const license = licenseIn(order);
-  const outdated = order.recovering || !license ? undefined : dateProblem(license, ledger.time.now());
+  const license = licenseIn(activation);
+  const outdated =
+    activation.recovering || !license ? undefined : dateProblem(license, agentState.time.now());
   try {
-    const error = await settle(parts, await exchange(parts, "activate", order), order);
+    const error = await applyReply(runtime, await exchange(runtime, "activate", activation), activation);
     if (!error) return undefined;
     if (error.code === "UNKNOWN_LICENSE") return { error: outdated ?? error, definite: true };
     return {
@@ -68,37 +79,40 @@ async function request(parts: Parts, order: Order): Promise<Problem | undefined>
   } catch (error) {
     return {
       error: outdated ?? toLeaseholdError(error),
-      definite: outdated !== undefined && !heldSeat(ledger.state),
+      definite: outdated !== undefined && !heldSeat(agentState.state),
     };
   }
 }
 
-async function install(parts: Parts, order: Order): Promise<Problem | undefined> {
-  const { context, ledger } = parts;
-  const { key, file } = order;
-  const license = file && openLicense(file, ledger.trust);
+async function install(
+  runtime: AgentRuntime,
+  activation: PendingActivation,
+): Promise<ActivationFailure | undefined> {
+  const { context, agentState } = runtime;
+  const { key, file } = activation;
+  const license = file && openLicense(file, agentState.trust);
   // A clock that is behind refuses no such licence: proven time starts from the day of its signing.
-  const dates = license && dateProblem(license, ledger.time.now());
+  const dates = license && dateProblem(license, agentState.time.now());
   const error =
-    hardwareProblem(order, context.host) ?? (dates?.code === "LICENSE_EXPIRED" ? dates : undefined);
+    hardwareProblem(activation, context.host) ?? (dates?.code === "LICENSE_EXPIRED" ? dates : undefined);
   if (error) return { error, definite: true };
-  const unsaved = await record(parts, order);
+  const unsaved = await record(runtime, activation);
   if (unsaved) return unsaved;
-  const former = heldSeat(ledger.state);
-  if (former) await exchange(parts, "deactivate", former).catch(() => undefined);
-  if (ledger.state.activated && ledger.state.license_key !== key) await parts.riders.forget();
+  const former = heldSeat(agentState.state);
+  if (former) await exchange(runtime, "deactivate", former).catch(() => undefined);
+  if (agentState.state.activated && agentState.state.license_key !== key) await runtime.extensions.forget();
   const held = { activated: true, license_key: key, license_file: file, customer: license?.customer };
-  await ledger.update({ ...NO_LICENSE, ...held });
+  await agentState.update({ ...NO_LICENSE, ...held });
   return undefined;
 }
 
-export async function deactivate(parts: Parts): Promise<void> {
-  const { state } = parts.ledger;
+export async function deactivate(runtime: AgentRuntime): Promise<void> {
+  const { state } = runtime.agentState;
   if (!state.activated && !state.order) throw notActivated();
   for (const seat of [isInDoubt(state.order) ? state.order : undefined, heldSeat(state)]) {
     if (!seat) continue;
-    const refusal = refusalIn(await exchange(parts, "deactivate", seat));
-    if (!endingOf(refusal.code) && !hasCode(refusal, "UNKNOWN_MACHINE", "UNKNOWN_LICENSE")) throw refusal;
+    const refusal = refusalIn(await exchange(runtime, "deactivate", seat));
+    if (!endReasonOf(refusal.code) && !hasCode(refusal, "UNKNOWN_MACHINE", "UNKNOWN_LICENSE")) throw refusal;
   }
-  await leave(parts, { ended: isDecommissioned(state) ? state.ended : undefined });
+  await clearLicense(runtime, { ended: isDecommissioned(state) ? state.ended : undefined });
 }

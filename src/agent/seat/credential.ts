@@ -8,14 +8,14 @@ import type { Credential } from "../state/state.ts";
 import { componentsOf } from "../verdict/grant.ts";
 
 /** A licence as a customer hands it over: the text of its file, or its key as typed. */
-export type Offer = { license: string } | { key: string };
+export type ProvidedLicense = { license: string } | { key: string };
 
-export function readOffer(offer: Offer, trust: Trust): Credential {
-  if ("license" in offer) {
-    const file = parseLicenseFile(offer.license);
+export function parseProvidedLicense(provided: ProvidedLicense, trust: Trust): Credential {
+  if ("license" in provided) {
+    const file = parseLicenseFile(provided.license);
     return { key: openLicense(file, trust).license_key, file };
   }
-  const key = normalizeLicenseKey(offer.key);
+  const key = normalizeLicenseKey(provided.key);
   if (key) return { key };
   throw new LeaseholdError("INVALID_LICENSE_KEY", "That is not a licence key.", {
     remedy: "Type it as the vendor sent it, such as LH-XXXXX-XXXXX-XXXXX-XXXXX-XXXXX.",

@@ -7,14 +7,14 @@ import { isEnvelope } from "../../protocol/envelope.ts";
 import { isText } from "../../protocol/shape.ts";
 import { headersOf, requestHash } from "../../protocol/signed-request.ts";
 import { type HttpResponse, urlOf } from "../../transport/transport.ts";
-import type { AgentContext } from "../context.ts";
-import type { Parts } from "../parts.ts";
-import type { Credential, Order } from "../state/state.ts";
+import type { AgentContext } from "../core/context.ts";
+import type { AgentRuntime } from "../core/runtime.ts";
+import type { Credential, PendingActivation } from "../state/state.ts";
 import { licenseIn } from "./credential.ts";
-import { type Answer, verifyReply } from "./reply.ts";
+import { type VerifiedReply, verifyReply } from "./reply.ts";
 import { buildRequest } from "./request.ts";
 
-export interface Exchange extends Answer {
+export interface Exchange extends VerifiedReply {
   /** The uptime at which the request left. */
   sentAt: number;
 }
@@ -27,16 +27,24 @@ export function serverUrlFor(
 }
 
 /** Returns a verified reply, be it a refusal. Everything else throws, and is one thing: a failed attempt. */
-export async function exchange(parts: Parts, action: DrmAction, order: Order): Promise<Exchange> {
-  const first = await attempt(parts, action, order);
+export async function exchange(
+  runtime: AgentRuntime,
+  action: DrmAction,
+  activation: PendingActivation,
+): Promise<Exchange> {
+  const first = await attempt(runtime, action, activation);
   if (first.reply.code !== "CLOCK_SKEW") return first;
-  parts.ledger.time.adjustStamps(first.respondedAt);
-  return attempt(parts, action, order);
+  runtime.agentState.time.adjustStamps(first.respondedAt);
+  return attempt(runtime, action, activation);
 }
 
-async function attempt(parts: Parts, action: DrmAction, order: Order): Promise<Exchange> {
-  const { context, ledger, signal } = parts;
-  const server = serverUrlFor(context, order);
+async function attempt(
+  runtime: AgentRuntime,
+  action: DrmAction,
+  activation: PendingActivation,
+): Promise<Exchange> {
+  const { context, agentState, signal } = runtime;
+  const server = serverUrlFor(context, activation);
   if (!server) {
     throw new LeaseholdError(
       "SERVER_UNREACHABLE",
@@ -46,7 +54,7 @@ async function attempt(parts: Parts, action: DrmAction, order: Order): Promise<E
       },
     );
   }
-  const request = buildRequest(parts, action, order);
+  const request = buildRequest(runtime, action, activation);
   const { body, nonce, machineId } = request;
   const url = urlOf(server, request.path);
   const sentAt = context.clock.uptime();
@@ -60,8 +68,8 @@ async function attempt(parts: Parts, action: DrmAction, order: Order): Promise<E
   });
   const json = parseObject(response.body);
   const envelope = response.status === 200 ? json : json?.envelope;
-  const expected = { hash: requestHash(request), nonce, machineId, key: order.key };
-  const answer = verifyReply(envelope, expected, ledger.holder);
+  const expected = { hash: requestHash(request), nonce, machineId, key: activation.key };
+  const answer = verifyReply(envelope, expected, agentState.binding);
   if (answer) return { ...answer, sentAt };
   throw unverified(response, new URL(url).host, isEnvelope(envelope), json?.error);
 }

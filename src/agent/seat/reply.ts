@@ -6,18 +6,18 @@ import { openEnvelope } from "../../protocol/envelope.ts";
 import { type Lease, openLease } from "../../protocol/lease.ts";
 import { absentOr, firstMisfit, isAmount, isText } from "../../protocol/shape.ts";
 import { REASONS, type Reason } from "../../protocol/verdict.ts";
-import { remedyFor } from "../remedies.ts";
-import { type Holder, isLeaseOf } from "../verdict/grant.ts";
+import { remedyFor } from "../status/remedies.ts";
+import { isLeaseOf, type MachineBinding } from "../verdict/grant.ts";
 
 /** The request that a reply must be to. */
-export interface Expected {
+export interface ExpectedReply {
   hash: string;
   nonce: string;
   machineId: string;
   key: string;
 }
 
-export interface Answer {
+export interface VerifiedReply {
   reply: DrmReply;
   respondedAt: number;
   /** There when the status is `ACTIVE`, and only then. */
@@ -27,8 +27,12 @@ export interface Answer {
 const SHAPE = { status: isText, spent_seconds: absentOr(isAmount), updated_at: absentOr(isText) };
 
 /** Undefined unless the vendor signed this very request's reply. */
-export function verifyReply(envelope: unknown, expected: Expected, holder: Holder): Answer | undefined {
-  const payload = openEnvelope(envelope, holder.trust, "reply");
+export function verifyReply(
+  envelope: unknown,
+  expected: ExpectedReply,
+  binding: MachineBinding,
+): VerifiedReply | undefined {
+  const payload = openEnvelope(envelope, binding.trust, "reply");
   if (!payload || firstMisfit(payload, SHAPE)) return undefined;
   const reply = payload as unknown as DrmReply;
   const respondedAt = Date.parse(reply.responded_at);
@@ -39,8 +43,8 @@ export function verifyReply(envelope: unknown, expected: Expected, holder: Holde
     reply.license_key === expected.key;
   if (!matches || Number.isNaN(respondedAt)) return undefined;
   if (reply.status !== "ACTIVE") return { reply, respondedAt, lease: undefined };
-  const lease = openLease(reply.lease, holder.trust);
-  const ours = lease && isLeaseOf(lease, expected.machineId, expected.key, holder);
+  const lease = openLease(reply.lease, binding.trust);
+  const ours = lease && isLeaseOf(lease, expected.machineId, expected.key, binding);
   return ours ? { reply, respondedAt, lease } : undefined;
 }
 
@@ -53,7 +57,7 @@ const CODES: Partial<Record<ReplyStatus, ErrorCode>> = {
   DECOMMISSIONED: "MACHINE_DECOMMISSIONED",
 };
 
-const ENDINGS: Partial<Record<ErrorCode, Reason>> = {
+const END_REASONS: Partial<Record<ErrorCode, Reason>> = {
   LICENSE_SUSPENDED: "suspended",
   LICENSE_REVOKED: "revoked",
   LICENSE_EXPIRED: "license_expired",
@@ -68,14 +72,14 @@ const ENDINGS: Partial<Record<ErrorCode, Reason>> = {
 };
 
 /** The reason with which an error ends a licence. Any other error may be the server's own trouble, and ends nothing. */
-export function endingOf(code: ErrorCode): Reason | undefined {
-  return ENDINGS[code];
+export function endReasonOf(code: ErrorCode): Reason | undefined {
+  return END_REASONS[code];
 }
 
 /** A verified reply that is not `ACTIVE`, as an error. */
-export function refusalIn({ reply }: Answer): LeaseholdError {
+export function refusalIn({ reply }: VerifiedReply): LeaseholdError {
   const code = CODES[reply.status] ?? reply.code ?? "BAD_REPLY";
-  const reason = code === "UNKNOWN_LICENSE" ? "unknown_license" : endingOf(code);
+  const reason = code === "UNKNOWN_LICENSE" ? "unknown_license" : endReasonOf(code);
   const expired = reply.status === "EXPIRED" && `The licence expired on ${reply.expiry_date}.`;
   const message =
     expired || reply.error || (reason ? REASONS[reason] : `The server answered ${reply.status}.`);

@@ -6,9 +6,9 @@ import { fingerprintOf } from "../../protocol/fingerprint.ts";
 import { publicKeyPem } from "../../protocol/keys.ts";
 import { hostHash } from "../../protocol/lease.ts";
 import { type SignedRequest, signRequest } from "../../protocol/signed-request.ts";
-import { alertsOf } from "../alerts.ts";
-import type { Parts } from "../parts.ts";
-import type { Order } from "../state/state.ts";
+import type { AgentRuntime } from "../core/runtime.ts";
+import type { PendingActivation } from "../state/state.ts";
+import { alertsOf } from "../status/alerts.ts";
 import { componentsOf } from "../verdict/grant.ts";
 
 const SYSTEMS: Record<string, string> = { win32: "windows" };
@@ -16,16 +16,23 @@ const PROCESSORS: Record<string, string> = { x64: "amd64", ia32: "386" };
 const PLATFORM = `${SYSTEMS[process.platform] ?? process.platform}_${PROCESSORS[process.arch] ?? process.arch}`;
 
 /** Whether an order leaves behind all that the machine has now: its lease, its budget and its secrets. */
-export function startsAfresh({ ledger: { state } }: Parts, order: Order): boolean {
-  return state.activated && (order.key !== state.license_key || order.machine_id !== undefined);
+export function replacesCurrentLicense(
+  { agentState: { state } }: AgentRuntime,
+  activation: PendingActivation,
+): boolean {
+  return state.activated && (activation.key !== state.license_key || activation.machine_id !== undefined);
 }
 
-export function buildRequest(parts: Parts, action: DrmAction, order: Order): SignedRequest {
-  const { context, ledger } = parts;
-  const { machineKey, encryptionKey } = ledger.keys;
-  const machineId = order.machine_id ?? ledger.state.machine_id;
+export function buildRequest(
+  runtime: AgentRuntime,
+  action: DrmAction,
+  activation: PendingActivation,
+): SignedRequest {
+  const { context, agentState } = runtime;
+  const { machineKey, encryptionKey } = agentState.keys;
+  const machineId = activation.machine_id ?? agentState.state.machine_id;
   const body: DrmRequest = {
-    license_key: order.key,
+    license_key: activation.key,
     machine_id: machineId,
     // Sent every time, so that even a server that does not know the machine can sign its answer.
     machine_public_key_pem: publicKeyPem(machineKey),
@@ -36,23 +43,23 @@ export function buildRequest(parts: Parts, action: DrmAction, order: Order): Sig
     label: (context.settings.agent.label ?? context.host.name()).slice(0, 100),
     host_hash: hostHash(context.host.id),
     fingerprint: fingerprintOf(componentsOf(context.host)),
-    recovering: order.recovering,
-    replaces: order.replaces,
-    ...(startsAfresh(parts, order) ? {} : holdings(parts)),
+    recovering: activation.recovering,
+    replaces: activation.replaces,
+    ...(replacesCurrentLicense(runtime, activation) ? {} : currentLicenseFields(runtime)),
   };
-  const timestamp = String(toSeconds(ledger.time.stamp()));
+  const timestamp = String(toSeconds(agentState.time.stamp()));
   const unsigned = { path: DRM_PATHS[action], machineId, timestamp, nonce: randomUUID() };
   return signRequest({ ...unsigned, body: JSON.stringify(body) }, machineKey);
 }
 
-function holdings(parts: Parts): Partial<DrmRequest> {
-  const { ledger, riders } = parts;
-  const { state, grant } = ledger;
+function currentLicenseFields(runtime: AgentRuntime): Partial<DrmRequest> {
+  const { agentState, extensions } = runtime;
+  const { state, grant } = agentState;
   return {
     lease: grant.entitlements[0]?.proof ?? state.lease ?? state.file_lease,
-    spent_seconds: ledger.spentSeconds(),
+    spent_seconds: agentState.spentSeconds(),
     copy_token: state.copy_token,
-    alerts: alertsOf(parts),
-    ...riders.reports(),
+    alerts: alertsOf(runtime),
+    ...extensions.reports(),
   };
 }

@@ -4,12 +4,12 @@ import { type Envelope, retiredKeysIn, type Trust } from "../../protocol/envelop
 import type { Lease } from "../../protocol/lease.ts";
 import { lastDayOf } from "../../protocol/terms.ts";
 import type { Reason } from "../../protocol/verdict.ts";
-import { NO_LICENSE, type Order, type State } from "../state/state.ts";
+import { NO_LICENSE, type PendingActivation, type State } from "../state/state.ts";
 import { spentBefore } from "../verdict/budget.ts";
 import type { Entitlement, Grant } from "../verdict/grant.ts";
-import type { Answer } from "./reply.ts";
+import type { VerifiedReply } from "./reply.ts";
 
-export interface Before {
+export interface StateBeforeReply {
   state: State;
   grant: Grant;
   trust: Trust;
@@ -22,11 +22,11 @@ export function isBehind(updatedAt: string | undefined, { entitlements }: Grant)
   return updatedAt !== undefined && entitlements.some((held) => updatedAt < held.updatedAt);
 }
 
-function answered({ state, trust, spent }: Before, { reply }: Answer): Partial<State> {
+function commonChanges({ state, trust, spent }: StateBeforeReply, { reply }: VerifiedReply): Partial<State> {
   const retiredBy = (statement: Envelope | undefined): number => retiredKeysIn(statement, trust).length;
-  const isNews =
+  const isNew =
     reply.retired_keys !== undefined && reply.retired_keys.payload !== state.retired_keys?.payload;
-  const longer = isNews && retiredBy(reply.retired_keys) > retiredBy(state.retired_keys);
+  const longer = isNew && retiredBy(reply.retired_keys) > retiredBy(state.retired_keys);
   return {
     retired_keys: longer ? reply.retired_keys : state.retired_keys,
     copy_token: reply.copy_token ?? state.copy_token,
@@ -38,20 +38,24 @@ function answered({ state, trust, spent }: Before, { reply }: Answer): Partial<S
 }
 
 /** The lease stays, though it grants nothing now: a server restored from a backup knows the machine by it. */
-export function afterEnding(before: Before, answer: Answer, reason: Reason): Partial<State> {
+export function afterLicenseEnded(
+  before: StateBeforeReply,
+  answer: VerifiedReply,
+  reason: Reason,
+): Partial<State> {
   return {
-    ...answered(before, answer),
+    ...commonChanges(before, answer),
     ended: { reason, at: toSeconds(answer.respondedAt) },
     errands: undefined,
   };
 }
 
-export function afterLease(before: Before, answer: Answer, lease: Lease): Partial<State> {
+export function afterLease(before: StateBeforeReply, answer: VerifiedReply, lease: Lease): Partial<State> {
   const { state, grant, spent = spentBefore(state, lease) } = before;
   const { reply, respondedAt } = answer;
   const keepsOther = !state.ended && grant.entitlements.some((held) => isStillOfUse(held, lease));
   return {
-    ...answered(before, answer),
+    ...commonChanges(before, answer),
     ...(lease.delivery
       ? { file_lease: reply.lease, lease: keepsOther ? state.lease : undefined }
       : { lease: reply.lease, file_lease: keepsOther ? state.file_lease : undefined }),
@@ -74,14 +78,18 @@ function isStillOfUse({ source, endsAt, packages }: Entitlement, lease: Lease): 
 }
 
 /** The state in which `order` has become the licence, before any lease. The same licence keeps what it had. */
-export function withOrderMet(state: State, order: Order, afresh: boolean): State {
-  const same = state.license_key === order.key && !afresh;
+export function withActivationApplied(
+  state: State,
+  activation: PendingActivation,
+  isReplacement: boolean,
+): State {
+  const same = state.license_key === activation.key && !isReplacement;
   return {
     ...state,
     ...(same ? { order: undefined, farewell: undefined } : NO_LICENSE),
     activated: true,
-    machine_id: order.machine_id ?? state.machine_id,
-    license_key: order.key,
-    license_file: order.file ?? (same ? state.license_file : undefined),
+    machine_id: activation.machine_id ?? state.machine_id,
+    license_key: activation.key,
+    license_file: activation.file ?? (same ? state.license_file : undefined),
   };
 }

@@ -1,12 +1,12 @@
 /** What the `secret` commands ask of the agent. */
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
-import type { AgentContext } from "../context.ts";
-import type { Licensing } from "../licensing.ts";
+import type { AgentContext } from "../core/context.ts";
+import type { Licensing } from "../core/licensing.ts";
 import { erasable, retained } from "./cleanup.ts";
-import { rotationFailure } from "./intake.ts";
-import type { Keeper } from "./keeper.ts";
 import { type KeyringEvent, type Secret, secretIn } from "./keyring.ts";
+import type { SecretManager } from "./manager.ts";
+import { rotationFailure } from "./receiver.ts";
 import { type SecretView, viewOf } from "./view.ts";
 
 export interface Cleanup {
@@ -16,12 +16,12 @@ export interface Cleanup {
 export class SecretsAdmin {
   readonly #context: AgentContext;
   readonly #licensing: Licensing;
-  readonly #keeper: Keeper;
+  readonly #manager: SecretManager;
 
-  constructor(context: AgentContext, licensing: Licensing, keeper: Keeper) {
+  constructor(context: AgentContext, licensing: Licensing, manager: SecretManager) {
     this.#context = context;
     this.#licensing = licensing;
-    this.#keeper = keeper;
+    this.#manager = manager;
   }
 
   list(): Promise<SecretView[]> {
@@ -46,7 +46,8 @@ export class SecretsAdmin {
 
   invalidate({ version }: JsonObject): Promise<SecretView | undefined> {
     return this.#whenOpen(async () => {
-      const secret = typeof version === "number" ? secretIn(this.#keeper.vault.keyring, version) : undefined;
+      const secret =
+        typeof version === "number" ? secretIn(this.#manager.secretStore.keyring, version) : undefined;
       if (!secret) {
         throw new LeaseholdError("UNKNOWN_SECRET", `This machine has no secret ${Number(version)}.`, {
           remedy: "`leasehold secret list` shows the versions.",
@@ -72,26 +73,26 @@ export class SecretsAdmin {
   cleanup({ all }: JsonObject): Promise<Cleanup> {
     return this.#whenOpen(async () => {
       const secrets = this.#erasable(all);
-      insistOnStored(await this.#keeper.erase(secrets));
+      assertStored(await this.#manager.erase(secrets));
       return { erased: secrets.map(({ version }) => version) };
     });
   }
 
   #views(): SecretView[] {
-    return this.#keeper.vault.keyringWithUses.map(viewOf);
+    return this.#manager.secretStore.keyringWithUses.map(viewOf);
   }
 
   #erasable(all: unknown): Secret[] {
-    const { keyring } = this.#keeper.vault;
+    const { keyring } = this.#manager.secretStore;
     if (all === true) return retained(keyring);
     return erasable(keyring, this.#context.settings.cleanup, this.#licensing.provenTime() ?? 0);
   }
 
   async #end(event: KeyringEvent): Promise<void> {
-    const failure = await this.#keeper.vault.enforce([event]);
+    const failure = await this.#manager.secretStore.applyEvenIfUnsaved([event]);
     // The server must stop minting under what has ended, and may owe a successor.
     if (this.#licensing.isOnline()) this.#licensing.heartbeatSoon();
-    insistOnStored(failure);
+    assertStored(failure);
   }
 
   #nextRotation(): Promise<Secret | LeaseholdError> {
@@ -101,29 +102,29 @@ export class SecretsAdmin {
       const cancel = clock.after(3 * settings.network.timeout, () => {
         resolve(rotationFailure("The server did not answer in time"));
       });
-      this.#keeper.rotation.want((outcome) => {
+      this.#manager.rotation.requestManual((outcome) => {
         cancel();
         resolve(outcome);
       });
-      this.#keeper.rotation.asked();
+      this.#manager.rotation.markRequested();
       this.#licensing.heartbeatSoon();
     });
   }
 
   #whenOpen<T>(work: () => Promise<T>): Promise<T> {
-    return this.#keeper.change(async () => {
-      if (!this.#keeper.vault.isOpen) {
+    return this.#manager.change(async () => {
+      if (!this.#manager.secretStore.isOpen) {
         throw new LeaseholdError("KEYSTORE_LOCKED", "The agent has not been able to read its secrets yet.", {
           remedy: "`leasehold agent status` says why. The agent keeps trying.",
         });
       }
-      await this.#keeper.vault.enforce([{ type: "time" }]);
+      await this.#manager.secretStore.applyEvenIfUnsaved([{ type: "time" }]);
       return work();
     });
   }
 }
 
-function insistOnStored(failure: LeaseholdError | undefined): void {
+function assertStored(failure: LeaseholdError | undefined): void {
   if (!failure) return;
   throw new LeaseholdError(failure.code, `${failure.message} The change holds in memory only.`, {
     remedy: "Mend that before the agent restarts. It keeps trying to store the change.",

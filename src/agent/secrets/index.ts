@@ -3,43 +3,43 @@ import type { Cancel } from "../../platform/clock.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import type { Validation } from "../../protocol/token.ts";
 import type { AdminOperations } from "../admin/protocol.ts";
+import { audited, auditVerdicts } from "../audit/hooks.ts";
 import { AuditLog } from "../audit/log.ts";
-import { audited, auditVerdicts } from "../audit/witness.ts";
-import type { AgentContext } from "../context.ts";
-import type { Licensing } from "../licensing.ts";
-import type { Rider } from "../rider.ts";
+import type { AgentContext } from "../core/context.ts";
+import type { Licensing } from "../core/licensing.ts";
+import type { HeartbeatExtension } from "../rider.ts";
 import { SecretsAdmin } from "./admin.ts";
-import { Keeper } from "./keeper.ts";
+import { SecretManager } from "./manager.ts";
 import { Validator } from "./validate.ts";
 
 export interface Secrets {
   /** Opens and closes the audit log as well. */
-  rider: Rider;
+  extension: HeartbeatExtension;
   audit: AuditLog;
   /** The `VALIDATE` operation. */
   validate(args: JsonObject): Validation & { proof?: JsonObject | undefined };
   adminOperations: AdminOperations;
-  keeper: Keeper;
+  manager: SecretManager;
   countCheck(version: number, reason: string): void;
   /** By the reason given, since the agent started. */
-  tallies: Record<"checks" | "validations", ReadonlyMap<string, number>>;
+  counters: Record<"checks" | "validations", ReadonlyMap<string, number>>;
 }
 
 export function createSecrets(context: AgentContext, licensing: Licensing): Secrets {
   const audit = new AuditLog(context, licensing);
-  const keeper = new Keeper(context, licensing, audit);
-  const validator = new Validator(keeper.vault, licensing);
-  const tallies = { checks: new Map<string, number>(), validations: new Map<string, number>() };
+  const manager = new SecretManager(context, licensing, audit);
+  const validator = new Validator(manager.secretStore, licensing);
+  const counters = { checks: new Map<string, number>(), validations: new Map<string, number>() };
   return {
-    rider: riderOf(keeper, audit, auditVerdicts(audit, licensing)),
+    extension: createExtension(manager, audit, auditVerdicts(audit, licensing)),
     audit,
-    keeper,
-    tallies,
-    countCheck: (_version, reason) => count(tallies.checks, reason),
-    adminOperations: operationsOf(new SecretsAdmin(context, licensing, keeper), audit),
+    manager,
+    counters,
+    countCheck: (_version, reason) => count(counters.checks, reason),
+    adminOperations: operationsOf(new SecretsAdmin(context, licensing, manager), audit),
     validate(args) {
       const result = validator.validate(args.token, args.package);
-      count(tallies.validations, result.reason);
+      count(counters.validations, result.reason);
       audit.recordValidation(result);
       if (!result.valid || args.prove !== true) return result;
       return { ...result, proof: validator.proofOf(String(args.token)) };
@@ -47,26 +47,26 @@ export function createSecrets(context: AgentContext, licensing: Licensing): Secr
   };
 }
 
-function count(tally: Map<string, number>, reason: string): void {
-  tally.set(reason, (tally.get(reason) ?? 0) + 1);
+function count(counter: Map<string, number>, reason: string): void {
+  counter.set(reason, (counter.get(reason) ?? 0) + 1);
 }
 
-function riderOf(keeper: Keeper, audit: AuditLog, stopAuditing: Cancel): Rider {
+function createExtension(manager: SecretManager, audit: AuditLog, stopAuditing: Cancel): HeartbeatExtension {
   return {
     name: "secrets",
     async open(keys) {
       await audit.open(keys.keystore);
-      await keeper.open(keys);
+      await manager.open(keys);
     },
-    report: () => keeper.report(),
-    receive: (grant, delivery) => keeper.receive(grant, delivery),
-    missed: (error) => keeper.missed(error),
-    alerts: () => [...keeper.alerts(), ...audit.alerts()],
-    status: () => keeper.status(),
-    forget: () => keeper.forget(),
+    report: () => manager.report(),
+    receive: (grant, delivery) => manager.receive(grant, delivery),
+    missed: (error) => manager.missed(error),
+    alerts: () => [...manager.alerts(), ...audit.alerts()],
+    status: () => manager.status(),
+    forget: () => manager.forget(),
     async close() {
       stopAuditing();
-      await keeper.close();
+      await manager.close();
       await audit.close();
     },
   };

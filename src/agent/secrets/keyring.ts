@@ -70,7 +70,7 @@ export function nextDeadline(keyring: Keyring): number {
 export function step(keyring: Keyring, event: KeyringEvent, now: number, maxGrace: number): Step {
   const draft = new Draft(keyring, now);
   apply(draft, event);
-  settle(draft, maxGrace);
+  applyTimeAndLimits(draft, maxGrace);
   return { keyring: draft.keyring, transitions: draft.transitions };
 }
 
@@ -104,7 +104,7 @@ function receive(draft: Draft, terms: SecretTerms, key: string): void {
   });
 }
 
-function settle(draft: Draft, maxGrace: number): void {
+function applyTimeAndLimits(draft: Draft, maxGrace: number): void {
   const { now } = draft;
   const active = activeIn(draft.keyring);
   if (active && now >= active.valid_until && active.grace_until > active.valid_until) {

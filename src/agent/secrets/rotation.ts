@@ -3,8 +3,8 @@ import { backoff } from "../../platform/backoff.ts";
 import { HOUR, SECOND } from "../../platform/duration.ts";
 import type { LeaseholdError } from "../../platform/errors.ts";
 import { rotationLead } from "../../protocol/secrets.ts";
-import type { AgentContext } from "../context.ts";
-import type { Journal } from "./journal.ts";
+import type { AgentContext } from "../core/context.ts";
+import type { SecretEventLog } from "./event-log.ts";
 import type { Secret } from "./keyring.ts";
 
 const RETRY = { base: 2 * SECOND, cap: HOUR, jitter: 0.2 };
@@ -22,7 +22,7 @@ export class Rotation {
   /** As the server last said. */
   rotateAt: number | undefined;
   readonly #context: AgentContext;
-  readonly #journal: Journal;
+  readonly #eventLog: SecretEventLog;
   #isInitiated = false;
   /** Whether the request on its way asks for a secret, and who waits for what comes of it. */
   #attempt: Waiter[] | undefined;
@@ -30,9 +30,9 @@ export class Rotation {
   /** In uptime. */
   #notBefore = 0;
 
-  constructor(context: AgentContext, journal: Journal) {
+  constructor(context: AgentContext, eventLog: SecretEventLog) {
     this.#context = context;
-    this.#journal = journal;
+    this.#eventLog = eventLog;
   }
 
   /** In proven time. */
@@ -42,16 +42,16 @@ export class Rotation {
   }
 
   /** Milliseconds until a heartbeat should be sent for the sake of a rotation. */
-  askIn(active: Secret | undefined, now: number): number {
+  nextRequestIn(active: Secret | undefined, now: number): number {
     return Math.max(this.dueAt(active) - now, this.#notBefore - this.#context.clock.uptime());
   }
 
   /** A heartbeat is on its way. If it is lost, the agent's own retries carry the request. */
-  asked(): void {
+  markRequested(): void {
     this.#notBefore = NEVER;
   }
 
-  want(waiter: Waiter): void {
+  requestManual(waiter: Waiter): void {
     this.isWanted = true;
     this.#waiting.push(waiter);
   }
@@ -65,7 +65,7 @@ export class Rotation {
    * The server answered with no new secret. Returns false if it owed one. Proven time runs ahead of the
    * server's by the journey of a request, so a request that was due by a moment came early, and is repeated.
    */
-  rest(active: Secret | undefined, now: number): boolean {
+  handleNoNewSecret(active: Secret | undefined, now: number): boolean {
     const { clock, settings } = this.#context;
     const overdue = now - this.dueAt(active);
     if (overdue > settings.network.timeout) return false;
@@ -76,7 +76,7 @@ export class Rotation {
   succeeded(secret: Secret): void {
     this.begin();
     const { version, rotation_source } = secret;
-    this.#journal.record("rotation_succeeded", { secret_version: version, rotation_source });
+    this.#eventLog.record("rotation_succeeded", { secret_version: version, rotation_source });
     this.#context.log("info", "secret rotated", { version, rotation_source });
     this.totals.succeeded++;
     for (const waiter of this.#attempt ?? []) waiter(secret);
@@ -97,7 +97,7 @@ export class Rotation {
     this.#notBefore = retry ? clock.uptime() + backoff(failures, RETRY, random()) : NEVER;
     // Weeks offline must not fill the log: after the first few, only every doubling is recorded.
     if (failures <= 4 || Number.isInteger(Math.log2(failures))) {
-      this.#journal.record("rotation_failed", { failures, code: error.code });
+      this.#eventLog.record("rotation_failed", { failures, code: error.code });
     }
     for (const waiter of this.#attempt) waiter(error);
     this.#attempt = undefined;
@@ -110,7 +110,7 @@ export class Rotation {
   }
 
   #initiate(): void {
-    if (!this.#isInitiated) this.#journal.record("rotation_initiated", { manual: this.isWanted });
+    if (!this.#isInitiated) this.#eventLog.record("rotation_initiated", { manual: this.isWanted });
     this.#isInitiated = true;
   }
 }

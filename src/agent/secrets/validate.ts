@@ -12,11 +12,11 @@ import {
   type Validation,
 } from "../../protocol/token.ts";
 import type { Reason } from "../../protocol/verdict.ts";
-import type { Licensing } from "../licensing.ts";
+import type { Licensing } from "../core/licensing.ts";
 import { isForgotten, type Keyring, secretIn } from "./keyring.ts";
-import type { Vault } from "./vault.ts";
+import type { SecretStore } from "./store.ts";
 
-const MOST_OPENED = 128;
+const MAX_CACHED_TOKENS = 128;
 
 /** A token carries its own promise, which being out of touch does not break. The vendor's word does. */
 export function isLicenseOver({ licensed, reason }: { licensed: boolean; reason: Reason }): boolean {
@@ -35,7 +35,7 @@ function whyNoKey(keyring: Keyring, token: SealedToken, machineId: string): Toke
 type Accepted = Extract<Validation, { valid: true }>;
 
 export class Validator {
-  readonly #vault: Vault;
+  readonly #secretStore: SecretStore;
   readonly #licensing: Licensing;
   /**
    * A program shows the same session token at every action, and its signature is most of the cost. What is
@@ -44,27 +44,27 @@ export class Validator {
   readonly #opened = new Map<string, { result: Accepted; until: number }>();
   #openedUnder: [Keyring, Trust] | undefined;
 
-  constructor(vault: Vault, licensing: Licensing) {
-    this.#vault = vault;
+  constructor(secretStore: SecretStore, licensing: Licensing) {
+    this.#secretStore = secretStore;
     this.#licensing = licensing;
   }
 
   validate(text: unknown, forPackage: unknown): Validation {
     if (typeof text !== "string") return refusal("malformed");
     const now = this.#licensing.now();
-    const result = this.#recall(text, now) ?? this.#open(text, now);
+    const result = this.#fromCache(text, now) ?? this.#open(text, now);
     if (!result.valid) return result;
     const version = result.secret_version;
     if ((forPackage ?? result.package) !== result.package) return refusal("wrong_package", version);
     if (this.#isOver(result.package)) return refusal("not_licensed", version);
-    this.#vault.noteUse(version, now);
+    this.#secretStore.noteUse(version, now);
     return result;
   }
 
   /** The signed envelope in a valid token, for a client that does not take the agent's word. */
   proofOf(text: string): JsonObject | undefined {
     const token = parseToken(text);
-    const key = token && this.#vault.keyOf(token.version);
+    const key = token && this.#secretStore.keyOf(token.version);
     const plaintext = key && unseal(key, token.sealed);
     return plaintext && parseObject(plaintext.toString());
   }
@@ -76,8 +76,8 @@ export class Validator {
     return isLicenseOver(verdict);
   }
 
-  #recall(text: string, now: number): Accepted | undefined {
-    const [keyring, trust] = [this.#vault.keyring, this.#licensing.trust()];
+  #fromCache(text: string, now: number): Accepted | undefined {
+    const [keyring, trust] = [this.#secretStore.keyring, this.#licensing.trust()];
     if (this.#openedUnder?.[0] !== keyring || this.#openedUnder[1] !== trust) {
       this.#opened.clear();
       this.#openedUnder = [keyring, trust];
@@ -90,17 +90,17 @@ export class Validator {
     const token = parseToken(text);
     if (!token) return refusal("malformed");
     const { version } = token;
-    const { isOpen, keyring } = this.#vault;
+    const { isOpen, keyring } = this.#secretStore;
     const machineId = this.#licensing.machineId();
     if (!isOpen || machineId === undefined) return refusal("keystore_locked", version);
-    const key = this.#vault.keyOf(version);
+    const key = this.#secretStore.keyOf(version);
     if (!key) return refusal(whyNoKey(keyring, token, machineId), version);
     const result = openToken(token, key, { machineId, trust: this.#licensing.trust(), now });
     if (!result.valid) return result;
     // Proven time, which alone may invalidate the secret, lags behind on a machine that was switched off.
     const until = Math.min(Date.parse(result.expires_at), secretIn(keyring, version)?.grace_until ?? 0);
     if (now >= until) return refusal("expired", version);
-    if (this.#opened.size >= MOST_OPENED) this.#opened.clear();
+    if (this.#opened.size >= MAX_CACHED_TOKENS) this.#opened.clear();
     this.#opened.set(text, { result, until });
     return result;
   }

@@ -6,14 +6,14 @@ import { LeaseholdError } from "../../platform/errors.ts";
 import { parseObject } from "../../platform/json.ts";
 import { keyId } from "../../protocol/keys.ts";
 import { isAmount, isText, isTextList } from "../../protocol/shape.ts";
-import type { AgentContext } from "../context.ts";
-import { isCredential, isDecommissioned, type Remembered, type State } from "./state.ts";
+import type { AgentContext } from "../core/context.ts";
+import { isCredential, isDecommissioned, type RememberedLicense, type State } from "./state.ts";
 
 export interface Identity {
   machineId: string;
   decommissioned: boolean;
   /** The licence with which to ask for the seat again. */
-  credential: Remembered | undefined;
+  credential: RememberedLicense | undefined;
   startedWith: string | undefined;
   /** Proven time, to the day, so that deleting the state does not turn the clock back. */
   provenDay: number | undefined;

@@ -12,7 +12,7 @@ export interface Credential {
 }
 
 /** An activation that has not succeeded yet. It is saved before it is sent, since its reply may be lost. */
-export interface Order extends Credential {
+export interface PendingActivation extends Credential {
   /** Nobody is waiting for the outcome, so a refusal is tried again later. */
   unattended?: boolean | undefined;
   /** The machine had this seat, and lost its state or its key. */
@@ -27,16 +27,16 @@ export interface Order extends Credential {
 }
 
 /** The licence of a machine whose state was lost, as `identity.json` remembers it. */
-export interface Remembered extends Credential {
+export interface RememberedLicense extends Credential {
   /** When the server last said that it does not hold, in Unix seconds. */
   ended_at?: number | undefined;
 }
 
 /** A request that left as a file. */
-interface Errand {
+interface FileRequest {
   hash: string;
   nonce: string;
-  order?: Order | undefined;
+  order?: PendingActivation | undefined;
 }
 
 /** What `state.enc` holds. Fields that a later release wrote are carried along untouched. */
@@ -63,9 +63,9 @@ export interface State {
   silent_ms?: number | undefined;
   /** Why the last heartbeat failed, if it did. */
   failure?: ErrorBody | undefined;
-  order?: Order | undefined;
-  lost?: Remembered | undefined;
-  errands?: Errand[] | undefined;
+  order?: PendingActivation | undefined;
+  lost?: RememberedLicense | undefined;
+  errands?: FileRequest[] | undefined;
   /** The request file that gives the seat back, kept in case it is mislaid. */
   farewell?: string | undefined;
   /** A hash of the licence that the agent was last started with. */
@@ -132,7 +132,7 @@ export function parseState(json: string): State | undefined {
   return state && firstMisfit(state, SHAPE) === undefined ? (state as unknown as State) : undefined;
 }
 
-export function recoveryOf(lost: Remembered | undefined): Order | undefined {
+export function recoveryOf(lost: RememberedLicense | undefined): PendingActivation | undefined {
   return lost && { key: lost.key, file: lost.file, recovering: true, unattended: true };
 }
 

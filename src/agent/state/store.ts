@@ -5,15 +5,15 @@ import { seal, unseal } from "../../platform/aead.ts";
 import { ensureDirectory, removeFile, replaceFile, setAside } from "../../platform/durable.ts";
 import { hasCode, LeaseholdError } from "../../platform/errors.ts";
 import { acquireLock, type Lock } from "../../platform/lock.ts";
-import type { AgentContext } from "../context.ts";
+import type { AgentContext } from "../core/context.ts";
 import { formatIdentity, identityOf, parseIdentity, type StoredIdentity } from "./identity.ts";
 import { MACHINE_KEY, type MachineKeys, provideKeys, STATE_KEY } from "./keys.ts";
 import { isDecommissioned, NO_LICENSE, parseState, recoveryOf, type State } from "./state.ts";
 
 /** Long enough for an agent that is being replaced to finish closing. */
-const LOCK_PATIENCE = 1500;
+const LOCK_TIMEOUT = 1500;
 /** A keystore that is starting up may answer "nothing" for a key that it has. */
-const TIMES_MISSING_TO_BELIEVE = 3;
+const MISSING_KEY_ATTEMPTS = 3;
 
 /** The agent's data directory: its lock, `state.enc` and `identity.json`. */
 export class StateStore {
@@ -59,7 +59,7 @@ export class StateStore {
   /** With `replaceCorrupt`, a keystore that does not decrypt is set aside, as one that is gone for good always is. */
   async load(replaceCorrupt: boolean): Promise<{ state: State; keys: MachineKeys }> {
     const keystore = await this.#context.openKeystore();
-    if (replaceCorrupt) this.#timesMissing = TIMES_MISSING_TO_BELIEVE;
+    if (replaceCorrupt) this.#timesMissing = MISSING_KEY_ATTEMPTS;
     try {
       return await this.#read(keystore);
     } catch (error) {
@@ -96,7 +96,7 @@ export class StateStore {
     await disk.remove(`${this.#statePath}.tmp`).catch(() => undefined);
     const sealed = await disk.read(this.#statePath);
     const stateKey = await keystore.get(STATE_KEY);
-    if (sealed && !(stateKey && (await keystore.get(MACHINE_KEY)))) this.#doubtAbsence();
+    if (sealed && !(stateKey && (await keystore.get(MACHINE_KEY)))) this.#retryMissingKeys();
     const json = sealed && stateKey?.length === 32 ? unseal(stateKey, sealed) : undefined;
     const stored = json && parseState(json.toString());
     if (sealed && !stored)
@@ -104,8 +104,8 @@ export class StateStore {
     return { keys: await provideKeys(keystore), state: this.#reconcile(stored) };
   }
 
-  #doubtAbsence(): void {
-    if (++this.#timesMissing >= TIMES_MISSING_TO_BELIEVE) return;
+  #retryMissingKeys(): void {
+    if (++this.#timesMissing >= MISSING_KEY_ATTEMPTS) return;
     throw new LeaseholdError("KEYSTORE_UNREACHABLE", "The keystore does not show the agent's keys.", {
       remedy: "The agent asks again in a moment.",
     });
@@ -131,7 +131,7 @@ export class StateStore {
     const { disk, dataDir } = this.#context;
     await ensureDirectory(disk, dataDir);
     try {
-      this.#lock = await acquireLock(disk, join(dataDir, "locks", "agent"), "exclusive", LOCK_PATIENCE);
+      this.#lock = await acquireLock(disk, join(dataDir, "locks", "agent"), "exclusive", LOCK_TIMEOUT);
     } catch (error) {
       if (!hasCode(error, "BUSY")) throw error;
       throw new LeaseholdError("AGENT_RUNNING", `Another agent is using ${dataDir}.`, {

@@ -14,20 +14,20 @@ export function spentBefore(state: State, { grace_seconds }: Quota): number {
 }
 
 /** The silence, in milliseconds, at which the nth heartbeat has had its quick retries. */
-export function silenceAtMiss(nth: number, { heartbeat_interval_seconds }: Quota): number {
+export function offlineMsAtMiss(nth: number, { heartbeat_interval_seconds }: Quota): number {
   const interval = heartbeat_interval_seconds * SECOND;
   return nth * interval + Math.min(MINUTE, interval);
 }
 
 /** It stops at the quota, so that all of a raise is new time. */
-export function spentAfter(silence: number, before: number, quota: Quota): number {
+export function spentAfter(msSinceReply: number, before: number, quota: Quota): number {
   const interval = quota.heartbeat_interval_seconds;
-  const misses = Math.max(0, Math.floor((silence - silenceAtMiss(0, quota)) / (interval * SECOND)));
+  const misses = Math.max(0, Math.floor((msSinceReply - offlineMsAtMiss(0, quota)) / (interval * SECOND)));
   return Math.max(before, Math.min(quota.grace_seconds, before + misses * interval));
 }
 
 /** The silence at which the software stops: the miss that empties the quota, or the first after that. */
-export function silenceAllowed(before: number, quota: Quota): number {
+export function offlineMsAllowed(before: number, quota: Quota): number {
   const misses = Math.ceil((quota.grace_seconds - before) / quota.heartbeat_interval_seconds);
-  return silenceAtMiss(Math.max(1, misses), quota);
+  return offlineMsAtMiss(Math.max(1, misses), quota);
 }

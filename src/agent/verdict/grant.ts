@@ -33,7 +33,7 @@ export interface Grant {
   problem?: Reason;
 }
 
-export interface Holder {
+export interface MachineBinding {
   trust: Trust;
   host: Host;
   machineKey: KeyObject;
@@ -48,25 +48,25 @@ export function componentsOf(host: Host): Parameters<typeof fitsMachine>[1] {
   return { machine: host.id, ...host.hardware() };
 }
 
-export function isLeaseOf(lease: Lease, machineId: string, key: string, holder: Holder): boolean {
+export function isLeaseOf(lease: Lease, machineId: string, key: string, binding: MachineBinding): boolean {
   return (
     lease.license_id === licenseId(key) &&
     lease.machine_id === machineId &&
-    lease.key_hash === keyHash(holder.machineKey) &&
-    lease.host_hash === hostHash(holder.host.id)
+    lease.key_hash === keyHash(binding.machineKey) &&
+    lease.host_hash === hostHash(binding.host.id)
   );
 }
 
-export function readGrant(state: State, holder: Holder): Grant {
+export function readGrant(state: State, binding: MachineBinding): Grant {
   if (!state.activated) return { entitlements: [] };
   const envelopes = [state.lease, state.file_lease].filter((envelope) => envelope !== undefined);
-  if (envelopes.length === 0) return grantOfFile(state, holder);
+  if (envelopes.length === 0) return grantOfFile(state, binding);
   let problem: Reason = "offline_too_long";
   const entitlements: Entitlement[] = [];
   for (const envelope of envelopes) {
-    const lease = openLease(envelope, holder.trust);
+    const lease = openLease(envelope, binding.trust);
     if (!lease) continue;
-    if (isLeaseOf(lease, state.machine_id, state.license_key, holder))
+    if (isLeaseOf(lease, state.machine_id, state.license_key, binding))
       entitlements.push(leased(lease, envelope));
     else problem = "wrong_machine";
   }
@@ -93,7 +93,7 @@ function spanOf(terms: Terms, notAfter: number): Pick<Entitlement, "terms" | "en
 }
 
 /** A `HARDWARE_BOUND` licence, or a `STANDARD` one that Sentinel's client activated. */
-function grantOfFile(state: State, { trust, host }: Holder): Grant {
+function grantOfFile(state: State, { trust, host }: MachineBinding): Grant {
   if (!state.license_file) return { entitlements: [], problem: "offline_too_long" };
   let license: License;
   try {

@@ -2,49 +2,52 @@
 import { toSeconds } from "../../platform/duration.ts";
 import { endOf, PERPETUAL } from "../../protocol/dates.ts";
 import type { Mode, Reason } from "../../protocol/verdict.ts";
-import type { Standing } from "../licensing.ts";
+import type { LicenseVerdict } from "../core/licensing.ts";
 import type { State } from "../state/state.ts";
-import { silenceAllowed, spentBefore } from "./budget.ts";
+import { offlineMsAllowed, spentBefore } from "./budget.ts";
 import type { Entitlement, Grant } from "./grant.ts";
 
-export interface Situation {
+export interface VerdictInputs {
   state: State;
   grant: Grant;
   now: number;
   /** Running time since the last reply. */
-  silence: number;
+  msSinceReply: number;
   /** What keeps the agent from knowing, or from trusting, its state. */
-  obstacle: Reason | undefined;
+  blockingReason: Reason | undefined;
   connecting: boolean;
 }
 
 const NEVER = endOf(PERPETUAL);
 const NO_FEATURES = Object.freeze({});
 
-export function drawsOnBudget({ source, terms }: Entitlement): boolean {
+export function usesOfflineBudget({ source, terms }: Entitlement): boolean {
   return source === "heartbeat" && terms.offline_policy === "budget";
 }
 
 /** When an entitlement runs out, if the machine stays on and never reaches the server. */
-export function lapseOf(entitlement: Entitlement, { state, now, silence }: Situation): number {
+export function effectiveEndOf(
+  entitlement: Entitlement,
+  { state, now, msSinceReply }: VerdictInputs,
+): number {
   const { terms, endsAt } = entitlement;
-  if (!drawsOnBudget(entitlement)) return endsAt;
-  return Math.min(endsAt, now + silenceAllowed(spentBefore(state, terms), terms) - silence);
+  if (!usesOfflineBudget(entitlement)) return endsAt;
+  return Math.min(endsAt, now + offlineMsAllowed(spentBefore(state, terms), terms) - msSinceReply);
 }
 
-export function entitlementInForce(situation: Situation): Entitlement | undefined {
-  const { state, grant, now, obstacle } = situation;
-  if (obstacle || state.ended) return undefined;
-  return grant.entitlements.find((each) => each.startsAt <= now && now < lapseOf(each, situation));
+export function entitlementInForce(verdictInputs: VerdictInputs): Entitlement | undefined {
+  const { state, grant, now, blockingReason } = verdictInputs;
+  if (blockingReason || state.ended) return undefined;
+  return grant.entitlements.find((each) => each.startsAt <= now && now < effectiveEndOf(each, verdictInputs));
 }
 
 /** The verdict on one package or, without a name, on the licence as a whole. */
-export function decide(situation: Situation, name?: string): Standing {
-  const { state, grant, now } = situation;
-  const inForce = entitlementInForce(situation);
+export function decide(verdictInputs: VerdictInputs, name?: string): LicenseVerdict {
+  const { state, grant, now } = verdictInputs;
+  const inForce = entitlementInForce(verdictInputs);
   if (!inForce) {
     const mode = state.activated || state.ended ? "EXPIRED" : "NEVER_OK";
-    const reason = situation.connecting ? "connecting" : whyNot(situation);
+    const reason = verdictInputs.connecting ? "connecting" : whyNot(verdictInputs);
     return refusal(mode, reason, grant.entitlements[0]?.terms.expiry_date ?? "");
   }
   const { source, terms } = inForce;
@@ -55,7 +58,7 @@ export function decide(situation: Situation, name?: string): Standing {
   let until = 0;
   for (const each of grant.entitlements) {
     const packageEnd = name === undefined ? NEVER : (each.packages.get(name)?.endsAt ?? 0);
-    until = Math.max(until, Math.min(lapseOf(each, situation), packageEnd));
+    until = Math.max(until, Math.min(effectiveEndOf(each, verdictInputs), packageEnd));
   }
   return {
     licensed: true,
@@ -67,13 +70,13 @@ export function decide(situation: Situation, name?: string): Standing {
   };
 }
 
-function refusal(mode: Mode, reason: Reason, expiry_date: string): Standing {
+function refusal(mode: Mode, reason: Reason, expiry_date: string): LicenseVerdict {
   return { licensed: false, mode, reason, valid_until: 0, features: NO_FEATURES, expiry_date };
 }
 
-function whyNot({ state, grant, now, obstacle }: Situation): Reason {
+function whyNot({ state, grant, now, blockingReason }: VerdictInputs): Reason {
   if (state.ended) return state.ended.reason;
-  if (obstacle) return obstacle;
+  if (blockingReason) return blockingReason;
   if (!state.activated) {
     return state.order?.refused ?? (state.lost ? "state_damaged" : "not_activated");
   }
@@ -84,22 +87,22 @@ function whyNot({ state, grant, now, obstacle }: Situation): Reason {
 }
 
 /** How long until time alone next changes a verdict. */
-export function timeToNextChange(situation: Situation): number {
-  const moments = situation.grant.entitlements.flatMap((each) => [
+export function timeToNextChange(verdictInputs: VerdictInputs): number {
+  const moments = verdictInputs.grant.entitlements.flatMap((each) => [
     each.startsAt,
-    lapseOf(each, situation),
+    effectiveEndOf(each, verdictInputs),
     endOf(each.terms.expiry_date),
     ...Array.from(each.packages.values(), ({ endsAt }) => endsAt),
   ]);
-  return Math.min(...moments.filter((moment) => moment > situation.now)) - situation.now;
+  return Math.min(...moments.filter((moment) => moment > verdictInputs.now)) - verdictInputs.now;
 }
 
 /** How long the machine can go on without the server. Undefined where only the licence's own end limits that. */
-export function offlineTimeLeft(situation: Situation): number | undefined {
-  const { entitlements } = situation.grant;
+export function offlineTimeLeft(verdictInputs: VerdictInputs): number | undefined {
+  const { entitlements } = verdictInputs.grant;
   const [newest] = entitlements;
-  if (!newest || situation.state.ended) return undefined;
-  const lapse = Math.max(...entitlements.map((each) => lapseOf(each, situation)));
+  if (!newest || verdictInputs.state.ended) return undefined;
+  const lapse = Math.max(...entitlements.map((each) => effectiveEndOf(each, verdictInputs)));
   const limitless = newest.source !== "heartbeat" && lapse >= endOf(newest.terms.expiry_date);
-  return limitless ? undefined : Math.max(0, lapse - situation.now);
+  return limitless ? undefined : Math.max(0, lapse - verdictInputs.now);
 }

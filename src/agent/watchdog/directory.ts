@@ -19,7 +19,7 @@ export interface Listing {
 export async function readServices(directory: string, earlier: Listing["services"]): Promise<Listing> {
   let names: string[];
   try {
-    refuseIfOpenToAll(directory, statSync(directory));
+    assertNotWorldWritable(directory, statSync(directory));
     names = readdirSync(directory).filter((name) => /^[^.].*\.toml$/i.test(name));
   } catch (error) {
     if (hasCode(error, "ENOENT")) return { services: new Map(), problems: [] };
@@ -43,7 +43,7 @@ export async function readServices(directory: string, earlier: Listing["services
   return listing;
 }
 
-function refuseIfOpenToAll(path: string, { mode }: Stats): void {
+function assertNotWorldWritable(path: string, { mode }: Stats): void {
   if (process.platform === "win32" || (mode & 0o002) === 0) return;
   throw new LeaseholdError("PERMISSION_DENIED", `Anyone can write to ${path}, so its commands are not run.`, {
     remedy: "Run chmod o-w on it.",
@@ -53,7 +53,7 @@ function refuseIfOpenToAll(path: string, { mode }: Stats): void {
 async function readServiceFile(path: string): Promise<Service[]> {
   const status = statSync(path);
   if (!status.isFile()) throw new LeaseholdError("NOT_A_FILE", `${path} is not a regular file.`);
-  refuseIfOpenToAll(path, status);
+  assertNotWorldWritable(path, status);
   const file = await readToml(path);
   const stray = Object.keys(file.document).find((key) => key !== "service");
   if (stray === undefined) return servicesIn(file);

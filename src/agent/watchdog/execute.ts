@@ -10,17 +10,17 @@ export interface Outcome {
   /** Undefined if the command could not be run, or did not end by itself. */
   status: number | undefined;
   /** Completes "The command ...". */
-  account: string;
+  description: string;
 }
 
-export interface Bounds {
+export interface ExecuteOptions {
   directory: string;
   timeout: number;
   signal: AbortSignal;
 }
 
 /** Runs a command until it exits. What it left running in the background is not waited for. */
-export async function execute([program, ...args]: Command, bounds: Bounds): Promise<Outcome> {
+export async function execute([program, ...args]: Command, bounds: ExecuteOptions): Promise<Outcome> {
   const { spawn } = process.getBuiltinModule("node:child_process");
   const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !PRIVATE.test(name)));
   try {
@@ -34,25 +34,25 @@ export async function execute([program, ...args]: Command, bounds: Bounds): Prom
     } as const;
     return await outcomeOf(spawn(program, args, options), bounds);
   } catch (error) {
-    return { status: undefined, account: `could not be run (${codeOf(error)})` };
+    return { status: undefined, description: `could not be run (${codeOf(error)})` };
   }
 }
 
-async function outcomeOf(child: ChildProcess, { timeout, signal }: Bounds): Promise<Outcome> {
-  const abandon = (account: string): void => {
+async function outcomeOf(child: ChildProcess, { timeout, signal }: ExecuteOptions): Promise<Outcome> {
+  const abandon = (description: string): void => {
     kill(child);
-    settle({ status: undefined, account });
+    finish({ status: undefined, description });
   };
   const onAbort = (): void => abandon("was cut short");
   const timer = setTimeout(() => abandon(`was killed after ${formatDuration(timeout)}`), timeout);
   signal.addEventListener("abort", onAbort);
-  let settle: (outcome: Outcome) => void;
+  let finish: (outcome: Outcome) => void;
   try {
     return await new Promise((resolve, reject) => {
-      settle = resolve;
+      finish = resolve;
       child.on("error", reject).on("exit", (status, endedBy) => {
-        const account = endedBy ? `was ended by ${endedBy}` : `exited with ${status}`;
-        resolve({ status: status ?? undefined, account });
+        const description = endedBy ? `was ended by ${endedBy}` : `exited with ${status}`;
+        resolve({ status: status ?? undefined, description });
       });
     });
   } finally {

@@ -3,10 +3,10 @@ import type { Cancel, Clock } from "../../platform/clock.ts";
 import type { Log } from "../../platform/log.ts";
 import type { Settings, SettingsFile } from "../../platform/settings/index.ts";
 import type { Verdict } from "../../protocol/verdict.ts";
-import type { Licensing } from "../licensing.ts";
+import type { Licensing } from "../core/licensing.ts";
 import { type Listing, readServices } from "./directory.ts";
-import { Keeper, type Order, type ServiceStatus } from "./keeper.ts";
 import { type Service, servicesIn } from "./service.ts";
+import { type DesiredState, type ServiceStatus, ServiceSupervisor } from "./supervisor.ts";
 
 export interface WatchdogOptions {
   licensing: Pick<Licensing, "verdict" | "onChange">;
@@ -28,22 +28,22 @@ export interface Watchdog {
 
 /** Stops the services that are not licensed, and starts those that are licensed and enabled. */
 export async function startWatchdog(options: WatchdogOptions): Promise<Watchdog> {
-  const watchdog = new Keepers(options);
+  const watchdog = new ServiceWatchdog(options);
   await watchdog.reload();
   return watchdog;
 }
 
-function orderFor({ licensed, reason }: Verdict): Order {
+function desiredStateFor({ licensed, reason }: Verdict): DesiredState {
   if (licensed) return "run";
   return reason === "connecting" ? "leave" : "stop";
 }
 
-class Keepers implements Watchdog {
+class ServiceWatchdog implements Watchdog {
   readonly #options: WatchdogOptions;
   readonly #configured: Service[];
   readonly #unsubscribe: Cancel;
   /** By the service's whole description, so that an edited one starts afresh and a repeated one counts once. */
-  readonly #keepers = new Map<string, Keeper>();
+  readonly #supervisors = new Map<string, ServiceSupervisor>();
   #listing: Listing = { services: new Map(), problems: [] };
   #cancelReload: Cancel | undefined;
   #closed = false;
@@ -51,11 +51,11 @@ class Keepers implements Watchdog {
   constructor(options: WatchdogOptions) {
     this.#options = options;
     this.#configured = options.file ? servicesIn(options.file) : [];
-    this.#unsubscribe = options.licensing.onChange(() => this.#giveOrders());
+    this.#unsubscribe = options.licensing.onChange(() => this.#applyVerdicts());
   }
 
   services(): ServiceStatus[] {
-    return [...this.#keepers.values()].map(({ status }) => ({ ...status }));
+    return [...this.#supervisors.values()].map(({ status }) => ({ ...status }));
   }
 
   problems(): string[] {
@@ -69,7 +69,7 @@ class Keepers implements Watchdog {
     this.#closed = true;
     this.#unsubscribe();
     this.#cancelReload?.();
-    await Promise.all([...this.#keepers.values()].map((keeper) => keeper.close()));
+    await Promise.all([...this.#supervisors.values()].map((supervisor) => supervisor.close()));
   }
 
   /** A package that is installed or removed takes effect without a restart. */
@@ -83,28 +83,30 @@ class Keepers implements Watchdog {
     for (const { message, code, remedy } of this.#listing.problems) {
       if (!known.includes(message)) log("error", message, { code, remedy });
     }
-    this.#keep([...this.#configured, ...[...this.#listing.services.values()].flat()]);
-    this.#giveOrders();
+    this.#syncSupervisors([...this.#configured, ...[...this.#listing.services.values()].flat()]);
+    this.#applyVerdicts();
     this.#cancelReload = clock.after(settings.watchdog.interval, () => void this.reload());
   }
 
-  #keep(services: Service[]): void {
+  #syncSupervisors(services: Service[]): void {
     const { settings, clock, log } = this.#options;
     const wanted = new Map(services.map((service) => [JSON.stringify(service), service]));
-    for (const [key, keeper] of this.#keepers) {
+    for (const [key, supervisor] of this.#supervisors) {
       if (wanted.has(key)) continue;
-      this.#keepers.delete(key);
-      void keeper.close();
+      this.#supervisors.delete(key);
+      void supervisor.close();
     }
     for (const [key, service] of wanted) {
-      if (!this.#keepers.has(key))
-        this.#keepers.set(key, new Keeper(service, { clock, log, ...settings.watchdog }));
+      if (!this.#supervisors.has(key))
+        this.#supervisors.set(key, new ServiceSupervisor(service, { clock, log, ...settings.watchdog }));
     }
   }
 
-  #giveOrders(): void {
-    for (const keeper of this.#keepers.values()) {
-      keeper.obey(orderFor(this.#options.licensing.verdict(keeper.service.package)));
+  #applyVerdicts(): void {
+    for (const supervisor of this.#supervisors.values()) {
+      supervisor.setDesiredState(
+        desiredStateFor(this.#options.licensing.verdict(supervisor.service.package)),
+      );
     }
   }
 }

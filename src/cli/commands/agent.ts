@@ -1,7 +1,7 @@
 import { type Command, Option } from "commander";
 import { askAgent } from "../../agent/admin/client.ts";
-import type { Offer } from "../../agent/seat/credential.ts";
-import type { Status } from "../../agent/status.ts";
+import type { ProvidedLicense } from "../../agent/seat/credential.ts";
+import type { Status } from "../../agent/status/status.ts";
 import { notifyReady } from "../../host/ready.ts";
 import { systemDisk } from "../../platform/disk.ts";
 import { replaceFile } from "../../platform/durable.ts";
@@ -58,15 +58,15 @@ export function define(agent: Command): void {
     .action(prepareImage);
 }
 
-function offerIn({ license, key }: Options): Offer | undefined {
+function readProvidedLicense({ license, key }: Options): ProvidedLicense | undefined {
   if (license !== undefined) return { license: readTextFile(license, "licence file", MAX_LICENSE_BYTES) };
   if (key === undefined) return undefined;
   return { key: key === "-" ? readTextFile(0, "licence key", 4096) : key };
 }
 
 async function perform<Result = Status>(options: Options, op: string, args?: JsonObject): Promise<Result> {
-  const visit = await import("../../agent/visit.ts");
-  return visit.perform<Result>(await locateDevice(options), op, args);
+  const oneShot = await import("../../agent/startup/one-shot.ts");
+  return oneShot.perform<Result>(await locateDevice(options), op, args);
 }
 
 function printStatus(options: Options, status: Status): void {
@@ -75,10 +75,10 @@ function printStatus(options: Options, status: Status): void {
 
 async function start(options: Options): Promise<void> {
   const device = await locateDevice(options);
-  const { startDaemon } = await import("../../agent/daemon.ts");
+  const { startDaemon } = await import("../../agent/startup/daemon.ts");
   const log = stderrLog(device.settings.log.level);
   const stopped = stopSignal();
-  const daemon = await startDaemon(device, log, () => offerIn(options));
+  const daemon = await startDaemon(device, log, () => readProvidedLicense(options));
   notifyReady(log);
   await stopped;
   await daemon.close();
@@ -89,9 +89,9 @@ function show(op: string): (options: Options) => Promise<void> {
 }
 
 async function activate(options: Options): Promise<void> {
-  const offer = offerIn(options);
-  if (!offer) throw new LeaseholdError("USAGE", "Give --license FILE or --key KEY.");
-  printStatus(options, await perform(options, "activate", { ...offer, replace: options.replace }));
+  const provided = readProvidedLicense(options);
+  if (!provided) throw new LeaseholdError("USAGE", "Give --license FILE or --key KEY.");
+  printStatus(options, await perform(options, "activate", { ...provided, replace: options.replace }));
 }
 
 async function deactivate(options: Options): Promise<void> {
@@ -114,7 +114,11 @@ async function request(options: Options & { output: string; deactivate?: boolean
   const { output, deactivate, replace } = options;
   if (deactivate)
     await confirm(options, "Give the seat back? Licensed programs on this machine stop at once.");
-  const text = await perform<string>(options, "request", { ...offerIn(options), deactivate, replace });
+  const text = await perform<string>(options, "request", {
+    ...readProvidedLicense(options),
+    deactivate,
+    replace,
+  });
   await replaceFile(systemDisk, output, text).catch((error: unknown) => {
     throw toLeaseholdError(error, `write ${output}`);
   });
@@ -131,8 +135,8 @@ async function apply(file: string, options: Options): Promise<void> {
 
 async function prepareImage(options: Options): Promise<void> {
   await confirm(options, "Give any seat back, and erase this machine's identity, licence and secrets?");
-  const visit = await import("../../agent/visit.ts");
-  const problem = await visit.prepareImage(await locateDevice(options));
+  const oneShot = await import("../../agent/startup/one-shot.ts");
+  const problem = await oneShot.prepareImage(await locateDevice(options));
   const warning =
     problem && `The seat was not given back, so ask the vendor to release it. ${problem.message}`;
   const done = "Ready. Take the image before the agent starts again.";

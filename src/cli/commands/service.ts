@@ -35,7 +35,7 @@ function serviceCommand(parent: Command, name: string, summary: string): Command
     .option(...VENDOR_FLAG);
 }
 
-function withWishes(command: Command): Command {
+function withServiceOptions(command: Command): Command {
   return command
     .option("--user <name>", "who it runs as (default: the data directory's owner, or root)")
     .option("--socket-group <group>", "let this group check, through a socket outside the data directory")
@@ -103,8 +103,8 @@ async function uninstallService(role: Role, options: Options): Promise<void> {
 }
 
 export function define(service: Command): void {
-  withWishes(serviceCommand(service, "print", "show the service's file")).action(printService);
-  withWishes(serviceCommand(service, "install", "install the service, and start it now and at boot"))
+  withServiceOptions(serviceCommand(service, "print", "show the service's file")).action(printService);
+  withServiceOptions(serviceCommand(service, "install", "install the service, and start it now and at boot"))
     .option(...ROOT_FLAG)
     .action(installService);
   serviceCommand(service, "uninstall", "stop and remove the service, keeping its data")

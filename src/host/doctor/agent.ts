@@ -1,6 +1,6 @@
 /** What the running agent says, to its owner and to a licensed program. */
 
-import type { Status } from "../../agent/status.ts";
+import type { Status } from "../../agent/status/status.ts";
 import { check } from "../../client/watch.ts";
 import { readAgentNotice } from "../../platform/agent-notice.ts";
 import type { Location } from "../../platform/location.ts";
@@ -20,11 +20,11 @@ const ALERT_REMEDIES: Record<string, string> = {
 export async function checkSocket(
   { dataDir, vendor, settings }: Location<Vendor>,
   status: Status | undefined,
-  silence: unknown,
+  statusError: unknown,
 ): Promise<Finding[]> {
   if (!status || !vendor) {
     assertSocketPath(settings.agent.socket ?? socketIn(dataDir, "agent"));
-    if (silence) throw silence;
+    if (statusError) throw statusError;
     return [skipped("socket", "There is no vendor file to verify a reply with.")];
   }
   const { socket } = readAgentNotice(dataDir);

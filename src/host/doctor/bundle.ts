@@ -12,11 +12,11 @@ import { maskLicenseKey } from "../../protocol/license-key.ts";
 import type { Diagnosis } from "./diagnose.ts";
 
 const FORMAT = "leasehold-support-report";
-const MOST_FILES = 200;
-const MOST_AUDIT_RECORDS = 200;
+const MAX_FILES = 200;
+const MAX_AUDIT_RECORDS = 200;
 
 async function listFiles(dataDir: string): Promise<object[]> {
-  return (await systemDisk.list(dataDir)).slice(0, MOST_FILES).map((name) => {
+  return (await systemDisk.list(dataDir)).slice(0, MAX_FILES).map((name) => {
     const { size, mode, uid, mtime } = lstatSync(join(dataDir, name), { throwIfNoEntry: false }) ?? {};
     return { name, size, mode: mode?.toString(8), uid, mtime };
   });
@@ -53,7 +53,7 @@ async function describe({ ok, checks, dataDir, location, agent, keystore }: Diag
     variables_set: Object.keys(process.env).filter((name) => /^LEASEHOLD_|_proxy$/i.test(name)),
     files: dataDir && (await listFiles(dataDir).catch(() => undefined)),
     audit:
-      dataDir && (await listAudit(systemDisk, dataDir, { limit: MOST_AUDIT_RECORDS }).catch(() => undefined)),
+      dataDir && (await listAudit(systemDisk, dataDir, { limit: MAX_AUDIT_RECORDS }).catch(() => undefined)),
   };
   const key = agent?.license_key;
   const scrub = (text: string): string =>

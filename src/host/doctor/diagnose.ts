@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
 import { askAgent } from "../../agent/admin/client.ts";
-import type { Status } from "../../agent/status.ts";
+import type { Status } from "../../agent/status/status.ts";
 import { type KeystoreStatus, keystoreStatus } from "../../keystore/status.ts";
 import { agentsContext } from "../../keystore/system.ts";
 import { readHostId } from "../../platform/host-id.ts";
@@ -63,10 +63,10 @@ async function contact({ settings, vendor }: Location<Vendor>, agent: Status | u
 
 async function examine(location: Location<Vendor>): Promise<Omit<Diagnosis, "ok">> {
   const { dataDir } = location;
-  let silence: unknown;
+  let statusError: unknown;
   let keystore: KeystoreStatus | undefined;
   const agent = await askAgent<Status>(dataDir, "status").catch((error: unknown) => {
-    silence = error;
+    statusError = error;
     return undefined;
   });
   const [{ findings, skew }, ...local] = await Promise.all([
@@ -77,7 +77,7 @@ async function examine(location: Location<Vendor>): Promise<Omit<Diagnosis, "ok"
       keystore = await keystoreStatus(agentsContext(location, silentLog));
       return checkKeystore(keystore, dataDir);
     }),
-    attempt("socket", () => checkSocket(location, agent, silence)),
+    attempt("socket", () => checkSocket(location, agent, statusError)),
   ]);
   const clock = checkClock(skew, agent?.alerts.find(({ name }) => name === "clock_wrong")?.message);
   return {

@@ -66,12 +66,12 @@ export class ProcessGroup {
     this.signalAll("SIGTERM");
     // A suspended process would not act on it.
     if (!WINDOWS) this.signalAll("SIGCONT");
-    while (this.#isAtWork() && performance.now() < deadline) await sleep(POLL);
+    while (this.#isRunning() && performance.now() < deadline) await sleep(POLL);
     this.signalAll("SIGKILL");
     this.#guard?.stdin?.end(this.#leader.pid === undefined ? "" : "\n");
   }
 
-  #isAtWork(): boolean {
+  #isRunning(): boolean {
     return this.signalAll(0) && !holdsOnlyZombies(this.#leader.pid);
   }
 }

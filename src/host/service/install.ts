@@ -25,7 +25,7 @@ export function runCommand([program = "", ...args]: string[]): void {
 }
 
 function installerOf({ installer }: Manager, { root, run }: Target): Installer {
-  if (installer && (!run || existsSync(join(root, installer.sign)))) return installer;
+  if (installer && (!run || existsSync(join(root, installer.markerPath)))) return installer;
   throw new LeaseholdError(
     "SERVICE_FAILED",
     "This machine does not run a service manager that can be installed into.",

@@ -36,7 +36,7 @@ export const launchd: Manager = {
   runDirectory: "/var/run",
   render,
   installer: {
-    sign: "/bin/launchctl",
+    markerPath: "/bin/launchctl",
     path: pathOf,
     mode: 0o644,
     start: (name) => [["launchctl", "bootstrap", "system", pathOf(name)]],

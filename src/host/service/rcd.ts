@@ -54,7 +54,7 @@ export const rcd: Manager = {
   runDirectory: "/var/run",
   render,
   installer: {
-    sign: "/etc/rc.subr",
+    markerPath: "/etc/rc.subr",
     path: (name) => `/usr/local/etc/rc.d/${identifier(name)}`,
     mode: 0o755,
     packaged: (name) => [`/etc/rc.d/${identifier(name)}`],

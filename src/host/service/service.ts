@@ -32,7 +32,7 @@ export interface Manager {
 
 export interface Installer {
   /** Exists on a machine that this manager runs. */
-  sign: string;
+  markerPath: string;
   path(name: string): string;
   mode: number;
   /** Where a package would keep a service of the same name, which ours would displace. */
@@ -46,7 +46,7 @@ export interface Installer {
 /** Tells our files from those that an administrator or a package wrote. */
 export const MARK = "Written by leasehold service install, which may replace it.";
 
-export interface Wishes {
+export interface ServiceOptions {
   role: Role;
   appName: string;
   dataDir: string;
@@ -87,7 +87,10 @@ function inheritedVariables({ app, agent, keystore, network }: Settings): Record
 }
 
 /** A group cannot enter the data directory, so a socket that is shared goes among the system's. */
-function socketVariables({ appName, settings: { agent } }: Wishes, manager: Manager): Record<string, string> {
+function socketVariables(
+  { appName, settings: { agent } }: ServiceOptions,
+  manager: Manager,
+): Record<string, string> {
   if (!agent.socket_group) return {};
   return {
     LEASEHOLD_AGENT_SOCKET_GROUP: agent.socket_group,
@@ -95,8 +98,8 @@ function socketVariables({ appName, settings: { agent } }: Wishes, manager: Mana
   };
 }
 
-export function describeService(wishes: Wishes, manager: Manager): Service {
-  const { role, appName, dataDir, settings, config, listen, sandbox, user = ownerOf(dataDir) } = wishes;
+export function describeService(options: ServiceOptions, manager: Manager): Service {
+  const { role, appName, dataDir, settings, config, listen, sandbox, user = ownerOf(dataDir) } = options;
   const isAgent = role === "agent";
   const flags = {
     "--data-dir": dataDir,
@@ -104,8 +107,10 @@ export function describeService(wishes: Wishes, manager: Manager): Service {
     ...(isAgent ? { "--vendor": settings.agent.vendor } : { "--listen": listen }),
   };
   const args = Object.entries(flags).flatMap(([flag, value]) => (value ? [flag, value] : []));
-  const command = [...wishes.program, role, "start", ...args];
-  const environment = isAgent ? { ...inheritedVariables(settings), ...socketVariables(wishes, manager) } : {};
+  const command = [...options.program, role, "start", ...args];
+  const environment = isAgent
+    ? { ...inheritedVariables(settings), ...socketVariables(options, manager) }
+    : {};
   const socket = isAgent ? (environment.LEASEHOLD_AGENT_SOCKET ?? settings.agent.socket) : undefined;
   if ([...command, ...Object.values(environment), socket ?? ""].some((word) => /\p{Cc}/u.test(word))) {
     throw new LeaseholdError(

@@ -95,7 +95,7 @@ export const systemd: Manager = {
   runDirectory: "/run",
   render,
   installer: {
-    sign: "/run/systemd/system",
+    markerPath: "/run/systemd/system",
     path: (name) => `/etc/systemd/system/${name}.service`,
     mode: 0o644,
     packaged: (name) =>

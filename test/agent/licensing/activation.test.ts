@@ -5,15 +5,15 @@ import { DATA_DIR, UNREACHABLE } from "../../support/machine.ts";
 import { reboot, restart, unplug, verdict, world } from "./world.ts";
 
 test("a licence file activates, and grants its packages and features", async () => {
-  const { till } = await (await world()).activated({ features: { users: 25 }, expiry_date: "2027-01-31" });
-  expect(till.check()).toMatchObject({
+  const { device } = await (await world()).activated({ features: { users: 25 }, expiry_date: "2027-01-31" });
+  expect(device.check()).toMatchObject({
     licensed: true,
     mode: "OK",
     features: { users: 25 },
     expiry_date: "2027-01-31",
-    valid_until: (till.clock.now() + 7 * DAY) / 1000,
+    valid_until: (device.clock.now() + 7 * DAY) / 1000,
   });
-  expect(till.check("other")).toMatchObject({
+  expect(device.check("other")).toMatchObject({
     licensed: false,
     mode: "OK",
     reason: "not_entitled",
@@ -24,9 +24,9 @@ test("a licence file activates, and grants its packages and features", async () 
 test("a key activates however it is typed", async () => {
   const { issue, machine } = await world();
   const { key } = await issue();
-  const till = await machine().start();
-  expect(verdict(till)).toBe("NEVER_OK not_activated");
-  expect(await till.ask("activate", { key: key.toLowerCase().replaceAll("-", " ") })).toMatchObject({
+  const device = await machine().start();
+  expect(verdict(device)).toBe("NEVER_OK not_activated");
+  expect(await device.ask("activate", { key: key.toLowerCase().replaceAll("-", " ") })).toMatchObject({
     licensed: true,
     license_key: key,
     customer: "Acme",
@@ -35,23 +35,23 @@ test("a key activates however it is typed", async () => {
 
 test("a machine that finds no seat says so, and takes one when it is given back", async () => {
   const { activated, machine } = await world();
-  const { till, key } = await activated();
+  const { device, key } = await activated();
   const second = await machine().start({ key });
   expect(verdict(second)).toBe("NEVER_OK no_seats");
-  await till.ask("deactivate");
+  await device.ask("deactivate");
   await second.clock.advance(15 * MINUTE);
-  expect([verdict(till), verdict(second)]).toEqual(["NEVER_OK not_activated", "OK valid"]);
+  expect([verdict(device), verdict(second)]).toEqual(["NEVER_OK not_activated", "OK valid"]);
 });
 
 test("a container that restarts 50 times on one volume holds one seat", async () => {
   const { activated, seatsUsed } = await world();
-  const { till, key, file } = await activated({ max_machines: 5 });
+  const { device, key, file } = await activated({ max_machines: 5 });
   for (let run = 0; run < 50; run++) {
-    till.kill();
-    till.parts.name = `container-${run}`;
-    await till.start({ license: file });
+    device.kill();
+    device.parts.name = `container-${run}`;
+    await device.start({ license: file });
   }
-  expect([verdict(till), await seatsUsed(key)]).toEqual(["OK valid", 1]);
+  expect([verdict(device), await seatsUsed(key)]).toEqual(["OK valid", 1]);
 });
 
 test("ten machines from one image, with one host id, hold ten seats", async () => {
@@ -62,24 +62,24 @@ test("ten machines from one image, with one host id, hold ten seats", async () =
 });
 
 test("a machine that was off for a month resumes", async () => {
-  const { till } = await (await world()).activated();
-  await reboot(till, 30 * DAY);
-  expect(verdict(till)).toBe("OK valid");
+  const { device } = await (await world()).activated();
+  await reboot(device, 30 * DAY);
+  expect(verdict(device)).toBe("OK valid");
 });
 
 test("another licence takes the first one's place, frees its seat, and outlasts a restart with the first", async () => {
   const { activated, issue, seatsUsed } = await world();
-  const { till, key, file } = await activated();
+  const { device, key, file } = await activated();
   const next = await issue({ packages: ["max"] });
-  await till.ask("activate", { license: next.file });
-  await restart(till, { license: file });
-  expect([verdict(till), verdict(till, "max")]).toEqual(["OK not_entitled", "OK valid"]);
+  await device.ask("activate", { license: next.file });
+  await restart(device, { license: file });
+  expect([verdict(device), verdict(device, "max")]).toEqual(["OK not_entitled", "OK valid"]);
   expect([await seatsUsed(key), await seatsUsed(next.key)]).toEqual([0, 1]);
 });
 
 test("a refused licence leaves the one that was there", async () => {
   const { activated, issue, admin } = await world();
-  const { till, key } = await activated();
+  const { device, key } = await activated();
   const [full, revoked, expired] = [
     await activated(),
     await issue(),
@@ -87,8 +87,8 @@ test("a refused licence leaves the one that was there", async () => {
   ];
   await admin("POST", `/licenses/${revoked.key}/revoke`);
   const foreign = await (await world()).issue();
-  const before = till.status();
-  for (const [offer, code] of [
+  const before = device.status();
+  for (const [provided, code] of [
     [{ key: full.key }, "NO_SEATS"],
     [{ key: revoked.key }, "LICENSE_REVOKED"],
     [{ license: expired.file }, "LICENSE_EXPIRED"],
@@ -97,42 +97,44 @@ test("a refused licence leaves the one that was there", async () => {
     [{ license: foreign.file.slice(0, 200) }, "NOT_A_LICENSE"],
     [{ key: "what key?" }, "INVALID_LICENSE_KEY"],
   ]) {
-    await expect(till.ask("activate", offer)).rejects.toMatchObject({ code });
+    await expect(device.ask("activate", provided)).rejects.toMatchObject({ code });
   }
-  expect(till.status()).toEqual(before);
-  expect(await till.ask("sync")).toMatchObject({ licensed: true, license_key: key });
+  expect(device.status()).toEqual(before);
+  expect(await device.ask("sync")).toMatchObject({ licensed: true, license_key: key });
 });
 
 test("a change of licence whose reply is lost is finished unattended, with no gap", async () => {
   const { activated, issue, network } = await world();
-  const { till } = await activated();
+  const { device } = await activated();
   const next = await issue();
-  till.transport = async (request) => {
+  device.transport = async (request) => {
     const response = await network(request);
     return request.url.includes("activate") ? UNREACHABLE(request) : response;
   };
-  await expect(till.ask("activate", { key: next.key })).rejects.toMatchObject({ code: "SERVER_UNREACHABLE" });
-  await restart(till);
-  expect(verdict(till)).toBe("OFFLINE_GRACE valid");
-  till.transport = network;
-  await till.clock.advance(MINUTE);
-  expect(till.status()).toMatchObject({ mode: "OK", license_key: next.key, alerts: [] });
+  await expect(device.ask("activate", { key: next.key })).rejects.toMatchObject({
+    code: "SERVER_UNREACHABLE",
+  });
+  await restart(device);
+  expect(verdict(device)).toBe("OFFLINE_GRACE valid");
+  device.transport = network;
+  await device.clock.advance(MINUTE);
+  expect(device.status()).toMatchObject({ mode: "OK", license_key: next.key, alerts: [] });
 });
 
 test("an expired file of a renewed licence activates", async () => {
   const { issue, admin, machine } = await world();
   const { key, file } = await issue({ expiry_date: "2026-01-01" });
-  const till = machine();
-  unplug(till);
-  await till.start({ license: file });
-  expect(verdict(till)).toBe("NEVER_OK license_expired");
+  const device = machine();
+  unplug(device);
+  await device.start({ license: file });
+  expect(verdict(device)).toBe("NEVER_OK license_expired");
   await admin("POST", `/licenses/${key}/renew`, { expiry_date: "2027-01-01" });
   expect(verdict(await machine().start({ license: file }))).toBe("OK valid");
 });
 
 test("suspension, resumption, renewal and revocation each arrive with a heartbeat, and outlast a reboot offline", async () => {
   const { activated, admin, network } = await world();
-  const { till, key } = await activated();
+  const { device, key } = await activated();
   for (const [verb, body, expected] of [
     ["suspend", {}, "suspended"],
     ["resume", {}, "valid"],
@@ -141,90 +143,90 @@ test("suspension, resumption, renewal and revocation each arrive with a heartbea
     ["revoke", {}, "revoked"],
   ]) {
     await admin("POST", `/licenses/${key}/${verb}`, body);
-    till.transport = network;
-    await till.clock.advance(6 * HOUR);
-    expect(till.check().reason).toBe(expected);
-    unplug(till);
-    await reboot(till);
-    expect(till.check().reason).toBe(expected);
+    device.transport = network;
+    await device.clock.advance(6 * HOUR);
+    expect(device.check().reason).toBe(expected);
+    unplug(device);
+    await reboot(device);
+    expect(device.check().reason).toBe(expected);
   }
 });
 
 test("a released machine stays out, even without its state, until a person activates it", async () => {
   const { activated, admin } = await world();
-  const { till, key, id } = await activated();
+  const { device, key, id } = await activated();
   await admin("POST", `/machines/${id}/release`);
-  await restart(till, { key });
-  expect(verdict(till)).toBe("EXPIRED released");
-  await till.stop();
-  await till.disk.remove(`${DATA_DIR}/state.enc`);
-  await till.start({ key });
-  expect(till.check().reason).toBe("released");
-  expect(await till.ask("activate", { key })).toMatchObject({ licensed: true, machine_id: id });
+  await restart(device, { key });
+  expect(verdict(device)).toBe("EXPIRED released");
+  await device.stop();
+  await device.disk.remove(`${DATA_DIR}/state.enc`);
+  await device.start({ key });
+  expect(device.check().reason).toBe("released");
+  expect(await device.ask("activate", { key })).toMatchObject({ licensed: true, machine_id: id });
 });
 
 test("decommissioning is acknowledged, deletes the state, and is undone only by a person", async () => {
   const { activated, admin, seatsUsed } = await world();
-  const { till, key, id } = await activated();
+  const { device, key, id } = await activated();
   await admin("POST", `/machines/${id}/decommission`);
-  await till.ask("sync");
+  await device.ask("sync");
   expect([(await admin("GET", `/machines/${id}`)).status, await seatsUsed(key)]).toEqual([
     "DECOMMISSIONED",
     0,
   ]);
-  await restart(till, { key });
-  expect(verdict(till)).toBe("EXPIRED decommissioned");
-  expect(till.disk.paths()).not.toContain(`${DATA_DIR}/state.enc`);
-  expect(await till.ask("secret.list")).toEqual([]);
-  await till.ask("activate", { key });
-  await restart(till);
-  expect(verdict(till)).toBe("OK valid");
+  await restart(device, { key });
+  expect(verdict(device)).toBe("EXPIRED decommissioned");
+  expect(device.disk.paths()).not.toContain(`${DATA_DIR}/state.enc`);
+  expect(await device.ask("secret.list")).toEqual([]);
+  await device.ask("activate", { key });
+  await restart(device);
+  expect(verdict(device)).toBe("OK valid");
 });
 
 test("a deactivation that does not reach the server changes nothing", async () => {
-  const { till } = await (await world()).activated();
-  unplug(till);
-  await expect(till.ask("deactivate")).rejects.toMatchObject({ code: "SERVER_UNREACHABLE" });
-  expect(till.check().licensed).toBe(true);
+  const { device } = await (await world()).activated();
+  unplug(device);
+  await expect(device.ask("deactivate")).rejects.toMatchObject({ code: "SERVER_UNREACHABLE" });
+  expect(device.check().licensed).toBe(true);
 });
 
 test("a new machine takes a dead one's seat, as often in a year as the licence allows", async () => {
   const { activated, machine } = await world();
-  const { till, key, id } = await activated({ transfers_per_year: 1 });
+  const { device, key, id } = await activated({ transfers_per_year: 1 });
   const { machine_id } = await (await machine().start()).ask("activate", { key, replace: id });
   await expect((await machine().start()).ask("activate", { key, replace: machine_id })).rejects.toMatchObject(
     {
       code: "TRANSFER_LIMIT",
     },
   );
-  expect((await till.ask("sync")).reason).toBe("released");
+  expect((await device.ask("sync")).reason).toBe("released");
 });
 
 test("an image taken after activation is refused as a copy, and can take a seat of its own", async () => {
   const { activated, machine, seatsUsed } = await world();
-  const { till, key, id } = await activated({ on_copy: "refuse", max_machines: 2 });
-  const copy = machine({ disk: till.disk.copy(), parts: { id: till.parts.id } });
-  await till.ask("sync");
+  const { device, key, id } = await activated({ on_copy: "refuse", max_machines: 2 });
+  const copy = machine({ disk: device.disk.copy(), parts: { id: device.parts.id } });
+  await device.ask("sync");
   await copy.start();
-  for (const each of [till, copy, till, copy]) await each.ask("sync");
-  expect([verdict(till), verdict(copy)]).toEqual(["OK valid", "EXPIRED copied"]);
+  for (const each of [device, copy, device, copy]) await each.ask("sync");
+  expect([verdict(device), verdict(copy)]).toEqual(["OK valid", "EXPIRED copied"]);
   expect((await copy.ask("activate", { key })).machine_id).not.toBe(id);
   expect([verdict(copy), await seatsUsed(key)]).toEqual(["OK valid", 2]);
 });
 
 test("a hardware-bound licence needs no network, and survives one replaced part but not two", async () => {
   const { machine, issueBoundTo } = await world();
-  const till = machine({ transport: UNREACHABLE });
-  const { file } = await issueBoundTo(till);
-  await till.start({ license: file });
-  await till.clock.advance(30 * DAY);
-  expect(till.check()).toMatchObject({ licensed: true, mode: "OK", valid_until: 0 });
-  till.parts.disk = "another disk";
-  await restart(till);
-  expect(verdict(till)).toBe("OK valid");
-  till.parts.board = "another board";
-  await restart(till);
-  expect(till.check().reason).toBe("wrong_machine");
+  const device = machine({ transport: UNREACHABLE });
+  const { file } = await issueBoundTo(device);
+  await device.start({ license: file });
+  await device.clock.advance(30 * DAY);
+  expect(device.check()).toMatchObject({ licensed: true, mode: "OK", valid_until: 0 });
+  device.parts.disk = "another disk";
+  await restart(device);
+  expect(verdict(device)).toBe("OK valid");
+  device.parts.board = "another board";
+  await restart(device);
+  expect(device.check().reason).toBe("wrong_machine");
   await expect((await machine().start()).ask("activate", { license: file })).rejects.toMatchObject({
     code: "WRONG_MACHINE",
   });
@@ -232,58 +234,61 @@ test("a hardware-bound licence needs no network, and survives one replaced part 
 
 test("a hardware-bound licence survives a new host id, although the keystore does not", async () => {
   const { machine, issueBoundTo } = await world();
-  const till = machine({ transport: UNREACHABLE });
-  const { file } = await issueBoundTo(till);
-  await till.start({ license: file });
-  till.parts.id = "reinstalled";
-  await restart(till, { license: file });
-  expect(verdict(till)).toBe("OK valid");
+  const device = machine({ transport: UNREACHABLE });
+  const { file } = await issueBoundTo(device);
+  await device.start({ license: file });
+  device.parts.id = "reinstalled";
+  await restart(device, { license: file });
+  expect(verdict(device)).toBe("OK valid");
 });
 
 test("a package ends on its own day, with a month's warning", async () => {
   const { activated, admin } = await world();
-  const { till, key } = await activated();
+  const { device, key } = await activated();
   await admin("PATCH", `/licenses/${key}`, { add_packages: ["maps"], expiry_date: "2026-06-03" });
-  const { alerts } = await till.ask("sync");
+  const { alerts } = await device.ask("sync");
   expect(alerts).toMatchObject([
     { name: "license_expiring", message: expect.stringContaining("2026-06-03") },
   ]);
-  unplug(till);
-  await till.clock.advance(Date.parse("2026-06-04") - till.clock.now() - 1);
-  expect(till.check("maps").licensed).toBe(true);
-  await till.clock.advance(1);
-  expect([verdict(till, "maps"), verdict(till)]).toEqual(["EXPIRED license_expired", "OFFLINE_GRACE valid"]);
+  unplug(device);
+  await device.clock.advance(Date.parse("2026-06-04") - device.clock.now() - 1);
+  expect(device.check("maps").licensed).toBe(true);
+  await device.clock.advance(1);
+  expect([verdict(device, "maps"), verdict(device)]).toEqual([
+    "EXPIRED license_expired",
+    "OFFLINE_GRACE valid",
+  ]);
 });
 
 test("a mistyped key that was left to be tried is dropped at its refusal, and hides no release", async () => {
   const { activated, admin, network } = await world();
-  const { till, id } = await activated();
-  unplug(till);
-  await expect(till.ask("activate", { key: "mistyped" })).rejects.toMatchObject({
+  const { device, id } = await activated();
+  unplug(device);
+  await expect(device.ask("activate", { key: "mistyped" })).rejects.toMatchObject({
     code: "SERVER_UNREACHABLE",
   });
-  till.transport = network;
+  device.transport = network;
   await admin("POST", `/machines/${id}/release`);
-  await till.clock.advance(MINUTE);
-  expect(till.status()).toMatchObject({ reason: "released", alerts: [] });
+  await device.clock.advance(MINUTE);
+  expect(device.status()).toMatchObject({ reason: "released", alerts: [] });
 });
 
 test("a corrected hardware-bound file wins over the old one, at a start or by hand", async () => {
   const { machine, issueBoundTo, admin } = await world();
-  const till = machine();
+  const device = machine();
   const { key, file: old } = await issueBoundTo(machine());
   const corrected = async () => {
-    const { id, board, disk } = till.parts;
+    const { id, board, disk } = device.parts;
     await admin("PATCH", `/licenses/${key}`, {
       hardware_fingerprint: fingerprintOf({ machine: id, board, disk }),
     });
     return (await admin("GET", `/licenses/${key}/file`)).file;
   };
-  expect(verdict(await till.start({ license: old }))).toBe("NEVER_OK wrong_machine");
-  await restart(till, { license: await corrected() });
-  expect(verdict(till)).toBe("OK valid");
-  Object.assign(till.parts, { board: "new board", disk: "new disk" });
-  await till.ask("activate", { license: await corrected() });
-  await restart(till, { license: old });
-  expect(verdict(till)).toBe("OK valid");
+  expect(verdict(await device.start({ license: old }))).toBe("NEVER_OK wrong_machine");
+  await restart(device, { license: await corrected() });
+  expect(verdict(device)).toBe("OK valid");
+  Object.assign(device.parts, { board: "new board", disk: "new disk" });
+  await device.ask("activate", { license: await corrected() });
+  await restart(device, { license: old });
+  expect(verdict(device)).toBe("OK valid");
 });

@@ -28,21 +28,21 @@ function storedMachine() {
 }
 
 test("a data directory opens with its licence, spent budget, secret and content key", async () => {
-  const till = await storedMachine().start({ license: text("standard.lic") });
-  expect(till.status()).toMatchObject({
+  const device = await storedMachine().start({ license: text("standard.lic") });
+  expect(device.status()).toMatchObject({
     licensed: true,
     features: { users: 25 },
     grace_remaining_seconds: 7 * 86_400 - 12 * 3600,
     content: { packages: ["pro"] },
   });
-  expect(await till.ask("secret.list")).toMatchObject([{ version: 1 }]);
-  expect(till.disk.paths().filter((path) => path.includes("aside"))).toEqual([]);
+  expect(await device.ask("secret.list")).toMatchObject([{ version: 1 }]);
+  expect(device.disk.paths().filter((path) => path.includes("aside"))).toEqual([]);
 });
 
 test("its identity names the licence when the state is lost", async () => {
-  const till = storedMachine();
-  await till.disk.remove(`${DATA_DIR}/state.enc`);
-  expect((await till.start()).status()).toMatchObject({
+  const device = storedMachine();
+  await device.disk.remove(`${DATA_DIR}/state.enc`);
+  expect((await device.start()).status()).toMatchObject({
     reason: "state_damaged",
     license_key: expect.stringMatching(/^LH-/),
   });
@@ -53,6 +53,6 @@ test.each([
   ["apply", "file", "extension.json", "extension"],
   ["activate", "license", "hardware-bound.lic", "hardware"],
 ])("%s takes the %s %s", async (op, argument, name, lease_source) => {
-  const till = await storedMachine().start();
-  expect(await till.ask(op, { [argument]: text(name) })).toMatchObject({ licensed: true, lease_source });
+  const device = await storedMachine().start();
+  expect(await device.ask(op, { [argument]: text(name) })).toMatchObject({ licensed: true, lease_source });
 });

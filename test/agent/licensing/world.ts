@@ -55,8 +55,8 @@ export async function world() {
     /** A machine that has activated a new licence with these terms. */
     async activated(terms = {}, options: Partial<MachineOptions> = {}) {
       const license = await issue(terms);
-      const till = await machine(options).start({ license: license.file });
-      return { ...license, till, id: till.status().machine_id };
+      const device = await machine(options).start({ license: license.file });
+      return { ...license, device, id: device.status().machine_id };
     },
   };
 }
@@ -65,9 +65,9 @@ export function unplug(machine: Machine): void {
   machine.transport = UNREACHABLE;
 }
 
-export async function restart(machine: Machine, offer?: Parameters<Machine["start"]>[0]): Promise<void> {
+export async function restart(machine: Machine, provided?: Parameters<Machine["start"]>[0]): Promise<void> {
   await machine.stop();
-  await machine.start(offer);
+  await machine.start(provided);
 }
 
 export async function reboot(machine: Machine, offFor = 0, wallClock?: string): Promise<void> {

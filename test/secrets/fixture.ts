@@ -12,7 +12,7 @@ import { LOSE_ALL, type Luck } from "../support/lossy-disk.ts";
 import { DATA_DIR, Machine, UNREACHABLE } from "../support/machine.ts";
 import { testServer } from "../support/server.ts";
 
-export interface TillOptions {
+export interface FixtureOptions {
   engine?: Engine;
   /** For the server and the agent alike. */
   settings?: SettingsInput;
@@ -21,9 +21,9 @@ export interface TillOptions {
   offline?: boolean;
 }
 
-export type Till = Awaited<ReturnType<typeof startTill>>;
+export type SecretsFixture = Awaited<ReturnType<typeof startFixture>>;
 
-export async function startTill({ engine, settings, license: terms, offline }: TillOptions = {}) {
+export async function startFixture({ engine, settings, license: terms, offline }: FixtureOptions = {}) {
   const clock = new FakeClock();
   // The server's time is the true one: it runs with the machine's, but nothing sets or reboots it.
   let offset = clock.now() - clock.uptime();

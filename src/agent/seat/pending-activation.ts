@@ -3,34 +3,45 @@ import type { LeaseholdError } from "../../platform/errors.ts";
 import { sha256 } from "../../platform/hash.ts";
 import { unverifiedPayload } from "../../protocol/envelope.ts";
 import type { Reason } from "../../protocol/verdict.ts";
-import { type Credential, isDecommissioned, type Order, recoveryOf, type State } from "../state/state.ts";
+import {
+  type Credential,
+  isDecommissioned,
+  type PendingActivation,
+  recoveryOf,
+  type State,
+} from "../state/state.ts";
 import { isHardwareBound, licenseIn } from "./credential.ts";
-import { endingOf } from "./reply.ts";
+import { endReasonOf } from "./reply.ts";
 
-export interface Problem {
+export interface ActivationFailure {
   error: LeaseholdError;
   /** False where the server may have given the seat, and its reply was lost. */
   definite: boolean;
 }
 
 /** Whether the server may have acted on it without the machine knowing. */
-export function isInDoubt(order: Order | undefined): order is Order {
-  return order !== undefined && order.refused === undefined && !isHardwareBound(order);
+export function isInDoubt(activation: PendingActivation | undefined): activation is PendingActivation {
+  return activation !== undefined && activation.refused === undefined && !isHardwareBound(activation);
 }
 
 function reasonOf({ code }: LeaseholdError): Reason {
-  return code === "UNKNOWN_LICENSE" ? "unknown_license" : (endingOf(code) ?? "not_activated");
+  return code === "UNKNOWN_LICENSE" ? "unknown_license" : (endReasonOf(code) ?? "not_activated");
 }
 
 /** `before` is the state in which `order` was tried. A person's order ends with a definite no, and any other stays. */
-export function afterFailure(before: State, order: Order, { error, definite }: Problem): Partial<State> {
+export function afterFailure(
+  before: State,
+  activation: PendingActivation,
+  { error, definite }: ActivationFailure,
+): Partial<State> {
   const refused = definite ? reasonOf(error) : undefined;
-  if (order.recovering && refused === "decommissioned") {
+  if (activation.recovering && refused === "decommissioned") {
     // With its seat on record again, the machine can acknowledge.
-    const held = { activated: true, license_key: order.key, license_file: order.file };
+    const held = { activated: true, license_key: activation.key, license_file: activation.file };
     return { ...held, order: undefined, ended: { reason: refused, at: 0 } };
   }
-  if (!definite || order.unattended) return { order: { ...order, refused, failure: error.toJSON() } };
+  if (!definite || activation.unattended)
+    return { order: { ...activation, refused, failure: error.toJSON() } };
   return { order: before.order?.unattended ? before.order : recoveryOf(before.lost) };
 }
 
@@ -46,21 +57,21 @@ export function startingWith(state: State, credential: Credential): Partial<Stat
     const file = newerFile(credential, state.order);
     return { started_with, order: { ...state.order, file, unattended: true } };
   }
-  const order = { ...credential, unattended: true };
-  if (!state.activated || state.license_key !== credential.key) return { started_with, order };
+  const activation = { ...credential, unattended: true };
+  if (!state.activated || state.license_key !== credential.key) return { started_with, order: activation };
   const file = newerFile(credential, { file: state.license_file });
   // A hardware-bound file replaces the one that works only if it proves to fit.
   const isUntried = file !== state.license_file && isHardwareBound({ file });
   return isUntried || state.order
-    ? { started_with, order: { ...order, file } }
+    ? { started_with, order: { ...activation, file } }
     : { started_with, license_file: file };
 }
 
-type Filed = Pick<Credential, "file">;
+type WithFile = Pick<Credential, "file">;
 
 /** Of two files for one licence. The offered one wins a tie. */
-function newerFile(offered: Filed, held: Filed): Credential["file"] {
-  const age = (each: Filed): string => {
+function newerFile(offered: WithFile, held: WithFile): Credential["file"] {
+  const age = (each: WithFile): string => {
     const license = licenseIn(each);
     return String(
       (license?.lease && unverifiedPayload(license.lease)?.updated_at) ?? license?.expiry_date ?? "",

@@ -1,12 +1,12 @@
+import type { AgentState } from "./agent-state.ts";
 import type { AgentContext } from "./context.ts";
-import type { Ledger } from "./ledger.ts";
-import type { Riders } from "./riders.ts";
+import type { HeartbeatExtensions } from "./extensions.ts";
 
 /** What the agent's procedures work on. The core runs one of them at a time. */
-export interface Parts {
+export interface AgentRuntime {
   context: AgentContext;
-  ledger: Ledger;
-  riders: Riders;
+  agentState: AgentState;
+  extensions: HeartbeatExtensions;
   /** Aborted when the agent closes. */
   signal: AbortSignal;
   heartbeatSoon(): void;

@@ -24,7 +24,7 @@ function eventOf({ state, invalidation_reason: reason }: Secret): string {
   return isRoutine ? "secret_grace_expired" : "secret_invalidated";
 }
 
-export class Journal {
+export class SecretEventLog {
   /** By `transitionKey`, since the agent started. */
   readonly transitions = new Map<string, number>();
   readonly #audit: AuditLog;

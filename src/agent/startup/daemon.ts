@@ -1,29 +1,29 @@
 /** The agent as a service: the core, with its two sockets, the watchdog and the metrics. */
 import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { toLeaseholdError } from "../platform/errors.ts";
-import type { Location } from "../platform/location.ts";
-import type { Log } from "../platform/log.ts";
-import { socketIn } from "../platform/paths.ts";
-import type { SettingsFile } from "../platform/settings/index.ts";
-import { assertSocketPath, MAX_SOCKET_PATH } from "../platform/socket.ts";
-import type { Vendor } from "../protocol/vendor.ts";
-import { REASONS } from "../protocol/verdict.ts";
-import { serveAdmin } from "./admin/server.ts";
-import type { Assembly } from "./assemble.ts";
-import { serveChecks } from "./check/server.ts";
-import type { AgentContext } from "./context.ts";
-import type { Licensing } from "./licensing.ts";
-import { postNotices } from "./notices.ts";
-import { remedyFor } from "./remedies.ts";
-import { type Offer, readOffer } from "./seat/credential.ts";
-import type { Credential } from "./state/state.ts";
-import type { Status } from "./status.ts";
-import { assembleHere, contextAt } from "./system.ts";
-import { startWatchdog, type Watchdog } from "./watchdog/index.ts";
+import { toLeaseholdError } from "../../platform/errors.ts";
+import type { Location } from "../../platform/location.ts";
+import type { Log } from "../../platform/log.ts";
+import { socketIn } from "../../platform/paths.ts";
+import type { SettingsFile } from "../../platform/settings/index.ts";
+import { assertSocketPath, MAX_SOCKET_PATH } from "../../platform/socket.ts";
+import type { Vendor } from "../../protocol/vendor.ts";
+import { REASONS } from "../../protocol/verdict.ts";
+import { serveAdmin } from "../admin/server.ts";
+import { serveChecks } from "../check/server.ts";
+import type { AgentContext } from "../core/context.ts";
+import type { Licensing } from "../core/licensing.ts";
+import { writeDiscoveryFiles } from "../notices.ts";
+import { type ProvidedLicense, parseProvidedLicense } from "../seat/credential.ts";
+import type { Credential } from "../state/state.ts";
+import { remedyFor } from "../status/remedies.ts";
+import type { Status } from "../status/status.ts";
+import { startWatchdog, type Watchdog } from "../watchdog/index.ts";
+import type { AssembledAgent } from "./assemble.ts";
+import { assembleOnHost, contextAt } from "./system.ts";
 
 /** How long the sockets wait for a first verdict. Version 1 clients take `connecting` for a final no. */
-const HEAD_START = 2000;
+const FIRST_VERDICT_TIMEOUT = 2000;
 
 interface Closable {
   close(): unknown;
@@ -37,18 +37,18 @@ export interface DaemonStatus extends Status {
 export async function startDaemon(
   location: Location<Vendor>,
   log: Log,
-  offer: () => Offer | undefined,
+  provided: () => ProvidedLicense | undefined,
 ): Promise<Closable> {
   const context = contextAt(location, log);
   const sockets = socketsOf(context);
-  const agent = await assembleHere(context);
+  const agent = await assembleOnHost(context);
   const opened: Closable[] = [agent.core];
   const close = async (): Promise<void> => {
     for (const part of opened.toReversed()) await part.close();
   };
   try {
-    await begin(context, agent, offer);
-    await postNotices(context, sockets);
+    await begin(context, agent, provided);
+    await writeDiscoveryFiles(context, sockets);
     await serve(context, agent, sockets, location.file, opened);
   } catch (error) {
     await close();
@@ -74,13 +74,13 @@ function socketsOf({ dataDir, settings }: AgentContext): Sockets {
 
 async function begin(
   context: AgentContext,
-  { core }: Assembly,
-  offer: () => Offer | undefined,
+  { core }: AssembledAgent,
+  provided: () => ProvidedLicense | undefined,
 ): Promise<void> {
   let credential: Credential | undefined;
   try {
-    const given = offer();
-    credential = given && readOffer(given, context.vendor);
+    const given = provided();
+    credential = given && parseProvidedLicense(given, context.vendor);
   } catch (thrown) {
     // A spoilt file is no reason to stop a machine that has its licence already.
     if (!core.store.identity?.credential) throw thrown;
@@ -90,13 +90,16 @@ async function begin(
   logVerdicts(context, core.licensing);
   void core.start(credential);
   const late = new AbortController();
-  await Promise.race([core.settled(), sleep(HEAD_START, undefined, { signal: late.signal })]);
+  await Promise.race([
+    core.waitForVerdict(),
+    sleep(FIRST_VERDICT_TIMEOUT, undefined, { signal: late.signal }),
+  ]);
   late.abort();
 }
 
 async function serve(
   context: AgentContext,
-  { core, secrets, content, operations }: Assembly,
+  { core, secrets, content, operations }: AssembledAgent,
   { socket, admin_socket }: Sockets,
   file: SettingsFile | undefined,
   opened: Closable[],
@@ -124,7 +127,7 @@ async function serve(
   watchdog = await startWatchdog({ ...context, licensing, file });
   opened.push(watchdog);
   if (metrics_listen) {
-    const { serveMetrics } = await import("./metrics/serve.ts");
+    const { serveMetrics } = await import("../metrics/serve.ts");
     await optional(serveMetrics(metrics_listen, { licensing, secrets }));
   }
 }
@@ -142,7 +145,7 @@ function logVerdicts({ log }: AgentContext, licensing: Licensing): void {
   let said = "";
   let raised: string[] = [];
   licensing.onChange(() => {
-    const { licensed, mode, reason } = licensing.standing();
+    const { licensed, mode, reason } = licensing.licenseVerdict();
     if (said !== `${mode} ${reason}` && reason !== "connecting") {
       log(licensed ? "info" : "warn", REASONS[reason], { mode, reason, remedy: remedyFor(reason) });
       said = `${mode} ${reason}`;

@@ -6,28 +6,28 @@ import { serial } from "../../platform/serial.ts";
 import type { Alert } from "../../protocol/drm.ts";
 import { parseSecretsAnswer, type SecretsAnswer } from "../../protocol/secrets.ts";
 import type { AuditLog } from "../audit/log.ts";
-import type { AgentContext } from "../context.ts";
-import type { Licensing } from "../licensing.ts";
-import type { Rider, RiderKeys } from "../rider.ts";
+import type { AgentContext } from "../core/context.ts";
+import type { Licensing } from "../core/licensing.ts";
+import type { ExtensionKeys, HeartbeatExtension } from "../rider.ts";
 import { type SecretsHealth, secretAlerts } from "./alerts.ts";
 import { erasable, nextCleanup } from "./cleanup.ts";
-import { Intake, rotationFailure } from "./intake.ts";
-import { Journal } from "./journal.ts";
+import { SecretEventLog } from "./event-log.ts";
 import { activeIn, isLive, type KeyringEvent, nextDeadline, type Secret } from "./keyring.ts";
+import { rotationFailure, SecretReceiver } from "./receiver.ts";
 import { reportOf, statusOf } from "./report.ts";
 import { Rotation } from "./rotation.ts";
+import { SecretStore } from "./store.ts";
 import { isLicenseOver } from "./validate.ts";
-import { Vault } from "./vault.ts";
 
-export class Keeper implements Rider {
+export class SecretManager implements HeartbeatExtension {
   readonly name = "secrets";
-  readonly journal: Journal;
-  readonly vault: Vault;
+  readonly eventLog: SecretEventLog;
+  readonly secretStore: SecretStore;
   readonly rotation: Rotation;
   readonly #context: AgentContext;
   readonly #licensing: Licensing;
-  readonly #inTurn = serial();
-  #intake: Intake | undefined;
+  readonly #enqueue = serial();
+  #receiver: SecretReceiver | undefined;
   /** False once a server that knows nothing of secrets, such as Sentinel's, has answered. */
   #isOffered = true;
   /** In uptime. */
@@ -39,33 +39,33 @@ export class Keeper implements Rider {
   constructor(context: AgentContext, licensing: Licensing, audit: AuditLog) {
     this.#context = context;
     this.#licensing = licensing;
-    this.journal = new Journal(audit, context.clock);
-    this.vault = new Vault(context, licensing, this.journal);
-    this.rotation = new Rotation(context, this.journal);
+    this.eventLog = new SecretEventLog(audit, context.clock);
+    this.secretStore = new SecretStore(context, licensing, this.eventLog);
+    this.rotation = new Rotation(context, this.eventLog);
   }
 
-  open(keys: RiderKeys): Promise<void> {
+  open(keys: ExtensionKeys): Promise<void> {
     return this.change(async () => {
-      await this.vault.open(keys);
-      await this.vault.enforce([{ type: "time" }]);
-      this.#intake = new Intake(this.vault, this.journal, keys.encryptionKey);
+      await this.secretStore.open(keys);
+      await this.secretStore.applyEvenIfUnsaved([{ type: "time" }]);
+      this.#receiver = new SecretReceiver(this.secretStore, this.eventLog, keys.encryptionKey);
       // The agent heartbeats when it starts. Timers stand still in sleep, and waking counts as a change.
-      this.rotation.asked();
+      this.rotation.markRequested();
       this.#unsubscribe ??= this.#licensing.onChange(() => this.#schedule());
     });
   }
 
   report(): JsonObject | undefined {
-    if (!this.vault.isOpen) return undefined;
+    if (!this.secretStore.isOpen) return undefined;
     if (this.#isFetching && this.#isDue) this.rotation.begin();
     const { max_grace } = this.#context.settings.secrets;
-    return { ...reportOf(this.vault.keyring, max_grace, this.rotation.isWanted, this.#proven) };
+    return { ...reportOf(this.secretStore.keyring, max_grace, this.rotation.isWanted, this.#proven) };
   }
 
   receive(grant: JsonObject | undefined, delivery: "network" | "file"): Promise<void> {
     return this.change(async () => {
       const answer = parseSecretsAnswer(grant);
-      this.#isOffered = grant !== undefined || this.vault.keyring.length > 0;
+      this.#isOffered = grant !== undefined || this.secretStore.keyring.length > 0;
       if (!answer)
         return this.rotation.failed(rotationFailure("The server's reply says nothing of secrets"), false);
       await this.#take(answer, delivery === "network").catch((error: unknown) => {
@@ -80,7 +80,7 @@ export class Keeper implements Rider {
   }
 
   health(): SecretsHealth {
-    const { keyring } = this.vault;
+    const { keyring } = this.secretStore;
     const { failures } = this.rotation;
     const left = (activeIn(keyring)?.valid_until ?? 0) - this.#licensing.now();
     return {
@@ -96,34 +96,38 @@ export class Keeper implements Rider {
   }
 
   alerts(): Alert[] {
-    const isUnresolved = !this.vault.keyring.some(isLive) && this.#isExpected;
-    return [...this.journal.alerts(isUnresolved), ...secretAlerts(this.health()), ...this.vault.alerts()];
+    const isUnresolved = !this.secretStore.keyring.some(isLive) && this.#isExpected;
+    return [
+      ...this.eventLog.alerts(isUnresolved),
+      ...secretAlerts(this.health()),
+      ...this.secretStore.alerts(),
+    ];
   }
 
   status(): JsonObject {
-    return statusOf(this.vault.keyring, this.health());
+    return statusOf(this.secretStore.keyring, this.health());
   }
 
   forget(): Promise<void> {
-    return this.change(() => this.vault.forget());
+    return this.change(() => this.secretStore.forget());
   }
 
   close(): Promise<void> {
     this.#unsubscribe?.();
     this.#unsubscribe = undefined;
     this.#cancelTimer?.();
-    return this.#inTurn(() => this.vault.close());
+    return this.#enqueue(() => this.secretStore.close());
   }
 
   /** Runs one change to the vault at a time, and looks afterwards for what is due next. */
   change<T>(work: () => Promise<T>): Promise<T> {
-    return this.#inTurn(() => work().finally(() => this.#schedule()));
+    return this.#enqueue(() => work().finally(() => this.#schedule()));
   }
 
   async erase(secrets: Secret[]): Promise<LeaseholdError | undefined> {
     const versions = secrets.map(({ version }) => version);
-    const failure = await this.vault.enforce([{ type: "erase", versions }]);
-    if (versions.length > 0) this.journal.record("secrets_erased", { versions });
+    const failure = await this.secretStore.applyEvenIfUnsaved([{ type: "erase", versions }]);
+    if (versions.length > 0) this.eventLog.record("secrets_erased", { versions });
     return failure;
   }
 
@@ -132,12 +136,12 @@ export class Keeper implements Rider {
   }
 
   get #isDue(): boolean {
-    return this.#proven >= this.rotation.dueAt(activeIn(this.vault.keyring));
+    return this.#proven >= this.rotation.dueAt(activeIn(this.secretStore.keyring));
   }
 
   get #isExpected(): boolean {
-    const hasSource = this.vault.keyring.length > 0 || (this.#isOffered && this.#licensing.isOnline());
-    return hasSource && this.vault.isOpen && !isLicenseOver(this.#licensing.standing());
+    const hasSource = this.secretStore.keyring.length > 0 || (this.#isOffered && this.#licensing.isOnline());
+    return hasSource && this.secretStore.isOpen && !isLicenseOver(this.#licensing.licenseVerdict());
   }
 
   get #isFetching(): boolean {
@@ -145,20 +149,20 @@ export class Keeper implements Rider {
   }
 
   async #take({ secrets, invalidated, rotate_at }: SecretsAnswer, isOnline: boolean): Promise<void> {
-    const before = this.vault.keyring;
+    const before = this.secretStore.keyring;
     const ends = invalidated.map(
       (version): KeyringEvent => ({ type: "invalidate", version, reason: "server" }),
     );
-    await this.vault.enforce([...ends, { type: "time" }]);
-    const held = this.vault.keyring;
-    const isTaken = await this.#intake?.take(secrets, this.#proven, isOnline);
+    await this.secretStore.applyEvenIfUnsaved([...ends, { type: "time" }]);
+    const held = this.secretStore.keyring;
+    const isTaken = await this.#receiver?.take(secrets, this.#proven, isOnline);
     // Acknowledging at once lets the server mint under a new secret; asking again confirms a doubtful one.
-    if (isOnline && (!isTaken || this.vault.keyring !== held)) this.#licensing.heartbeatSoon();
-    if (!isTaken) return this.rotation.asked();
+    if (isOnline && (!isTaken || this.secretStore.keyring !== held)) this.#licensing.heartbeatSoon();
+    if (!isTaken) return this.rotation.markRequested();
     this.rotation.rotateAt = rotate_at;
-    const active = activeIn(this.vault.keyring);
+    const active = activeIn(this.secretStore.keyring);
     if (active && active.version !== activeIn(before)?.version) this.rotation.succeeded(active);
-    else if (!this.rotation.rest(active, this.#proven))
+    else if (!this.rotation.handleNoNewSecret(active, this.#proven))
       throw rotationFailure("The server sent no new secret");
   }
 
@@ -166,7 +170,7 @@ export class Keeper implements Rider {
     this.#cancelTimer?.();
     if (!this.#unsubscribe) return;
     const { clock, settings } = this.#context;
-    const { keyring, upkeepIn } = this.vault;
+    const { keyring, maintenanceIn } = this.secretStore;
     const isAbsent = !keyring.some(isLive) && this.#isExpected;
     this.#absentSince = isAbsent ? (this.#absentSince ?? clock.uptime()) : undefined;
     const now = this.#proven;
@@ -174,28 +178,28 @@ export class Keeper implements Rider {
       nextDeadline(keyring),
       nextCleanup(keyring, settings.cleanup, this.#lastCleanup),
     );
-    const delay = Math.min(deadline - now, upkeepIn, this.#askIn(now));
+    const delay = Math.min(deadline - now, maintenanceIn, this.#nextRequestIn(now));
     if (Number.isFinite(delay))
-      this.#cancelTimer = clock.after(delay, () => void this.change(() => this.#tend()));
+      this.#cancelTimer = clock.after(delay, () => void this.change(() => this.#runDueWork()));
   }
 
-  #askIn(now: number): number {
+  #nextRequestIn(now: number): number {
     return this.#isFetching
-      ? this.rotation.askIn(activeIn(this.vault.keyring), now)
+      ? this.rotation.nextRequestIn(activeIn(this.secretStore.keyring), now)
       : Number.POSITIVE_INFINITY;
   }
 
-  async #tend(): Promise<void> {
+  async #runDueWork(): Promise<void> {
     const { cleanup } = this.#context.settings;
     const now = this.#proven;
-    await this.vault.enforce([{ type: "time" }]);
-    if (now >= nextCleanup(this.vault.keyring, cleanup, this.#lastCleanup)) {
+    await this.secretStore.applyEvenIfUnsaved([{ type: "time" }]);
+    if (now >= nextCleanup(this.secretStore.keyring, cleanup, this.#lastCleanup)) {
       this.#lastCleanup = now;
-      await this.erase(erasable(this.vault.keyring, cleanup, now));
+      await this.erase(erasable(this.secretStore.keyring, cleanup, now));
     }
-    if (this.vault.upkeepIn <= 0) await this.vault.upkeep();
-    if (this.#askIn(now) > 0) return;
-    this.rotation.asked();
+    if (this.secretStore.maintenanceIn <= 0) await this.secretStore.runMaintenance();
+    if (this.#nextRequestIn(now) > 0) return;
+    this.rotation.markRequested();
     this.#licensing.heartbeatSoon();
   }
 }

@@ -4,9 +4,9 @@ import { decryptWith } from "../../keystore/jwe.ts";
 import { MINUTE } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { SECRET_BYTES, type SealedSecret, type SecretTerms, termsOf } from "../../protocol/secrets.ts";
-import type { Journal } from "./journal.ts";
+import type { SecretEventLog } from "./event-log.ts";
 import { highestIn, type KeyringEvent } from "./keyring.ts";
-import type { Vault } from "./vault.ts";
+import type { SecretStore } from "./store.ts";
 
 const CLOCK_TOLERANCE = 5 * MINUTE;
 
@@ -28,16 +28,16 @@ async function unsealed(secret: SealedSecret, machineKey: KeyObject, now: number
   return { type: "receive", terms: termsOf(secret), key: key.toString("base64") };
 }
 
-export class Intake {
-  readonly #vault: Vault;
-  readonly #journal: Journal;
+export class SecretReceiver {
+  readonly #secretStore: SecretStore;
+  readonly #eventLog: SecretEventLog;
   readonly #machineKey: KeyObject;
   /** A version that came out of turn. A second, fresh reply must name it again. */
-  #suspect: number | undefined;
+  #unconfirmedVersion: number | undefined;
 
-  constructor(vault: Vault, journal: Journal, machineKey: KeyObject) {
-    this.#vault = vault;
-    this.#journal = journal;
+  constructor(secretStore: SecretStore, eventLog: SecretEventLog, machineKey: KeyObject) {
+    this.#secretStore = secretStore;
+    this.#eventLog = eventLog;
     this.#machineKey = machineKey;
   }
 
@@ -47,25 +47,25 @@ export class Intake {
       .filter(({ grace_until }) => now < grace_until)
       .sort((a, b) => a.version - b.version);
     const newest = secrets.at(-1)?.version ?? 0;
-    const due = highestIn(this.#vault.keyring) + 1;
-    const isOutOfTurn = due > 1 && newest > due;
-    const suspect = this.#suspect;
-    if (suspect !== undefined && suspect >= due && newest !== suspect) {
-      this.#suspect = undefined;
-      const message = `The server did not confirm secret ${suspect}, which came where ${due} was due`;
-      this.#journal.incident("secret_version_rejected", `${message}.`, suspect);
-      if (isOutOfTurn) throw rotationFailure(message);
-    } else if (isOutOfTurn && suspect !== newest && canAskAgain) {
-      this.#suspect = newest;
+    const due = highestIn(this.#secretStore.keyring) + 1;
+    const isOutOfSequence = due > 1 && newest > due;
+    const unconfirmedVersion = this.#unconfirmedVersion;
+    if (unconfirmedVersion !== undefined && unconfirmedVersion >= due && newest !== unconfirmedVersion) {
+      this.#unconfirmedVersion = undefined;
+      const message = `The server did not confirm secret ${unconfirmedVersion}, which came where ${due} was due`;
+      this.#eventLog.incident("secret_version_rejected", `${message}.`, unconfirmedVersion);
+      if (isOutOfSequence) throw rotationFailure(message);
+    } else if (isOutOfSequence && unconfirmedVersion !== newest && canAskAgain) {
+      this.#unconfirmedVersion = newest;
       return false;
     }
-    await this.#vault.accept(
+    await this.#secretStore.applyIfSaved(
       await Promise.all(secrets.map((secret) => unsealed(secret, this.#machineKey, now))),
     );
-    this.#suspect = undefined;
-    if (isOutOfTurn) {
+    this.#unconfirmedVersion = undefined;
+    if (isOutOfSequence) {
       const message = `Secret ${newest} came where ${due} was due. The server stands by it.`;
-      this.#journal.incident("secret_desynchronised", message, newest);
+      this.#eventLog.incident("secret_desynchronised", message, newest);
     }
     return true;
   }

@@ -4,22 +4,22 @@ import type { Keystore } from "../../keystore/keystore.ts";
 import { DAY, MINUTE } from "../../platform/duration.ts";
 import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import type { Alert } from "../../protocol/drm.ts";
-import type { AgentContext } from "../context.ts";
-import type { Licensing } from "../licensing.ts";
-import type { RiderKeys } from "../rider.ts";
+import type { AgentContext } from "../core/context.ts";
+import type { Licensing } from "../core/licensing.ts";
+import type { ExtensionKeys } from "../rider.ts";
 import { Backups } from "./backups.ts";
 import { ENTRY, readEntry } from "./entry.ts";
+import type { SecretEventLog } from "./event-log.ts";
 import { formatKeyring, withoutKeys } from "./format.ts";
-import type { Journal } from "./journal.ts";
 import { isLive, type Keyring, type KeyringEvent, type Step, secretIn, step } from "./keyring.ts";
 
 const BACKUP_EVERY = DAY;
 const RETRY_AFTER = 5 * MINUTE;
 
-export class Vault {
+export class SecretStore {
   readonly #context: AgentContext;
   readonly #licensing: Licensing;
-  readonly #journal: Journal;
+  readonly #eventLog: SecretEventLog;
   #stores: { keystore: Keystore; backups: Backups } | undefined;
   #keyring: Keyring = [];
   #keys = new Map<number, KeyObject>();
@@ -29,12 +29,12 @@ export class Vault {
   #isUnsaved = false;
   #failure: LeaseholdError | undefined;
   /** In uptime. */
-  #upkeepAt = Number.POSITIVE_INFINITY;
+  #maintenanceAt = Number.POSITIVE_INFINITY;
 
-  constructor(context: AgentContext, licensing: Licensing, journal: Journal) {
+  constructor(context: AgentContext, licensing: Licensing, eventLog: SecretEventLog) {
     this.#context = context;
     this.#licensing = licensing;
-    this.#journal = journal;
+    this.#eventLog = eventLog;
   }
 
   get isOpen(): boolean {
@@ -50,8 +50,8 @@ export class Vault {
   }
 
   /** Milliseconds until `upkeep` has something to do. */
-  get upkeepIn(): number {
-    return this.#upkeepAt - this.#context.clock.uptime();
+  get maintenanceIn(): number {
+    return this.#maintenanceAt - this.#context.clock.uptime();
   }
 
   /** The key of a live secret. No validation waits for the keystore. */
@@ -65,7 +65,7 @@ export class Vault {
   }
 
   /** The keystore, else a backup, else nothing: whatever is lacking, the next heartbeat asks for. */
-  async open({ keystore, encryptionKey }: RiderKeys): Promise<void> {
+  async open({ keystore, encryptionKey }: ExtensionKeys): Promise<void> {
     const { disk, dataDir, clock } = this.#context;
     const backups = new Backups(disk, dataDir, encryptionKey);
     const found = await readEntry(keystore);
@@ -79,10 +79,10 @@ export class Vault {
     } else if (typeof found !== "string") {
       this.#adopt({ keyring: found, transitions: [] });
       const isBackedUp = JSON.stringify(backup) === JSON.stringify(withoutKeys(found));
-      this.#upkeepAt = clock.uptime() + (isBackedUp ? BACKUP_EVERY : 0);
+      this.#maintenanceAt = clock.uptime() + (isBackedUp ? BACKUP_EVERY : 0);
     } else if (found === "corrupt" || backup) {
       const how = found === "corrupt" ? "cannot be read" : "are gone from the keystore";
-      this.#journal.incident("secret_corrupted", `The stored secrets ${how}. They will be fetched again.`);
+      this.#eventLog.incident("secret_corrupted", `The stored secrets ${how}. They will be fetched again.`);
       const restored = this.#step(backup ?? [], [{ type: "lose" }]);
       await this.#save(restored.keyring);
       this.#adopt(restored);
@@ -90,7 +90,7 @@ export class Vault {
   }
 
   /** For new secrets: one that is not stored must not be used or acknowledged, so a failure changes nothing. */
-  async accept(events: KeyringEvent[]): Promise<void> {
+  async applyIfSaved(events: KeyringEvent[]): Promise<void> {
     const next = this.#step(this.#keyring, events);
     if (next.keyring === this.#keyring) return;
     const failure = await this.#save(next.keyring);
@@ -99,7 +99,7 @@ export class Vault {
   }
 
   /** For what ends secrets: it takes effect even if it cannot be stored yet, and returns that failure. */
-  async enforce(events: KeyringEvent[]): Promise<LeaseholdError | undefined> {
+  async applyEvenIfUnsaved(events: KeyringEvent[]): Promise<LeaseholdError | undefined> {
     const next = this.#step(this.#keyring, events);
     if (next.keyring === this.#keyring) return this.#isUnsaved ? this.#failure : undefined;
     const failure = await this.#save(next.keyring);
@@ -108,7 +108,7 @@ export class Vault {
   }
 
   /** Stores what is not stored yet, and makes the periodic backup. */
-  async upkeep(): Promise<void> {
+  async runMaintenance(): Promise<void> {
     if (this.#isUnsaved || this.#hasNewUses) await this.#save(this.#keyring);
     else await this.#backUp(this.#keyring);
   }
@@ -117,7 +117,7 @@ export class Vault {
     this.#adopt(this.#step(this.#keyring, [{ type: "reset" }]));
     this.#adopt({ keyring: [], transitions: [] });
     this.#hasNewUses = false;
-    [this.#isUnsaved, this.#failure, this.#upkeepAt] = [false, undefined, Number.POSITIVE_INFINITY];
+    [this.#isUnsaved, this.#failure, this.#maintenanceAt] = [false, undefined, Number.POSITIVE_INFINITY];
     // A backup without its entry would read as corruption.
     await this.#stores?.backups.delete();
     await this.#stores?.keystore.delete(ENTRY);
@@ -150,7 +150,7 @@ export class Vault {
     this.#keys = new Map(
       keyring.filter(isLive).map(({ version, key = "" }) => [version, createSecretKey(key, "base64")]),
     );
-    for (const transition of transitions) this.#journal.transition(transition);
+    for (const transition of transitions) this.#eventLog.transition(transition);
   }
 
   #withUses(keyring: Keyring): Keyring {
@@ -178,7 +178,7 @@ export class Vault {
     try {
       await this.#stores?.backups.write(keyring, this.#licensing.machineId());
       this.#failure = undefined;
-      this.#upkeepAt = this.#context.clock.uptime() + BACKUP_EVERY;
+      this.#maintenanceAt = this.#context.clock.uptime() + BACKUP_EVERY;
     } catch (error) {
       this.#failed(toLeaseholdError(error, "back up the secrets' metadata"));
     }
@@ -187,7 +187,7 @@ export class Vault {
   #failed(failure: LeaseholdError): LeaseholdError {
     if (!this.#failure) this.#context.log("warn", failure.message, { code: failure.code });
     this.#failure = failure;
-    this.#upkeepAt = this.#context.clock.uptime() + RETRY_AFTER;
+    this.#maintenanceAt = this.#context.clock.uptime() + RETRY_AFTER;
     return failure;
   }
 }

@@ -1,4 +1,4 @@
-import type { Reason } from "../protocol/verdict.ts";
+import type { Reason } from "../../protocol/verdict.ts";
 
 const ACTIVATE = "`leasehold agent activate`";
 const THEN_RESUMES = "The agent notices by itself; `leasehold agent sync` asks at once.";

@@ -1,16 +1,16 @@
 import { chmod, readdir } from "node:fs/promises";
-import { openNamespace } from "../keystore/open.ts";
-import { systemContext } from "../keystore/system.ts";
-import { systemClock } from "../platform/clock.ts";
-import { systemDisk } from "../platform/disk.ts";
-import { LeaseholdError } from "../platform/errors.ts";
-import { systemHost } from "../platform/host.ts";
-import type { Location } from "../platform/location.ts";
-import type { Log } from "../platform/log.ts";
-import type { Vendor } from "../protocol/vendor.ts";
-import { httpTransport } from "../transport/http.ts";
-import { type Assembly, assemble } from "./assemble.ts";
-import type { AgentContext } from "./context.ts";
+import { openNamespace } from "../../keystore/open.ts";
+import { systemContext } from "../../keystore/system.ts";
+import { systemClock } from "../../platform/clock.ts";
+import { systemDisk } from "../../platform/disk.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
+import { systemHost } from "../../platform/host.ts";
+import type { Location } from "../../platform/location.ts";
+import type { Log } from "../../platform/log.ts";
+import type { Vendor } from "../../protocol/vendor.ts";
+import { httpTransport } from "../../transport/http.ts";
+import type { AgentContext } from "../core/context.ts";
+import { type AssembledAgent, assemble } from "./assemble.ts";
 
 /** The agent's context on this machine. */
 export function contextAt(location: Location<Vendor>, log: Log): AgentContext {
@@ -36,7 +36,7 @@ export function contextAt(location: Location<Vendor>, log: Log): AgentContext {
 }
 
 /** A directory that was made for the agent becomes private. One that holds other things is not ours to close. */
-export async function assembleHere(context: AgentContext): Promise<Assembly> {
+export async function assembleOnHost(context: AgentContext): Promise<AssembledAgent> {
   const { dataDir, settings } = context;
   const names = await readdir(dataDir).catch(() => undefined);
   if (!settings.agent.socket_group && names?.every((name) => name === "leasehold.toml")) {

@@ -4,19 +4,19 @@ import { statSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { hasCode, LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
-import type { JsonObject } from "../platform/json.ts";
-import type { Location } from "../platform/location.ts";
-import { silentLog } from "../platform/log.ts";
-import type { Vendor } from "../protocol/vendor.ts";
-import { askAgent } from "./admin/client.ts";
-import { auditDirectory } from "./audit/key.ts";
-import { postNotices } from "./notices.ts";
-import type { Parts } from "./parts.ts";
-import { deactivate } from "./seat/activation.ts";
-import { readOffer } from "./seat/credential.ts";
-import { backupsDirectory } from "./secrets/backups.ts";
-import { assembleHere, contextAt } from "./system.ts";
+import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import type { JsonObject } from "../../platform/json.ts";
+import type { Location } from "../../platform/location.ts";
+import { silentLog } from "../../platform/log.ts";
+import type { Vendor } from "../../protocol/vendor.ts";
+import { askAgent } from "../admin/client.ts";
+import { auditDirectory } from "../audit/key.ts";
+import type { AgentRuntime } from "../core/runtime.ts";
+import { writeDiscoveryFiles } from "../notices.ts";
+import { deactivate } from "../seat/activation.ts";
+import { parseProvidedLicense } from "../seat/credential.ts";
+import { backupsDirectory } from "../secrets/backups.ts";
+import { assembleOnHost, contextAt } from "./system.ts";
 
 /** An agent that is starting holds its directory a moment before it answers. */
 const TRIES = 4;
@@ -34,7 +34,7 @@ export async function perform<Result>(
       if (!toLeaseholdError(error).details?.absent) throw error;
     }
     try {
-      return (await standIn(location, op, args)) as Result;
+      return (await runInProcess(location, op, args)) as Result;
     } catch (error) {
       if (!hasCode(error, "AGENT_RUNNING") || tries === TRIES) throw error;
       await sleep(250);
@@ -42,14 +42,14 @@ export async function perform<Result>(
   }
 }
 
-async function standIn(location: Location<Vendor>, op: string, args: JsonObject): Promise<unknown> {
-  refuseOtherUser(location.dataDir);
+async function runInProcess(location: Location<Vendor>, op: string, args: JsonObject): Promise<unknown> {
+  assertNotAnotherUsersDirectory(location.dataDir);
   const context = contextAt(location, silentLog);
   // Before the directory is made, so that a bad file leaves nothing behind.
-  if (typeof args.license === "string") readOffer({ license: args.license }, context.vendor);
-  const { core, operations } = await assembleHere(context);
+  if (typeof args.license === "string") parseProvidedLicense({ license: args.license }, context.vendor);
+  const { core, operations } = await assembleOnHost(context);
   try {
-    await postNotices(context);
+    await writeDiscoveryFiles(context);
     const result = await operations[op]?.(args);
     // A new secret is acknowledged in a heartbeat of its own.
     await core.idle();
@@ -64,10 +64,10 @@ async function standIn(location: Location<Vendor>, op: string, args: JsonObject)
  * Returns what kept the seat from being given back, if anything did.
  */
 export async function prepareImage(location: Location<Vendor>): Promise<LeaseholdError | undefined> {
-  refuseOtherUser(location.dataDir);
-  const { core } = await assembleHere(contextAt(location, silentLog));
-  const giveBack = (parts: Parts): Promise<LeaseholdError | undefined> =>
-    deactivate(parts).then(() => undefined, toLeaseholdError);
+  assertNotAnotherUsersDirectory(location.dataDir);
+  const { core } = await assembleOnHost(contextAt(location, silentLog));
+  const giveBack = (runtime: AgentRuntime): Promise<LeaseholdError | undefined> =>
+    deactivate(runtime).then(() => undefined, toLeaseholdError);
   const problem = await core
     .run(giveBack, { replaceCorrupt: true })
     .finally(() => core.close({ erase: true }));
@@ -79,7 +79,7 @@ export async function prepareImage(location: Location<Vendor>): Promise<Leasehol
 }
 
 /** Root could write the files, but the agent's own user could then no longer read them. */
-function refuseOtherUser(dataDir: string): void {
+function assertNotAnotherUsersDirectory(dataDir: string): void {
   if (process.getuid?.() !== 0) return;
   const owner = statSync(join(dataDir, "identity.json"), { throwIfNoEntry: false })?.uid ?? 0;
   if (owner === 0) return;

@@ -1,15 +1,15 @@
-import type { Cancel } from "../platform/clock.ts";
-import type { Alert } from "../protocol/drm.ts";
-import type { Envelope, Trust } from "../protocol/envelope.ts";
-import type { Verdict } from "../protocol/verdict.ts";
+import type { Cancel } from "../../platform/clock.ts";
+import type { Alert } from "../../protocol/drm.ts";
+import type { Envelope, Trust } from "../../protocol/envelope.ts";
+import type { Verdict } from "../../protocol/verdict.ts";
 
 /** The verdict on the licence as a whole. */
-export type Standing = Omit<Verdict, "package">;
+export type LicenseVerdict = Omit<Verdict, "package">;
 
 /** What the sockets, the watchdog and the riders see of the licence. Nothing here waits or touches the disk. */
 export interface Licensing {
   verdict(name: string): Verdict;
-  standing(): Standing;
+  licenseVerdict(): LicenseVerdict;
   /**
    * What the vendor signed to back a yes at this moment: a lease, or a `HARDWARE_BOUND` licence that has
    * none. It is the same object until it changes. State adopted from Sentinel has none before its first heartbeat.

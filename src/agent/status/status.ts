@@ -1,19 +1,19 @@
-import { toSeconds } from "../platform/duration.ts";
-import type { ErrorBody, LeaseholdError } from "../platform/errors.ts";
-import type { JsonObject } from "../platform/json.ts";
-import type { Alert } from "../protocol/drm.ts";
-import type { OfflinePolicy } from "../protocol/terms.ts";
-import { REASONS } from "../protocol/verdict.ts";
+import { toSeconds } from "../../platform/duration.ts";
+import type { ErrorBody, LeaseholdError } from "../../platform/errors.ts";
+import type { JsonObject } from "../../platform/json.ts";
+import type { Alert } from "../../protocol/drm.ts";
+import type { OfflinePolicy } from "../../protocol/terms.ts";
+import { REASONS } from "../../protocol/verdict.ts";
+import type { LicenseVerdict } from "../core/licensing.ts";
+import type { AgentRuntime } from "../core/runtime.ts";
+import { isHardwareBound } from "../seat/credential.ts";
+import { serverUrlFor } from "../seat/exchange.ts";
+import { decide, entitlementInForce, offlineTimeLeft } from "../verdict/verdict.ts";
 import { alertsOf } from "./alerts.ts";
-import type { Standing } from "./licensing.ts";
-import type { Parts } from "./parts.ts";
 import { remedyFor } from "./remedies.ts";
-import { isHardwareBound } from "./seat/credential.ts";
-import { serverUrlFor } from "./seat/exchange.ts";
-import { decide, entitlementInForce, offlineTimeLeft } from "./verdict/verdict.ts";
 
 /** How the licence stands on this machine, what is wrong, and what to do. Times are Unix seconds. */
-export interface Status extends Standing {
+export interface Status extends LicenseVerdict {
   message: string;
   remedy?: string | undefined;
   /** Empty while the state cannot be read and no identity is on record. */
@@ -39,25 +39,29 @@ export interface Status extends Standing {
   content?: JsonObject | undefined;
 }
 
-export function statusOf(parts: Parts, loadError: LeaseholdError | undefined, machineId = ""): Status {
-  const { context, ledger, riders } = parts;
-  const situation = ledger.situation();
-  const standing = decide(situation);
-  const state = ledger.snapshot();
-  const held = entitlementInForce(situation) ?? situation.grant.entitlements[0];
+export function statusOf(
+  runtime: AgentRuntime,
+  loadError: LeaseholdError | undefined,
+  machineId = "",
+): Status {
+  const { context, agentState, extensions } = runtime;
+  const verdictInputs = agentState.verdictInputs();
+  const licenseVerdict = decide(verdictInputs);
+  const state = agentState.snapshot();
+  const held = entitlementInForce(verdictInputs) ?? verdictInputs.grant.entitlements[0];
   const credential = state.order && !state.activated ? state.order : { file: state.license_file };
   const bound = isHardwareBound(credential);
-  const left = offlineTimeLeft(situation);
+  const left = offlineTimeLeft(verdictInputs);
   const last_error = loadError?.toJSON() ?? state.failure ?? state.order?.failure;
   // A machine that has a licence to activate needs to hear what stops it, not how to activate one.
-  const waiting = standing.reason === "not_activated" && last_error;
-  const offline = standing.mode === "OFFLINE_GRACE" && last_error;
+  const waiting = licenseVerdict.reason === "not_activated" && last_error;
+  const offline = licenseVerdict.mode === "OFFLINE_GRACE" && last_error;
   return {
-    ...standing,
+    ...licenseVerdict,
     message: offline
       ? "The licence is valid, but the vendor's server is out of reach."
-      : REASONS[standing.reason],
-    remedy: waiting || offline ? last_error.remedy : remedyFor(standing.reason),
+      : REASONS[licenseVerdict.reason],
+    remedy: waiting || offline ? last_error.remedy : remedyFor(licenseVerdict.reason),
     machine_id: state.machine_id || machineId,
     activated: state.activated,
     license_key: state.license_key || (state.order?.key ?? ""),
@@ -73,9 +77,9 @@ export function statusOf(parts: Parts, loadError: LeaseholdError | undefined, ma
     offline_seconds_left: left === undefined ? undefined : toSeconds(left),
     lease_source: held?.source,
     server_url: bound ? undefined : serverUrlFor(context, credential),
-    keystore: ledger.isOpen ? ledger.keys.keystore.backend : undefined,
+    keystore: agentState.isOpen ? agentState.keys.keystore.backend : undefined,
     last_error,
-    alerts: alertsOf(parts),
-    ...riders.statuses(),
+    alerts: alertsOf(runtime),
+    ...extensions.statuses(),
   };
 }

@@ -1,37 +1,37 @@
-import type { Cancel } from "../platform/clock.ts";
-import { DAY, MINUTE, SECOND } from "../platform/duration.ts";
-import { type LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
-import { serial } from "../platform/serial.ts";
-import type { Trust } from "../protocol/envelope.ts";
-import type { Reason } from "../protocol/verdict.ts";
+import type { Cancel } from "../../platform/clock.ts";
+import { DAY, MINUTE, SECOND } from "../../platform/duration.ts";
+import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import { serial } from "../../platform/serial.ts";
+import type { Trust } from "../../protocol/envelope.ts";
+import type { Reason } from "../../protocol/verdict.ts";
+import type { MachineKeys } from "../state/keys.ts";
+import { NO_LICENSE, type State } from "../state/state.ts";
+import type { StateStore } from "../state/store.ts";
+import { ProvenTime } from "../time/proven.ts";
+import { type Gap, RunningTime } from "../time/running.ts";
+import { spentAfter, spentBefore } from "../verdict/budget.ts";
+import { type Grant, type MachineBinding, readGrant, trustOf } from "../verdict/grant.ts";
+import { usesOfflineBudget, type VerdictInputs } from "../verdict/verdict.ts";
 import { type AgentContext, checkpointInterval } from "./context.ts";
-import type { MachineKeys } from "./state/keys.ts";
-import { NO_LICENSE, type State } from "./state/state.ts";
-import type { StateStore } from "./state/store.ts";
-import { ProvenTime } from "./time/proven.ts";
-import { type Gap, RunningTime } from "./time/running.ts";
-import { spentAfter, spentBefore } from "./verdict/budget.ts";
-import { type Grant, type Holder, readGrant, trustOf } from "./verdict/grant.ts";
-import { drawsOnBudget, type Situation } from "./verdict/verdict.ts";
 
 /** The parts of a state that its grant is verified from. */
 const SIGNED = ["machine_id", "license_key", "license_file", "lease", "file_lease", "retired_keys"] as const;
 
 /** The state in memory, with its time, and the saving of both. Memory leads: a failed save loses nothing yet. */
-export class Ledger {
+export class AgentState {
   readonly time: ProvenTime;
   readonly #running: RunningTime;
   readonly #context: AgentContext;
   readonly #store: StateStore;
   readonly #listeners = new Set<() => void>();
-  readonly #inTurn = serial();
+  readonly #enqueue = serial();
   #keys: MachineKeys | undefined;
   #state: State = { ...NO_LICENSE, machine_id: "" };
   #grant: Grant = { entitlements: [] };
   #trust: Trust;
   /** The running time at which `silent_ms` was true. */
-  #silenceMark = 0;
-  #obstacle: Reason | undefined = "connecting";
+  #offlineMark = 0;
+  #blockingReason: Reason | undefined = "connecting";
   #connectingUntil = 0;
   #saveError: LeaseholdError | undefined;
 
@@ -64,7 +64,7 @@ export class Ledger {
     return this.#keys;
   }
 
-  get holder(): Holder {
+  get binding(): MachineBinding {
     return { trust: this.#trust, host: this.#context.host, machineKey: this.keys.machineKey };
   }
 
@@ -72,14 +72,14 @@ export class Ledger {
     return this.#saveError;
   }
 
-  situation(): Situation {
+  verdictInputs(): VerdictInputs {
     const running = this.#running.read();
     return {
       state: this.#state,
       grant: this.#grant,
       now: this.time.now(),
-      silence: (this.#state.silent_ms ?? 0) + running - this.#silenceMark,
-      obstacle: this.#obstacle,
+      msSinceReply: (this.#state.silent_ms ?? 0) + running - this.#offlineMark,
+      blockingReason: this.#blockingReason,
       connecting: running < this.#connectingUntil,
     };
   }
@@ -93,21 +93,21 @@ export class Ledger {
     // A killed agent ran on after its last save, for at most the time between two.
     const unsaved = state.closed ? 0 : Math.min(since ?? 0, checkpointInterval(this.#context));
     this.#keys = keys;
-    this.#obstacle = "state_unwritable";
+    this.#blockingReason = "state_unwritable";
     this.#replace({ ...state, silent_ms: (state.silent_ms ?? 0) + unsaved, closed: undefined });
-    this.#silenceMark = this.#running.read();
+    this.#offlineMark = this.#running.read();
     return since !== undefined;
   }
 
   /** Says why there is no state to go by. */
-  obstruct(reason: Reason): void {
-    this.#obstacle = reason;
-    this.announce();
+  setBlockingReason(reason: Reason): void {
+    this.#blockingReason = reason;
+    this.notifyListeners();
   }
 
   /** The server has answered, which makes up for a state that could not be saved. */
-  vouch(): void {
-    this.#obstacle = undefined;
+  clearBlockingReason(): void {
+    this.#blockingReason = undefined;
   }
 
   /** For up to a minute, a no is given as `connecting`. */
@@ -121,51 +121,51 @@ export class Ledger {
 
   /** The offline budget used so far. */
   spentSeconds(): number | undefined {
-    const { state, grant, silence } = this.situation();
-    const budget = grant.entitlements.find(drawsOnBudget);
+    const { state, grant, msSinceReply } = this.verdictInputs();
+    const budget = grant.entitlements.find(usesOfflineBudget);
     if (!budget) return state.spent_seconds;
     const before = spentBefore(state, budget.terms);
-    return state.ended ? before : spentAfter(silence, before, budget.terms);
+    return state.ended ? before : spentAfter(msSinceReply, before, budget.terms);
   }
 
   /** The state as it would be saved now. */
   snapshot(): State {
-    const { state, grant, silence } = this.situation();
-    const saved = { ...state, silent_ms: Math.round(silence), time: this.time.record() };
+    const { state, grant, msSinceReply } = this.verdictInputs();
+    const saved = { ...state, silent_ms: Math.round(msSinceReply), time: this.time.record() };
     const online = grant.entitlements.find(({ source }) => source === "heartbeat");
     if (!online) return saved;
-    const spent = drawsOnBudget(online) ? (this.spentSeconds() ?? 0) : 0;
+    const spent = usesOfflineBudget(online) ? (this.spentSeconds() ?? 0) : 0;
     const left = Math.max(0, online.terms.grace_seconds - spent);
     return {
       ...saved,
       spent_seconds: spentBefore(state, online.terms),
       grace_remaining_seconds: left,
-      grace_exhausted: drawsOnBudget(online) && left === 0,
+      grace_exhausted: usesOfflineBudget(online) && left === 0,
     };
   }
 
   /** Takes effect at once, and is saved if it can be. */
   update(changes: Partial<State>): Promise<void> {
     this.#replace({ ...this.#state, ...changes });
-    if (changes.silent_ms !== undefined) this.#silenceMark = this.#running.read();
-    if (this.#obstacle === undefined) this.announce();
+    if (changes.silent_ms !== undefined) this.#offlineMark = this.#running.read();
+    if (this.#blockingReason === undefined) this.notifyListeners();
     return this.save();
   }
 
   save(): Promise<void> {
-    return this.#inTurn(async () => {
+    return this.#enqueue(async () => {
       const { log } = this.#context;
       try {
         await this.#store.save(this.snapshot(), this.keys);
         if (this.#saveError) log("info", "The state is being saved again.");
         this.#saveError = undefined;
-        if (this.#obstacle === "state_unwritable") this.#obstacle = undefined;
+        if (this.#blockingReason === "state_unwritable") this.#blockingReason = undefined;
       } catch (thrown) {
         const error = toLeaseholdError(thrown, "save the agent's state");
         if (error.code !== this.#saveError?.code) log("error", error.message, { code: error.code });
         this.#saveError = error;
       }
-      this.announce();
+      this.notifyListeners();
     });
   }
 
@@ -176,7 +176,7 @@ export class Ledger {
 
   /** Resolves when no save is under way. */
   saved(): Promise<void> {
-    return this.#inTurn(async () => undefined);
+    return this.#enqueue(async () => undefined);
   }
 
   onChange(listener: () => void): Cancel {
@@ -184,7 +184,7 @@ export class Ledger {
     return () => void this.#listeners.delete(listener);
   }
 
-  announce(): void {
+  notifyListeners(): void {
     for (const listener of [...this.#listeners]) listener();
   }
 
@@ -194,7 +194,7 @@ export class Ledger {
     if (SIGNED.every((field) => before[field] === this.#state[field])) return;
     if (before.retired_keys !== this.#state.retired_keys)
       this.#trust = trustOf(this.#context.vendor, this.#state);
-    this.#grant = readGrant(this.#state, this.holder);
+    this.#grant = readGrant(this.#state, this.binding);
     const [newest] = this.#grant.entitlements;
     if (newest && newest.source !== "heartbeat") this.time.advanceTo(newest.issuedAt);
   }

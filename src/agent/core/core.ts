@@ -1,30 +1,30 @@
-import { backoff } from "../platform/backoff.ts";
-import type { Cancel } from "../platform/clock.ts";
-import { SECOND } from "../platform/duration.ts";
-import { type ErrorCode, LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
-import { serial } from "../platform/serial.ts";
-import type { Reason } from "../protocol/verdict.ts";
+import { backoff } from "../../platform/backoff.ts";
+import type { Cancel } from "../../platform/clock.ts";
+import { SECOND } from "../../platform/duration.ts";
+import { type ErrorCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import { serial } from "../../platform/serial.ts";
+import type { Reason } from "../../protocol/verdict.ts";
+import type { HeartbeatExtension } from "../rider.ts";
+import { hardwareProblem, isHardwareBound } from "../seat/credential.ts";
+import { retryAfterIn } from "../seat/exchange.ts";
+import { contactServer, needsServer } from "../seat/heartbeat.ts";
+import { startingWith } from "../seat/pending-activation.ts";
+import { type Attempts, delayToNextContact } from "../seat/schedule.ts";
+import { type Credential, isDecommissioned } from "../state/state.ts";
+import { StateStore } from "../state/store.ts";
+import { type Status, statusOf } from "../status/status.ts";
+import { Alarm } from "../time/alarm.ts";
+import type { Gap } from "../time/running.ts";
+import { timeToNextChange } from "../verdict/verdict.ts";
+import { createLicensing } from "../view.ts";
+import { AgentState } from "./agent-state.ts";
 import { Connecting } from "./connecting.ts";
 import { type AgentContext, checkpointInterval } from "./context.ts";
-import { Ledger } from "./ledger.ts";
+import { HeartbeatExtensions } from "./extensions.ts";
 import type { Licensing } from "./licensing.ts";
-import type { Parts } from "./parts.ts";
-import type { Rider } from "./rider.ts";
-import { Riders } from "./riders.ts";
-import { hardwareProblem, isHardwareBound } from "./seat/credential.ts";
-import { retryAfterIn } from "./seat/exchange.ts";
-import { contactServer, needsServer } from "./seat/heartbeat.ts";
-import { startingWith } from "./seat/order.ts";
-import { type Attempts, delayToNextContact } from "./seat/schedule.ts";
-import { type Credential, isDecommissioned } from "./state/state.ts";
-import { StateStore } from "./state/store.ts";
-import { type Status, statusOf } from "./status.ts";
-import { Alarm } from "./time/alarm.ts";
-import type { Gap } from "./time/running.ts";
-import { timeToNextChange } from "./verdict/verdict.ts";
-import { licensingOf } from "./view.ts";
+import type { AgentRuntime } from "./runtime.ts";
 
-const OBSTACLES: Partial<Record<ErrorCode, Reason>> = {
+const BLOCKING_REASONS: Partial<Record<ErrorCode, Reason>> = {
   KEYSTORE_LOCKED: "keystore_locked",
   KEYSTORE_UNREACHABLE: "keystore_unreachable",
   KEYSTORE_CORRUPT: "keystore_corrupt",
@@ -39,10 +39,10 @@ const RELOAD = { base: SECOND / 2, cap: 5 * SECOND, jitter: 0.2 };
 export class Core {
   readonly licensing: Licensing;
   readonly store: StateStore;
-  readonly #parts: Parts;
-  readonly #ledger: Ledger;
+  readonly #runtime: AgentRuntime;
+  readonly #agentState: AgentState;
   readonly #connecting: Connecting;
-  readonly #inTurn = serial();
+  readonly #enqueue = serial();
   readonly #closing = new AbortController();
   readonly #contactAlarm: Alarm;
   readonly #changeAlarm: Alarm;
@@ -59,37 +59,37 @@ export class Core {
   constructor(context: AgentContext) {
     const { clock, log } = context;
     this.store = new StateStore(context);
-    this.#ledger = new Ledger(context, this.store, (gap) => this.#afterGap(gap));
-    this.#connecting = new Connecting(this.#ledger);
+    this.#agentState = new AgentState(context, this.store, (gap) => this.#afterGap(gap));
+    this.#connecting = new Connecting(this.#agentState);
     const heartbeatSoon = (): void => this.#contactSoon();
-    this.#parts = {
+    this.#runtime = {
       context,
-      ledger: this.#ledger,
-      riders: new Riders(log),
+      agentState: this.#agentState,
+      extensions: new HeartbeatExtensions(log),
       signal: this.#closing.signal,
       heartbeatSoon,
     };
-    this.licensing = licensingOf(this.#parts);
+    this.licensing = createLicensing(this.#runtime);
     this.#contactAlarm = new Alarm(clock, heartbeatSoon);
-    this.#changeAlarm = new Alarm(clock, () => this.#ledger.announce());
+    this.#changeAlarm = new Alarm(clock, () => this.#agentState.notifyListeners());
     this.#checkpointAlarm = new Alarm(clock, () => this.#checkpoint());
-    this.#ledger.onChange(() => {
-      const connecting = this.#ledger.connectingTimeLeft() || Number.POSITIVE_INFINITY;
-      this.#changeAlarm.set(Math.min(connecting, timeToNextChange(this.#ledger.situation())));
+    this.#agentState.onChange(() => {
+      const connecting = this.#agentState.connectingTimeLeft() || Number.POSITIVE_INFINITY;
+      this.#changeAlarm.set(Math.min(connecting, timeToNextChange(this.#agentState.verdictInputs())));
     });
   }
 
-  carry(rider: Rider): void {
-    this.#parts.riders.add(rider);
+  addExtension(extension: HeartbeatExtension): void {
+    this.#runtime.extensions.add(extension);
   }
 
   /** Begins to run by itself, in a directory that `store` has claimed. Resolves when the state has been tried once. */
   start(credential?: Credential): Promise<void> {
-    const { context } = this.#parts;
+    const { context } = this.#runtime;
     this.#startedWith = credential;
-    this.#stopWatchingClock = context.clock.onJump(() => this.#ledger.announce());
+    this.#stopWatchingClock = context.clock.onJump(() => this.#agentState.notifyListeners());
     this.#checkpointAlarm.set(checkpointInterval(context));
-    this.#starting = this.#inTurn(() => this.#load(false)).then(
+    this.#starting = this.#enqueue(() => this.#load(false)).then(
       () => this.#contactSoon(),
       () => this.#scheduleContact(),
     );
@@ -97,14 +97,14 @@ export class Core {
   }
 
   /** Runs a procedure on the loaded state, then looks afresh at when the server is next due. */
-  run<T>(procedure: (parts: Parts) => Promise<T>, { replaceCorrupt = false } = {}): Promise<T> {
-    return this.#inTurn(async () => {
-      this.#refuseIfClosed();
+  run<T>(procedure: (runtime: AgentRuntime) => Promise<T>, { replaceCorrupt = false } = {}): Promise<T> {
+    return this.#enqueue(async () => {
+      this.#assertNotClosed();
       try {
         await this.#load(replaceCorrupt);
-        return await this.#connecting.endedBy(() => procedure(this.#parts));
+        return await this.#connecting.endedBy(() => procedure(this.#runtime));
       } finally {
-        this.#ledger.announce();
+        this.#agentState.notifyListeners();
         this.#scheduleContact();
       }
     });
@@ -112,9 +112,9 @@ export class Core {
 
   /** One round with the server. */
   contact(): Promise<void> {
-    return this.run(async (parts) => {
+    return this.run(async (runtime) => {
       try {
-        await contactServer(parts);
+        await contactServer(runtime);
         this.#attempts = { failures: 0, retryAfter: 0 };
         this.#lastLogged = "";
       } catch (error) {
@@ -125,19 +125,19 @@ export class Core {
   }
 
   status(): Status {
-    return statusOf(this.#parts, this.#loadError, this.store.identity?.machineId);
+    return statusOf(this.#runtime, this.#loadError, this.store.identity?.machineId);
   }
 
   /** Resolves when the verdict is no longer `connecting`, or else when the attempt under way is over. */
-  async settled(): Promise<void> {
-    this.#refuseIfClosed();
+  async waitForVerdict(): Promise<void> {
+    this.#assertNotClosed();
     await this.#starting;
-    if (this.licensing.standing().reason === "connecting") await this.idle();
+    if (this.licensing.licenseVerdict().reason === "connecting") await this.idle();
   }
 
   /** Resolves when all that has been set going is over. */
   async idle(): Promise<void> {
-    do await this.#inTurn(() => this.#ledger.saved());
+    do await this.#enqueue(() => this.#agentState.saved());
     while (this.#contactQueued);
   }
 
@@ -146,80 +146,81 @@ export class Core {
     this.#closing.abort();
     for (const alarm of [this.#contactAlarm, this.#changeAlarm, this.#checkpointAlarm]) alarm.stop();
     this.#stopWatchingClock?.();
-    this.#closed ??= this.#inTurn(async () => {
-      await this.#parts.riders.close();
-      await this.#ledger.close();
-      if (erase && this.#ledger.isOpen) await this.store.erase(this.#ledger.keys);
+    this.#closed ??= this.#enqueue(async () => {
+      await this.#runtime.extensions.close();
+      await this.#agentState.close();
+      if (erase && this.#agentState.isOpen) await this.store.erase(this.#agentState.keys);
     }).finally(() => this.store.release());
     return this.#closed;
   }
 
-  #refuseIfClosed(): void {
+  #assertNotClosed(): void {
     if (this.#closing.signal.aborted) throw new LeaseholdError("USAGE", "The agent has been closed.");
   }
 
   async #load(replaceCorrupt: boolean): Promise<void> {
-    const { ledger, riders } = this.#parts;
-    if (!ledger.isOpen) {
+    const { agentState, extensions } = this.#runtime;
+    if (!agentState.isOpen) {
       try {
         const { state, keys } = await this.store.load(replaceCorrupt || this.#boundToChangedHost());
-        const sameBoot = ledger.open(state, keys);
+        const sameBoot = agentState.open(state, keys);
         this.#loadError = undefined;
         this.#attempts = { failures: 0, retryAfter: 0 };
         await this.#connecting.atStart(sameBoot, this.#startedWith && startingWith(state, this.#startedWith));
       } catch (error) {
         this.#loadError = this.#failed(error);
         // One hiccup of the keystore, as the agent is restarted, must not stop the programs that run.
-        const isHiccup = this.#loadError.code === "KEYSTORE_UNREACHABLE" && this.#attempts.failures === 1;
-        if (!isHiccup) ledger.obstruct(OBSTACLES[this.#loadError.code] ?? "state_unreadable");
+        const isTransient = this.#loadError.code === "KEYSTORE_UNREACHABLE" && this.#attempts.failures === 1;
+        if (!isTransient)
+          agentState.setBlockingReason(BLOCKING_REASONS[this.#loadError.code] ?? "state_unreadable");
         throw this.#loadError;
       }
-      await riders.open(ledger.keys);
+      await extensions.open(agentState.keys);
       // The keystore may have been locked when the machine was decommissioned.
-      if (isDecommissioned(ledger.state)) await riders.forget();
+      if (isDecommissioned(agentState.state)) await extensions.forget();
     }
-    await riders.open(ledger.keys);
+    await extensions.open(agentState.keys);
   }
 
   /** A new host id makes the file keystore unreadable, but a licence bound to the other parts needs nothing from it. */
   #boundToChangedHost(): boolean {
     const credential = this.#startedWith;
     if (!credential || !this.store.identity?.hostChanged || !isHardwareBound(credential)) return false;
-    return hardwareProblem(credential, this.#parts.context.host) === undefined;
+    return hardwareProblem(credential, this.#runtime.context.host) === undefined;
   }
 
   #afterGap(gap: Gap): void {
     if (!this.#connecting.afterGap(gap)) return;
     this.#attempts = { failures: 0, retryAfter: 0 };
     this.#contactSoon();
-    queueMicrotask(() => this.#ledger.announce());
+    queueMicrotask(() => this.#agentState.notifyListeners());
   }
 
   #contactSoon(): void {
     if (this.#contactQueued || this.#closing.signal.aborted) return;
     this.#contactQueued = true;
-    void this.#inTurn(async () => {
+    void this.#enqueue(async () => {
       this.#contactQueued = false;
     });
     this.contact().catch(() => undefined);
   }
 
   #scheduleContact(): void {
-    const random = this.#parts.context.random();
-    if (!this.#ledger.isOpen) this.#contactAlarm.set(backoff(this.#attempts.failures, RELOAD, random));
-    else if (!needsServer(this.#ledger.state)) this.#contactAlarm.set(Number.POSITIVE_INFINITY);
+    const random = this.#runtime.context.random();
+    if (!this.#agentState.isOpen) this.#contactAlarm.set(backoff(this.#attempts.failures, RELOAD, random));
+    else if (!needsServer(this.#agentState.state)) this.#contactAlarm.set(Number.POSITIVE_INFINITY);
     else {
       // An order that a person left behind has failed once already, although not in a round of ours.
-      const failures = this.#attempts.failures || (this.#ledger.state.order ? 1 : 0);
+      const failures = this.#attempts.failures || (this.#agentState.state.order ? 1 : 0);
       const attempts = { ...this.#attempts, failures };
-      this.#contactAlarm.set(delayToNextContact(this.#ledger.situation(), attempts, random));
+      this.#contactAlarm.set(delayToNextContact(this.#agentState.verdictInputs(), attempts, random));
     }
   }
 
   #checkpoint(): void {
-    this.#checkpointAlarm.set(checkpointInterval(this.#parts.context));
-    const { state } = this.#ledger.situation();
-    if (state.activated || this.#ledger.saveError) void this.#ledger.save();
+    this.#checkpointAlarm.set(checkpointInterval(this.#runtime.context));
+    const { state } = this.#agentState.verdictInputs();
+    if (state.activated || this.#agentState.saveError) void this.#agentState.save();
   }
 
   /** Counts a failure, and logs it unless it is the last one over again. */
@@ -227,7 +228,7 @@ export class Core {
     const error = toLeaseholdError(thrown);
     this.#attempts = { failures: this.#attempts.failures + 1, retryAfter: retryAfterIn(error) };
     if (error.message !== this.#lastLogged && !this.#closing.signal.aborted) {
-      this.#parts.context.log("warn", error.message, { code: error.code, remedy: error.remedy });
+      this.#runtime.context.log("warn", error.message, { code: error.code, remedy: error.remedy });
     }
     this.#lastLogged = error.message;
     return error;

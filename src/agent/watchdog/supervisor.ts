@@ -10,7 +10,7 @@ const LONGEST_START_RETRY = 5 * MINUTE;
 const CLOSING_GRACE = 2 * SECOND;
 
 /** `leave` is for the moments in which the agent does not know yet. */
-export type Order = "run" | "stop" | "leave";
+export type DesiredState = "run" | "stop" | "leave";
 
 export interface ServiceStatus {
   name: string;
@@ -22,7 +22,7 @@ export interface ServiceStatus {
   problem: string | undefined;
 }
 
-export interface KeeperOptions {
+export interface SupervisorOptions {
   clock: Clock;
   log: Log;
   interval: number;
@@ -30,34 +30,34 @@ export interface KeeperOptions {
 }
 
 /** Holds one service to its order, a command at a time. Each service has its own, so none waits for another. */
-export class Keeper {
+export class ServiceSupervisor {
   readonly service: Service;
   readonly status: ServiceStatus;
-  readonly #options: KeeperOptions;
-  #order: Order = "leave";
-  #pass: { order: Order; abort: AbortController; done: Promise<void> } | undefined;
+  readonly #options: SupervisorOptions;
+  #desiredState: DesiredState = "leave";
+  #pass: { desiredState: DesiredState; abort: AbortController; done: Promise<void> } | undefined;
   #wasAllowed = false;
   #cancelNext: Cancel | undefined;
 
-  constructor(service: Service, options: KeeperOptions) {
+  constructor(service: Service, options: SupervisorOptions) {
     this.service = service;
     this.#options = options;
     const { name } = service;
     this.status = { name, package: service.package, state: "unknown", failures: 0, problem: undefined };
   }
 
-  obey(order: Order): void {
-    if (order === this.#order) return;
-    this.#order = order;
+  setDesiredState(desiredState: DesiredState): void {
+    if (desiredState === this.#desiredState) return;
+    this.#desiredState = desiredState;
     this.status.failures = 0;
     // A slow start must not put off a stop. A stop is left to finish: half of one could damage data.
-    if (order === "stop" && this.#pass?.order === "run") this.#pass.abort.abort();
+    if (desiredState === "stop" && this.#pass?.desiredState === "run") this.#pass.abort.abort();
     this.#begin();
   }
 
   /** Leaves the service as it is. */
   async close(): Promise<void> {
-    this.obey("leave");
+    this.setDesiredState("leave");
     const timer = setTimeout(() => this.#pass?.abort.abort(), CLOSING_GRACE);
     await this.#pass?.done;
     clearTimeout(timer);
@@ -65,19 +65,20 @@ export class Keeper {
 
   #begin(): void {
     this.#cancelNext?.();
-    const order = this.#order;
-    if (this.#pass || order === "leave") return;
+    const desiredState = this.#desiredState;
+    if (this.#pass || desiredState === "leave") return;
     const abort = new AbortController();
     const { signal } = abort;
-    const attempt = order === "run" ? this.#keepRunning(signal) : this.#keepStopped(signal, this.#wasAllowed);
+    const attempt =
+      desiredState === "run" ? this.#keepRunning(signal) : this.#keepStopped(signal, this.#wasAllowed);
     const done = attempt.then((problem) => {
       this.#pass = undefined;
-      if (order !== this.#order || signal.aborted) return this.#begin();
+      if (desiredState !== this.#desiredState || signal.aborted) return this.#begin();
       this.#record(problem);
       this.#scheduleNext();
     });
-    this.#pass = { order, abort, done };
-    this.#wasAllowed = order === "run";
+    this.#pass = { desiredState, abort, done };
+    this.#wasAllowed = desiredState === "run";
   }
 
   #record(problem: string | undefined): void {
@@ -89,7 +90,7 @@ export class Keeper {
   #scheduleNext(): void {
     const { clock, interval } = this.#options;
     const { failures } = this.status;
-    const cap = Math.max(FIRST_RETRY, interval, this.#order === "run" ? LONGEST_START_RETRY : 0);
+    const cap = Math.max(FIRST_RETRY, interval, this.#desiredState === "run" ? LONGEST_START_RETRY : 0);
     const retry = backoff(failures, { base: FIRST_RETRY, cap, jitter: 0.2 }, Math.random());
     this.#cancelNext = clock.after(failures > 0 ? retry : interval, () => this.#begin());
   }
@@ -97,19 +98,19 @@ export class Keeper {
   /** Resolves to what went wrong, if anything did, as does `#keepStopped`. */
   async #keepRunning(signal: AbortSignal): Promise<string | undefined> {
     const { enabled, start } = this.service;
-    const seen = await this.#look(signal);
-    if (seen.status === undefined) return `The status command ${seen.account}.`;
+    const seen = await this.#queryStatus(signal);
+    if (seen.status === undefined) return `The status command ${seen.description}.`;
     if (seen.status === 0) return undefined;
     const asked = typeof enabled === "boolean" ? undefined : await this.#execute(enabled, signal);
-    if (asked && asked.status === undefined) return `The enabled command ${asked.account}.`;
+    if (asked && asked.status === undefined) return `The enabled command ${asked.description}.`;
     if (asked ? asked.status !== 0 : !enabled) {
       this.status.state = "disabled";
       return undefined;
     }
-    if (this.#order !== "run") return undefined;
+    if (this.#desiredState !== "run") return undefined;
     this.status.state = "unknown";
     const started = await this.#execute(start, signal);
-    if (started.status !== 0) return `The start command ${started.account}.`;
+    if (started.status !== 0) return `The start command ${started.description}.`;
     this.status.state = "running";
     this.#log("info", "Started a service.");
     return undefined;
@@ -119,11 +120,11 @@ export class Keeper {
     // One that was running a moment ago is stopped without asking, in case its status command is slow.
     const isLikelyRunning = wasAllowed && ["running", "unknown"].includes(this.status.state);
     if (!isLikelyRunning && (await this.#isStopped(signal))) return undefined;
-    if (this.#order !== "stop") return undefined;
+    if (this.#desiredState !== "stop") return undefined;
     const stopped = await this.#execute(this.service.stop, signal);
     // A program that checks for itself has often gone already, and its stop command then fails.
     if (stopped.status !== 0 && (stopped.status === undefined || !(await this.#isStopped(signal)))) {
-      return `The stop command ${stopped.account}.`;
+      return `The stop command ${stopped.description}.`;
     }
     this.status.state = "stopped";
     this.#log("warn", "Stopped a service that is not licensed.");
@@ -131,18 +132,18 @@ export class Keeper {
   }
 
   async #isStopped(signal: AbortSignal): Promise<boolean> {
-    const { status } = await this.#look(signal);
+    const { status } = await this.#queryStatus(signal);
     return status !== undefined && status !== 0;
   }
 
-  async #look(signal: AbortSignal): Promise<Outcome> {
+  async #queryStatus(signal: AbortSignal): Promise<Outcome> {
     const seen = await this.#execute(this.service.status, signal);
     if (seen.status !== undefined) this.status.state = seen.status === 0 ? "running" : "stopped";
     return seen;
   }
 
   async #execute(command: Command, signal: AbortSignal): Promise<Outcome> {
-    if (signal.aborted) return { status: undefined, account: "was cut short" };
+    if (signal.aborted) return { status: undefined, description: "was cut short" };
     const { directory, timeout = this.#options.timeout } = this.service;
     return execute(command, { directory, timeout, signal });
   }

@@ -8,15 +8,15 @@ import { isText } from "../../protocol/shape.ts";
 import { isPackageName } from "../../protocol/terms.ts";
 import { REASONS } from "../../protocol/verdict.ts";
 import type { Operation } from "../check/operation.ts";
-import type { Licensing } from "../licensing.ts";
-import type { Rider, RiderKeys } from "../rider.ts";
+import type { Licensing } from "../core/licensing.ts";
+import type { ExtensionKeys, HeartbeatExtension } from "../rider.ts";
 
 const ENTRY = "content-keys";
 
-export class ContentRider implements Rider {
+export class ContentKeyStore implements HeartbeatExtension {
   readonly name = "content";
   readonly #licensing: Licensing;
-  #access: RiderKeys | undefined;
+  #access: ExtensionKeys | undefined;
   #keys: ContentKeys = new Map();
   /** Of what the keystore holds. Keys that could not be saved are used, and asked for again. */
   #digest: string | undefined;
@@ -25,7 +25,7 @@ export class ContentRider implements Rider {
     this.#licensing = licensing;
   }
 
-  async open(access: RiderKeys): Promise<void> {
+  async open(access: ExtensionKeys): Promise<void> {
     this.#access = access;
     const stored = await access.keystore.get(ENTRY);
     const held = stored && decodeContentKeys(stored);
@@ -53,7 +53,7 @@ export class ContentRider implements Rider {
 
   /** The verdict refuses them already. A revoked machine has no reason to keep them on its disk either. */
   missed(): void {
-    if (this.#keys.size > 0 && this.#licensing.standing().reason === "revoked")
+    if (this.#keys.size > 0 && this.#licensing.licenseVerdict().reason === "revoked")
       this.forget().catch(() => undefined);
   }
 

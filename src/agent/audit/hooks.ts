@@ -4,15 +4,15 @@ import { codeOf } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import { isSameVerdict } from "../../protocol/verdict.ts";
 import type { AdminOperations } from "../admin/protocol.ts";
-import type { Licensing, Standing } from "../licensing.ts";
+import type { LicenseVerdict, Licensing } from "../core/licensing.ts";
 import type { AuditLog } from "./log.ts";
 
 export function auditVerdicts(audit: AuditLog, licensing: Licensing): Cancel {
-  let previous: Standing | undefined;
+  let previous: LicenseVerdict | undefined;
   return licensing.onChange(() => {
-    const standing = licensing.standing();
-    if (previous && isSameVerdict({ package: "", ...previous }, { package: "", ...standing })) return;
-    const { licensed, mode, reason, expiry_date, features } = standing;
+    const licenseVerdict = licensing.licenseVerdict();
+    if (previous && isSameVerdict({ package: "", ...previous }, { package: "", ...licenseVerdict })) return;
+    const { licensed, mode, reason, expiry_date, features } = licenseVerdict;
     const before = { previous_mode: previous?.mode, previous_reason: previous?.reason };
     audit.record("verdict_changed", {
       licensed,
@@ -22,13 +22,13 @@ export function auditVerdicts(audit: AuditLog, licensing: Licensing): Cancel {
       features: Object.keys(features),
       ...before,
     });
-    previous = standing;
+    previous = licenseVerdict;
   });
 }
 
 /** Records each call and its outcome. Of the arguments only a secret's version is kept: others hold licences. */
 export function audited(audit: AuditLog, operations: AdminOperations): AdminOperations {
-  const witnessed = Object.entries(operations).map(([action, operation]) => [
+  const wrapped = Object.entries(operations).map(([action, operation]) => [
     action,
     async (args: JsonObject): Promise<unknown> => {
       const subject = {
@@ -47,5 +47,5 @@ export function audited(audit: AuditLog, operations: AdminOperations): AdminOper
       }
     },
   ]);
-  return Object.fromEntries(witnessed);
+  return Object.fromEntries(wrapped);
 }

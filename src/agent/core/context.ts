@@ -1,12 +1,12 @@
-import type { Keystore } from "../keystore/keystore.ts";
-import type { Clock } from "../platform/clock.ts";
-import type { Disk } from "../platform/disk.ts";
-import { SECOND } from "../platform/duration.ts";
-import type { Host } from "../platform/host.ts";
-import type { Log } from "../platform/log.ts";
-import type { Settings } from "../platform/settings/index.ts";
-import type { Vendor } from "../protocol/vendor.ts";
-import type { Transport } from "../transport/transport.ts";
+import type { Keystore } from "../../keystore/keystore.ts";
+import type { Clock } from "../../platform/clock.ts";
+import type { Disk } from "../../platform/disk.ts";
+import { SECOND } from "../../platform/duration.ts";
+import type { Host } from "../../platform/host.ts";
+import type { Log } from "../../platform/log.ts";
+import type { Settings } from "../../platform/settings/index.ts";
+import type { Vendor } from "../../protocol/vendor.ts";
+import type { Transport } from "../../transport/transport.ts";
 
 /** All that the agent knows of the world. Tests and the simulator replace the clock, disk and network. */
 export interface AgentContext {
