@@ -10,9 +10,8 @@ import { MAX_LICENSE_BYTES } from "../protocol/license.ts";
 import type { Validation } from "../protocol/token.ts";
 import { loadVendor, type VendorFile, vendorSource } from "../protocol/vendor.ts";
 import { isSameVerdict, type Verdict } from "../protocol/verdict.ts";
-import { writeDiscoveryFiles } from "./notices.ts";
 import type { ProvidedLicense } from "./seat/credential.ts";
-import { assembleOnHost, contextAt } from "./startup/system.ts";
+import { assembleOnHost, contextAt, writeDiscoveryFiles } from "./startup/system.ts";
 import type { Status } from "./status/status.ts";
 
 export type { Status, Validation, VendorFile, Verdict };

@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { RecentNonces } from "../../src/agent/check/nonces.ts";
+import { RecentNonces } from "../../src/agent/check/v1.ts";
 import { v1Key } from "../../src/protocol/check/v1.ts";
 import { FakeClock } from "../support/fake-clock.ts";
 import { hasVectors, vectorJson } from "../support/requirements.ts";

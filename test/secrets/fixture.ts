@@ -1,7 +1,7 @@
 /** The real agent and the real server in one process, on a virtual clock and a disk that can lose power. */
 import { onTestFinished } from "vitest";
 import { listAudit } from "../../src/agent/audit/reader.ts";
-import type { SecretView } from "../../src/agent/secrets/view.ts";
+import type { SecretView } from "../../src/agent/secrets/admin.ts";
 import { openNamespace } from "../../src/keystore/open.ts";
 import { silentLog } from "../../src/platform/log.ts";
 import { resolveSettings, type SettingsInput } from "../../src/platform/settings/index.ts";

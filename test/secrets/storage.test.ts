@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { verifyAudit } from "../../src/agent/audit/reader.ts";
-import { readEntry } from "../../src/agent/secrets/entry.ts";
+import { readEntry } from "../../src/agent/secrets/format.ts";
 import { DAY, HOUR, MINUTE } from "../../src/platform/duration.ts";
 import { DATA_DIR } from "../support/machine.ts";
 import { type SecretsFixture, startFixture } from "./fixture.ts";

@@ -1,9 +1,16 @@
 import type { Clock } from "../../platform/clock.ts";
 import type { Host } from "../../platform/host.ts";
+import type { JsonObject } from "../../platform/json.ts";
 import type { Log } from "../../platform/log.ts";
 import type { Vendor } from "../../protocol/vendor.ts";
 import type { Licensing } from "../core/licensing.ts";
-import type { Operation } from "./operation.ts";
+
+/**
+ * A version 2 operation besides `CHECK` and `WATCH`.
+ * The caller knows `ipc_secret` and nothing more is known of it. A LeaseholdError that is thrown here is
+ * thrown again in the client.
+ */
+export type Operation = (args: JsonObject) => object | Promise<object>;
 
 export interface CheckOptions {
   /** The socket's path. */

@@ -14,8 +14,7 @@ import {
 import { type Envelope, unverifiedPayload } from "../../protocol/envelope.ts";
 import { isPackageName } from "../../protocol/terms.ts";
 import { isSameVerdict, type Verdict } from "../../protocol/verdict.ts";
-import type { Operation } from "./operation.ts";
-import type { CheckOptions } from "./options.ts";
+import type { CheckOptions, Operation } from "./options.ts";
 import type { Peer } from "./peer.ts";
 
 const MAX_WATCHES_PER_CONNECTION = 64;

@@ -7,9 +7,9 @@ import { type ContentKeys, type ContentReport, decodeContentKeys } from "../../p
 import { isText } from "../../protocol/shape.ts";
 import { isPackageName } from "../../protocol/terms.ts";
 import { REASONS } from "../../protocol/verdict.ts";
-import type { Operation } from "../check/operation.ts";
+import type { Operation } from "../check/options.ts";
+import type { ExtensionKeys, HeartbeatExtension } from "../core/extensions.ts";
 import type { Licensing } from "../core/licensing.ts";
-import type { ExtensionKeys, HeartbeatExtension } from "../rider.ts";
 
 const ENTRY = "content-keys";
 

@@ -4,7 +4,6 @@ import { SECOND } from "../../platform/duration.ts";
 import { type ErrorCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { serial } from "../../platform/serial.ts";
 import type { Reason } from "../../protocol/verdict.ts";
-import type { HeartbeatExtension } from "../rider.ts";
 import { hardwareProblem, isHardwareBound } from "../seat/credential.ts";
 import { retryAfterIn } from "../seat/exchange.ts";
 import { contactServer, needsServer } from "../seat/heartbeat.ts";
@@ -12,14 +11,15 @@ import { startingWith } from "../seat/pending-activation.ts";
 import { type Attempts, delayToNextContact } from "../seat/schedule.ts";
 import { type Credential, isDecommissioned } from "../state/state.ts";
 import { StateStore } from "../state/store.ts";
+import { alertsOf } from "../status/alerts.ts";
 import { type Status, statusOf } from "../status/status.ts";
 import { Alarm } from "../time/alarm.ts";
 import type { Gap } from "../time/running.ts";
-import { timeToNextChange } from "../verdict/verdict.ts";
-import { createLicensing } from "../view.ts";
+import { decide, entitlementInForce, offlineTimeLeft, timeToNextChange } from "../verdict/verdict.ts";
 import { AgentState } from "./agent-state.ts";
 import { Connecting } from "./connecting.ts";
 import { type AgentContext, checkpointInterval } from "./context.ts";
+import type { HeartbeatExtension } from "./extensions.ts";
 import { HeartbeatExtensions } from "./extensions.ts";
 import type { Licensing } from "./licensing.ts";
 import type { AgentRuntime } from "./runtime.ts";
@@ -233,4 +233,22 @@ export class Core {
     this.#lastLogged = error.message;
     return error;
   }
+}
+
+function createLicensing(runtime: AgentRuntime): Licensing {
+  const { agentState } = runtime;
+  return {
+    verdict: (name) => ({ package: name, ...decide(agentState.verdictInputs(), name) }),
+    licenseVerdict: () => decide(agentState.verdictInputs()),
+    proof: () => entitlementInForce(agentState.verdictInputs())?.proof,
+    trust: () => agentState.trust,
+    now: () => agentState.time.now(),
+    provenTime: () => agentState.time.proven(),
+    machineId: () => (agentState.isOpen ? agentState.state.machine_id : undefined),
+    isOnline: () => agentState.grant.entitlements.some(({ source }) => source === "heartbeat"),
+    offlineTimeLeft: () => offlineTimeLeft(agentState.verdictInputs()),
+    alerts: () => alertsOf(runtime),
+    onChange: (listener) => agentState.onChange(listener),
+    heartbeatSoon: runtime.heartbeatSoon,
+  };
 }

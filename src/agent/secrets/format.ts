@@ -1,4 +1,7 @@
 /** A keyring as it is stored, in the keystore and in backups. */
+
+import type { Keystore } from "../../keystore/keystore.ts";
+import { hasCode } from "../../platform/errors.ts";
 import { isObject, parseObject } from "../../platform/json.ts";
 import { MOST_REMEMBERED, SECRET_BYTES, SECRET_TERMS } from "../../protocol/secrets.ts";
 import { absentOr, firstMisfit, isAmount, isText } from "../../protocol/shape.ts";
@@ -32,3 +35,19 @@ export function parseKeyring(bytes: Buffer): Keyring | undefined {
 
 export const hasItsKeys = (keyring: Keyring): boolean => keyring.filter(isLive).every(({ key }) => key);
 export const withoutKeys = (keyring: Keyring): Keyring => keyring.map(({ key: _, ...metadata }) => metadata);
+
+export const ENTRY = "secrets";
+
+/** Throws when the keystore is locked or silent, which says nothing about the secrets. */
+export async function readEntry(keystore: Keystore): Promise<Keyring | "missing" | "corrupt"> {
+  try {
+    // One empty answer is not believed: a desktop's keystore that is still starting can give one.
+    const bytes = (await keystore.get(ENTRY)) ?? (await keystore.get(ENTRY));
+    if (!bytes) return "missing";
+    const keyring = parseKeyring(bytes);
+    return keyring && hasItsKeys(keyring) ? keyring : "corrupt";
+  } catch (error) {
+    if (hasCode(error, "KEYSTORE_CORRUPT")) return "corrupt";
+    throw error;
+  }
+}

@@ -4,17 +4,24 @@ import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts"
 import type { JsonObject } from "../../platform/json.ts";
 import { serial } from "../../platform/serial.ts";
 import type { Alert } from "../../protocol/drm.ts";
-import { parseSecretsAnswer, type SecretsAnswer } from "../../protocol/secrets.ts";
+import { parseSecretsAnswer, type SecretsAnswer, type SecretsReport } from "../../protocol/secrets.ts";
 import type { AuditLog } from "../audit/log.ts";
 import type { AgentContext } from "../core/context.ts";
+import type { ExtensionKeys, HeartbeatExtension } from "../core/extensions.ts";
 import type { Licensing } from "../core/licensing.ts";
-import type { ExtensionKeys, HeartbeatExtension } from "../rider.ts";
 import { type SecretsHealth, secretAlerts } from "./alerts.ts";
 import { erasable, nextCleanup } from "./cleanup.ts";
 import { SecretEventLog } from "./event-log.ts";
-import { activeIn, isLive, type KeyringEvent, nextDeadline, type Secret } from "./keyring.ts";
+import {
+  activeIn,
+  highestIn,
+  isLive,
+  type Keyring,
+  type KeyringEvent,
+  nextDeadline,
+  type Secret,
+} from "./keyring.ts";
 import { rotationFailure, SecretReceiver } from "./receiver.ts";
-import { reportOf, statusOf } from "./report.ts";
 import { Rotation } from "./rotation.ts";
 import { SecretStore } from "./store.ts";
 import { isLicenseOver } from "./validate.ts";
@@ -202,4 +209,33 @@ export class SecretManager implements HeartbeatExtension {
     this.rotation.markRequested();
     this.#licensing.heartbeatSoon();
   }
+}
+
+const versionsOf = (keyring: Keyring): number[] => keyring.map(({ version }) => version);
+
+function reportOf(keyring: Keyring, maxGrace: number, rotate: boolean, now: number): SecretsReport {
+  return {
+    max_grace: maxGrace,
+    highest: highestIn(keyring),
+    active: activeIn(keyring)?.version,
+    held: versionsOf(keyring.filter(isLive)),
+    ended: versionsOf(
+      keyring.filter(({ state, grace_until }) => state === "invalidated" && now < grace_until),
+    ),
+    rotate: rotate || undefined,
+  };
+}
+
+function statusOf(keyring: Keyring, { isDegraded, failures }: SecretsHealth): JsonObject {
+  const active = activeIn(keyring);
+  const inGrace = versionsOf(keyring.filter(({ state }) => state === "grace"));
+  const fallback = inGrace.length > 0 ? "grace" : "absent";
+  return {
+    state: active ? "active" : fallback,
+    degraded: isDegraded,
+    active_version: active?.version ?? null,
+    valid_until: active ? new Date(active.valid_until).toISOString() : null,
+    grace_versions: inGrace,
+    rotation_failures: failures,
+  };
 }

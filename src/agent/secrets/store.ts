@@ -5,12 +5,11 @@ import { DAY, MINUTE } from "../../platform/duration.ts";
 import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import type { Alert } from "../../protocol/drm.ts";
 import type { AgentContext } from "../core/context.ts";
+import type { ExtensionKeys } from "../core/extensions.ts";
 import type { Licensing } from "../core/licensing.ts";
-import type { ExtensionKeys } from "../rider.ts";
 import { Backups } from "./backups.ts";
-import { ENTRY, readEntry } from "./entry.ts";
 import type { SecretEventLog } from "./event-log.ts";
-import { formatKeyring, withoutKeys } from "./format.ts";
+import { ENTRY, formatKeyring, readEntry, withoutKeys } from "./format.ts";
 import { isLive, type Keyring, type KeyringEvent, type Step, secretIn, step } from "./keyring.ts";
 
 const BACKUP_EVERY = DAY;

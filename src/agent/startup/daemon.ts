@@ -13,14 +13,13 @@ import { serveAdmin } from "../admin/server.ts";
 import { serveChecks } from "../check/server.ts";
 import type { AgentContext } from "../core/context.ts";
 import type { Licensing } from "../core/licensing.ts";
-import { writeDiscoveryFiles } from "../notices.ts";
 import { type ProvidedLicense, parseProvidedLicense } from "../seat/credential.ts";
 import type { Credential } from "../state/state.ts";
 import { remedyFor } from "../status/remedies.ts";
 import type { Status } from "../status/status.ts";
 import { startWatchdog, type Watchdog } from "../watchdog/index.ts";
 import type { AssembledAgent } from "./assemble.ts";
-import { assembleOnHost, contextAt } from "./system.ts";
+import { assembleOnHost, contextAt, writeDiscoveryFiles } from "./system.ts";
 
 /** How long the sockets wait for a first verdict. Version 1 clients take `connecting` for a final no. */
 const FIRST_VERDICT_TIMEOUT = 2000;

@@ -12,11 +12,10 @@ import type { Vendor } from "../../protocol/vendor.ts";
 import { askAgent } from "../admin/client.ts";
 import { auditDirectory } from "../audit/key.ts";
 import type { AgentRuntime } from "../core/runtime.ts";
-import { writeDiscoveryFiles } from "../notices.ts";
 import { deactivate } from "../seat/activation.ts";
 import { parseProvidedLicense } from "../seat/credential.ts";
 import { backupsDirectory } from "../secrets/backups.ts";
-import { assembleOnHost, contextAt } from "./system.ts";
+import { assembleOnHost, contextAt, writeDiscoveryFiles } from "./system.ts";
 
 /** An agent that is starting holds its directory a moment before it answers. */
 const TRIES = 4;

@@ -1,9 +1,11 @@
 import { chmod, readdir } from "node:fs/promises";
+import { join } from "node:path";
 import { openNamespace } from "../../keystore/open.ts";
 import { systemContext } from "../../keystore/system.ts";
 import { systemClock } from "../../platform/clock.ts";
 import { systemDisk } from "../../platform/disk.ts";
-import { LeaseholdError } from "../../platform/errors.ts";
+import { replaceFile } from "../../platform/durable.ts";
+import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { systemHost } from "../../platform/host.ts";
 import type { Location } from "../../platform/location.ts";
 import type { Log } from "../../platform/log.ts";
@@ -43,4 +45,29 @@ export async function assembleOnHost(context: AgentContext): Promise<AssembledAg
     await chmod(dataDir, 0o700).catch(() => undefined);
   }
   return assemble(context);
+}
+
+export async function writeDiscoveryFiles(context: AgentContext, sockets: object = {}): Promise<void> {
+  const { appName: app_name, settings, vendor } = context;
+  await writeDiscoveryFile(context, "vendor.json", vendor.file);
+  await writeDiscoveryFile(context, "agent.json", {
+    ...sockets,
+    app_name,
+    host_id_file: settings.agent.host_id_file,
+  });
+}
+
+async function writeDiscoveryFile(
+  { disk, dataDir, log }: AgentContext,
+  name: "vendor.json" | "agent.json",
+  content: object,
+): Promise<void> {
+  const path = join(dataDir, name);
+  const text = `${JSON.stringify(content, null, 2)}\n`;
+  try {
+    if ((await disk.read(path))?.toString() !== text) await replaceFile(disk, path, text);
+  } catch (thrown) {
+    const { message, code } = toLeaseholdError(thrown, `write ${path}`);
+    log("warn", message, { code });
+  }
 }

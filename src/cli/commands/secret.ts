@@ -1,7 +1,6 @@
 import { type Command, Option } from "commander";
 import { askAgent } from "../../agent/admin/client.ts";
-import type { Cleanup } from "../../agent/secrets/admin.ts";
-import type { SecretView } from "../../agent/secrets/view.ts";
+import type { Cleanup, SecretView } from "../../agent/secrets/admin.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import { integer } from "../../platform/settings/kinds.ts";
