@@ -1,5 +1,5 @@
 import type { Cancel } from "../../platform/clock.ts";
-import { DAY, MINUTE, SECOND } from "../../platform/duration.ts";
+import { DAY, SECOND } from "../../platform/duration.ts";
 import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { serial } from "../../platform/serial.ts";
 import type { Trust } from "../../protocol/envelope.ts";
@@ -17,12 +17,20 @@ import { type AgentContext, checkpointInterval } from "./context.ts";
 /** The parts of a state that its grant is verified from. */
 const SIGNED = ["machine_id", "license_key", "license_file", "lease", "file_lease", "retired_keys"] as const;
 
+interface StateHooks {
+  /** Called when the machine has slept, or its wall clock was set forward. */
+  onGap(gap: Gap): void;
+  /** Whether a refusal is reported as `connecting` at this running time. */
+  isConnecting(runningTime: number): boolean;
+}
+
 /** The state in memory, with its time, and the saving of both. Memory leads: a failed save loses nothing yet. */
 export class AgentState {
   readonly time: ProvenTime;
   readonly #running: RunningTime;
   readonly #context: AgentContext;
   readonly #store: StateStore;
+  readonly #isConnecting: StateHooks["isConnecting"];
   readonly #listeners = new Set<() => void>();
   readonly #enqueue = serial();
   #keys: MachineKeys | undefined;
@@ -32,10 +40,10 @@ export class AgentState {
   /** The running time at which `silent_ms` was true. */
   #offlineMark = 0;
   #blockingReason: Reason | undefined = "connecting";
-  #connectingUntil = 0;
   #saveError: LeaseholdError | undefined;
 
-  constructor(context: AgentContext, store: StateStore, onGap: (gap: Gap) => void) {
+  constructor(context: AgentContext, store: StateStore, { onGap, isConnecting }: StateHooks) {
+    this.#isConnecting = isConnecting;
     this.#context = context;
     this.#store = store;
     this.#trust = context.vendor;
@@ -80,7 +88,7 @@ export class AgentState {
       now: this.time.now(),
       msSinceReply: (this.#state.silent_ms ?? 0) + running - this.#offlineMark,
       blockingReason: this.#blockingReason,
-      connecting: running < this.#connectingUntil,
+      connecting: this.#isConnecting(running),
     };
   }
 
@@ -110,13 +118,9 @@ export class AgentState {
     this.#blockingReason = undefined;
   }
 
-  /** For up to a minute, a no is given as `connecting`. */
-  setConnecting(connecting: boolean): void {
-    this.#connectingUntil = connecting ? this.#running.read() + MINUTE : 0;
-  }
-
-  connectingTimeLeft(): number {
-    return Math.max(0, this.#connectingUntil - this.#running.read());
+  /** Milliseconds that the agent has been running, without time asleep. */
+  runningTime(): number {
+    return this.#running.read();
   }
 
   /** The offline budget used so far. */

@@ -14,6 +14,8 @@ export class Connecting {
   /** Whether it outlasts a failed attempt, as it must while a network is still coming up. */
   #survivesFailure = false;
   #gaps = 0;
+  /** The running time at which the period ends. */
+  #deadline = 0;
 
   constructor(agentState: AgentState) {
     this.#agentState = agentState;
@@ -25,10 +27,10 @@ export class Connecting {
     const waited = sameBoot && agentState.state.waited;
     const saving = agentState.update({ waited, ...changes });
     // Until that save is done every answer is a no.
-    agentState.setConnecting(true);
+    this.#setActive(true);
     await saving;
     if (!waited && this.#begin(!sameBoot)) return agentState.update({ waited: true });
-    agentState.setConnecting(false);
+    this.#setActive(false);
     agentState.notifyListeners();
   }
 
@@ -48,12 +50,25 @@ export class Connecting {
   async endedBy<T>(attempt: () => Promise<T>): Promise<T> {
     const gaps = this.#gaps;
     const result = await attempt();
-    if (gaps === this.#gaps) this.#agentState.setConnecting(false);
+    if (gaps === this.#gaps) this.#setActive(false);
     return result;
   }
 
+  isActiveAt(runningTime: number): boolean {
+    return runningTime < this.#deadline;
+  }
+
+  /** Milliseconds until the period ends, or 0 outside one. */
+  timeLeft(): number {
+    return Math.max(0, this.#deadline - this.#agentState.runningTime());
+  }
+
   afterFailure(): void {
-    if (!this.#survivesFailure) this.#agentState.setConnecting(false);
+    if (!this.#survivesFailure) this.#setActive(false);
+  }
+
+  #setActive(isActive: boolean): void {
+    this.#deadline = isActive ? this.#agentState.runningTime() + MINUTE : 0;
   }
 
   #begin(networkMayBeDown: boolean): boolean {
@@ -63,7 +78,7 @@ export class Connecting {
     const isSafe = inForce && effectiveEndOf(inForce, verdictInputs) > now + MINUTE;
     if (isSafe || !needsServer(state) || isDecommissioned(state)) return false;
     this.#survivesFailure = networkMayBeDown && state.activated && !state.ended;
-    this.#agentState.setConnecting(true);
+    this.#setActive(true);
     return true;
   }
 }

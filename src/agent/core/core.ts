@@ -59,7 +59,10 @@ export class Core {
   constructor(context: AgentContext) {
     const { clock, log } = context;
     this.store = new StateStore(context);
-    this.#agentState = new AgentState(context, this.store, (gap) => this.#afterGap(gap));
+    this.#agentState = new AgentState(context, this.store, {
+      onGap: (gap) => this.#afterGap(gap),
+      isConnecting: (runningTime) => this.#connecting.isActiveAt(runningTime),
+    });
     this.#connecting = new Connecting(this.#agentState);
     const heartbeatSoon = (): void => this.#contactSoon();
     this.#runtime = {
@@ -74,7 +77,7 @@ export class Core {
     this.#changeAlarm = new Alarm(clock, () => this.#agentState.notifyListeners());
     this.#checkpointAlarm = new Alarm(clock, () => this.#checkpoint());
     this.#agentState.onChange(() => {
-      const connecting = this.#agentState.connectingTimeLeft() || Number.POSITIVE_INFINITY;
+      const connecting = this.#connecting.timeLeft() || Number.POSITIVE_INFINITY;
       this.#changeAlarm.set(Math.min(connecting, timeToNextChange(this.#agentState.verdictInputs())));
     });
   }

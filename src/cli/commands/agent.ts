@@ -2,6 +2,7 @@ import { type Command, Option } from "commander";
 import { askAgent } from "../../agent/admin/client.ts";
 import type { ProvidedLicense } from "../../agent/seat/credential.ts";
 import type { Status } from "../../agent/status/status.ts";
+import { componentsOf } from "../../agent/verdict/grant.ts";
 import { notifyReady } from "../../host/ready.ts";
 import { systemDisk } from "../../platform/disk.ts";
 import { replaceFile } from "../../platform/durable.ts";
@@ -101,7 +102,7 @@ async function deactivate(options: Options): Promise<void> {
 
 async function fingerprint(options: Options): Promise<void> {
   const host = systemHost((await locateDevice(options)).settings.agent.host_id_file);
-  const value = fingerprintOf({ machine: host.id, ...host.hardware() });
+  const value = fingerprintOf(componentsOf(host));
   if (!value) {
     throw new LeaseholdError("INVALID_FINGERPRINT", "This machine shows nothing that tells it from others.", {
       remedy: "Run as the agent's user, or put a unique id in the file that agent.host_id_file names.",
