@@ -1,4 +1,4 @@
-// The commands for a customer's machine as one file that needs only Node: dist/leasehold-agent.cjs.
+// Bundles the commands for a customer's machine into one file that needs only Node: dist/leasehold-agent.cjs.
 import { build } from "esbuild";
 
 const COMMANDS = [
@@ -15,7 +15,7 @@ const COMMANDS = [
   "token",
 ];
 
-/** A few of those commands have a vendor's half, which would bring in the whole server. */
+/** Some of those commands also have a vendor mode. This plugin keeps it from pulling the server into the bundle. */
 const withoutServer = {
   name: "without-server",
   setup({ onLoad }) {

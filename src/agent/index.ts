@@ -1,4 +1,4 @@
-/** The agent inside a desktop application: see docs/device.md. */
+/** Runs the agent inside a desktop application. See docs/device.md. */
 import type { KeyObject } from "node:crypto";
 import { existsSync } from "node:fs";
 import { LeaseholdError } from "../platform/errors.ts";
@@ -20,35 +20,117 @@ export { LeaseholdError };
 export interface OpenAgentOptions {
   /** The vendor file: its path, or its JSON. */
   vendor: string | URL | VendorFile;
-  /** By default, the application's directory among the user's data. */
+  /** Where the agent keeps its state. The default is the application's directory in the user's data directory. */
   dataDir?: string | undefined;
   /** These override the environment and the data directory's `leasehold.toml`. */
   settings?: SettingsInput | undefined;
+  /** Receives the agent's log events. By default they are discarded. */
   log?: Log | undefined;
 }
 
-/** A key as typed, or a licence file by its path, its text or its bytes. */
+/** A licence key as the user typed it, or a licence file given as its path, its text or its bytes. */
 export type LicenseInput = string | Uint8Array | { key: string } | { file: string };
 
+/**
+ * An agent that runs in this process. Its methods reject with a `LeaseholdError`, whose `code` is listed under
+ * `@throws`.
+ */
 export interface Agent {
-  /** A failure throws, and keeps the licence that was there. */
+  /**
+   * Activates a licence in place of the current one. If it fails, the current licence is kept. If the server could
+   * not be reached, the agent keeps trying in the background.
+   *
+   * @param license A licence key or a licence file.
+   * @param options `replace` is the id of a machine whose seat this one takes over.
+   * @returns The status after the activation.
+   * @throws `INVALID_LICENSE_KEY`, `FILE_NOT_FOUND`, `FILE_TOO_LARGE`, `NOT_A_LICENSE`, `UNSUPPORTED_VERSION`,
+   * `UNSUPPORTED_ALGORITHM` or `BAD_SIGNATURE` if the input is not a usable licence of this vendor.
+   * @throws `UNKNOWN_LICENSE`, `NO_SEATS`, `TRIAL_USED`, `WRONG_MACHINE`, `LICENSE_EXPIRED`,
+   * `LICENSE_NOT_YET_VALID`, `LICENSE_SUSPENDED` or `LICENSE_REVOKED` if the licence is refused.
+   * @throws `SERVER_UNREACHABLE`, `SERVER_UNAVAILABLE` or `BAD_REPLY` if no verified reply arrives.
+   * @throws `KEYSTORE_LOCKED`, `KEYSTORE_UNREACHABLE`, `DISK_FULL` or `READ_ONLY` if the state cannot be read or
+   * saved.
+   * @throws `USAGE` if the agent is closed.
+   */
   activate(license: LicenseInput, options?: { replace?: string | undefined }): Promise<Status>;
-  /** While the agent is `connecting`, it waits for the attempt under way. */
+  /**
+   * Returns whether a package may run. A refusal is a verdict with `licensed: false`, not an error. While the
+   * agent is `connecting`, this waits for the current attempt to reach the server.
+   *
+   * @param name The package's name.
+   * @throws `USAGE` if the agent is closed.
+   */
   check(name: string): Promise<Verdict>;
-  /** Calls back with the verdict soon, and with each change after. Returns a function that ends this. */
+  /**
+   * Calls the listener with a package's current verdict, asynchronously, and again after each change.
+   *
+   * @param name The package's name.
+   * @param listener Receives each verdict. The agent does not catch what it throws.
+   * @returns A function that stops the calls.
+   */
   watch(name: string, listener: (verdict: Verdict) => void): () => void;
+  /** Returns the state of the licence, any alerts, and what to do about a refusal. It does not contact the server. */
   status(): Promise<Status>;
-  /** Heartbeats now. Throws if the server gives no verified answer. */
+  /**
+   * Sends a heartbeat now, and returns the new status. A suspension, revocation or expiry is reported in the
+   * status, not thrown.
+   *
+   * @throws `SERVER_UNREACHABLE`, `SERVER_UNAVAILABLE` or `BAD_REPLY` if no verified reply arrives.
+   * @throws `STALE_LICENSE` if the server's copy of the licence is older than this machine's.
+   * @throws The errors of `activate`, if a pending activation fails again.
+   * @throws `USAGE` if the agent is closed.
+   */
   sync(): Promise<Status>;
-  /** Gives the seat back. */
+  /**
+   * Returns the seat to the server, removes the licence from this machine, and returns the new status.
+   *
+   * @throws `NOT_ACTIVATED` if there is no licence and no pending activation.
+   * @throws `SERVER_UNREACHABLE`, `SERVER_UNAVAILABLE` or `BAD_REPLY` if no verified reply arrives. The licence is
+   * then kept.
+   * @throws `USAGE` if the agent is closed.
+   */
   deactivate(): Promise<Status>;
+  /**
+   * Validates a token that the server minted for this machine, without contacting the server. A bad token is a
+   * result with `valid: false` and a reason, not an error.
+   *
+   * @param token The token's text.
+   * @param options If `package` is given, the token must be for that package.
+   */
   validate(token: string, options?: { package?: string | undefined }): Promise<Validation>;
-  /** The key to content sealed for a package, for `leasehold/files`. Throws `NOT_LICENSED` while the package is not. */
+  /**
+   * Returns the key that decrypts content sealed for a package, for use with `leasehold/files`.
+   *
+   * @param name The package's name.
+   * @throws `NOT_LICENSED` while the package is not licensed.
+   * @throws `CONTENT_KEY_MISSING` if the package is licensed but its key has not arrived.
+   * @throws `USAGE` if `name` is not a valid package name, or the agent is closed.
+   */
   contentKey(name: string): Promise<KeyObject>;
+  /** Saves the state, stops the heartbeats and unlocks the data directory. The machine keeps its seat. */
   close(): Promise<void>;
 }
 
-/** Runs the agent in this process. It opens no socket, and neither ends the process nor keeps it alive. */
+/**
+ * Runs the agent in this process. It opens no socket, never exits the process, and does not keep it alive. A
+ * locked keystore or an unreachable server is not an error here: `status()` reports it, and the agent keeps
+ * trying.
+ *
+ * @param options The vendor file and, optionally, the data directory, settings and log.
+ * @throws `FILE_NOT_FOUND` or `INVALID_VENDOR_FILE` if the vendor file is missing or malformed.
+ * @throws `INVALID_SETTING` if a setting has an invalid value.
+ * @throws `USAGE` if `vendor` is not given.
+ * @throws `AGENT_RUNNING` if another agent is using the data directory.
+ * @throws `WRONG_VENDOR` if the data directory belongs to another vendor's software.
+ * @example
+ * import { openAgent } from "leasehold/agent";
+ *
+ * const agent = await openAgent({ vendor: "vendor.json" });
+ * if (!(await agent.status()).activated) await agent.activate({ file: "acme.lic" });
+ * const { licensed, reason } = await agent.check("pro");
+ * if (!licensed) console.error(`Not licensed: ${reason}`);
+ * await agent.close();
+ */
 export async function openAgent(options: OpenAgentOptions): Promise<Agent> {
   const { dataDir, settings = {}, log = silentLog } = options;
   const vendor = loadVendor(vendorSource(options.vendor));
@@ -84,7 +166,7 @@ export async function openAgent(options: OpenAgentOptions): Promise<Agent> {
         told = verdict;
         listener(verdict);
       };
-      // In a task of its own, so that what the listener throws is the application's and not the agent's.
+      // Call the listener in its own microtask, so that its exceptions reach the application and not the agent.
       const stop = licensing.onChange(() => queueMicrotask(tell));
       queueMicrotask(tell);
       return () => {

@@ -11,7 +11,7 @@ export interface SocketOptions extends DeviceOptions {
 
 export const SOCKET_FLAG = ["--socket <path>", "the check socket (default: the agent's)"] as const;
 
-/** How a command reaches the check socket. */
+/** Returns the client options with which a command reaches the check socket. */
 export async function agentOptionsOf(options: SocketOptions): Promise<AgentOptions> {
   const { vendor, dataDir, settings, file } = await locateDevice(options);
   if (!vendor && options.socket !== undefined && options.dataDir === undefined) {
@@ -32,7 +32,7 @@ export async function agentOptionsOf(options: SocketOptions): Promise<AgentOptio
       },
     );
   }
-  // What the agent was started with outranks its settings file, which may have been edited since.
+  // Prefer the values that the agent was started with, because its settings file may have been edited since.
   const hasStarted = options.config === undefined && existsSync(join(dataDir, "agent.json"));
   const { socket, host_id_file } = hasStarted
     ? { socket: undefined, host_id_file: undefined }
@@ -45,7 +45,7 @@ export async function agentOptionsOf(options: SocketOptions): Promise<AgentOptio
   };
 }
 
-/** Where no agent has ever run, a package is simply not licensed: the result is then that answer. */
+/** Like `agentOptionsOf`, but returns a "not licensed" answer if no agent has ever run there. */
 export function agentOrRefusal(name: string, options: SocketOptions): Promise<AgentOptions | Answer> {
   return agentOptionsOf(options).catch((error: LeaseholdError) => {
     if (hasCode(error, "AGENT_UNREACHABLE")) return answerToFailure(name, error);

@@ -9,7 +9,7 @@ export interface DeviceOptions extends CommonOptions {
 
 export const VENDOR_FLAG = ["--vendor <file>", "the vendor file (default: the agent's copy)"] as const;
 
-/** Where a command on a customer's machine works. */
+/** The data directory, settings and vendor file that a command uses on a customer's machine. */
 export type Device = Location<Vendor>;
 
 export function locateDevice(options: DeviceOptions, flags: SettingsInput = {}): Promise<Device> {

@@ -11,6 +11,6 @@ export function notifyReady(log: Log): void {
   execFile("systemd-notify", ["--ready", `--pid=${process.pid}`], { timeout: 30_000 }, (error) => {
     if (error) log("warn", "Could not tell systemd that the service is ready.", { cause: error.message });
   });
-  // Programs that the watchdog starts must not speak for this service.
+  // Programs that the watchdog starts must not send notifications on behalf of this service.
   delete process.env.NOTIFY_SOCKET;
 }

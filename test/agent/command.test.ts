@@ -65,7 +65,7 @@ test("a bad licence file stops a first start, and not a machine that is licensed
   ]);
 });
 
-test("the admin socket wants its token, and shrugs off garbage", async () => {
+test("the admin socket requires its token, and survives malformed input", async () => {
   const { startAgent, json, path } = await deployment();
   await startAgent();
   const { ipc_secret } = JSON.parse(readFileSync(path("V/vendor.json"), "utf8"));
@@ -90,7 +90,7 @@ test("the admin socket wants its token, and shrugs off garbage", async () => {
   expect((await json("agent status --data-dir D")).mode).toBe("NEVER_OK");
 });
 
-test("a data directory too deep for a socket is a clear error, which agent.socket mends", async () => {
+test("a data directory too deep for a socket is a clear error, and setting agent.socket fixes it", async () => {
   const { run, start, json, path } = await deployment();
   const flags = `--data-dir ${"deep".repeat(30)}`;
   expect((await run(`agent start ${flags} --vendor V/vendor.json`)).stderr).toContain(
@@ -102,7 +102,7 @@ test("a data directory too deep for a socket is a clear error, which agent.socke
   expect((await json(`agent status ${flags}`)).reason).toBe("not_activated");
 });
 
-test("an air-gapped machine activates and leaves by files alone", async () => {
+test("an air-gapped machine activates and deactivates using only files", async () => {
   const { issue, json, run, startAgent } = await deployment();
   const { license_key } = await issue();
   await json("agent request --data-dir D --vendor V/vendor.json --license acme.lic -o request");

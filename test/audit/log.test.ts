@@ -79,7 +79,7 @@ describe("verification finds", () => {
     ["a repeat", (lines) => lines.toSpliced(2, 0, lines[1]), /repeated or out of order/],
     ["a swap", (lines) => [lines[0], lines[2], lines[1], ...lines.slice(3)], /record 2 is missing/],
     ["an insertion", (lines) => [...lines, '{"event":"forged","seq":6}'], /line 6 was edited/],
-  ])("%s, also after the agent has carried on", async (_, edit, problem) => {
+  ])("%s, also after the agent has written more records", async (_, edit, problem) => {
     const { write, editLines, verify, disk } = await openLog();
     await write(5);
     await editLines(edit);
@@ -89,7 +89,7 @@ describe("verification finds", () => {
     await expect(later.verify()).rejects.toThrow(problem);
   });
 
-  test("a record that was added without a newline, also after the agent has carried on", async () => {
+  test("a record that was added without a newline, also after the agent has written more records", async () => {
     const { write, verify, disk } = await openLog();
     await write(5);
     disk.put(EVENTS, `${await disk.read(EVENTS)}{"timestamp":"2026-06-01T12:00:00.000Z","event":"forged"}`);
@@ -131,7 +131,7 @@ describe("verification finds", () => {
   });
 });
 
-test("validations above the rate are summed each minute, and none is uncounted", async () => {
+test("validations above the rate are summed each minute, and all are counted", async () => {
   const { log, clock, list } = await openLog();
   for (let n = 0; n < 10_000; n++) log.recordValidation(refusal(n % 2 ? "expired" : "malformed"));
   await clock.advance(MINUTE);
@@ -174,7 +174,7 @@ test.each([
   }
 });
 
-test("records wait out a full disk, with an alert, and are written once each", async () => {
+test("records are queued while the disk is full, with an alert, and are written once each", async () => {
   const { log, disk, clock, write, list, verify } = await openLog();
   await write(1);
   disk.fault = "ENOSPC";

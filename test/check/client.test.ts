@@ -22,7 +22,7 @@ async function follow(options: WatchOptions) {
   return { watcher, reasons: () => changes.map(({ reason }) => reason) };
 }
 
-/** A stand-in for the agent that answers each request with whatever `reply` makes of it. */
+/** A fake agent that answers each request with the result of `reply`. */
 async function standIn(reply: (request: object) => string) {
   const socket = join(temporaryDirectory(), "s");
   const server = createServer((connection) => {
@@ -49,13 +49,13 @@ const yes = (request: object, changes = {}) => {
   return v2Line(JSON.stringify({ ...reply, ...changes }), keys.reply);
 };
 
-test.each(PROOFS)("a yes with %s is believed: %s", async (_, believed, proof) => {
+test.each(PROOFS)("a licensed reply with %s is accepted: %s", async (_, believed, proof) => {
   const { client, licensing } = await startChecks();
   licensing.envelope = proof;
   expect(await check(client)).toMatchObject({ licensed: believed, reason: believed ? "valid" : "unproven" });
 });
 
-test("a reinstalled machine is known by its board and disk, even where the program cannot read them", async () => {
+test("a reinstalled machine is recognised by its board and disk, even where the program cannot read them", async () => {
   const { client, licensing } = await startChecks();
   const { board, disk } = systemHost().hardware();
   const fingerprint = fingerprintOf({
@@ -67,13 +67,13 @@ test("a reinstalled machine is known by its board and disk, even where the progr
   expect((await check(client)).licensed).toBe(true);
 });
 
-test("features are the vendor's, whatever the agent claims", async () => {
+test("features come from the signed lease, not from the agent's reply", async () => {
   const { client, licensing } = await startChecks();
   licensing.overrides = { features: { everything: true } };
   expect((await check(client)).features).toEqual({ reports: true });
 });
 
-test("a session holds a verified lease against the time in each reply, and takes up a new one", async () => {
+test("a session checks its verified lease against the time in each reply, and accepts a new lease", async () => {
   const { client, licensing, stop, start } = await startChecks();
   const session = connect(client);
   const reasonAt = async (seconds: number) => {
@@ -108,7 +108,7 @@ test.each<[string, string, (request: object) => string]>([
   expect((await check(await standIn(reply))).reason).toBe(reason);
 });
 
-test("a change that arrives with the first answer is told only once the watcher is in hand", async () => {
+test("a change that arrives with the first answer is reported only after the watcher is returned", async () => {
   const options = await standIn(
     (request) => yes(request) + yes(request, { seq: 1, licensed: false, reason: "revoked" }),
   );
@@ -118,7 +118,7 @@ test("a change that arrives with the first answer is told only once the watcher 
   watcher.close();
 });
 
-test("an agent that says nothing is a no", async () => {
+test("an agent that does not reply counts as not licensed", async () => {
   const answer = await check({ ...(await standIn(() => "")), timeoutSeconds: 0.05 });
   expect(answer).toMatchObject({
     licensed: false,
@@ -126,7 +126,7 @@ test("an agent that says nothing is a no", async () => {
   });
 });
 
-test("an agent that falls silent is found out by the periodic check", async () => {
+test("an agent that stops replying is detected by the periodic check", async () => {
   let replies = 0;
   const options = await standIn((request) => (replies++ === 0 ? yes(request) : ""));
   const { reasons } = await follow({
@@ -138,7 +138,7 @@ test("an agent that falls silent is found out by the periodic check", async () =
   await expect.poll(reasons).toEqual(["agent_unreachable"]);
 });
 
-test("another host id is a no that names the likely cause", async () => {
+test("a different host id gives a refusal that names the likely cause", async () => {
   const { client, hostIdFile } = await startChecks();
   writeFileSync(hostIdFile, "a container's own");
   expect(await check(client)).toMatchObject({
@@ -173,7 +173,7 @@ test("there is no allowance for an absent agent at the start", async () => {
   );
 });
 
-test("a watcher sits out a restart of the agent, and hears what changed afterwards", async () => {
+test("a watcher survives a restart of the agent, and receives later changes", async () => {
   let checks = 0;
   const { client, licensing, stop, start } = await startChecks({ onCheck: () => checks++ });
   const { reasons } = await follow({ ...client, reconnectSeconds: 60 });
@@ -197,7 +197,7 @@ test.each([0, 0.2])(
   },
 );
 
-test("connecting is waited out, at the start and while running", async () => {
+test("the client waits while the agent is connecting, at the start and while running", async () => {
   let checks = 0;
   const { client, licensing } = await startChecks({ onCheck: () => checks++ });
   licensing.set("connecting");
@@ -218,7 +218,7 @@ test("connecting for ever does not keep a program running", async () => {
   await expect.poll(reasons).toEqual(["connecting"]);
 });
 
-test("an attempt that failed early, but was heard of late, does not give the agent up", async () => {
+test("the client keeps reconnecting when an early failure is reported late", async () => {
   const { client } = await startChecks();
   const connections: Socket[] = [];
   const server = createServer((connection) => {

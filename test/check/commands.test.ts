@@ -8,7 +8,7 @@ import { startChecks } from "./fixture.ts";
 import { isAlive } from "./processes.ts";
 
 describe("leasehold check", () => {
-  test("prints the reply's fields, for a yes and for a no", async () => {
+  test("prints the reply's fields, whether licensed or not", async () => {
     const { dataDir } = await startChecks();
     const [yes, no] = await Promise.all(
       ["app", "other"].map((name) => leasehold(["check", name, "--data-dir", dataDir, "--json"])),
@@ -33,7 +33,7 @@ describe("leasehold check", () => {
     expect([status, stdout.split("\n")[0]]).toEqual([0, "app is licensed."]);
   });
 
-  test("reads the settings file where the agent left no word", async () => {
+  test("reads the settings file if the agent wrote no agent.json", async () => {
     const { dataDir, socket } = await startChecks({ socket: join(temporaryDirectory(), "s") });
     rmSync(join(dataDir, "agent.json"));
     writeFileSync(

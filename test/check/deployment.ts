@@ -44,7 +44,7 @@ export class Deployment {
     return leaseholdJson([...args, "--data-dir", this.dataDir], { env: this.env });
   }
 
-  /** Resolves once the agent says yes to `name`. */
+  /** Resolves when the agent reports `name` as licensed. */
   async startAgent(
     name: string,
     { command = COMMAND, flags = [] as string[], env = {} } = {},

@@ -1,4 +1,4 @@
-/** The real check socket in front of a licence that the test rewrites at will. */
+/** The real check socket with a scripted licence that the test can change at any time. */
 import { randomUUID } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { connect } from "node:net";
@@ -141,7 +141,7 @@ export function v2Request(changes: object = {}): string {
   );
 }
 
-/** A bare connection that keeps what it is sent. */
+/** Opens a raw connection that records what it receives. */
 export function dial(path: string) {
   const socket = connect(path).setEncoding("utf8");
   onTestFinished(() => void socket.destroy());

@@ -69,7 +69,7 @@ describe.runIf(hasPrograms("python3", "go", "openssl", "socat"))("the single-fil
   });
   afterAll(() => rmSync(built, { recursive: true, force: true }));
 
-  test("follow a real agent from yes to revoked to gone", async () => {
+  test("follow a real agent from licensed to revoked to stopped", async () => {
     const site = await deploy();
     const running = await site.startAgent("pro");
     const agent = { ...site, socket: join(site.dataDir, "agent.sock") };
@@ -109,7 +109,7 @@ describe.runIf(hasPrograms("python3", "go", "openssl", "socat"))("the single-fil
     },
   );
 
-  test("a Python or Go program outlives one check that gets no answer", async () => {
+  test("a Python or Go program survives one check that gets no answer", async () => {
     const outlives = async (command: string[]) => {
       const agent = await startChecks();
       const socket = join(agent.dataDir, "relay");
@@ -126,7 +126,7 @@ describe.runIf(hasPrograms("python3", "go", "openssl", "socat"))("the single-fil
     await Promise.all([pythonProgram(5), commands.Go()].map(outlives));
   });
 
-  test("a Python program that cannot write a temporary file carries on under its last lease", async () => {
+  test("a Python program that cannot write a temporary file keeps running under its last lease", async () => {
     let checks = 0;
     const agent = await startChecks({ onCheck: () => checks++ });
     const program = start(pythonProgram(60, 'leasehold.tempfile.tempdir = "/dev/null"'), agent);

@@ -24,7 +24,7 @@ function sentinelLicense(changes: object): Envelope {
   return signEnvelope({ ...license, ...changes }, { key: signingKey });
 }
 
-/** What an agent may show with its yes, and whether a client should believe it. */
+/** Proofs that an agent may send with a licensed verdict, and whether a client should accept each. */
 export const PROOFS: [what: string, believed: boolean, proof: Envelope | undefined][] = [
   ["this host's lease", true, lease()],
   [

@@ -46,7 +46,7 @@ test.each([
   expect(running.stdout + running.stderr).toMatch(said);
 });
 
-test("a program that blocks its own event loop does not blame the agent", async () => {
+test("a program that blocks its own event loop does not report the agent as unreachable", async () => {
   const options = {
     ...(await startChecks()).client,
     intervalSeconds: 0.01,
@@ -61,7 +61,7 @@ test("a program that blocks its own event loop does not blame the agent", async 
   expect(await program(options, block).finished).toMatchObject({ status: 0, stderr: "" });
 });
 
-test("a program that is busy loading while its first check waits does not blame the agent", async () => {
+test("a program that is busy loading while its first check waits does not report the agent as unreachable", async () => {
   const block = "Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2200)";
   const more = `timeoutSeconds: (queueMicrotask(() => ${block}), 2)`;
   const { finished } = program((await startChecks()).client, "", more);

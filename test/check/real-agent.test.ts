@@ -2,7 +2,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { check, watch } from "../../src/client/index.ts";
 import { deploy } from "./deploy.ts";
 
-test("a watcher is told when time alone ends the grace", async () => {
+test("a watcher is told when the offline grace period expires", async () => {
   const site = await deploy("--package pro --heartbeat 1s --grace 4s");
   await site.startAgent("pro");
   const watcher = await watch({ ...site, package: "pro", intervalSeconds: 3600 });

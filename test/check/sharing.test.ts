@@ -20,7 +20,7 @@ const CONTAINER = `
   echo "$1" >/var/db/uniqueid
   exec setpriv --reuid 65534 --regid 65534 --groups ${GROUP} ${CHECK}`;
 
-/** A directory that anyone may enter, with all that a program needs. Node's own place may be root's alone. */
+/** A directory that anyone may enter, with all that a program needs. Node's own directory may be readable only by root. */
 async function sharedAgent(): Promise<string> {
   const cwd = temporaryDirectory();
   chmodSync(cwd, 0o755);

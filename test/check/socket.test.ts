@@ -10,7 +10,7 @@ import { FakeClock } from "../support/fake-clock.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { ask, dial, startChecks, v1Request, v2Request } from "./fixture.ts";
 
-test("the socket is its owner's alone, and goes when the agent does", async () => {
+test("only its owner can use the socket, and it is removed when the agent stops", async () => {
   const { socket, stop } = await startChecks();
   expect(statSync(socket).mode & 0o777).toBe(0o600);
   await stop();
@@ -26,7 +26,7 @@ test("a group, by name or number, may use the socket", async () => {
   await expect(startChecks({ group: "no-such-group" })).rejects.toMatchObject({ code: "INVALID_SETTING" });
 });
 
-test("the socket of a killed process is replaced, but not while it lives", async () => {
+test("the socket of a killed process is replaced, but the socket of a live one is not", async () => {
   const socket = join(temporaryDirectory(), "s");
   const script = "net.createServer().listen(process.argv[1], () => console.log('up'))";
   const earlier = supervised(new Child(process.execPath, ["-e", script, socket]));
@@ -77,7 +77,7 @@ test("a request may have 64 KiB, and not a byte more", async () => {
   expect((await ask(socket, padded(65_537))).reason).toBe("invalid_request");
 });
 
-test("silent and stalled clients are sent away, and an idle watcher is not", async () => {
+test("silent and stalled clients are disconnected, and an idle watcher is not", async () => {
   const clock = new FakeClock();
   const { socket, licensing } = await startChecks({ clock });
   const [silent, stalled, watcher] = [dial(socket), dial(socket), dial(socket)];
@@ -91,7 +91,7 @@ test("silent and stalled clients are sent away, and an idle watcher is not", asy
   await expect.poll(watcher.lines).toHaveLength(2);
 });
 
-test("too many connections push out the oldest stranger, never a watcher or a new check", async () => {
+test("too many connections evict the oldest unauthenticated client, never a watcher or a new check", async () => {
   const { socket, licensing, client } = await startChecks({ clock: new FakeClock() });
   const watcher = dial(socket);
   watcher.socket.write(v2Request({ op: "WATCH" }));
@@ -104,7 +104,7 @@ test("too many connections push out the oldest stranger, never a watcher or a ne
   await expect.poll(watcher.lines).toHaveLength(2);
 });
 
-test("a client that reads no replies is no longer read from, and holds nobody else up", async () => {
+test("a client that reads no replies is no longer read from, and delays no other client", async () => {
   let answered = 0;
   const { socket, client } = await startChecks({ onCheck: () => answered++ });
   const deaf = dial(socket);
@@ -114,7 +114,7 @@ test("a client that reads no replies is no longer read from, and holds nobody el
   expect(answered).toBeLessThan(2000);
 });
 
-test("a program that leaks watchers keeps no other from checking, and pushes no older watcher out", async () => {
+test("a program that leaks watchers does not block other checks or evict older watchers", async () => {
   const { socket, licensing, client } = await startChecks({ clock: new FakeClock() });
   const watchers = [];
   while (watchers.length < MAX_CONNECTIONS) {

@@ -27,7 +27,7 @@ test("the documented keys, requests and replies hold, byte for byte", async () =
   expect(unpackBody({ sealed }, keys, context)).toEqual(plaintext);
 });
 
-test("a watcher hears of each change once, and of nothing else", async () => {
+test("a watcher is notified of each change once, and of nothing else", async () => {
   const { socket, licensing } = await startChecks();
   const connection = dial(socket);
   connection.socket.write(v2Request({ op: "WATCH" }));
@@ -45,7 +45,7 @@ test("a request under a wrong MAC ends the connection, and none of its text is s
   expect(reply).toEqual({ v: 2, ok: false, licensed: false, reason: "bad_sig", mac: expect.any(String) });
 });
 
-test("a request is not a reply", () => {
+test("a request's MAC is not valid for a reply", () => {
   expect(hasValidMac(v2Request().trim(), keys.request)).toBe(true);
   expect(hasValidMac(v2Request().trim(), keys.reply)).toBe(false);
 });

@@ -13,7 +13,7 @@ import { WireMachine } from "../support/wire-machine.ts";
 
 async function vendor() {
   const made = await world();
-  /** What a machine makes of content that is sealed now: its text, or why it does not open. */
+  /** Seals content now and opens it on the machine. Returns its text, or the reason for the failure. */
   async function opens(device: Machine, name = "pro"): Promise<string> {
     const { key } = await made.admin("POST", "/content-keys", { package: name });
     const sealed = await encrypt(Buffer.from("the map"), key);
@@ -45,7 +45,7 @@ test("content opens offline for all of a long grace, across a reboot, and not af
   expect(await opens(device)).toBe("offline_too_long");
 });
 
-test("a suspension closes content until it is lifted, and a revocation deletes the key", async () => {
+test("a suspension blocks content until it is lifted, and a revocation deletes the key", async () => {
   const { activated, admin, opens } = await vendor();
   const { device, key } = await activated();
   const after = async (action: string) => {
@@ -133,8 +133,8 @@ test("only an owner gets a sealing key, and the audit trail says who did", async
   expect(JSON.stringify(items)).not.toContain(key);
 });
 
-// Were either to change, content that vendors have shipped would stop opening.
-test("a key follows from the wrapping key and the package alone, as it always has", () => {
+// If either changed, content that vendors have shipped would stop opening.
+test("a key is derived only from the wrapping key and the package, and the derivation has not changed", () => {
   const wrapper = loadWrapper(fileWith("00".repeat(32)));
   expect(contentKey(wrapper, "pro").toString("hex")).toBe(
     "9c20c019cddfbe27c9082b57e49a928bc6cc006e0c73879ed5ebf73c049d2fce",

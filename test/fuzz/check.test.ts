@@ -48,7 +48,7 @@ test("the MAC is Node's own HMAC, for any text of any length", () => {
   );
 });
 
-test("no edit of a line keeps its MAC", () => {
+test("every edit of a line invalidates its MAC", () => {
   const line = v2Request().trim();
   fc.assert(
     fc.property(fc.nat(line.length), fc.nat(3), fc.string({ maxLength: 3 }), (at, cut, text) => {
@@ -58,7 +58,7 @@ test("no edit of a line keeps its MAC", () => {
   );
 });
 
-test("the agent answers noise and signed nonsense without an internal error", async () => {
+test("the agent answers random bytes and signed invalid requests without an internal error", async () => {
   const logged: string[] = [];
   const { socket } = await startChecks({
     log: (_, message) => logged.push(message),

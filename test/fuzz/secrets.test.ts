@@ -18,7 +18,7 @@ test("no edit of a token is valid, unless it adds only what mail adds", () => {
   );
 });
 
-test("random bytes are no token, keyring, audit record or head", () => {
+test("random bytes are never accepted as a token, keyring, audit record or head", () => {
   const key = createSecretKey(secret);
   fc.assert(
     fc.property(fc.uint8Array({ maxLength: 300, size: "max" }), (array) => {

@@ -33,7 +33,7 @@ function overwrite(path: string, content: string) {
   return () => writeFileSync(path, original);
 }
 
-test.runIf(hasPrograms("openssl"))("each planted fault fails its own check and no other", async () => {
+test.runIf(hasPrograms("openssl"))("each injected fault fails its own check and no other", async () => {
   const { agent, dataDir, examine, licenseKey, run, server, url } = await healthy();
   onTestFinished(() => void vi.restoreAllMocks());
   const at = (server_url: string, network = {}) => ({ agent: { server_url }, network });

@@ -6,7 +6,7 @@ import { newCustomer } from "../support/customer.ts";
 import { hasPrograms } from "../support/requirements.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
-// Stands where systemd would. Node has no datagram Unix sockets.
+// Receives the notification in place of systemd. Node has no datagram Unix sockets.
 const LISTENER = `
 import socket, sys
 listener = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)

@@ -36,7 +36,7 @@ describe.runIf(hasPrograms("systemd-analyze"))("a systemd unit", () => {
     expect(scored.status, scored.stdout).toBe(0);
   });
 
-  test("gives systemd the very words that were typed", async () => {
+  test("passes the arguments to systemd unchanged", async () => {
     const { path } = await service("install", "--root", temporaryDirectory(), "--data-dir", "/srv/100%n a");
     const debug = { env: { SYSTEMD_LOG_LEVEL: "debug" } };
     const { stdout } = await new Child("systemd-analyze", ["verify", "--man=no", path], debug).finished;
@@ -45,13 +45,13 @@ describe.runIf(hasPrograms("systemd-analyze"))("a systemd unit", () => {
   });
 });
 
-test("a shared socket lies where a group can reach it, in a directory that outlives a restart", async () => {
+test("a shared socket is placed where a group can reach it, in a directory that survives a restart", async () => {
   const { content } = await service("print", "--manager", "systemd", "--socket-group", "till");
   expect(content).toContain("Environment=LEASEHOLD_AGENT_SOCKET=/run/acme-till/agent.sock");
   expect(content).toContain("RuntimeDirectory=acme-till\nRuntimeDirectoryPreserve=yes");
 });
 
-test("the rc.d script hands the shell the very words that were typed", async () => {
+test("the rc.d script passes the arguments to the shell unchanged", async () => {
   const { content, path } = await service("print", "--manager", "rc.d", "--data-dir", AWKWARD);
   const stubs = "load_rc_config() { :; }; run_rc_command() { $start_cmd; }";
   const script = content.replace(". /etc/rc.subr", stubs).replace("\t/usr/sbin/daemon", "printf '%s\\n'");
@@ -60,13 +60,16 @@ test("the rc.d script hands the shell the very words that were typed", async () 
   expect(path).toBe("/usr/local/etc/rc.d/acme_till");
 });
 
-test.runIf(hasPrograms("python3"))("the launchd file is a property list that holds those words", async () => {
-  const { content } = await service("print", "--manager", "launchd", "--data-dir", AWKWARD);
-  const parse = "import json, plistlib, sys; print(json.dumps(plistlib.loads(sys.stdin.buffer.read())))";
-  const { json } = await run("python3", ["-c", parse], content);
-  expect(json).toMatchObject({ Label: "acme-till", KeepAlive: true });
-  expect(json.ProgramArguments.at(-1)).toBe(AWKWARD);
-});
+test.runIf(hasPrograms("python3"))(
+  "the launchd file is a property list with the arguments unchanged",
+  async () => {
+    const { content } = await service("print", "--manager", "launchd", "--data-dir", AWKWARD);
+    const parse = "import json, plistlib, sys; print(json.dumps(plistlib.loads(sys.stdin.buffer.read())))";
+    const { json } = await run("python3", ["-c", parse], content);
+    expect(json).toMatchObject({ Label: "acme-till", KeepAlive: true });
+    expect(json.ProgramArguments.at(-1)).toBe(AWKWARD);
+  },
+);
 
 test("Windows gets instructions instead of an installation", async () => {
   expect((await service("print", "--manager", "windows")).content).toContain("Register-ScheduledTask");
@@ -93,7 +96,7 @@ test("uninstalling keeps the data, and neither command touches someone else's fi
   expect(readFileSync(path, "utf8")).toBe("[Service]");
 });
 
-test("a service that a package installed under the same name is not displaced", async () => {
+test("a service that a package installed under the same name is not overridden", async () => {
   const root = temporaryDirectory();
   mkdirSync(join(root, "usr/lib/systemd/system"), { recursive: true });
   writeFileSync(join(root, "usr/lib/systemd/system/acme-till.service"), "[Service]");

@@ -9,7 +9,7 @@ import { until } from "../support/child.ts";
 import { newCustomer } from "../support/customer.ts";
 import { deployment } from "../support/deployment.ts";
 
-test("a token is issued, outlives a rotation, and ends with its secret, all on the record", async () => {
+test("a token is issued, survives a rotation and ends with its secret, and each step is audited", async () => {
   const site = await deployment();
   const { run, json } = site;
   await Promise.all([site.startServer(), site.issue()]);
@@ -27,7 +27,7 @@ test("a token is issued, outlives a rotation, and ends with its secret, all on t
   const savedByNotepad = Buffer.from(`\uFEFF${token.trim()}\r\n`, "utf16le");
   expect(await json("token validate - --data-dir D", { input: savedByNotepad })).toMatchObject({
     valid: true,
-    claims: { fixture: "007", a: "b=c" },
+    claims: { till: "007", a: "b=c" },
   });
 
   expect((await run("secret invalidate 1 --data-dir D")).stderr).toContain("Add --yes");

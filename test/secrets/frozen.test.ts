@@ -41,6 +41,6 @@ test("a version 1 audit log verifies", async () => {
   expect(await verifyAudit(disk, "/machine/data", keystore as Keystore)).toBeGreaterThan(10);
 });
 
-test("a version 1 ledger mints under the secret that the machine holds", () => {
+test("a version 1 record of issued secrets mints under the secret that the machine holds", () => {
   expect(mintable(sample.ledger, now)?.secret).toMatchObject({ version: 2, key: keyring[1].key });
 });

@@ -69,7 +69,7 @@ test("the keyring is bounded, and a forgotten version cannot return", () => {
   expect(after([receive(30)], 0, keyring)).toBe(keyring);
 });
 
-test("no order of events gives two active secrets, a way back, or a lower version", () => {
+test("no order of events gives two active secrets, a return to an earlier state, or a lower version", () => {
   const version = fc.integer({ min: 1, max: 12 });
   const event = fc.oneof(
     { weight: 4, arbitrary: fc.tuple(version, fc.nat(900)).map(([v, from]) => receive(v, from)) },

@@ -18,7 +18,7 @@ describe.each(ENGINES)("on %s", (engine) => {
     expect(trail).not.toMatch(/soirée|AAAAAAAA/);
   });
 
-  test("minting while the secret rotates loses no promise and no version", async () => {
+  test("minting while the secret rotates shortens no token's lifetime and loses no version", async () => {
     const { mint, machine, reasonFor, states } = await startFixture({ engine });
     const [, ...tokens] = await Promise.all([
       machine.ask("secret.rotate"),
@@ -149,7 +149,7 @@ test.each([
   expect(seen[0]).toBe(`connecting ${expected}`);
 });
 
-test("on request, a valid token's result brings what the vendor signed", async () => {
+test("on request, a valid token's result includes the envelope that the vendor signed", async () => {
   const { mint, machine, server } = await startFixture();
   const { token, ...grant } = await mint();
   const { proof } = machine.agent.secrets.validate({ token, prove: true });

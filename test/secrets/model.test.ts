@@ -1,4 +1,4 @@
-/** Random histories against the real agent and server. The model knows only what was promised and what was ended. */
+/** Random histories against the real agent and server. The model tracks only token lifetimes and ended secrets. */
 import { expect, test } from "vitest";
 import { verifyAudit } from "../../src/agent/audit/reader.ts";
 import { highestIn, secretIn } from "../../src/agent/secrets/keyring.ts";
@@ -95,7 +95,7 @@ class Model {
     return choices[this.#upTo(choices.length)];
   }
 
-  /** Always for as long as the server will promise, which is where a promise would break. */
+  /** Always mints for the longest lifetime that the server allows, which is the most likely to be cut short. */
   async #mint(): Promise<void> {
     const { mint } = this.#fixture;
     const { code, details } = await mint({ ttl_seconds: 1e8 }).catch((error) => error);
@@ -120,7 +120,7 @@ class Model {
     network("up");
   }
 
-  /** A clock that is far ahead may refuse for now, so it is put right before the promises are checked. */
+  /** A clock that is far ahead may refuse tokens temporarily, so it is corrected before the tokens are checked. */
   async #jumpClock(): Promise<void> {
     const { clock, trueTime } = this.#fixture;
     await clock.set(this.#pick([0, Date.parse("2151-01-01"), trueTime() - 400 * DAY, trueTime() + 9 * DAY]));
@@ -170,7 +170,7 @@ test.each(SEEDS)(
     const fixture = await startFixture({ settings: { secrets } });
     const model = new Model(fixture, random, secrets.max_grace);
     for (let step = 0; step < STEPS; step++) {
-      // An administrator excuses most refusals, so there is none at first, and in some histories never.
+      // Administrator actions make most refusals legitimate, so they start late, and some histories have none.
       await model.act(seed % 2 === 0 && step > STEPS / 3);
       await model.check();
     }

@@ -39,7 +39,7 @@ describe.each(ENGINES)("on %s", (engine) => {
     ]);
   });
 
-  test("a steady heartbeat neither reads the ledger nor writes the keystore", async () => {
+  test("a routine heartbeat neither reads the server's issued secrets nor writes the keystore", async () => {
     const { server, clock, machine } = await startFixture({ engine });
     const unwrap = vi.spyOn(server.context.wrapper, "unwrap");
     const keystore = await machine.disk.read("/machine/data/keystore.enc");
@@ -100,13 +100,13 @@ describe.each(ENGINES)("on %s", (engine) => {
   });
 });
 
-test("asking a moment before the server's clock agrees is no failure", async () => {
+test("a rotation requested slightly early by the server's clock does not count as a failure", async () => {
   const { machine, server, clock, trueTime, states, audit } = await startFixture();
   await clock.advance(23 * HOUR - 1);
   server.clock.now = () => trueTime() - 40;
   machine.transport = async (request) => {
     const response = await server.transport(request);
-    // The reply takes 60 ms. Waiting for the machine to settle here would be waiting for this very request.
+    // The reply takes 60 ms. Waiting here for the machine to be idle would deadlock on this request.
     void clock.sleep(60);
     return response;
   };
@@ -125,7 +125,7 @@ test("a lost reply that is repeated only weeks later skips no version", async ()
   expect([await states(), alerts()]).toEqual(["1:invalidated 2:active", []]);
 });
 
-test("offline, the agent degrades, alerts in turn, and recovers unattended after every secret has expired", async () => {
+test("offline, the agent degrades, raises each alert in order, and recovers unattended after every secret has expired", async () => {
   const { network, clock, states, alerts, machine, mint, reasonFor, list, audit } = await startFixture({
     license: { grace_seconds: 30 * 86_400 },
   });
@@ -153,7 +153,7 @@ test("offline, the agent degrades, alerts in turn, and recovers unattended after
   expect((await audit("rotation_failed")).length).toBeLessThan(10);
 });
 
-test("a clock that jumps to 2151 and back costs no secret", async () => {
+test("a clock that jumps to 2151 and back loses no secret", async () => {
   const { network, clock, cutPower, machine, states, mint, reasonFor, trueTime } = await startFixture();
   const token = await mint();
   network("down");
@@ -166,7 +166,7 @@ test("a clock that jumps to 2151 and back costs no secret", async () => {
   expect(reasonFor(token)).toBe("valid");
 });
 
-describe("a version out of turn", () => {
+describe("a version out of sequence", () => {
   /** The machine goes back to an image of its disk from two rotations ago. */
   async function rolledBack() {
     const fixture = await startFixture();
@@ -231,7 +231,7 @@ describe("a machine without a network", () => {
   });
 });
 
-test("over three secrets in grace are worth a note", async () => {
+test("more than three secrets in grace raise an info alert", async () => {
   const { clock, alerts } = await startFixture({ settings: { secrets: { max_grace: 5 } } });
   await clock.advance(3 * DAY);
   expect(alerts()).toEqual([]);
@@ -247,7 +247,7 @@ test("a secret with impossible dates, or for another machine's key, changes noth
   const terms = { version: 2, valid_from: now, valid_until: now + DAY, grace_until: now + 2 * DAY };
   const causes = [];
   for (const change of [{ valid_from: now + HOUR }, { valid_until: now + 3 * DAY }, {}]) {
-    const outcome = new Promise((resolve) => manager.rotation.want(resolve));
+    const outcome = new Promise((resolve) => manager.rotation.requestManual(resolve));
     manager.report();
     const secrets = [{ ...terms, ...change, rotation_source: "MANUAL", jwe }];
     await manager.receive({ rotate_at: now + DAY, secrets, invalidated: [] }, "network");

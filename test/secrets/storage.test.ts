@@ -8,7 +8,7 @@ import { type SecretsFixture, startFixture } from "./fixture.ts";
 const backupsOf = ({ machine }: SecretsFixture) =>
   machine.disk.paths().filter((path) => path.includes("secret-backups"));
 
-test("a power cut at any write of a rotation costs no secret and skips no version", async () => {
+test("a power cut at any write of a rotation loses no secret and skips no version", async () => {
   const fixture = await startFixture();
   const { machine, mint, reasonFor, list } = fixture;
   for (let nth = 0, wasCut = true; wasCut; nth++) {
@@ -64,7 +64,7 @@ test.each(["corrupt", "gone"])(
   },
 );
 
-test("a damaged backup gives way to the one before", async () => {
+test("if the newest backup is damaged, the previous one is used", async () => {
   const fixture = await startFixture();
   await fixture.machine.ask("secret.rotate");
   await fixture.machine.stop();
@@ -75,7 +75,7 @@ test("a damaged backup gives way to the one before", async () => {
   expect(await fixture.states()).toBe("1:absent");
 });
 
-test("a keystore that returns nothing once is not taken for empty", async () => {
+test("a keystore that returns nothing once is not treated as empty", async () => {
   const keystore = await (await startFixture()).keystore();
   let calls = 0;
   const flaky = Object.assign(Object.create(keystore), {
@@ -98,7 +98,7 @@ test("a keystore that is locked at start refuses tokens until it opens, and lose
   expect([reasonFor(token), await states(), alerts()]).toEqual(["valid", "1:active", []]);
 });
 
-test("while the keystore takes no writes, a rotation changes nothing and an invalidation holds", async () => {
+test("while the keystore is unwritable, a rotation changes nothing and an invalidation holds", async () => {
   const fixture = await startFixture();
   const { machine, mint, reasonFor, states } = fixture;
   const token = await mint();
@@ -118,7 +118,7 @@ test("while the keystore takes no writes, a rotation changes nothing and an inva
   expect(await states()).toBe("1:invalidated");
 });
 
-test("a flood of validations writes nothing to the keystore, and the last use outlives a restart", async () => {
+test("a flood of validations writes nothing to the keystore, and the time of last use survives a restart", async () => {
   const { machine, mint, reasonFor, clock, list } = await startFixture();
   const token = await mint();
   const before = await machine.disk.read(`${DATA_DIR}/keystore.enc`);

@@ -30,12 +30,12 @@ test("it is valid until the millisecond of its expiry", () => {
   expect([1999, 2000].map((now) => reasonFor(token, { now }))).toEqual(["valid", "expired"]);
 });
 
-test("a change to any byte reads as tampering", () => {
+test("a change to any byte is reported as tampering", () => {
   const reasons = new Set<string>();
   for (let index = 2; index < bytes.length; index++) {
     const edited = Buffer.from(bytes);
     edited[index] ^= 1;
-    // An edited nonce satisfies its 16-bit checksum once in 65,536 times, and is then blamed on the machine.
+    // An edited nonce satisfies its 16-bit checksum once in 65,536 times, and is then reported as `wrong_machine`.
     if (index >= 8 && index < 18)
       expect(reasonFor(edited.toString("base64"))).toMatch(/tampered|wrong_machine/);
     else reasons.add(reasonFor(edited.toString("base64")));
@@ -43,7 +43,7 @@ test("a change to any byte reads as tampering", () => {
   expect([...reasons]).toEqual(["tampered"]);
 });
 
-test("a token for another machine is told apart, whichever secret it is under", () => {
+test("a token for another machine is recognised as such, whichever secret it is under", () => {
   const foreign = { ...grant, machine_id: "till-2" };
   expect(reasonFor(mintToken(foreign, signer, randomBytes(32)))).toBe("wrong_machine");
   expect(reasonFor(mintToken(foreign, signer, secret))).toBe("wrong_machine");

@@ -38,12 +38,12 @@ let built = 0;
 export class Machine {
   readonly clock: FakeClock;
   readonly logs: { level: string; message: string; [field: string]: unknown }[] = [];
-  /** Each may be changed at any time. */
+  /** The machine's identifiers. These and the following fields may be changed at any time. */
   parts: { id: string; name: string; board: string; disk: string };
   disk: LossyDisk;
   vendor: Vendor;
   transport: Transport;
-  /** What every keystore call then fails with. */
+  /** If set, every keystore call fails with this code. */
   keystoreFault: ErrorCode | undefined;
   readonly #options: MachineOptions;
   readonly #appName: string;
@@ -87,7 +87,7 @@ export class Machine {
     return this;
   }
 
-  /** Starts the agent, and waits only for its state. */
+  /** Starts the agent, and waits only until it has tried to load its state. */
   async launch(provided?: ProvidedLicense): Promise<void> {
     this.#alive = { now: true };
     this.#agent = await assemble(this.#context(this.#alive));
@@ -106,12 +106,12 @@ export class Machine {
     await agent?.core.close();
   }
 
-  /** SIGKILL: what was written stays, and nothing more is. */
+  /** Simulates SIGKILL: completed writes stay on disk, and nothing more is written. */
   kill(): void {
     this.#end(this.disk.copy());
   }
 
-  /** The caller reboots the clock, which other machines may share. */
+  /** Simulates a power cut. The caller must reboot the clock, because other machines may share it. */
   cutPower(luck: Luck = LOSE_ALL): void {
     this.#end(this.disk.reboot(luck));
   }

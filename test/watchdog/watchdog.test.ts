@@ -24,7 +24,7 @@ async function watch(entries: object[], licensing = new ScriptedLicense(), dataD
   return { watchdog, licensing, clock, states, inTime, dataDir };
 }
 
-test("services that share a package start, stop on a no and start again on a yes", async () => {
+test("services that share a package start, stop when unlicensed and start again when licensed", async () => {
   const daemon = daemons();
   const [proxy, rider, unsold] = [daemon("proxy.sh"), daemon("rider"), daemon("unsold")];
   const commands = { start: [rider.rc, "start"], stop: [rider.rc, "stop"], status: [rider.rc, "status"] };
@@ -46,7 +46,7 @@ test("services that share a package start, stop on a no and start again on a yes
   expect(unsold.calls()).toEqual(["onestatus"]);
 });
 
-test("each interval restarts what has died", async () => {
+test("a service that has died is restarted at the next interval", async () => {
   const service = daemons()("a");
   const { states, inTime } = await watch([{ rc: service.rc }]);
   await expect.poll(states).toEqual(["running"]);
@@ -69,7 +69,7 @@ test("a disabled service is not started until its command says so", async () => 
   expect(off.calls()).not.toContain("onestart");
 });
 
-test("neither closing the watchdog nor a connecting agent touches a service, but a no after it does", async () => {
+test("neither closing the watchdog nor a connecting agent touches a service, but a later refusal does", async () => {
   const service = daemons()("a");
   const first = await watch([{ rc: service.rc }]);
   await expect.poll(first.states).toEqual(["running"]);
@@ -94,7 +94,7 @@ test("a hanging stop command delays no other service", async () => {
   await expect.poll(() => [stuck.hanging(), sound.running()]).toEqual([true, true]);
 });
 
-test("a no does not wait for a hanging status command", async () => {
+test("stopping an unlicensed service does not wait for a hanging status command", async () => {
   const service = daemons()("a");
   const { licensing, states, inTime } = await watch([{ rc: service.rc }]);
   await expect.poll(states).toEqual(["running"]);
@@ -104,7 +104,7 @@ test("a no does not wait for a hanging status command", async () => {
   await expect.poll(() => [service.running(), service.hanging()]).toEqual([false, false]);
 });
 
-test("a command that outlasts its time-out is killed and reported, as is one that is missing", async () => {
+test("a command that exceeds its timeout is killed and reported, as is one that is missing", async () => {
   const missing = ["/no/such/program"];
   const slow = daemons()("slow");
   slow.make("hang-status");
@@ -148,7 +148,7 @@ test("a unit is driven through systemctl, which gets none of the agent's secrets
   );
 });
 
-test("services.d is read again, and a bad file spoils neither the others nor its own last good version", async () => {
+test("services.d is read again, and a bad file affects neither the others nor its own last good version", async () => {
   const { watchdog, inTime, dataDir } = await watch([]);
   const path = (name: string) => join(dataDir, "services.d", `${name}.toml`);
   const entry = (name: string) =>
@@ -178,7 +178,7 @@ test.each([
   await expect(watch([entry])).rejects.toThrow(cause);
 });
 
-test("no command is taken from a directory in which anyone may put a file", async () => {
+test("no command is taken from a directory that is world-writable", async () => {
   const dataDir = temporaryDirectory();
   const directory = join(dataDir, "services.d");
   mkdirSync(directory);

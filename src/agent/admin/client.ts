@@ -9,10 +9,13 @@ import { assertSocketPath } from "../../platform/socket.ts";
 import { isText } from "../../protocol/shape.ts";
 import { type AdminReply, adminTokenPath, readLine } from "./protocol.ts";
 
-/** An operation may wait its turn behind several requests to a server that does not answer. */
+/** Long, because an operation may be queued behind several requests to a server that does not answer. */
 const TIMEOUT = 5 * MINUTE;
 
-/** Asks the agent that runs in a data directory. `AGENT_UNREACHABLE` has `details.absent` when none does. */
+/**
+ * Sends an operation to the agent that runs in `dataDir`. If none runs, throws `AGENT_UNREACHABLE` with
+ * `details.absent`.
+ */
 export async function askAgent<Result>(
   dataDir: string,
   op: string,

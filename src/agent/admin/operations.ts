@@ -1,4 +1,4 @@
-/** What a person can ask of the licence, through the admin socket or `openAgent`. */
+/** The licence operations that a user can call, through the admin socket or `openAgent`. */
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import { isText } from "../../protocol/shape.ts";

@@ -1,4 +1,7 @@
-/** The admin socket: `{token, op, args}` on one line, one line in reply, and the agent closes the connection. */
+/**
+ * The admin socket protocol: the client sends `{token, op, args}` on one line. The agent replies with one line and
+ * closes the connection.
+ */
 import type { Socket } from "node:net";
 import { join } from "node:path";
 import { type ErrorBody, LeaseholdError } from "../../platform/errors.ts";
@@ -8,7 +11,7 @@ const MAX_LINE_BYTES = 8 * 1024 * 1024;
 
 export type AdminReply = { result: unknown } | ErrorBody;
 
-/** What the agent can be asked to do, by name. Each checks its own arguments. */
+/** The admin operations, by name. Each one validates its own arguments. */
 export type AdminOperations = Readonly<Record<string, (args: JsonObject) => unknown>>;
 
 export function adminTokenPath(dataDir: string): string {

@@ -11,7 +11,7 @@ import { type AdminOperations, type AdminReply, adminTokenPath, readLine } from 
 const REQUEST_TIMEOUT = 10_000;
 const MAX_CONNECTIONS = 32;
 
-/** Answers the agent's own user, who can both open the socket and read the token. */
+/** Serves the admin socket. Only the agent's own user can both open the socket and read the token. */
 export async function serveAdmin(
   context: AgentContext,
   socket: string,
@@ -53,7 +53,10 @@ export async function serveAdmin(
   };
 }
 
-/** It is kept between runs, so that an agent that starts on a full disk can still be asked what is wrong. */
+/**
+ * Reads or creates the admin token. It is kept between runs, so that an agent that starts on a full disk can still
+ * report its status.
+ */
 async function provideToken({ disk, dataDir }: AgentContext): Promise<string> {
   const path = adminTokenPath(dataDir);
   const stored = (await disk.read(path))?.toString().trim() ?? "";

@@ -1,4 +1,4 @@
-/** Appends to one chain of the audit log, and keeps it within its size. */
+/** Appends records to one chain of the audit log, and keeps the chain within its size limit. */
 import type { KeyObject } from "node:crypto";
 import { join } from "node:path";
 import type { Disk } from "../../platform/disk.ts";
@@ -28,16 +28,16 @@ export interface ChainOptions {
   directory: string;
   name: ChainName;
   maxBytes: number;
-  /** Asked when a record is written, since an event may come before the state is read. */
+  /** Called when a record is written, because an event can happen before the state, which holds the id, is loaded. */
   agentId(): string;
-  /** Makes the entries that the chain writes about itself. */
+  /** Creates the entries that describe the chain itself, such as `audit_records_dropped`. */
   entry(event: string, fields?: object): AuditEntry;
 }
 
 interface Position {
   head: Head;
   segments: number[];
-  /** In the newest segment. */
+  /** The size of the newest segment. */
   bytes: number;
 }
 
@@ -57,7 +57,7 @@ export class Chain {
   #dropped = 0;
   /** Undefined until it is read from the disk, and again after any failure. */
   #position: Position | undefined;
-  /** The number that the first queued entry had in a write that may have half succeeded. */
+  /** The sequence number of the first queued entry in a write that may have partly succeeded. */
   #unconfirmed: number | undefined;
 
   constructor(options: ChainOptions) {
@@ -77,7 +77,7 @@ export class Chain {
     this.#position = undefined;
   }
 
-  /** One call at a time. After a failure the entries stay queued. */
+  /** Writes the queued entries. Calls must not overlap. After a failure the entries stay queued. */
   async flush(key: KeyObject): Promise<void> {
     while (this.isBehind) {
       const position = this.#position ?? (await this.#recover(key));
@@ -93,7 +93,10 @@ export class Chain {
     return join(this.#options.directory, segmentName(this.#options.name, firstSeq));
   }
 
-  /** Writes as many entries as fit in one segment. Records come first, then the head, then any deletion. */
+  /**
+   * Writes as many entries as fit in one segment. It writes the records, then the head, and only then deletes old
+   * segments.
+   */
   async #append(key: KeyObject, position: Position): Promise<Position> {
     const { disk, directory, name, maxBytes, agentId } = this.#options;
     let { last, last_mac } = position.head;
@@ -138,7 +141,10 @@ export class Chain {
     if (isNew) await disk.syncDirectory(directory);
   }
 
-  /** Carries on from the head where records are missing, so that the gap stays plain to see. */
+  /**
+   * Reads the write position from disk. If records are missing, numbering continues from the head, so that
+   * verification still finds the gap.
+   */
   async #recover(key: KeyObject): Promise<Position> {
     const { disk, directory, name, entry } = this.#options;
     const segments = segmentsAmong(await disk.list(directory), name);
@@ -154,7 +160,7 @@ export class Chain {
     return { head, segments, bytes: content.length };
   }
 
-  /** Drops the half of a line that a power cut or a full disk left, and makes the whole ones durable. */
+  /** Removes a partial last line left by a power cut or a full disk, and syncs the complete lines. */
   async #repairSegment(segment: number): Promise<Buffer> {
     const { disk } = this.#options;
     const content = (await disk.read(this.#path(segment))) ?? Buffer.alloc(0);

@@ -1,4 +1,4 @@
-/** What the audit log records of the rest of the agent. */
+/** Records verdict changes and admin operations in the audit log. */
 import type { Cancel } from "../../platform/clock.ts";
 import { codeOf } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
@@ -26,7 +26,10 @@ export function auditVerdicts(audit: AuditLog, licensing: Licensing): Cancel {
   });
 }
 
-/** Records each call and its outcome. Of the arguments only a secret's version is kept: others hold licences. */
+/**
+ * Wraps the operations so that each call and its outcome are recorded. The only argument recorded is a secret's
+ * version, because the others can contain licences.
+ */
 export function audited(audit: AuditLog, operations: AdminOperations): AdminOperations {
   const wrapped = Object.entries(operations).map(([action, operation]) => [
     action,

@@ -10,18 +10,19 @@ import { CHAINS, segmentName, segmentsAmong } from "./record.ts";
 
 const NAME = "audit-key";
 const KEY_BYTES = 32;
-// A byte after the key says that its log was begun. From then on, a log that is not there was deleted.
+// This byte is appended to the key once its log has been created. After that, a missing log means that it was
+// deleted.
 const BEGUN = Buffer.of(1);
 
 export const auditDirectory = (dataDir: string): string => join(dataDir, "audit");
 
-/** Undefined where no log was begun. */
+/** Returns undefined if no log has been created. */
 export async function readAuditKey(keystore: Keystore): Promise<KeyObject | undefined> {
   const stored = await keystore.get(NAME);
   return stored && stored.length > KEY_BYTES ? createSecretKey(stored.subarray(0, KEY_BYTES)) : undefined;
 }
 
-/** Begins a log unless there is one. Records under a key that was lost are set aside. */
+/** Returns the key, and creates the log if there is none. Records written under a lost key are set aside. */
 export async function ensureAuditKey(keystore: Keystore, disk: Disk, directory: string): Promise<KeyObject> {
   await ensureDirectory(disk, directory);
   const found = await keystore.get(NAME).catch(async (error: unknown) => {

@@ -1,4 +1,7 @@
-/** The agent's audit log. Recording never waits and never throws: a log that cannot be written stops nobody. */
+/**
+ * The agent's audit log. Recording never blocks and never throws, so an unwritable log cannot stop a licensed
+ * program.
+ */
 import type { KeyObject } from "node:crypto";
 import type { Keystore } from "../../keystore/keystore.ts";
 import type { Cancel } from "../../platform/clock.ts";
@@ -28,7 +31,7 @@ export class AuditLog {
   #failure: string | undefined;
   #cancelRetry: Cancel | undefined;
   #isClosed = false;
-  /** Validations in the present minute: how many were recorded, and the rest by reason. */
+  /** Validations in the current minute: how many were recorded one by one, and counts by reason for the rest. */
   #minute: { recorded: number; summed: Map<string, number>; cancel: Cancel } | undefined;
 
   constructor(context: AuditContext, machine: Machine) {
@@ -38,7 +41,10 @@ export class AuditLog {
     this.#validations = this.#chain("validations");
   }
 
-  /** Until then, records wait in memory. Called again when the keystore has started afresh. */
+  /**
+   * Starts writing to disk. Until this call, records are queued in memory. It is called again after the keystore
+   * is reset.
+   */
   open(keystore: Keystore): Promise<void> {
     return this.#enqueue(() => {
       [this.#keystore, this.#key] = [keystore, undefined];
@@ -47,7 +53,7 @@ export class AuditLog {
     });
   }
 
-  /** `fields` never hold a secret or a whole licence key. */
+  /** `fields` must never contain a secret or a complete licence key. */
   record(event: string, fields?: object): void {
     this.#events.add(this.#entry(event, fields));
     this.#writeSoon();
@@ -72,7 +78,7 @@ export class AuditLog {
     this.#writeSoon();
   }
 
-  /** Resolves once everything so far is on disk, or could not be written. */
+  /** Resolves when all records so far are on disk, or when writing them has failed. */
   flush(): Promise<void> {
     this.#recordSums();
     return this.#enqueue(() => this.#write());

@@ -25,7 +25,7 @@ const MAX_PROBLEMS = 20;
 interface Line {
   text: string;
   place: string;
-  /** For a file's first line: the number that the file's name gives it. */
+  /** Only for a file's first line: the sequence number in the file's name. */
   namedSeq: number | undefined;
 }
 
@@ -53,11 +53,11 @@ async function requireLog(disk: Disk, dataDir: string): Promise<string> {
 export interface AuditFilter {
   event?: string | undefined;
   since?: number | undefined;
-  /** Keeps the newest. */
+  /** Returns only this many of the newest records. */
   limit?: number | undefined;
 }
 
-/** Oldest first, as they stand in the files: this vouches for nothing. */
+/** Lists the records, oldest first, as they are in the files. It does not verify them. */
 export async function listAudit(
   disk: Disk,
   dataDir: string,
@@ -66,7 +66,7 @@ export async function listAudit(
   const directory = await requireLog(disk, dataDir);
   const found: { record: AuditRecord; order: number }[] = [];
   for (const chain of CHAINS) {
-    // A clock that was set back must not reorder a chain.
+    // Sort by the latest time seen so far, so that a clock that was set back cannot reorder a chain.
     let order = 0;
     for await (const { text } of linesOf(disk, directory, chain)) {
       const record = parseObject(text) as AuditRecord | undefined;
@@ -94,7 +94,7 @@ export async function verifyAudit(disk: Disk, dataDir: string, keystore: Keystor
   const findings: Findings[] = [];
   for (const chain of CHAINS) {
     const first = await verifyChain(disk, directory, chain, key);
-    // A running agent may have deleted its oldest file between two of our reads.
+    // Verify again after a failure: a running agent may have deleted its oldest file between two of our reads.
     findings.push(first.problems.length === 0 ? first : await verifyChain(disk, directory, chain, key));
   }
   const problems = findings.flatMap((found) => found.problems);
@@ -118,7 +118,8 @@ async function verifyChain(
 ): Promise<Findings> {
   const head = openHead(key, chain, await disk.read(join(directory, headName(chain))));
   const problems = head ? [] : [`${headName(chain)} is missing or was edited`];
-  // Only files that the agent did not write can put it there, and every gap would pass for rotation.
+  // Only files that the agent did not write can lead to such a head. If it were accepted, every gap would look
+  // like rotation.
   if (head && head.first > head.last + 1) problems.push(`${headName(chain)} begins after its own end`);
   let records = 0;
   let previous: AuditRecord | undefined;
@@ -146,7 +147,7 @@ async function verifyChain(
 }
 
 function faultBefore(record: AuditRecord, previous?: AuditRecord, head?: Head): string | undefined {
-  // Files below the head's first record were rotated out, and a crash may have left any of them behind.
+  // Files before the head's first record were rotated out. A crash may have left any of them undeleted.
   const first = head?.first ?? record.seq;
   if (record.seq <= first && (!previous || previous.seq < record.seq)) return undefined;
   const expected = Math.max(first, (previous?.seq ?? 0) + 1);

@@ -2,7 +2,7 @@
 import { createHmac, type KeyObject } from "node:crypto";
 import { type JsonObject, parseObject } from "../../platform/json.ts";
 
-/** Validations have a chain of their own, so that no flood of them pushes anything else out. */
+/** Validations have their own chain, so that a flood of them cannot push other events out of the log. */
 export const CHAINS = ["events", "validations"] as const;
 export type ChainName = (typeof CHAINS)[number];
 
@@ -15,12 +15,15 @@ export interface AuditRecord extends AuditEntry {
   agent_id: string;
   /** Counts from 1 in each chain. */
   seq: number;
-  /** The `mac` of the record before; empty in the first. */
+  /** The `mac` of the previous record. Empty in the first record. */
   prev: string;
   mac: string;
 }
 
-/** Where a chain begins and ends, without which cutting off either end would go unnoticed. */
+/**
+ * The first and last sequence numbers of a chain. Without them, records removed from either end could not be
+ * detected.
+ */
 export interface Head {
   v: 1;
   first: number;
@@ -28,25 +31,28 @@ export interface Head {
   last_mac: string;
 }
 
-/** Recorded where the head was gone or forged, since records may have gone with it. */
+/** The event recorded when the head was missing or forged, because records may have been removed as well. */
 export const HEAD_LOST = "audit_head_lost";
 
 export const headName = (chain: ChainName): string => `${chain}.head`;
 export const segmentName = (chain: ChainName, firstSeq: number): string =>
   `${chain}-${String(firstSeq).padStart(12, "0")}.jsonl`;
 
-/** The number of the first record in each of a chain's files, in order. */
+/** Returns the sequence number of the first record in each of a chain's files, in ascending order. */
 export function segmentsAmong(names: readonly string[], chain: ChainName): number[] {
   const pattern = new RegExp(`^${chain}-(\\d{12})\\.jsonl$`);
   return names.flatMap((name) => pattern.exec(name)?.slice(1).map(Number) ?? []).sort((a, b) => a - b);
 }
 
-/** Half a line, from a write that is under way or was cut off. One that parses is whole, and must verify. */
+/**
+ * Whether a line is incomplete, because its write is in progress or was interrupted. A line that parses is
+ * complete, and must verify.
+ */
 export const isTorn = (line: string): boolean => parseObject(line) === undefined;
 
 const MAC_FIELD_LENGTH = ',"mac":""}'.length + 64;
 
-/** The hash covers the line's very bytes, so there is no canonical form to disagree about. */
+/** The MAC covers the exact bytes of the line, so no canonical JSON form is needed. */
 function withMac(key: KeyObject, chain: ChainName, json: string): { line: string; mac: string } {
   const mac = createHmac("sha256", key).update(`${chain}\n${json}`).digest("hex");
   return { line: `${json.slice(0, -1)},"mac":"${mac}"}`, mac };

@@ -6,7 +6,7 @@ import { probeCommand, probeFile } from "../../platform/host-id.ts";
 import { assertSocketPath, isListening, listen } from "../../platform/socket.ts";
 import type { CheckOptions } from "./options.ts";
 
-/** Listens on the check socket, in place of a stale one but never of a live one. */
+/** Listens on a socket path. It replaces a stale socket file, but never one that a process is listening on. */
 export async function bind(
   server: Server,
   { socket: path, group, log }: Pick<CheckOptions, "socket" | "group" | "log">,

@@ -6,9 +6,8 @@ import type { Vendor } from "../../protocol/vendor.ts";
 import type { Licensing } from "../core/licensing.ts";
 
 /**
- * A version 2 operation besides `CHECK` and `WATCH`.
- * The caller knows `ipc_secret` and nothing more is known of it. A LeaseholdError that is thrown here is
- * thrown again in the client.
+ * A version 2 operation other than `CHECK` and `WATCH`. All that is known about the caller is that it has
+ * `ipc_secret`. A LeaseholdError thrown here is thrown again in the client.
  */
 export type Operation = (args: JsonObject) => object | Promise<object>;
 
@@ -22,8 +21,8 @@ export interface CheckOptions {
   host: Host;
   clock: Clock;
   log: Log;
-  /** By the name that a request gives as its `op`. */
+  /** Additional operations, keyed by the `op` field of the request. */
   operations?: Readonly<Record<string, Operation>>;
-  /** Told of each check and each rejected request, by the reason in the reply. It must be quick. */
+  /** Called for each check and each rejected request, with the reason in the reply. It must return quickly. */
   onCheck?: (version: 1 | 2, reason: string) => void;
 }

@@ -6,17 +6,17 @@ const MAX_UNREAD_BYTES = 1024 * 1024;
 /** One connection to the check socket. */
 export class Peer {
   readonly framer = new RequestFramer();
-  /** It has sent a version 2 request under a valid MAC. */
+  /** Whether the client has sent a version 2 request with a valid MAC. */
   trusted = false;
-  /** Operations under way. */
+  /** The number of operations in progress. */
   operations = 0;
-  /** Sweeps since it connected, or last completed a request. */
+  /** The number of idle sweeps since the client connected or last completed a request. */
   sweeps = 0;
-  /** The agent has said its last word. */
+  /** Whether the agent has stopped sending. */
   ended = false;
-  /** The client has said its last. */
+  /** Whether the client has closed its side of the connection. */
   finished = false;
-  /** Its input so far ends with a newline, so no more of it is likely to be on its way. */
+  /** Whether the input so far ends with a newline. If so, more input is unlikely to be in transit. */
   atLineEnd = false;
   readonly #socket: Socket;
 
@@ -24,7 +24,7 @@ export class Peer {
     this.#socket = socket;
   }
 
-  /** What `work` sends goes out in one write. */
+  /** Combines everything that `work` sends into one write. */
   batchWrites(work: () => void): void {
     this.#socket.cork();
     try {
@@ -38,7 +38,7 @@ export class Peer {
     const socket = this.#socket;
     if (this.ended) return;
     if (socket.writableLength > MAX_UNREAD_BYTES) this.drop();
-    // A client that does not read its replies is not read from either.
+    // Backpressure: stop reading from a client that does not read its replies.
     else if (!socket.write(line) && !socket.isPaused()) socket.pause().once("drain", () => socket.resume());
     if (this.finished && this.operations === 0) this.end();
   }
@@ -48,7 +48,7 @@ export class Peer {
     this.ended = true;
     const socket = this.#socket;
     if (line !== "") socket.write(line);
-    // Closing over unread input would reset the connection, and the client could lose the reply.
+    // Destroying a socket with unread input resets the connection, and the client could lose the reply.
     if (socket.writableLength > 0 || this.framer.broken || !this.atLineEnd) socket.end();
     else socket.destroy();
   }

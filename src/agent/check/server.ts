@@ -10,7 +10,9 @@ import { V1Responder } from "./v1.ts";
 import { V2Responder } from "./v2.ts";
 
 export const MAX_CONNECTIONS = 2048;
-/** In a full house, so that a program that leaks watchers keeps no other from starting. */
+/**
+ * Applies when all connections are in use, so that a program that leaks watchers cannot keep others from starting.
+ */
 const MAX_WATCHERS = MAX_CONNECTIONS - 256;
 const NEWLINE = 0x0a;
 const REPLIES_PER_WRITE = 8;
@@ -25,7 +27,7 @@ export interface CheckServer {
 /** Answers licensed programs on the check socket, in both versions of the protocol. */
 export async function serveChecks(options: CheckOptions): Promise<CheckServer> {
   const peers = new Peers(options);
-  // A shell pipeline closes its half as soon as it has written, and still wants the reply.
+  // A shell pipeline closes its side as soon as it has written the request, but still needs the reply.
   const server = createServer({ allowHalfOpen: true }, (socket) => peers.accept(socket));
   await bind(server, options);
   server.on("error", (error) =>
@@ -86,7 +88,10 @@ class Peers {
     }
   }
 
-  /** A write costs more than an answer, but a client that waits for every reply at once would stand idle. */
+  /**
+   * A write costs more than computing a reply, so replies are batched. Batches are small, so that the client is
+   * not idle until the last reply.
+   */
   #answerInBatches(peer: Peer, texts: string[]): void {
     for (let at = 0; at < texts.length; at += REPLIES_PER_WRITE) {
       peer.batchWrites(() => this.#answerEach(peer, texts.slice(at, at + REPLIES_PER_WRITE)));
@@ -115,7 +120,10 @@ class Peers {
     else if (peer.operations === 0) peer.end();
   }
 
-  /** Watchers beyond their share go first, then strangers, then connections that can simply be made again. */
+  /**
+   * Drops one connection. The order of preference is: a watcher above `MAX_WATCHERS`, an unauthenticated client,
+   * then any other client that is not watching, since it can reconnect.
+   */
   #makeRoom(): void {
     const { watchers } = this.v2;
     const peers = [...this.#peers];
@@ -126,7 +134,7 @@ class Peers {
     if (evicted) this.#drop(evicted);
   }
 
-  /** One timer for all, because a timer for each connection would slow every version 1 check. */
+  /** Uses one timer for all connections, because a timer for each would slow every version 1 check. */
   #scheduleSweep(): void {
     this.#cancelSweep ??= this.#options.clock.after(SWEEP, () => {
       this.#cancelSweep = undefined;

@@ -14,13 +14,13 @@ import type { CheckOptions } from "./options.ts";
 
 const REMEMBERED = 65_536;
 
-/** The latest nonces. The oldest makes room for the newest, so a busy client locks nobody out. */
+/** The most recent nonces. When the set is full the oldest is evicted, so a busy client cannot lock others out. */
 export class RecentNonces {
   readonly #seen = new Set<string>();
   readonly #ring: string[] = [];
   #next = 0;
 
-  /** Remembers the nonce. False if it is already among the latest. */
+  /** Records the nonce. Returns false if it is already in the set. */
   admit(nonce: string): boolean {
     if (this.#seen.has(nonce)) return false;
     const oldest = this.#ring[this.#next];
@@ -44,12 +44,13 @@ export class V1Responder {
     this.#options = options;
   }
 
-  /** Whatever is no request at all is answered here too, as `undefined`. */
+  /** Pass `undefined` for input that could not be parsed as a request. */
   answer(request: JsonObject | undefined): string {
     const key = this.#key();
     if (!request || !isV1Request(request)) return this.#reject("invalid_request", key);
     const form = signingFormOf(request, key);
-    // Before the signature: languages escape the characters of a malformed name in different ways.
+    // Check the name before the signature, because languages escape the characters of a malformed name
+    // differently.
     if (!isPackageName(request.package)) return this.#reject("unknown_package", key, form);
     if (!form) return this.#reject("bad_sig", key);
     const ts = toSeconds(this.#options.clock.now());

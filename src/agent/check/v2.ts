@@ -34,11 +34,11 @@ interface Watch {
 interface Proof {
   envelope: Envelope;
   id: string;
-  /** What a reply adds for a client that does not have it. */
+  /** The JSON fields added to a reply when the client does not have this proof yet. */
   fields: string;
 }
 
-/** Answers version 2 requests, and tells watchers of changes. */
+/** Answers version 2 requests, and notifies watchers when a verdict changes. */
 export class V2Responder {
   readonly #options: CheckOptions;
   readonly #keys: V2Keys;
@@ -52,7 +52,7 @@ export class V2Responder {
     this.#keys = v2Keys(options.vendor.file.ipc_secret, options.host.id);
   }
 
-  /** `text` is the request as it was sent. */
+  /** `text` is the raw request, over which the MAC is verified. */
   answer(peer: Peer, request: JsonObject, text: string): void {
     if (!hasValidMac(text, this.#keys.request)) peer.end(this.#rejection({}, "bad_sig"));
     else if (!isRequest(request)) peer.end(this.#rejection({}, "invalid_request"));
@@ -64,7 +64,7 @@ export class V2Responder {
     }
   }
 
-  /** The reply to what is no request at all. */
+  /** Returns the reply to input that could not be parsed as a request. */
   rejectGarbage(): string {
     return this.#rejection({}, "invalid_request");
   }
@@ -102,7 +102,7 @@ export class V2Responder {
     return this.#verdictLine(request, verdict, request.have, isWatch ? 0 : undefined);
   }
 
-  /** The time is read first, so that a yes is never stamped later than its lease's end. */
+  /** Reads the time before the verdict, so that a licensed reply never has a timestamp after the end of its lease. */
   #verdict(name: string): Verdict {
     this.#decidedAt = toSeconds(this.#options.licensing.now());
     return this.#options.licensing.verdict(name);
@@ -110,7 +110,8 @@ export class V2Responder {
 
   #verdictLine({ op, nonce }: Request, verdict: Verdict, have: unknown, seq: number | undefined): string {
     const proof = verdict.licensed ? this.#currentProof() : undefined;
-    // Written out, because JSON.stringify took a tenth of a check. Only the features can need escaping.
+    // The JSON is built by hand, because JSON.stringify took a tenth of the time of a check. Only the features can
+    // need escaping.
     const { package: name, licensed, mode, reason, valid_until, expiry_date, features } = verdict;
     let text = `{"v":2,"op":"${op}","nonce":"${nonce}","package":"${name}"${seq === undefined ? "" : `,"seq":${seq}`}`;
     text += `,"ok":true,"licensed":${licensed},"mode":"${mode}","reason":"${reason}","valid_until":${valid_until}`;
@@ -137,7 +138,10 @@ export class V2Responder {
     return envelope && this.#proof;
   }
 
-  /** An answer that is ready goes out at once, so the client works on it while the agent works on the next. */
+  /**
+   * Sends a synchronous result immediately, so that the client can process it while the agent handles the next
+   * request.
+   */
   #operate(peer: Peer, request: Request): void {
     const outcome = this.#outcome(request);
     if (typeof outcome === "string") {
@@ -174,7 +178,10 @@ export class V2Responder {
     }
   }
 
-  /** Nothing of a request is repeated unless it was authentic: the agent signs no stranger's text. */
+  /**
+   * Pass the request's fields only if its MAC was valid: the agent must never sign text from an unauthenticated
+   * client.
+   */
   #rejection({ op, nonce, package: name }: JsonObject, reason: string): string {
     this.#options.onCheck?.(2, reason);
     return this.#line({ v: 2, op, nonce, package: name, ok: false, licensed: false, reason });

@@ -18,7 +18,10 @@ export class ContentKeyStore implements HeartbeatExtension {
   readonly #licensing: Licensing;
   #access: ExtensionKeys | undefined;
   #keys: ContentKeys = new Map();
-  /** Of what the keystore holds. Keys that could not be saved are used, and asked for again. */
+  /**
+   * The digest of the keys saved in the keystore. Undefined if saving failed: the keys are then used from memory
+   * and requested again.
+   */
   #digest: string | undefined;
 
   constructor(licensing: Licensing) {
@@ -51,7 +54,7 @@ export class ContentKeyStore implements HeartbeatExtension {
     this.#digest = granted.digest;
   }
 
-  /** The verdict refuses them already. A revoked machine has no reason to keep them on its disk either. */
+  /** Deletes the keys after a revocation. The verdict already blocks their use, but they should not stay on disk. */
   missed(): void {
     if (this.#keys.size > 0 && this.#licensing.licenseVerdict().reason === "revoked")
       this.forget().catch(() => undefined);
@@ -66,7 +69,7 @@ export class ContentKeyStore implements HeartbeatExtension {
     await this.#access?.keystore.delete(ENTRY);
   }
 
-  /** The key that opens a package's content. */
+  /** Returns the key that decrypts a package's content. */
   key(name: unknown): KeyObject {
     if (!isPackageName(name)) throw new LeaseholdError("USAGE", "That is not the name of a package.");
     const { licensed, reason } = this.#licensing.verdict(name);
@@ -88,6 +91,6 @@ export class ContentKeyStore implements HeartbeatExtension {
     );
   }
 
-  /** `CONTENT_KEY` on the check socket. */
+  /** The handler of `CONTENT_KEY` on the check socket. */
   readonly operation: Operation = (args) => ({ key: this.key(args.package).export().toString("base64url") });
 }

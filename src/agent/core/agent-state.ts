@@ -14,7 +14,7 @@ import { type Grant, type MachineBinding, readGrant, trustOf } from "../verdict/
 import { usesOfflineBudget, type VerdictInputs } from "../verdict/verdict.ts";
 import { type AgentContext, checkpointInterval } from "./context.ts";
 
-/** The parts of a state that its grant is verified from. */
+/** The state fields that the grant is derived from. The grant is verified again when one of them changes. */
 const SIGNED = ["machine_id", "license_key", "license_file", "lease", "file_lease", "retired_keys"] as const;
 
 interface StateHooks {
@@ -24,7 +24,10 @@ interface StateHooks {
   isConnecting(runningTime: number): boolean;
 }
 
-/** The state in memory, with its time, and the saving of both. Memory leads: a failed save loses nothing yet. */
+/**
+ * Holds the agent's state and time in memory, and saves them. The copy in memory is authoritative, so a failed
+ * save loses nothing while the process runs.
+ */
 export class AgentState {
   readonly time: ProvenTime;
   readonly #running: RunningTime;
@@ -37,7 +40,7 @@ export class AgentState {
   #state: State = { ...NO_LICENSE, machine_id: "" };
   #grant: Grant = { entitlements: [] };
   #trust: Trust;
-  /** The running time at which `silent_ms` was true. */
+  /** The running time at which `silent_ms` was last set. */
   #offlineMark = 0;
   #blockingReason: Reason | undefined = "connecting";
   #saveError: LeaseholdError | undefined;
@@ -92,13 +95,16 @@ export class AgentState {
     };
   }
 
-  /** Takes up a stored state, which says no until it has been saved again. Returns whether the boot is the same. */
+  /**
+   * Loads a stored state. Checks are refused until it has been saved again. Returns whether it was saved during
+   * the current boot.
+   */
   open(state: State, keys: MachineKeys): boolean {
     const since = state.time && this.time.resume(state.time);
     if (!state.time && state.activated) this.time.advanceTo(state.last_heartbeat_success * SECOND);
     const provenDay = this.#store.identity?.provenDay;
     if (provenDay) this.time.advanceTo(provenDay * DAY);
-    // A killed agent ran on after its last save, for at most the time between two.
+    // An agent that was killed kept running after its last save, for at most one checkpoint interval.
     const unsaved = state.closed ? 0 : Math.min(since ?? 0, checkpointInterval(this.#context));
     this.#keys = keys;
     this.#blockingReason = "state_unwritable";
@@ -107,13 +113,13 @@ export class AgentState {
     return since !== undefined;
   }
 
-  /** Says why there is no state to go by. */
+  /** Records why the state is unavailable. Checks are refused with this reason. */
   setBlockingReason(reason: Reason): void {
     this.#blockingReason = reason;
     this.notifyListeners();
   }
 
-  /** The server has answered, which makes up for a state that could not be saved. */
+  /** Called when the server has answered. A verified reply allows checks even if the state could not be saved. */
   clearBlockingReason(): void {
     this.#blockingReason = undefined;
   }
@@ -148,7 +154,7 @@ export class AgentState {
     };
   }
 
-  /** Takes effect at once, and is saved if it can be. */
+  /** Applies the changes in memory immediately, then tries to save them. A failure is kept in `saveError`. */
   update(changes: Partial<State>): Promise<void> {
     this.#replace({ ...this.#state, ...changes });
     if (changes.silent_ms !== undefined) this.#offlineMark = this.#running.read();

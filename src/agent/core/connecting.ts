@@ -1,6 +1,9 @@
 /**
- * When a no is given as `connecting`, which stops no running program. It is earned by a boot, a wake or the
- * server's last answer, and never by a restart alone: else restarting the agent would keep programs running for ever.
+ * After a boot or a wake without a valid lease, checks answer `connecting` for up to 60 s, so that programs wait
+ * for the network and running ones are not stopped.
+ *
+ * A new period is allowed after a boot, a wake or a reply from the server. Restarting the agent is not enough:
+ * otherwise repeated restarts would keep programs running for ever.
  */
 import { MINUTE } from "../../platform/duration.ts";
 import { needsServer } from "../seat/heartbeat.ts";
@@ -11,7 +14,7 @@ import type { AgentState } from "./agent-state.ts";
 
 export class Connecting {
   readonly #agentState: AgentState;
-  /** Whether it outlasts a failed attempt, as it must while a network is still coming up. */
+  /** Whether the period continues after a failed attempt. It must while the network may still be coming up. */
   #survivesFailure = false;
   #gaps = 0;
   /** The running time at which the period ends. */
@@ -21,12 +24,12 @@ export class Connecting {
     this.#agentState = agentState;
   }
 
-  /** Makes the first save of a state that has just been opened, with these changes. */
+  /** Saves a newly opened state for the first time, with `changes`, and starts a period if one is allowed. */
   async atStart(sameBoot: boolean, changes: Partial<State> | undefined): Promise<void> {
     const agentState = this.#agentState;
     const waited = sameBoot && agentState.state.waited;
     const saving = agentState.update({ waited, ...changes });
-    // Until that save is done every answer is a no.
+    // Every check is refused until that save completes, so report `connecting` in the meantime.
     this.#setActive(true);
     await saving;
     if (!waited && this.#begin(!sameBoot)) return agentState.update({ waited: true });
@@ -35,8 +38,9 @@ export class Connecting {
   }
 
   /**
-   * Returns whether to try the server now. A machine without a battery clock learns of its time switched off
-   * only when its clock is set, so one such leap counts as a late boot.
+   * Handles a sleep or a forward jump of the clock, and returns whether to contact the server now. A machine
+   * without a battery-backed clock only learns how long it was off when its clock is set, so one such jump is
+   * treated as a boot.
    */
   afterGap(gap: Gap): boolean {
     if (gap === "sleep") this.#begin(true);
@@ -46,7 +50,10 @@ export class Connecting {
     return true;
   }
 
-  /** Ends the wait when `attempt` succeeds, unless it began before the sleep that this wait is for. */
+  /**
+   * Runs `attempt`, and ends the period if it succeeds. An attempt that began before the latest sleep or clock
+   * jump does not end it.
+   */
   async endedBy<T>(attempt: () => Promise<T>): Promise<T> {
     const gaps = this.#gaps;
     const result = await attempt();

@@ -8,7 +8,10 @@ import type { Settings } from "../../platform/settings/index.ts";
 import type { Vendor } from "../../protocol/vendor.ts";
 import type { Transport } from "../../transport/transport.ts";
 
-/** All that the agent knows of the world. Tests and the simulator replace the clock, disk and network. */
+/**
+ * Everything that the agent needs from its environment. Tests and the simulator replace the clock, disk and
+ * network.
+ */
 export interface AgentContext {
   dataDir: string;
   appName: string;
@@ -19,10 +22,10 @@ export interface AgentContext {
   disk: Disk;
   transport: Transport;
   log: Log;
-  /** In [0, 1), for jitter. Never for keys. */
+  /** Returns a number in [0, 1), for jitter. Never use it for keys. */
   random(): number;
   openKeystore(): Promise<Keystore>;
-  /** Overrides how often proven time is saved, for a simulation of years. */
+  /** Overrides how often proven time is saved, so that a simulation of several years runs quickly. */
   checkpointInterval?: number | undefined;
 }
 

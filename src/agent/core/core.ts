@@ -35,7 +35,10 @@ const BLOCKING_REASONS: Partial<Record<ErrorCode, Reason>> = {
 
 const RELOAD = { base: SECOND / 2, cap: 5 * SECOND, jitter: 0.2 };
 
-/** Decides when things happen: loading, heartbeats, saves and news. It runs one procedure at a time. */
+/**
+ * Schedules the agent's work: loading the state, heartbeats, saves and change notifications. It runs one procedure
+ * at a time.
+ */
 export class Core {
   readonly licensing: Licensing;
   readonly store: StateStore;
@@ -86,7 +89,10 @@ export class Core {
     this.#runtime.extensions.add(extension);
   }
 
-  /** Begins to run by itself, in a directory that `store` has claimed. Resolves when the state has been tried once. */
+  /**
+   * Starts the background work. `store.claim()` must have been called. Resolves after the first attempt to load
+   * the state.
+   */
   start(credential?: Credential): Promise<void> {
     const { context } = this.#runtime;
     this.#startedWith = credential;
@@ -99,7 +105,7 @@ export class Core {
     return this.#starting;
   }
 
-  /** Runs a procedure on the loaded state, then looks afresh at when the server is next due. */
+  /** Loads the state if necessary, runs the procedure, and then reschedules the next contact with the server. */
   run<T>(procedure: (runtime: AgentRuntime) => Promise<T>, { replaceCorrupt = false } = {}): Promise<T> {
     return this.#enqueue(async () => {
       this.#assertNotClosed();
@@ -113,7 +119,7 @@ export class Core {
     });
   }
 
-  /** One round with the server. */
+  /** Contacts the server once, for a pending activation or a heartbeat. */
   contact(): Promise<void> {
     return this.run(async (runtime) => {
       try {
@@ -131,20 +137,20 @@ export class Core {
     return statusOf(this.#runtime, this.#loadError, this.store.identity?.machineId);
   }
 
-  /** Resolves when the verdict is no longer `connecting`, or else when the attempt under way is over. */
+  /** Resolves when the verdict is not `connecting`, or when the current attempt to reach the server has finished. */
   async waitForVerdict(): Promise<void> {
     this.#assertNotClosed();
     await this.#starting;
     if (this.licensing.licenseVerdict().reason === "connecting") await this.idle();
   }
 
-  /** Resolves when all that has been set going is over. */
+  /** Resolves when all queued procedures and saves have finished. */
   async idle(): Promise<void> {
     do await this.#enqueue(() => this.#agentState.saved());
     while (this.#contactQueued);
   }
 
-  /** With `erase`, the directory is left as before a first run. */
+  /** Stops the agent. With `erase`, it also deletes the state, the identity and the keys. */
   close({ erase = false } = {}): Promise<void> {
     this.#closing.abort();
     for (const alarm of [this.#contactAlarm, this.#changeAlarm, this.#checkpointAlarm]) alarm.stop();
@@ -172,20 +178,23 @@ export class Core {
         await this.#connecting.atStart(sameBoot, this.#startedWith && startingWith(state, this.#startedWith));
       } catch (error) {
         this.#loadError = this.#failed(error);
-        // One hiccup of the keystore, as the agent is restarted, must not stop the programs that run.
+        // A single keystore failure while the agent restarts must not stop the programs that are running.
         const isTransient = this.#loadError.code === "KEYSTORE_UNREACHABLE" && this.#attempts.failures === 1;
         if (!isTransient)
           agentState.setBlockingReason(BLOCKING_REASONS[this.#loadError.code] ?? "state_unreadable");
         throw this.#loadError;
       }
       await extensions.open(agentState.keys);
-      // The keystore may have been locked when the machine was decommissioned.
+      // Delete again, because the keystore may have been locked when the machine was decommissioned.
       if (isDecommissioned(agentState.state)) await extensions.forget();
     }
     await extensions.open(agentState.keys);
   }
 
-  /** A new host id makes the file keystore unreadable, but a licence bound to the other parts needs nothing from it. */
+  /**
+   * Whether the host id has changed but the hardware-bound licence still matches this machine. A new host id makes
+   * the file keystore unreadable. Such a licence needs nothing from it, so it can be replaced.
+   */
   #boundToChangedHost(): boolean {
     const credential = this.#startedWith;
     if (!credential || !this.store.identity?.hostChanged || !isHardwareBound(credential)) return false;
@@ -213,7 +222,8 @@ export class Core {
     if (!this.#agentState.isOpen) this.#contactAlarm.set(backoff(this.#attempts.failures, RELOAD, random));
     else if (!needsServer(this.#agentState.state)) this.#contactAlarm.set(Number.POSITIVE_INFINITY);
     else {
-      // An order that a person left behind has failed once already, although not in a round of ours.
+      // A pending activation left by a user's command has already failed once, although `#attempts` did not count
+      // it.
       const failures = this.#attempts.failures || (this.#agentState.state.order ? 1 : 0);
       const attempts = { ...this.#attempts, failures };
       this.#contactAlarm.set(delayToNextContact(this.#agentState.verdictInputs(), attempts, random));
@@ -226,7 +236,7 @@ export class Core {
     if (state.activated || this.#agentState.saveError) void this.#agentState.save();
   }
 
-  /** Counts a failure, and logs it unless it is the last one over again. */
+  /** Counts a failure, and logs it unless its message is the same as the previous one. */
   #failed(thrown: unknown): LeaseholdError {
     const error = toLeaseholdError(thrown);
     this.#attempts = { failures: this.#attempts.failures + 1, retryAfter: retryAfterIn(error) };

@@ -6,38 +6,44 @@ import type { Log } from "../../platform/log.ts";
 import type { Alert, DrmReply } from "../../protocol/drm.ts";
 
 export interface ExtensionKeys {
-  /** The agent's namespace. A rider starts the names of its entries with its own. */
+  /** The agent's keystore namespace. An extension prefixes its entries with its own name. */
   keystore: Keystore;
-  /** Opens what the server encrypts to this machine. */
+  /** Decrypts what the server encrypts for this machine. */
   encryptionKey: KeyObject;
 }
 
 /**
- * A part of the agent that travels with activations and heartbeats, in the field that bears its name.
- * The agent makes one asynchronous call at a time, and logs what a rider throws: no rider can cost a
- * machine its licence.
+ * A part of the agent that adds data to activations and heartbeats, in the request and reply field called `name`.
+ * The agent makes one asynchronous call at a time. It logs what an extension throws and continues, so that an
+ * extension cannot make a machine lose its licence.
  */
 export interface HeartbeatExtension {
   readonly name: "secrets" | "content";
-  /** The keystore is open and the state read. Called again until it succeeds. */
+  /** Called when the keystore is open and the state is loaded. It is called again until it succeeds. */
   open(keys: ExtensionKeys): Promise<void>;
-  /** What to tell the server in the next request. */
+  /** Returns the data to send to the server in the next request. */
   report(): JsonObject | undefined;
-  /** Its part of a verified `ACTIVE` reply, once proven time has taken that reply in. */
+  /**
+   * Receives this extension's field of a verified `ACTIVE` reply, after proven time has been updated from that
+   * reply.
+   */
   receive(grant: JsonObject | undefined, delivery: "network" | "file"): Promise<void>;
-  /** A request that carried its report got no `ACTIVE` reply. */
+  /** Called when a request that included the report got no `ACTIVE` reply. */
   missed?(error: LeaseholdError): void;
   alerts?(): Alert[];
-  /** Shown in `agent status`, under the rider's name. */
+  /** Shown in `agent status`, under the extension's name. */
   status?(): JsonObject;
-  /** The machine has left the licence, or moved to another: delete what came with it. */
+  /**
+   * Deletes the data that came with the licence. Called when the machine gives up the licence or changes to
+   * another.
+   */
   forget(): Promise<void>;
   close?(): Promise<void>;
 }
 
 type ByExtension = Partial<Record<HeartbeatExtension["name"], JsonObject>>;
 
-/** All the riders as one, with their failures kept from the licence. */
+/** Calls every extension, and logs their failures so that they do not affect the licence. */
 export class HeartbeatExtensions {
   readonly #log: Log;
   readonly #all: HeartbeatExtension[] = [];
@@ -51,7 +57,7 @@ export class HeartbeatExtensions {
     this.#all.push(extension);
   }
 
-  /** Opens those that are not open yet. */
+  /** Opens the extensions that are not open yet. */
   open(keys: ExtensionKeys): Promise<void> {
     const closed = this.#all.filter((extension) => !this.#open.has(extension));
     return this.#each(closed, async (extension) => {

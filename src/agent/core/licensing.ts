@@ -6,31 +6,37 @@ import type { Verdict } from "../../protocol/verdict.ts";
 /** The verdict on the licence as a whole. */
 export type LicenseVerdict = Omit<Verdict, "package">;
 
-/** What the sockets, the watchdog and the riders see of the licence. Nothing here waits or touches the disk. */
+/**
+ * The view of the licence used by the sockets, the watchdog and the extensions. No method blocks or touches the
+ * disk.
+ */
 export interface Licensing {
   verdict(name: string): Verdict;
   licenseVerdict(): LicenseVerdict;
   /**
-   * What the vendor signed to back a yes at this moment: a lease, or a `HARDWARE_BOUND` licence that has
-   * none. It is the same object until it changes. State adopted from Sentinel has none before its first heartbeat.
+   * The vendor-signed document that supports the current licensed verdict: a lease, or a `HARDWARE_BOUND` licence
+   * that has no lease. The same object is returned until the document changes. State imported from Sentinel has no
+   * proof before its first heartbeat.
    */
   proof(): Envelope | undefined;
-  /** The vendor's keys, less those that it has since retired. */
+  /** The vendor's public keys, without those that the vendor has retired. */
   trust(): Trust;
   /** The time that verdicts use, in milliseconds. A wrong wall clock can put it ahead for a while. */
   now(): number;
-  /** The time that has certainly come, for steps that cannot be undone. Undefined before any proof. */
+  /**
+   * A lower bound on the true time, for steps that cannot be undone. Undefined until the vendor has signed a time.
+   */
   provenTime(): number | undefined;
   /** Undefined until the state has been read. */
   machineId(): string | undefined;
-  /** Whether the licence is one that heartbeats: activated, `STANDARD`, and not leased by file. */
+  /** Whether the licence uses heartbeats: it is activated, `STANDARD`, and not leased by file. */
   isOnline(): boolean;
   /** Milliseconds until the offline allowance ends. Undefined where none applies. */
   offlineTimeLeft(): number | undefined;
-  /** The licence's alerts and every rider's. */
+  /** The alerts of the licence and of every extension. */
   alerts(): Alert[];
-  /** Calls back whenever a verdict may have changed, by time alone too. */
+  /** Calls the listener whenever a verdict may have changed, including when only time has passed. */
   onChange(listener: () => void): Cancel;
-  /** Asks for a heartbeat as soon as the one under way, if any, is over. */
+  /** Requests a heartbeat. If one is in progress, the new one follows it. */
   heartbeatSoon(): void;
 }

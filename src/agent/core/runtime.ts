@@ -2,7 +2,7 @@ import type { AgentState } from "./agent-state.ts";
 import type { AgentContext } from "./context.ts";
 import type { HeartbeatExtensions } from "./extensions.ts";
 
-/** What the agent's procedures work on. The core runs one of them at a time. */
+/** The objects that the agent's procedures work on. The core runs one procedure at a time. */
 export interface AgentRuntime {
   context: AgentContext;
   agentState: AgentState;

@@ -1,4 +1,4 @@
-/** The agent's Prometheus metrics. Each is read when it is scraped, so nothing is kept up in between. */
+/** The agent's Prometheus metrics. Each value is computed when it is scraped, so there is no work between scrapes. */
 import { Counter, Gauge, Registry } from "prom-client";
 import { TOKEN_REFUSALS } from "../../protocol/token.ts";
 import type { Mode } from "../../protocol/verdict.ts";

@@ -1,4 +1,7 @@
-/** Serves the metrics. Import it only when they are asked for: prom-client would cost an idle agent memory. */
+/**
+ * Serves the metrics over HTTP. Import this file only if metrics are enabled, because prom-client adds to an idle
+ * agent's memory.
+ */
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
@@ -33,7 +36,7 @@ export async function serveMetrics({ host, port }: Address, sources: MetricSourc
       },
     );
   });
-  // A connection that could not be accepted costs one scrape. Unheard, the event would end the agent.
+  // A failed accept loses only one scrape. Without a listener, the error event would crash the agent.
   server.on("error", () => undefined);
   return {
     port: (server.address() as AddressInfo).port,

@@ -1,4 +1,4 @@
-/** Taking a seat, and giving it back. */
+/** Activation and deactivation: taking a seat and giving it back. */
 import { randomUUID } from "node:crypto";
 import { hasCode, toLeaseholdError } from "../../platform/errors.ts";
 import { dateProblem, openLicense } from "../../protocol/license.ts";
@@ -17,13 +17,16 @@ import { exchange } from "./exchange.ts";
 import { type ActivationFailure, afterFailure, isInDoubt } from "./pending-activation.ts";
 import { endReasonOf, refusalIn } from "./reply.ts";
 
-/** The licence that the machine has, if it is one that needs the server. */
+/** Returns the activated licence, unless it is hardware-bound and so has no seat on the server. */
 export function heldSeat(state: State): Credential | undefined {
   const held = { key: state.license_key, file: state.license_file };
   return state.activated && !isHardwareBound(held) ? held : undefined;
 }
 
-/** A person's activation. Where the machine id proves to be another machine's, this one takes a new id. */
+/**
+ * Runs an activation that a user requested. If the machine id turns out to belong to another machine, it retries
+ * with a new id.
+ */
 export async function activate(runtime: AgentRuntime, activation: PendingActivation): Promise<void> {
   const ownSeat = activation.replaces === runtime.agentState.state.machine_id;
   try {
@@ -34,7 +37,7 @@ export async function activate(runtime: AgentRuntime, activation: PendingActivat
   }
 }
 
-/** Tries an order once. It stays in the state for as long as it is to be tried again. */
+/** Attempts an activation once. If it should be retried, it stays in the state as `order`. */
 export async function attemptActivation(runtime: AgentRuntime, activation: PendingActivation): Promise<void> {
   const before = runtime.agentState.state;
   const problem = await (isHardwareBound(activation)
@@ -45,7 +48,10 @@ export async function attemptActivation(runtime: AgentRuntime, activation: Pendi
   throw problem.error;
 }
 
-/** Saves an order before it is acted on: a licence that the machine could not remember would be lost at the next start. */
+/**
+ * Saves an activation before it is attempted, because a licence that could not be saved would be lost at the next
+ * start.
+ */
 async function record(
   { agentState }: AgentRuntime,
   activation: PendingActivation,
@@ -64,7 +70,8 @@ async function request(
   const { agentState } = runtime;
   const unsaved = await record(runtime, activation);
   if (unsaved) return unsaved;
-  // The file's dates matter only while the server is silent: the licence may have been renewed since.
+  // The file's dates are used only if the server does not answer or know the licence, because it may have been
+  // renewed since.
   const license = licenseIn(activation);
   const outdated =
     activation.recovering || !license ? undefined : dateProblem(license, agentState.time.now());
@@ -91,7 +98,8 @@ async function install(
   const { context, agentState } = runtime;
   const { key, file } = activation;
   const license = file && openLicense(file, agentState.trust);
-  // A clock that is behind refuses no such licence: proven time starts from the day of its signing.
+  // Only expiry is checked. A slow clock must not refuse a hardware-bound licence, and proven time starts from the
+  // day it was signed.
   const dates = license && dateProblem(license, agentState.time.now());
   const error =
     hardwareProblem(activation, context.host) ?? (dates?.code === "LICENSE_EXPIRED" ? dates : undefined);

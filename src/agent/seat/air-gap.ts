@@ -1,4 +1,4 @@
-/** The same requests and replies as over the network, carried in files. */
+/** Licensing for a machine without a network: the usual requests and replies, carried in files. */
 import { toSeconds } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { formatRequestFile, parseAnswerFile } from "../../protocol/air-gap.ts";
@@ -16,10 +16,13 @@ import { verifyReply } from "./reply.ts";
 import { buildRequest } from "./request.ts";
 import { isBehind, withActivationApplied } from "./transitions.ts";
 
-/** People make a request twice, and send either. */
+/** Several requests are remembered, because a user may write more than one and send any of them. */
 const MAX_FILE_REQUESTS = 4;
 
-/** A request for `order`, or else for whatever the machine is waiting for, or else for a fresh lease. */
+/**
+ * Returns the text of a request file. It asks for the `given` activation, or else the pending one, or else a new
+ * lease.
+ */
 export async function writeRequest(
   runtime: AgentRuntime,
   given: PendingActivation | undefined,
@@ -32,7 +35,7 @@ export async function writeRequest(
       remedy: "Give its file to `leasehold agent activate`.",
     });
   }
-  // A machine that is bound by its hardware asks only for secrets and content keys.
+  // A hardware-bound machine needs no lease. Its request only fetches secrets and content keys.
   const subject = activation ?? (state.activated ? { key: state.license_key } : undefined);
   if (!subject) throw notActivated();
   let action: DrmAction = isDecommissioned(state) ? "acknowledgeDecommission" : "heartbeat";
@@ -44,7 +47,10 @@ export async function writeRequest(
   return formatRequestFile(request);
 }
 
-/** The licence stops here before the file that frees its seat exists, so the seat is never used twice. */
+/**
+ * Returns the text of the request that frees the seat. The licence is removed first, so the seat is never in use
+ * twice.
+ */
 export async function writeDeactivationRequest(runtime: AgentRuntime): Promise<string> {
   const { agentState } = runtime;
   const seat = heldSeat(agentState.state);
@@ -56,7 +62,7 @@ export async function writeDeactivationRequest(runtime: AgentRuntime): Promise<s
   return agentState.state.farewell;
 }
 
-/** Takes in an answer or an emergency extension. */
+/** Applies an answer file or an emergency extension. */
 export async function applyFile(runtime: AgentRuntime, text: string): Promise<void> {
   const envelope = parseAnswerFile(text);
   if (!isAuthentic(envelope, runtime.agentState.trust)) {
@@ -81,7 +87,8 @@ export async function applyFile(runtime: AgentRuntime, text: string): Promise<vo
   ];
   if (!machine_id || !ids.includes(String(machine_id))) throw wrongMachine();
   if (typ === "lease") await applyExtension(runtime, envelope);
-  // The receipt for a seat given back has nothing left to change.
+  // The confirmation of a deactivation needs no action, because the licence was removed when the request was
+  // written.
   else if (status !== "RELEASED" || state.activated) await applyAnswer(runtime, envelope);
   if (runtime.agentState.saveError) throw runtime.agentState.saveError;
 }

@@ -1,4 +1,4 @@
-/** Acting on a verified answer, whether it came over the network or in a file. */
+/** Applies a verified reply to the state, whether it came over the network or in a file. */
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { Lease } from "../../protocol/lease.ts";
 import { maskLicenseKey } from "../../protocol/license-key.ts";
@@ -17,8 +17,8 @@ import {
 } from "./transitions.ts";
 
 /**
- * Takes in the answer to a heartbeat or, with `order`, to an activation. Returns the refusal, if it is one.
- * A refusal of another licence than the present one changes nothing.
+ * Applies the reply to a heartbeat or, if `activation` is given, to that activation. Returns an error if the reply
+ * is a refusal. A refusal of a licence other than the current one changes nothing.
  */
 export async function applyReply(
   runtime: AgentRuntime,
@@ -81,12 +81,13 @@ async function acceptLease(
   else await agentState.update({ ...(activation && state), ...afterLease(before, answer, lease) });
   if (activation)
     context.log("info", "The licence is activated.", { license: maskLicenseKey(activation.key) });
-  // The request said nothing of secrets, since those that the machine had were the old licence's.
+  // The request did not report secrets, because the machine's secrets belonged to the old licence. A new heartbeat
+  // fetches them.
   if (isReplacement && "sentAt" in answer) runtime.heartbeatSoon();
   else await extensions.receive(answer.reply, "sentAt" in answer ? "network" : "file");
 }
 
-/** Drops the licence and all that came with it. The customer's own data is not touched. */
+/** Removes the licence, its secrets and its content keys. The customer's own data is not touched. */
 export async function clearLicense(
   { agentState, extensions }: AgentRuntime,
   rest: Partial<State> = {},

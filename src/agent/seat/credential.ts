@@ -7,7 +7,7 @@ import { normalizeLicenseKey } from "../../protocol/license-key.ts";
 import type { Credential } from "../state/state.ts";
 import { componentsOf } from "../verdict/grant.ts";
 
-/** A licence as a customer hands it over: the text of its file, or its key as typed. */
+/** A licence as the customer provides it: the text of its file, or its key as typed. */
 export type ProvidedLicense = { license: string } | { key: string };
 
 export function parseProvidedLicense(provided: ProvidedLicense, trust: Trust): Credential {
@@ -22,7 +22,7 @@ export function parseProvidedLicense(provided: ProvidedLicense, trust: Trust): C
   });
 }
 
-/** What a credential's file says. Its signature was verified when it was offered. */
+/** Returns the content of a credential's licence file. `parseProvidedLicense` has already verified its signature. */
 export function licenseIn({ file }: Pick<Credential, "file">): License | undefined {
   return file && (unverifiedPayload(file) as License | undefined);
 }

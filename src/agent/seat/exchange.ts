@@ -15,7 +15,7 @@ import { type VerifiedReply, verifyReply } from "./reply.ts";
 import { buildRequest } from "./request.ts";
 
 export interface Exchange extends VerifiedReply {
-  /** The uptime at which the request left. */
+  /** The uptime at which the request was sent. */
   sentAt: number;
 }
 
@@ -26,7 +26,10 @@ export function serverUrlFor(
   return settings.agent.server_url ?? (licenseIn(credential)?.server_url || vendor.file.server_url);
 }
 
-/** Returns a verified reply, be it a refusal. Everything else throws, and is one thing: a failed attempt. */
+/**
+ * Sends a request and returns the verified reply, which may be a refusal. Any other outcome throws, and counts as
+ * a failed attempt.
+ */
 export async function exchange(
   runtime: AgentRuntime,
   action: DrmAction,
@@ -91,7 +94,7 @@ function unverified(response: HttpResponse, host: string, signed: boolean, said:
   });
 }
 
-/** How long the server asked to be left alone, in milliseconds. */
+/** Returns the delay that the server requested with `Retry-After`, in milliseconds. */
 export function retryAfterIn(error: LeaseholdError): number {
   return Number(error.details?.retry_after ?? 0) * SECOND;
 }

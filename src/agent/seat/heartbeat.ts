@@ -11,7 +11,10 @@ export function needsServer(state: State): boolean {
   return state.order !== undefined || heldSeat(state) !== undefined;
 }
 
-/** Does whatever the machine owes the server now. Throws if any of it is to be tried again. */
+/**
+ * Sends what is due: a pending activation, a heartbeat, or the acknowledgement of a decommissioning. Throws if any
+ * of them must be retried.
+ */
 export async function contactServer(runtime: AgentRuntime): Promise<void> {
   const { agentState } = runtime;
   let activationError: unknown;
@@ -46,7 +49,8 @@ async function heartbeat(runtime: AgentRuntime, seat: Credential): Promise<void>
 
 async function send(runtime: AgentRuntime, seat: Credential): Promise<LeaseholdError | undefined> {
   const answer = await exchange(runtime, "heartbeat", seat);
-  // The seat may have moved with an order whose reply was lost. Trying that order again will tell.
+  // A pending activation whose reply was lost may have moved the seat. Do not apply this refusal: retrying the
+  // activation will show.
   if (isInDoubt(runtime.agentState.state.order) && answer.reply.status === "REFUSED") throw refusalIn(answer);
   if (answer.reply.code !== "UNKNOWN_MACHINE" && answer.reply.code !== "MACHINE_KEY_MISMATCH") {
     return applyReply(runtime, answer);

@@ -1,4 +1,4 @@
-/** What becomes of an activation that has not succeeded yet. Pure. */
+/** Pure functions that decide what happens to an activation that has not succeeded yet. */
 import type { LeaseholdError } from "../../platform/errors.ts";
 import { sha256 } from "../../platform/hash.ts";
 import { unverifiedPayload } from "../../protocol/envelope.ts";
@@ -15,11 +15,11 @@ import { endReasonOf } from "./reply.ts";
 
 export interface ActivationFailure {
   error: LeaseholdError;
-  /** False where the server may have given the seat, and its reply was lost. */
+  /** False if the server may have granted the seat and its reply was lost. */
   definite: boolean;
 }
 
-/** Whether the server may have acted on it without the machine knowing. */
+/** Whether the server may have applied this activation without the machine receiving the reply. */
 export function isInDoubt(activation: PendingActivation | undefined): activation is PendingActivation {
   return activation !== undefined && activation.refused === undefined && !isHardwareBound(activation);
 }
@@ -28,7 +28,10 @@ function reasonOf({ code }: LeaseholdError): Reason {
   return code === "UNKNOWN_LICENSE" ? "unknown_license" : (endReasonOf(code) ?? "not_activated");
 }
 
-/** `before` is the state in which `order` was tried. A person's order ends with a definite no, and any other stays. */
+/**
+ * Returns the state changes after a failed activation. `before` is the state in which it was attempted. An
+ * activation that a user requested is dropped after a definite refusal. Any other stays pending, to be retried.
+ */
 export function afterFailure(
   before: State,
   activation: PendingActivation,
@@ -36,7 +39,7 @@ export function afterFailure(
 ): Partial<State> {
   const refused = definite ? reasonOf(error) : undefined;
   if (activation.recovering && refused === "decommissioned") {
-    // With its seat on record again, the machine can acknowledge.
+    // Restore the seat in the state, so that the machine can acknowledge the decommissioning.
     const held = { activated: true, license_key: activation.key, license_file: activation.file };
     return { ...held, order: undefined, ended: { reason: refused, at: 0 } };
   }
@@ -46,8 +49,8 @@ export function afterFailure(
 }
 
 /**
- * What the licence that the agent is started with does to its state. A service names the same one at every
- * start, and that must not undo an activation that a person has made since.
+ * Returns the state changes for the licence given when the agent starts. A service passes the same licence at
+ * every start, and that must not undo an activation that a user has made since.
  */
 export function startingWith(state: State, credential: Credential): Partial<State> {
   const started_with = sha256(credential.key + (credential.file?.payload ?? "")).slice(0, 32);
@@ -60,7 +63,7 @@ export function startingWith(state: State, credential: Credential): Partial<Stat
   const activation = { ...credential, unattended: true };
   if (!state.activated || state.license_key !== credential.key) return { started_with, order: activation };
   const file = newerFile(credential, { file: state.license_file });
-  // A hardware-bound file replaces the one that works only if it proves to fit.
+  // A new hardware-bound file replaces the working one only after it is found to match this machine.
   const isUntried = file !== state.license_file && isHardwareBound({ file });
   return isUntried || state.order
     ? { started_with, order: { ...activation, file } }
@@ -69,7 +72,7 @@ export function startingWith(state: State, credential: Credential): Partial<Stat
 
 type WithFile = Pick<Credential, "file">;
 
-/** Of two files for one licence. The offered one wins a tie. */
+/** Returns the newer of two files for the same licence. In a tie, it returns the offered one. */
 function newerFile(offered: WithFile, held: WithFile): Credential["file"] {
   const age = (each: WithFile): string => {
     const license = licenseIn(each);

@@ -1,4 +1,4 @@
-/** Which replies count, and what they mean. */
+/** Verifies the server's replies, and maps refusals to errors and verdict reasons. */
 import { type ErrorCode, LeaseholdError } from "../../platform/errors.ts";
 import { printable } from "../../platform/text.ts";
 import type { DrmReply, ReplyStatus } from "../../protocol/drm.ts";
@@ -9,7 +9,7 @@ import { REASONS, type Reason } from "../../protocol/verdict.ts";
 import { remedyFor } from "../status/remedies.ts";
 import { isLeaseOf, type MachineBinding } from "../verdict/grant.ts";
 
-/** The request that a reply must be to. */
+/** The request that a reply must match. */
 export interface ExpectedReply {
   hash: string;
   nonce: string;
@@ -20,13 +20,13 @@ export interface ExpectedReply {
 export interface VerifiedReply {
   reply: DrmReply;
   respondedAt: number;
-  /** There when the status is `ACTIVE`, and only then. */
+  /** Present if and only if the status is `ACTIVE`. */
   lease: Lease | undefined;
 }
 
 const SHAPE = { status: isText, spent_seconds: absentOr(isAmount), updated_at: absentOr(isText) };
 
-/** Undefined unless the vendor signed this very request's reply. */
+/** Returns undefined unless the vendor signed the reply, and it matches exactly this request. */
 export function verifyReply(
   envelope: unknown,
   expected: ExpectedReply,
@@ -71,12 +71,15 @@ const END_REASONS: Partial<Record<ErrorCode, Reason>> = {
   TRIAL_USED: "trial_used",
 };
 
-/** The reason with which an error ends a licence. Any other error may be the server's own trouble, and ends nothing. */
+/**
+ * Returns the verdict reason if this error ends the licence. Any other error may be a fault of the server, and
+ * leaves the licence as it is.
+ */
 export function endReasonOf(code: ErrorCode): Reason | undefined {
   return END_REASONS[code];
 }
 
-/** A verified reply that is not `ACTIVE`, as an error. */
+/** Converts a verified reply that is not `ACTIVE` to an error. */
 export function refusalIn({ reply }: VerifiedReply): LeaseholdError {
   const code = CODES[reply.status] ?? reply.code ?? "BAD_REPLY";
   const reason = code === "UNKNOWN_LICENSE" ? "unknown_license" : endReasonOf(code);

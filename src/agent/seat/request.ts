@@ -15,7 +15,7 @@ const SYSTEMS: Record<string, string> = { win32: "windows" };
 const PROCESSORS: Record<string, string> = { x64: "amd64", ia32: "386" };
 const PLATFORM = `${SYSTEMS[process.platform] ?? process.platform}_${PROCESSORS[process.arch] ?? process.arch}`;
 
-/** Whether an order leaves behind all that the machine has now: its lease, its budget and its secrets. */
+/** Whether an activation discards the machine's current lease, offline budget and secrets. */
 export function replacesCurrentLicense(
   { agentState: { state } }: AgentRuntime,
   activation: PendingActivation,
@@ -34,7 +34,7 @@ export function buildRequest(
   const body: DrmRequest = {
     license_key: activation.key,
     machine_id: machineId,
-    // Sent every time, so that even a server that does not know the machine can sign its answer.
+    // Always sent, so that a server that does not know the machine can still sign its reply.
     machine_public_key_pem: publicKeyPem(machineKey),
     encryption_key_pem: publicKeyPem(encryptionKey),
     platform: PLATFORM.toUpperCase(),

@@ -1,4 +1,4 @@
-/** When to try the server next. Pure. */
+/** Pure functions that decide when to contact the server next. */
 import { backoff } from "../../platform/backoff.ts";
 import { MINUTE, SECOND } from "../../platform/duration.ts";
 import { endOf } from "../../protocol/dates.ts";
@@ -17,7 +17,7 @@ const SOONEST = 250;
 const WHILE_CONNECTING = 3 * SECOND;
 
 export interface Attempts {
-  /** In a row. */
+  /** The number of consecutive failures. */
   failures: number;
   /** What the server asked for with `Retry-After`, in milliseconds. */
   retryAfter: number;
@@ -30,7 +30,7 @@ export function delayToNextContact(
 ): number {
   const interval = intervalOf(verdictInputs);
   const cap = verdictInputs.connecting ? Math.min(interval, WHILE_CONNECTING) : interval;
-  // A little early, by chance, so that machines that started together drift apart.
+  // Up to 10% early, at random, so that machines that started together spread out over time.
   const usual =
     failures === 0
       ? interval * (1 - random / 10)
@@ -45,7 +45,10 @@ function intervalOf({ state, grant }: VerdictInputs): number {
   return terms ? Math.max(1, terms.heartbeat_interval_seconds) * SECOND : DEFAULT_INTERVAL;
 }
 
-/** No wait may carry a machine past a deadline that one more try would have met: its lease's, or a first miss. */
+/**
+ * Returns the longest delay that still allows another attempt before the next deadline: the end of the lease, or
+ * the first missed heartbeat.
+ */
 function inTimeForDeadline(verdictInputs: VerdictInputs, random: number): number {
   const inForce = entitlementInForce(verdictInputs);
   if (!inForce) return Number.POSITIVE_INFINITY;
@@ -54,7 +57,8 @@ function inTimeForDeadline(verdictInputs: VerdictInputs, random: number): number
   const toFirstMiss =
     usesOfflineBudget(inForce) && state.failure ? offlineMsAtMiss(1, inForce.terms) - msSinceReply : 0;
   const left = toFirstMiss > 0 ? Math.min(lapse - now, toFirstMiss) : lapse - now;
-  // A licence's last day ends for all its machines at once, and they must not all call in that second.
+  // A licence expires at the same moment for all its machines. Spread their requests, so that they do not all
+  // arrive in that second.
   const isShared = now + left >= endOf(inForce.terms.expiry_date);
   return Math.max(isShared ? MINUTE * (1 + 4 * random) : SOONEST, left * (0.5 + random / 4));
 }

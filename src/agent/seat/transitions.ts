@@ -1,4 +1,4 @@
-/** What each verified answer does to the state. Pure. */
+/** Pure functions that compute the state changes for each kind of verified reply. */
 import { toSeconds } from "../../platform/duration.ts";
 import { type Envelope, retiredKeysIn, type Trust } from "../../protocol/envelope.ts";
 import type { Lease } from "../../protocol/lease.ts";
@@ -17,7 +17,10 @@ export interface StateBeforeReply {
   spent: number | undefined;
 }
 
-/** A server that was restored from a backup knows less than this machine's lease does. */
+/**
+ * Whether the server's copy of the licence is older than this machine's lease, as happens after a restore from
+ * backup.
+ */
 export function isBehind(updatedAt: string | undefined, { entitlements }: Grant): boolean {
   return updatedAt !== undefined && entitlements.some((held) => updatedAt < held.updatedAt);
 }
@@ -37,7 +40,10 @@ function commonChanges({ state, trust, spent }: StateBeforeReply, { reply }: Ver
   };
 }
 
-/** The lease stays, though it grants nothing now: a server restored from a backup knows the machine by it. */
+/**
+ * The lease is kept although it no longer grants anything, because a server restored from a backup uses it to
+ * recognise the machine.
+ */
 export function afterLicenseEnded(
   before: StateBeforeReply,
   answer: VerifiedReply,
@@ -67,8 +73,9 @@ export function afterLease(before: StateBeforeReply, answer: VerifiedReply, leas
 }
 
 /**
- * Whether a lease that came the other way is kept beside a new one. An air-gapped machine that finds a network
- * for an hour keeps its long lease, and a short answer by file does not cut a heartbeat's. Not if the licence has shrunk.
+ * Whether to keep a lease that came by the other route (network or file) beside the new lease. An air-gapped
+ * machine that is online for an hour keeps its long lease, and a short lease from a file does not shorten a
+ * heartbeat's lease. The old lease is not kept if the licence now grants less.
  */
 function isStillOfUse({ source, endsAt, packages }: Entitlement, lease: Lease): boolean {
   const ofUse = lease.delivery
@@ -77,7 +84,10 @@ function isStillOfUse({ source, endsAt, packages }: Entitlement, lease: Lease): 
   return ofUse && [...packages].every(([name, { lastDay }]) => lastDay <= (lastDayOf(lease, name) ?? ""));
 }
 
-/** The state in which `order` has become the licence, before any lease. The same licence keeps what it had. */
+/**
+ * Returns the state with `activation` as its licence, before the new lease is applied. Activating the same licence
+ * again keeps its data.
+ */
 export function withActivationApplied(
   state: State,
   activation: PendingActivation,

@@ -1,4 +1,4 @@
-/** What the `secret` commands ask of the agent. */
+/** The admin operations behind the `secret` commands. */
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import type { RotationSource } from "../../protocol/secrets.ts";
@@ -15,6 +15,7 @@ import {
 import type { SecretManager } from "./manager.ts";
 import { rotationFailure } from "./receiver.ts";
 
+/** A secret as `secret list` shows it: its metadata, and never its key. */
 export interface SecretView {
   version: number;
   state: SecretState;
@@ -127,7 +128,7 @@ export class SecretsAdmin {
 
   async #end(event: KeyringEvent): Promise<void> {
     const failure = await this.#manager.secretStore.applyEvenIfUnsaved([event]);
-    // The server must stop minting under what has ended, and may owe a successor.
+    // Tell the server now: it must stop minting tokens under the ended secret, and may need to issue a new one.
     if (this.#licensing.isOnline()) this.#licensing.heartbeatSoon();
     assertStored(failure);
   }
@@ -135,7 +136,7 @@ export class SecretsAdmin {
   #nextRotation(): Promise<Secret | LeaseholdError> {
     const { clock, settings } = this.#context;
     return new Promise((resolve) => {
-      // Long enough for the heartbeat under way, for ours, and for one that confirms an unexpected version.
+      // Allow for three requests: a heartbeat in progress, ours, and one that confirms an unexpected version.
       const cancel = clock.after(3 * settings.network.timeout, () => {
         resolve(rotationFailure("The server did not answer in time"));
       });

@@ -1,9 +1,12 @@
-/** The alerts on secrets. monitoring/alerts.yml draws the same ones from the metrics. */
+/** The alerts about secrets. monitoring/alerts.yml derives the same alerts from the metrics. */
 import { formatDuration, HOUR, MINUTE } from "../../platform/duration.ts";
 import type { Alert } from "../../protocol/drm.ts";
 
 export interface SecretsHealth {
-  /** False where no secret is to be had: before activation, after the licence's end, when hardware-bound. */
+  /**
+   * False when the machine cannot get a secret: before activation, after the licence ends, or if it is
+   * hardware-bound.
+   */
   isExpected: boolean;
   /** Milliseconds without a live secret. Undefined while there is one. */
   absentFor: number | undefined;
@@ -11,9 +14,12 @@ export interface SecretsHealth {
   expiresIn: number | undefined;
   isDegraded: boolean;
   inGrace: number;
-  /** Whether a successor can be expected in time: the machine heartbeats, and no rotation has just failed. */
+  /**
+   * Whether the next secret can be expected in time: the machine sends heartbeats, and the last rotation did not
+   * fail.
+   */
   isOnSchedule: boolean;
-  /** Rotations, in a row. */
+  /** The number of consecutive failed rotations. */
   failures: number;
 }
 

@@ -17,7 +17,7 @@ export class Backups {
   readonly #directory: string;
   readonly #key: Buffer;
 
-  /** The key comes from the machine's, so that it outlives damage to the secrets' own entry. */
+  /** The backup key is derived from the machine's key, so that it survives damage to the secrets' keystore entry. */
   constructor(disk: Disk, dataDir: string, machineKey: KeyObject) {
     this.#disk = disk;
     this.#directory = backupsDirectory(dataDir);
@@ -25,7 +25,10 @@ export class Backups {
     this.#key = Buffer.from(hkdfSync("sha256", scalar, "", "leasehold secret backups", 32));
   }
 
-  /** The newest backup that opens. Empty where there are backups and none does; undefined where there are none. */
+  /**
+   * Returns the newest readable backup. Returns an empty keyring if no backup is readable, and undefined if there
+   * are none.
+   */
   async restore(): Promise<Keyring | undefined> {
     const numbers = await this.#numbers();
     for (const number of numbers.toReversed()) {
@@ -35,7 +38,10 @@ export class Backups {
     return numbers.length > 0 ? [] : undefined;
   }
 
-  /** A backup takes its place, and pushes the oldest out, only once it has been restored from the disk. */
+  /**
+   * Writes a backup. It is renamed into place, and the oldest is deleted, only after it has been read back
+   * correctly.
+   */
   async write(keyring: Keyring, agentId: string | undefined): Promise<void> {
     const metadata = withoutKeys(keyring);
     const summary = {

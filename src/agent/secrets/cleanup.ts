@@ -17,7 +17,7 @@ export function erasable(keyring: Keyring, policy: Policy, now: number): Secret[
   return retained(keyring).filter((secret) => erasableAt(secret, policy) <= now);
 }
 
-/** The first moment at which an automatic cleanup would find work, so that none runs in vain. */
+/** Returns the earliest time at which an automatic cleanup would have something to erase. */
 export function nextCleanup(keyring: Keyring, policy: Policy, lastCleanup: number): number {
   if (!policy.enabled) return Number.POSITIVE_INFINITY;
   const first = Math.min(...retained(keyring).map((secret) => erasableAt(secret, policy)));

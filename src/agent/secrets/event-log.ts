@@ -1,11 +1,11 @@
-/** What happened to the secrets, for the audit log, the metrics and the alerts. */
+/** Records what happens to the secrets, for the audit log, the metrics and the alerts. */
 import type { Clock } from "../../platform/clock.ts";
 import { HOUR } from "../../platform/duration.ts";
 import type { Alert } from "../../protocol/drm.ts";
 import type { AuditLog } from "../audit/log.ts";
 import { type Secret, type SecretState, STATE_LABELS, type Transition } from "./keyring.ts";
 
-/** An incident is over in moments, so its alert is kept up for people and heartbeats to see. */
+/** An incident is brief, so its alert stays raised for this long to let users and heartbeats see it. */
 const INCIDENT_SHOWN = HOUR;
 
 const INCIDENTS = {
@@ -25,7 +25,7 @@ function eventOf({ state, invalidation_reason: reason }: Secret): string {
 }
 
 export class SecretEventLog {
-  /** By `transitionKey`, since the agent started. */
+  /** Counts since the agent started, keyed by `transitionKey`. */
   readonly transitions = new Map<string, number>();
   readonly #audit: AuditLog;
   readonly #clock: Clock;
@@ -64,7 +64,10 @@ export class SecretEventLog {
     this.record(name, { secret_version: version, message });
   }
 
-  /** `isUnresolved` keeps the alert on corruption up for as long as its secrets have not come back. */
+  /**
+   * While `isUnresolved` is true, the corruption alert stays raised, because the lost secrets have not been
+   * fetched again.
+   */
   alerts(isUnresolved: boolean): Alert[] {
     const now = this.#clock.uptime();
     return [...this.#incidents.values()]

@@ -1,4 +1,7 @@
-/** A keyring as it is stored, in the keystore and in backups. */
+/**
+ * The stored form of a keyring, in the keystore and in backups. The keystore holds it as one entry, so that every
+ * change is one atomic write.
+ */
 
 import type { Keystore } from "../../keystore/keystore.ts";
 import { hasCode } from "../../platform/errors.ts";
@@ -23,7 +26,7 @@ export function formatKeyring(keyring: Keyring, summary?: object): Buffer {
   return Buffer.from(JSON.stringify({ v: 1, ...summary, secrets: keyring }));
 }
 
-/** Undefined unless the bytes hold a keyring in order, with at most one active secret. */
+/** Returns undefined unless the bytes hold a keyring in version order, with at most one active secret. */
 export function parseKeyring(bytes: Buffer): Keyring | undefined {
   const stored = parseObject(bytes.toString());
   const secrets = stored?.v === 1 ? stored.secrets : undefined;
@@ -38,10 +41,13 @@ export const withoutKeys = (keyring: Keyring): Keyring => keyring.map(({ key: _,
 
 export const ENTRY = "secrets";
 
-/** Throws when the keystore is locked or silent, which says nothing about the secrets. */
+/**
+ * Throws if the keystore is locked or unreachable, because that does not mean that the secrets are missing or
+ * corrupt.
+ */
 export async function readEntry(keystore: Keystore): Promise<Keyring | "missing" | "corrupt"> {
   try {
-    // One empty answer is not believed: a desktop's keystore that is still starting can give one.
+    // Ask twice, because a desktop keystore that is still starting can wrongly return nothing.
     const bytes = (await keystore.get(ENTRY)) ?? (await keystore.get(ENTRY));
     if (!bytes) return "missing";
     const keyring = parseKeyring(bytes);

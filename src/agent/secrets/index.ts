@@ -1,4 +1,4 @@
-/** Secrets, tokens and the audit log, put together for the agent's core. */
+/** Builds the secret manager, the token validator and the audit log for the agent's core. */
 import type { Cancel } from "../../platform/clock.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import type { Validation } from "../../protocol/token.ts";
@@ -13,7 +13,7 @@ import { SecretManager } from "./manager.ts";
 import { Validator } from "./validate.ts";
 
 export interface Secrets {
-  /** Opens and closes the audit log as well. */
+  /** This extension also opens and closes the audit log. */
   extension: HeartbeatExtension;
   audit: AuditLog;
   /** The `VALIDATE` operation. */
@@ -21,7 +21,7 @@ export interface Secrets {
   adminOperations: AdminOperations;
   manager: SecretManager;
   countCheck(version: number, reason: string): void;
-  /** By the reason given, since the agent started. */
+  /** Counts since the agent started, keyed by the reason in the reply. */
   counters: Record<"checks" | "validations", ReadonlyMap<string, number>>;
 }
 

@@ -38,7 +38,7 @@ export type KeyringEvent =
 
 export interface Transition {
   from: SecretState;
-  /** As it is afterwards. */
+  /** The secret after the transition. */
   secret: Secret;
 }
 
@@ -58,7 +58,7 @@ export function isForgotten(keyring: Keyring, version: number): boolean {
   return keyring.length >= MOST_REMEMBERED && version > 0 && version < (keyring[0]?.version ?? 0);
 }
 
-/** The next moment at which time alone changes a state. */
+/** Returns the next time at which a secret changes state without any event. */
 export function nextDeadline(keyring: Keyring): number {
   const open = keyring.filter(({ state }) => state !== "invalidated");
   return Math.min(
@@ -111,7 +111,7 @@ function applyTimeAndLimits(draft: Draft, maxGrace: number): void {
     draft.put({ ...active, state: "grace" });
   }
   for (const secret of draft.keyring) if (now >= secret.grace_until) draft.end(secret, "grace_expired");
-  // A lost secret keeps its place in the queue, since the server may send it again.
+  // A lost secret still counts towards `maxGrace`, because the server may send it again.
   const waiting = draft.keyring.filter(
     ({ state, version, valid_until }) =>
       state === "grace" || (state === "absent" && (version < highestIn(draft.keyring) || now >= valid_until)),
@@ -120,7 +120,7 @@ function applyTimeAndLimits(draft: Draft, maxGrace: number): void {
   while (draft.keyring.length > MOST_REMEMBERED) draft.forgetOldest();
 }
 
-/** A keyring in the course of one step. */
+/** A mutable keyring that collects the transitions of one step. */
 class Draft {
   keyring: Keyring;
   readonly now: number;

@@ -1,4 +1,7 @@
-/** Keeps a machine supplied with secrets: it rides on heartbeats, and wakes only when something is due. */
+/**
+ * Keeps the machine supplied with secrets. It exchanges them in heartbeats, and its timer fires only when work is
+ * due.
+ */
 import type { Cancel } from "../../platform/clock.ts";
 import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
@@ -35,9 +38,9 @@ export class SecretManager implements HeartbeatExtension {
   readonly #licensing: Licensing;
   readonly #enqueue = serial();
   #receiver: SecretReceiver | undefined;
-  /** False once a server that knows nothing of secrets, such as Sentinel's, has answered. */
+  /** False after a reply from a server that does not support secrets, such as Sentinel's. */
   #isOffered = true;
-  /** In uptime. */
+  /** The uptime since which an expected secret has been missing. */
   #absentSince: number | undefined;
   #lastCleanup = 0;
   #cancelTimer: Cancel | undefined;
@@ -56,7 +59,8 @@ export class SecretManager implements HeartbeatExtension {
       await this.secretStore.open(keys);
       await this.secretStore.applyEvenIfUnsaved([{ type: "time" }]);
       this.#receiver = new SecretReceiver(this.secretStore, this.eventLog, keys.encryptionKey);
-      // The agent heartbeats when it starts. Timers stand still in sleep, and waking counts as a change.
+      // The agent sends a heartbeat when it starts, so none is requested here. Timers pause during sleep, so
+      // reschedule on each change, which includes a wake.
       this.rotation.markRequested();
       this.#unsubscribe ??= this.#licensing.onChange(() => this.#schedule());
     });
@@ -126,7 +130,7 @@ export class SecretManager implements HeartbeatExtension {
     return this.#enqueue(() => this.secretStore.close());
   }
 
-  /** Runs one change to the vault at a time, and looks afterwards for what is due next. */
+  /** Runs changes to the secret store one at a time, and reschedules the timer after each. */
   change<T>(work: () => Promise<T>): Promise<T> {
     return this.#enqueue(() => work().finally(() => this.#schedule()));
   }
@@ -163,7 +167,8 @@ export class SecretManager implements HeartbeatExtension {
     await this.secretStore.applyEvenIfUnsaved([...ends, { type: "time" }]);
     const held = this.secretStore.keyring;
     const isTaken = await this.#receiver?.take(secrets, this.#proven, isOnline);
-    // Acknowledging at once lets the server mint under a new secret; asking again confirms a doubtful one.
+    // Send another heartbeat now. It acknowledges a new secret, so that the server can mint under it, or it
+    // confirms an unexpected version.
     if (isOnline && (!isTaken || this.secretStore.keyring !== held)) this.#licensing.heartbeatSoon();
     if (!isTaken) return this.rotation.markRequested();
     this.rotation.rotateAt = rotate_at;
@@ -213,6 +218,7 @@ export class SecretManager implements HeartbeatExtension {
 
 const versionsOf = (keyring: Keyring): number[] => keyring.map(({ version }) => version);
 
+/** Describes the keyring to the server, in a heartbeat. */
 function reportOf(keyring: Keyring, maxGrace: number, rotate: boolean, now: number): SecretsReport {
   return {
     max_grace: maxGrace,
@@ -226,6 +232,7 @@ function reportOf(keyring: Keyring, maxGrace: number, rotate: boolean, now: numb
   };
 }
 
+/** Describes the keyring in `agent status`. */
 function statusOf(keyring: Keyring, { isDegraded, failures }: SecretsHealth): JsonObject {
   const active = activeIn(keyring);
   const inGrace = versionsOf(keyring.filter(({ state }) => state === "grace"));

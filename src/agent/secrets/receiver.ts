@@ -1,4 +1,4 @@
-/** Decides what to take of the secrets that a reply offers. */
+/** Validates the secrets that a reply offers, and stores those that are acceptable. */
 import type { KeyObject } from "node:crypto";
 import { decryptWith } from "../../keystore/jwe.ts";
 import { MINUTE } from "../../platform/duration.ts";
@@ -32,7 +32,7 @@ export class SecretReceiver {
   readonly #secretStore: SecretStore;
   readonly #eventLog: SecretEventLog;
   readonly #machineKey: KeyObject;
-  /** A version that came out of turn. A second, fresh reply must name it again. */
+  /** A version that arrived out of sequence. It is accepted only if a second, new reply offers it again. */
   #unconfirmedVersion: number | undefined;
 
   constructor(secretStore: SecretStore, eventLog: SecretEventLog, machineKey: KeyObject) {
@@ -41,7 +41,7 @@ export class SecretReceiver {
     this.#machineKey = machineKey;
   }
 
-  /** Returns false when the offer has first to be checked with the server. Throws when it is refused. */
+  /** Stores the offered secrets. Returns false if the server must confirm them first. Throws if they are refused. */
   async take(offered: SealedSecret[], now: number, canAskAgain: boolean): Promise<boolean> {
     const secrets = offered
       .filter(({ grace_until }) => now < grace_until)

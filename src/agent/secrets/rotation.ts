@@ -1,4 +1,4 @@
-/** When to ask for the next secret, and how the asking has gone. */
+/** Decides when to request the next secret, and tracks the outcome of the requests. */
 import { backoff } from "../../platform/backoff.ts";
 import { HOUR, SECOND } from "../../platform/duration.ts";
 import type { LeaseholdError } from "../../platform/errors.ts";
@@ -14,20 +14,20 @@ const NEVER = Number.POSITIVE_INFINITY;
 type Waiter = (outcome: Secret | LeaseholdError) => void;
 
 export class Rotation {
-  /** In a row. */
+  /** The number of consecutive failures. */
   failures = 0;
   readonly totals = { succeeded: 0, failed: 0 };
-  /** An administrator asked for one. */
+  /** Whether an administrator has requested a rotation. */
   isWanted = false;
-  /** As the server last said. */
+  /** The rotation time in the server's last reply. */
   rotateAt: number | undefined;
   readonly #context: AgentContext;
   readonly #eventLog: SecretEventLog;
   #isInitiated = false;
-  /** Whether the request on its way asks for a secret, and who waits for what comes of it. */
+  /** Defined while a request for a secret is in progress. It holds the callbacks that wait for the outcome. */
   #attempt: Waiter[] | undefined;
   #waiting: Waiter[] = [];
-  /** In uptime. */
+  /** The uptime before which no further heartbeat is requested. */
   #notBefore = 0;
 
   constructor(context: AgentContext, eventLog: SecretEventLog) {
@@ -35,18 +35,18 @@ export class Rotation {
     this.#eventLog = eventLog;
   }
 
-  /** In proven time. */
+  /** Returns the proven time at which the next rotation is due. */
   dueAt(active: Secret | undefined): number {
     if (this.isWanted || !active) return 0;
     return this.rotateAt ?? active.valid_until - rotationLead(active.valid_until - active.valid_from);
   }
 
-  /** Milliseconds until a heartbeat should be sent for the sake of a rotation. */
+  /** Milliseconds until a heartbeat should be sent to request a rotation. */
   nextRequestIn(active: Secret | undefined, now: number): number {
     return Math.max(this.dueAt(active) - now, this.#notBefore - this.#context.clock.uptime());
   }
 
-  /** A heartbeat is on its way. If it is lost, the agent's own retries carry the request. */
+  /** Records that a heartbeat has been requested. If it fails, the agent's own retries repeat the request. */
   markRequested(): void {
     this.#notBefore = NEVER;
   }
@@ -62,8 +62,9 @@ export class Rotation {
   }
 
   /**
-   * The server answered with no new secret. Returns false if it owed one. Proven time runs ahead of the
-   * server's by the journey of a request, so a request that was due by a moment came early, and is repeated.
+   * Handles a reply without a new secret. Returns false if the server should have sent one. Proven time is ahead
+   * of the server's clock by the transit time of a request, so a request that was only just due reached the server
+   * early, and is repeated.
    */
   handleNoNewSecret(active: Secret | undefined, now: number): boolean {
     const { clock, settings } = this.#context;
@@ -85,7 +86,10 @@ export class Rotation {
     this.#clear(0);
   }
 
-  /** `retry` is for a server that answered: the agent sees no reason of its own to ask again early. */
+  /**
+   * Pass `retry` if the server did answer. The heartbeat then succeeded, so the agent would not retry early by
+   * itself.
+   */
   failed(error: LeaseholdError, retry: boolean): void {
     const { clock, random } = this.#context;
     if (!this.#attempt) {
@@ -95,7 +99,7 @@ export class Rotation {
     const failures = ++this.failures;
     this.totals.failed++;
     this.#notBefore = retry ? clock.uptime() + backoff(failures, RETRY, random()) : NEVER;
-    // Weeks offline must not fill the log: after the first few, only every doubling is recorded.
+    // Record the first four failures and then only powers of two, so that weeks offline do not fill the log.
     if (failures <= 4 || Number.isInteger(Math.log2(failures))) {
       this.#eventLog.record("rotation_failed", { failures, code: error.code });
     }

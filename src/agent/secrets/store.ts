@@ -1,4 +1,7 @@
-/** Holds the keyring in memory, and keeps the keystore and the backups in step with it. One change at a time. */
+/**
+ * Holds the keyring in memory, and keeps the keystore and the backups up to date with it. Changes must not
+ * overlap.
+ */
 import { createSecretKey, type KeyObject } from "node:crypto";
 import type { Keystore } from "../../keystore/keystore.ts";
 import { DAY, MINUTE } from "../../platform/duration.ts";
@@ -22,12 +25,15 @@ export class SecretStore {
   #stores: { keystore: Keystore; backups: Backups } | undefined;
   #keyring: Keyring = [];
   #keys = new Map<number, KeyObject>();
-  /** Uses reach the keystore with the next write that is needed anyway. */
+  /**
+   * The time of each secret's last use. It is saved with the next keystore write, and validation causes no write
+   * of its own.
+   */
   readonly #lastUsed = new Map<number, number>();
   #hasNewUses = false;
   #isUnsaved = false;
   #failure: LeaseholdError | undefined;
-  /** In uptime. */
+  /** The uptime at which `runMaintenance` is next due. */
   #maintenanceAt = Number.POSITIVE_INFINITY;
 
   constructor(context: AgentContext, licensing: Licensing, eventLog: SecretEventLog) {
@@ -48,12 +54,12 @@ export class SecretStore {
     return this.#withUses(this.#keyring);
   }
 
-  /** Milliseconds until `upkeep` has something to do. */
+  /** Milliseconds until `runMaintenance` is due. */
   get maintenanceIn(): number {
     return this.#maintenanceAt - this.#context.clock.uptime();
   }
 
-  /** The key of a live secret. No validation waits for the keystore. */
+  /** Returns the key of a live secret from memory, so that validation never waits for the keystore. */
   keyOf(version: number): KeyObject | undefined {
     return this.#keys.get(version);
   }
@@ -63,7 +69,10 @@ export class SecretStore {
     this.#hasNewUses = true;
   }
 
-  /** The keystore, else a backup, else nothing: whatever is lacking, the next heartbeat asks for. */
+  /**
+   * Loads the keyring from the keystore, or else from a backup, or else starts empty. The next heartbeat requests
+   * whatever is missing.
+   */
   async open({ keystore, encryptionKey }: ExtensionKeys): Promise<void> {
     const { disk, dataDir, clock } = this.#context;
     const backups = new Backups(disk, dataDir, encryptionKey);
@@ -73,7 +82,7 @@ export class SecretStore {
     const wasOpen = this.isOpen;
     this.#stores = { keystore, backups };
     if (wasOpen) {
-      // What is in memory is the newest there is, and is whole even if the keystore has started afresh.
+      // The keyring in memory is the newest copy, and is complete even if the keystore was reset.
       if (this.#keyring.length > 0) await this.#save(this.#keyring);
     } else if (typeof found !== "string") {
       this.#adopt({ keyring: found, transitions: [] });
@@ -88,7 +97,10 @@ export class SecretStore {
     }
   }
 
-  /** For new secrets: one that is not stored must not be used or acknowledged, so a failure changes nothing. */
+  /**
+   * Applies events that add secrets. A secret that is not saved must not be used or acknowledged, so a failed save
+   * throws and changes nothing.
+   */
   async applyIfSaved(events: KeyringEvent[]): Promise<void> {
     const next = this.#step(this.#keyring, events);
     if (next.keyring === this.#keyring) return;
@@ -97,7 +109,7 @@ export class SecretStore {
     this.#adopt(next);
   }
 
-  /** For what ends secrets: it takes effect even if it cannot be stored yet, and returns that failure. */
+  /** Applies events that end secrets. They take effect even if the save fails, and that failure is returned. */
   async applyEvenIfUnsaved(events: KeyringEvent[]): Promise<LeaseholdError | undefined> {
     const next = this.#step(this.#keyring, events);
     if (next.keyring === this.#keyring) return this.#isUnsaved ? this.#failure : undefined;
@@ -106,7 +118,7 @@ export class SecretStore {
     return failure;
   }
 
-  /** Stores what is not stored yet, and makes the periodic backup. */
+  /** Saves any unsaved changes, and writes the periodic backup. */
   async runMaintenance(): Promise<void> {
     if (this.#isUnsaved || this.#hasNewUses) await this.#save(this.#keyring);
     else await this.#backUp(this.#keyring);
@@ -117,7 +129,7 @@ export class SecretStore {
     this.#adopt({ keyring: [], transitions: [] });
     this.#hasNewUses = false;
     [this.#isUnsaved, this.#failure, this.#maintenanceAt] = [false, undefined, Number.POSITIVE_INFINITY];
-    // A backup without its entry would read as corruption.
+    // Delete the backups first, because a backup without a keystore entry would be reported as corruption.
     await this.#stores?.backups.delete();
     await this.#stores?.keystore.delete(ENTRY);
   }

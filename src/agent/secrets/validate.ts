@@ -1,4 +1,4 @@
-/** Validates tokens from memory alone. */
+/** Validates tokens without any disk or network access. */
 import { unseal } from "../../platform/aead.ts";
 import { type JsonObject, parseObject } from "../../platform/json.ts";
 import type { Trust } from "../../protocol/envelope.ts";
@@ -18,7 +18,10 @@ import type { SecretStore } from "./store.ts";
 
 const MAX_CACHED_TOKENS = 128;
 
-/** A token carries its own promise, which being out of touch does not break. The vendor's word does. */
+/**
+ * Whether the verdict ends tokens too. A token has its own expiry, and stays valid while the machine merely cannot
+ * reach the server. It is refused once the vendor has ended the licence.
+ */
 export function isLicenseOver({ licensed, reason }: { licensed: boolean; reason: Reason }): boolean {
   return (
     !licensed && reason !== "offline_too_long" && reason !== "connecting" && !reason.startsWith("state_")
@@ -38,8 +41,8 @@ export class Validator {
   readonly #secretStore: SecretStore;
   readonly #licensing: Licensing;
   /**
-   * A program shows the same session token at every action, and its signature is most of the cost. What is
-   * remembered holds only under the keyring and the vendor keys that it was opened with.
+   * A cache of verified tokens. A program presents the same session token for every action, and verifying its
+   * signature is most of the cost. The cache is cleared when the keyring or the vendor keys change.
    */
   readonly #opened = new Map<string, { result: Accepted; until: number }>();
   #openedUnder: [Keyring, Trust] | undefined;
@@ -61,7 +64,7 @@ export class Validator {
     return result;
   }
 
-  /** The signed envelope in a valid token, for a client that does not take the agent's word. */
+  /** Returns the signed envelope inside a valid token, for a client that verifies it independently of the agent. */
   proofOf(text: string): JsonObject | undefined {
     const token = parseToken(text);
     const key = token && this.#secretStore.keyOf(token.version);
@@ -71,7 +74,8 @@ export class Validator {
 
   #isOver(name: string): boolean {
     const verdict = this.#licensing.verdict(name);
-    // `connecting` hides the cause of a no. Unless that is spent offline time, it is the vendor's word.
+    // `connecting` hides the real reason for a refusal. Unless that reason is exhausted offline time, the vendor
+    // has ended the licence.
     if (verdict.reason === "connecting") return this.#licensing.offlineTimeLeft() === undefined;
     return isLicenseOver(verdict);
   }
@@ -97,7 +101,8 @@ export class Validator {
     if (!key) return refusal(whyNoKey(keyring, token, machineId), version);
     const result = openToken(token, key, { machineId, trust: this.#licensing.trust(), now });
     if (!result.valid) return result;
-    // Proven time, which alone may invalidate the secret, lags behind on a machine that was switched off.
+    // Check `grace_until` here too. Only proven time may invalidate the secret, and it lags on a machine that was
+    // switched off.
     const until = Math.min(Date.parse(result.expires_at), secretIn(keyring, version)?.grace_until ?? 0);
     if (now >= until) return refusal("expired", version);
     if (this.#opened.size >= MAX_CACHED_TOKENS) this.#opened.clear();

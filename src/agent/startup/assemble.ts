@@ -6,7 +6,7 @@ import type { AgentContext } from "../core/context.ts";
 import { Core } from "../core/core.ts";
 import { createSecrets, type Secrets } from "../secrets/index.ts";
 
-/** An agent without sockets, holding its directory but not yet started. */
+/** An agent without sockets. It has locked its data directory, but has not been started. */
 export interface AssembledAgent {
   core: Core;
   secrets: Secrets;

@@ -21,7 +21,10 @@ import { startWatchdog, type Watchdog } from "../watchdog/index.ts";
 import type { AssembledAgent } from "./assemble.ts";
 import { assembleOnHost, contextAt, writeDiscoveryFiles } from "./system.ts";
 
-/** How long the sockets wait for a first verdict. Version 1 clients take `connecting` for a final no. */
+/**
+ * How long to wait for a first verdict before opening the sockets. Version 1 clients treat `connecting` as a final
+ * refusal.
+ */
 const FIRST_VERDICT_TIMEOUT = 2000;
 
 interface Closable {
@@ -32,7 +35,7 @@ export interface DaemonStatus extends Status {
   services: ReturnType<Watchdog["services"]>;
 }
 
-/** `offer` reads the licence that the agent was started with. */
+/** Starts the agent and its sockets. `provided` reads the licence given on the command line, if any. */
 export async function startDaemon(
   location: Location<Vendor>,
   log: Log,
@@ -81,7 +84,7 @@ async function begin(
     const given = provided();
     credential = given && parseProvidedLicense(given, context.vendor);
   } catch (thrown) {
-    // A spoilt file is no reason to stop a machine that has its licence already.
+    // A bad licence file must not stop a machine that already has a licence.
     if (!core.store.identity?.credential) throw thrown;
     const { message, code, remedy } = toLeaseholdError(thrown);
     context.log("error", `${message} The licence that was here is kept.`, { code, remedy });
@@ -105,7 +108,7 @@ async function serve(
 ): Promise<void> {
   const { licensing } = core;
   const { socket_group: group, metrics_listen } = context.settings.agent;
-  // Checks go on without these parts, so their failure is not the agent's.
+  // Checks work without the admin socket and the metrics, so a failure to start either is only logged.
   const optional = (starting: Promise<Closable>): Promise<unknown> =>
     starting.then(
       (part) => opened.push(part),

@@ -17,10 +17,16 @@ import { parseProvidedLicense } from "../seat/credential.ts";
 import { backupsDirectory } from "../secrets/backups.ts";
 import { assembleOnHost, contextAt, writeDiscoveryFiles } from "./system.ts";
 
-/** An agent that is starting holds its directory a moment before it answers. */
+/**
+ * A starting agent locks its directory shortly before it answers on its socket, so an operation is tried several
+ * times.
+ */
 const TRIES = 4;
 
-/** Asks the running agent or, where there is none, acts as the agent for one operation. */
+/**
+ * Sends the operation to the running agent. If none is running, it runs an agent in this process for that one
+ * operation.
+ */
 export async function perform<Result>(
   location: Location<Vendor>,
   op: string,
@@ -44,13 +50,13 @@ export async function perform<Result>(
 async function runInProcess(location: Location<Vendor>, op: string, args: JsonObject): Promise<unknown> {
   assertNotAnotherUsersDirectory(location.dataDir);
   const context = contextAt(location, silentLog);
-  // Before the directory is made, so that a bad file leaves nothing behind.
+  // Validate the licence before the directory is created, so that a bad file leaves nothing behind.
   if (typeof args.license === "string") parseProvidedLicense({ license: args.license }, context.vendor);
   const { core, operations } = await assembleOnHost(context);
   try {
     await writeDiscoveryFiles(context);
     const result = await operations[op]?.(args);
-    // A new secret is acknowledged in a heartbeat of its own.
+    // Wait for the extra heartbeat that acknowledges a new secret.
     await core.idle();
     return result;
   } finally {
@@ -59,8 +65,8 @@ async function runInProcess(location: Location<Vendor>, op: string, args: JsonOb
 }
 
 /**
- * Leaves the directory as before a first run, so that each machine made from an image gets its own identity.
- * Returns what kept the seat from being given back, if anything did.
+ * Resets the data directory to its state before the first run, so that each machine made from an image gets its
+ * own identity. Returns the error if the seat could not be given back.
  */
 export async function prepareImage(location: Location<Vendor>): Promise<LeaseholdError | undefined> {
   assertNotAnotherUsersDirectory(location.dataDir);
@@ -70,14 +76,16 @@ export async function prepareImage(location: Location<Vendor>): Promise<Leasehol
   const problem = await core
     .run(giveBack, { replaceCorrupt: true })
     .finally(() => core.close({ erase: true }));
-  // The keys to these went with the identity.
+  // The keys of the audit log and the backups were erased with the identity.
   for (const directoryIn of [auditDirectory, backupsDirectory]) {
     await rm(directoryIn(location.dataDir), { recursive: true, force: true });
   }
   return hasCode(problem, "NOT_ACTIVATED") ? undefined : problem;
 }
 
-/** Root could write the files, but the agent's own user could then no longer read them. */
+/**
+ * Refuses to run as root in another user's directory, because that user could not read the files that root writes.
+ */
 function assertNotAnotherUsersDirectory(dataDir: string): void {
   if (process.getuid?.() !== 0) return;
   const owner = statSync(join(dataDir, "identity.json"), { throwIfNoEntry: false })?.uid ?? 0;

@@ -14,7 +14,7 @@ import { httpTransport } from "../../transport/http.ts";
 import type { AgentContext } from "../core/context.ts";
 import { type AssembledAgent, assemble } from "./assemble.ts";
 
-/** The agent's context on this machine. */
+/** Builds the agent's context from the real clock, disk, network and keystore. */
 export function contextAt(location: Location<Vendor>, log: Log): AgentContext {
   const { dataDir, appName, vendor, settings } = location;
   if (!vendor) {
@@ -37,7 +37,10 @@ export function contextAt(location: Location<Vendor>, log: Log): AgentContext {
   };
 }
 
-/** A directory that was made for the agent becomes private. One that holds other things is not ours to close. */
+/**
+ * Assembles the agent. A data directory that holds nothing but the settings file is first made private. One that
+ * holds other files keeps its mode.
+ */
 export async function assembleOnHost(context: AgentContext): Promise<AssembledAgent> {
   const { dataDir, settings } = context;
   const names = await readdir(dataDir).catch(() => undefined);
@@ -47,6 +50,7 @@ export async function assembleOnHost(context: AgentContext): Promise<AssembledAg
   return assemble(context);
 }
 
+/** Writes `vendor.json` and `agent.json`, from which other commands and programs learn how the agent was started. */
 export async function writeDiscoveryFiles(context: AgentContext, sockets: object = {}): Promise<void> {
   const { appName: app_name, settings, vendor } = context;
   await writeDiscoveryFile(context, "vendor.json", vendor.file);

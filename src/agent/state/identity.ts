@@ -1,4 +1,4 @@
-/** `identity.json`: what must be known of a machine when its state or its keystore is gone. */
+/** `identity.json`: the facts about a machine that must survive the loss of its state or its keystore. */
 import { createHash } from "node:crypto";
 import { seal, unseal } from "../../platform/aead.ts";
 import { DAY } from "../../platform/duration.ts";
@@ -12,7 +12,7 @@ import { isCredential, isDecommissioned, type RememberedLicense, type State } fr
 export interface Identity {
   machineId: string;
   decommissioned: boolean;
-  /** The licence with which to ask for the seat again. */
+  /** The licence used to request the seat again after the state is lost. */
   credential: RememberedLicense | undefined;
   startedWith: string | undefined;
   /** Proven time, to the day, so that deleting the state does not turn the clock back. */
@@ -20,7 +20,7 @@ export interface Identity {
 }
 
 export interface StoredIdentity extends Identity {
-  /** There is a licence, but it was sealed under another host id. */
+  /** True if the file holds a licence that was encrypted under another host id. */
   hostChanged: boolean;
 }
 
@@ -37,7 +37,10 @@ export function identityOf(state: State): Identity {
   };
 }
 
-/** Not from the keystore, whose loss this file must survive. It keeps the key out of backups and support mail. */
+/**
+ * This key is not in the keystore, because the file must survive the keystore's loss. The encryption keeps the
+ * licence key out of backups and support mail.
+ */
 function sealingKey({ appName, host }: Owner): Buffer {
   return createHash("sha256").update(`${appName}-identity:${host.id}`).digest();
 }
@@ -61,7 +64,7 @@ export function formatIdentity(identity: Identity, owner: Owner): string {
   return `${JSON.stringify(file, null, 2)}\n`;
 }
 
-/** Undefined when the text is no identity. Throws when it is another vendor's. */
+/** Returns undefined if the text is not a valid identity. Throws `WRONG_VENDOR` if it belongs to another vendor. */
 export function parseIdentity(text: string, owner: Owner): StoredIdentity | undefined {
   const file = parseObject(text);
   if (!file || !isText(file.machine_id) || !isTextList(file.vendor_keys)) return undefined;

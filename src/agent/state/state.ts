@@ -5,7 +5,7 @@ import { firstMisfit, isAmount, isText, type Test } from "../../protocol/shape.t
 import type { Reason } from "../../protocol/verdict.ts";
 import type { TimeRecord } from "../time/proven.ts";
 
-/** A licence as a customer has it: a key, and the file if it came in one. */
+/** A licence key, and the licence file if the customer was given one. */
 export interface Credential {
   key: string;
   file?: Envelope | undefined;
@@ -13,35 +13,35 @@ export interface Credential {
 
 /** An activation that has not succeeded yet. It is saved before it is sent, since its reply may be lost. */
 export interface PendingActivation extends Credential {
-  /** Nobody is waiting for the outcome, so a refusal is tried again later. */
+  /** No user is waiting for the outcome, so the activation is retried after a refusal. */
   unattended?: boolean | undefined;
   /** The machine had this seat, and lost its state or its key. */
   recovering?: boolean | undefined;
   /** The machine whose seat this one takes. */
   replaces?: string | undefined;
-  /** A new id, for a machine whose own turned out to be another's. */
+  /** A new machine id, used when the current one turned out to belong to another machine. */
   machine_id?: string | undefined;
-  /** The server's last definite no. */
+  /** The reason for the server's last definite refusal. */
   refused?: Reason | undefined;
   failure?: ErrorBody | undefined;
 }
 
-/** The licence of a machine whose state was lost, as `identity.json` remembers it. */
+/** The licence recorded in `identity.json`, for a machine whose state was lost. */
 export interface RememberedLicense extends Credential {
-  /** When the server last said that it does not hold, in Unix seconds. */
+  /** When the server last reported that the licence had ended, in Unix seconds. */
   ended_at?: number | undefined;
 }
 
-/** A request that left as a file. */
+/** A request that was written to a file, and whose answer has not been applied yet. */
 interface FileRequest {
   hash: string;
   nonce: string;
   order?: PendingActivation | undefined;
 }
 
-/** What `state.enc` holds. Fields that a later release wrote are carried along untouched. */
+/** The content of `state.enc`. Unknown fields, written by a later release, are preserved. */
 export interface State {
-  // Sentinel's.
+  // The fields that Sentinel's state also has.
   machine_id: string;
   activated: boolean;
   license_key: string;
@@ -55,31 +55,34 @@ export interface State {
   lease?: Envelope | undefined;
   /** From an air-gap answer or an extension. */
   file_lease?: Envelope | undefined;
-  /** The server's word that the licence does not hold here, and when it was given, in Unix seconds. */
+  /** Why the server ended the licence on this machine, and when, in Unix seconds. */
   ended?: { reason: Reason; at: number } | undefined;
-  /** Offline budget used up to the last reply. What was missed since follows from `silent_ms`. */
+  /** The offline budget used up to the last reply. Use since then is computed from `silent_ms`. */
   spent_seconds?: number | undefined;
   /** Running time since the last reply. */
   silent_ms?: number | undefined;
   /** Why the last heartbeat failed, if it did. */
   failure?: ErrorBody | undefined;
+  /** The activation that has not succeeded yet. */
   order?: PendingActivation | undefined;
+  /** The licence to recover, if the previous state was lost. */
   lost?: RememberedLicense | undefined;
+  /** The request files that are waiting for an answer, oldest first. */
   errands?: FileRequest[] | undefined;
-  /** The request file that gives the seat back, kept in case it is mislaid. */
+  /** The text of the deactivation request, kept in case the user loses the file. */
   farewell?: string | undefined;
   /** A hash of the licence that the agent was last started with. */
   started_with?: string | undefined;
   copy_token?: string | undefined;
   retired_keys?: Envelope | undefined;
   time?: TimeRecord | undefined;
-  /** `connecting` has been answered since the last reply, so a restart does not earn it again. */
+  /** Checks have answered `connecting` since the last reply, so a restart does not start another such period. */
   waited?: boolean | undefined;
-  /** The agent closed in good order, so all of its running time is accounted for. */
+  /** The agent shut down cleanly, so all of its running time was saved. */
   closed?: boolean | undefined;
 }
 
-/** Everything that belongs to one licence, emptied. */
+/** The empty value of every field that belongs to one licence. */
 export const NO_LICENSE = {
   activated: false,
   license_key: "",

@@ -12,7 +12,10 @@ import { isDecommissioned, NO_LICENSE, parseState, recoveryOf, type State } from
 
 /** Long enough for an agent that is being replaced to finish closing. */
 const LOCK_TIMEOUT = 1500;
-/** A keystore that is starting up may answer "nothing" for a key that it has. */
+/**
+ * A keystore that is starting up may report an existing key as missing, so a key counts as lost only after this
+ * many attempts.
+ */
 const MISSING_KEY_ATTEMPTS = 3;
 
 /** The agent's data directory: its lock, `state.enc` and `identity.json`. */
@@ -31,14 +34,15 @@ export class StateStore {
     this.#identityPath = join(context.dataDir, "identity.json");
   }
 
-  /** As it was when the directory was claimed. */
+  /** The identity as it was read by `claim`. */
   get identity(): StoredIdentity | undefined {
     return this.#identity;
   }
 
-  /** Takes the directory, unless it is another agent's or another vendor's. */
+  /** Locks the directory and reads the identity. Throws if another agent or another vendor's software uses it. */
   async claim(): Promise<void> {
-    // A disk that takes no lock takes no write either, and the agent must run on one all the same.
+    // The agent must also run on a full or read-only disk. No lock is needed there, because nothing can be
+    // written.
     await this.#holdLock().catch((error: unknown) => {
       if (!hasCode(error, "EROFS", "ENOSPC", "EDQUOT")) throw error;
     });
@@ -56,7 +60,10 @@ export class StateStore {
     await this.#lock?.release();
   }
 
-  /** With `replaceCorrupt`, a keystore that does not decrypt is set aside, as one that is gone for good always is. */
+  /**
+   * Loads the state and the keys. A keystore that was reset is always set aside. With `replaceCorrupt`, so is one
+   * that cannot be decrypted.
+   */
   async load(replaceCorrupt: boolean): Promise<{ state: State; keys: MachineKeys }> {
     const keystore = await this.#context.openKeystore();
     if (replaceCorrupt) this.#timesMissing = MISSING_KEY_ATTEMPTS;
@@ -71,7 +78,7 @@ export class StateStore {
     }
   }
 
-  /** The identity goes first, so that no state is ever ahead of it. */
+  /** Writes the identity before the state, so that the state on disk is never newer than the identity. */
   async save(state: State, { stateKey }: MachineKeys): Promise<void> {
     const { disk } = this.#context;
     await this.#holdLock();
@@ -84,7 +91,10 @@ export class StateStore {
     else await replaceFile(disk, this.#statePath, seal(stateKey, Buffer.from(JSON.stringify(state))));
   }
 
-  /** Leaves the directory as before a first run. The keys go last: without them the rest would look damaged. */
+  /**
+   * Deletes the state, the identity and the keys. The keys are deleted last, because without them the files would
+   * look damaged.
+   */
   async erase({ keystore }: MachineKeys): Promise<void> {
     await removeFile(this.#context.disk, this.#statePath);
     await removeFile(this.#context.disk, this.#identityPath);

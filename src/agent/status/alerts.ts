@@ -6,7 +6,7 @@ import { entitlementInForce, offlineTimeLeft, type VerdictInputs } from "../verd
 
 const EXPIRY_NOTICE = 30 * DAY;
 
-/** What someone should know before it stops the software. */
+/** Returns the alerts: problems that a user should know about before they stop the software. */
 export function alertsOf({ agentState, extensions }: AgentRuntime): Alert[] {
   const verdictInputs = agentState.verdictInputs();
   const { state } = verdictInputs;

@@ -31,7 +31,7 @@ const REMEDIES: Record<Reason, string | undefined> = {
   state_unwritable: "Free some space, or make the data directory writable.",
 };
 
-/** What a customer can do about a no. */
+/** Returns what a customer can do about a refusal. */
 export function remedyFor(reason: Reason): string | undefined {
   return REMEDIES[reason];
 }

@@ -12,7 +12,7 @@ import { decide, entitlementInForce, offlineTimeLeft } from "../verdict/verdict.
 import { alertsOf } from "./alerts.ts";
 import { remedyFor } from "./remedies.ts";
 
-/** How the licence stands on this machine, what is wrong, and what to do. Times are Unix seconds. */
+/** The state of the licence on this machine, what is wrong, and what to do. Times are Unix seconds. */
 export interface Status extends LicenseVerdict {
   message: string;
   remedy?: string | undefined;
@@ -53,7 +53,7 @@ export function statusOf(
   const bound = isHardwareBound(credential);
   const left = offlineTimeLeft(verdictInputs);
   const last_error = loadError?.toJSON() ?? state.failure ?? state.order?.failure;
-  // A machine that has a licence to activate needs to hear what stops it, not how to activate one.
+  // If an activation is pending, show the remedy for its failure, not the instructions for activating.
   const waiting = licenseVerdict.reason === "not_activated" && last_error;
   const offline = licenseVerdict.mode === "OFFLINE_GRACE" && last_error;
   return {

@@ -1,6 +1,6 @@
 import type { Cancel, Clock } from "../../platform/clock.ts";
 
-/** A timer that can be moved, and that stays off once it is stopped. */
+/** A timer that can be rescheduled. After `stop`, it never fires again. */
 export class Alarm {
   readonly #clock: Clock;
   readonly #ring: () => void;
@@ -12,7 +12,7 @@ export class Alarm {
     this.#ring = ring;
   }
 
-  /** An infinite delay only clears it. */
+  /** Replaces the current schedule. An infinite delay cancels it. */
   set(delay: number): void {
     this.#cancel?.();
     this.#cancel =

@@ -9,14 +9,17 @@ export interface TimeRecord {
   verified: boolean;
 }
 
-/** A time that someone vouched for, carried forward by uptime, which nobody can set. */
+/**
+ * Proven time: a time that the vendor signed, plus the uptime since. Unlike the wall clock, uptime cannot be set
+ * by the user.
+ */
 export class ProvenTime {
   readonly #clock: Clock;
   readonly #bootId: string | undefined;
   /** Proven time at boot. */
   #origin: number | undefined;
   #verified = false;
-  /** The server's time at boot, by any signed answer. It stamps requests and decides nothing. */
+  /** The server's time at boot, from any signed reply. It is used only for request timestamps, never for verdicts. */
   #serverOrigin: number | undefined;
 
   constructor(clock: Clock) {
@@ -24,13 +27,13 @@ export class ProvenTime {
     this.#bootId = clock.bootId();
   }
 
-  /** Carries on from a record. Returns how long ago it was made, unless that was in another boot. */
+  /** Continues from a saved record. Returns the record's age, or undefined if it was saved in another boot. */
   resume({ proven, uptime, boot_id, verified }: TimeRecord): number | undefined {
     const since = this.#clock.uptime() - uptime;
     // Two processes read the system's uptime with different rounding.
     const sameBoot = boot_id === this.#bootId && since > -1000;
     if (proven !== undefined) this.#origin = sameBoot ? proven - uptime : proven;
-    // Without boot ids, a longer uptime may still be another boot's.
+    // Without a boot id, a higher uptime does not prove that this is the same boot.
     this.#verified = verified && sameBoot && boot_id !== undefined;
     return sameBoot ? Math.max(0, since) : undefined;
   }
@@ -45,7 +48,10 @@ export class ProvenTime {
     return this.#origin === undefined ? undefined : this.#origin + this.#clock.uptime();
   }
 
-  /** The time for verdicts. Time switched off is not proven, so until the server answers the wall clock may add it. */
+  /**
+   * The time used for verdicts. Proven time does not include time switched off, so until the server answers in
+   * this boot, the wall clock is used if it is later.
+   */
   now(): number {
     const proven = this.proven() ?? 0;
     return this.#verified ? proven : Math.max(proven, this.#clock.now());
@@ -62,7 +68,10 @@ export class ProvenTime {
     return origin === undefined ? this.#clock.now() : origin + this.#clock.uptime();
   }
 
-  /** Counting from when the request left means that a reply held back, or slept through, gains nothing. */
+  /**
+   * Sets proven time from a reply. It counts from when the request was sent, so delaying a reply, or sleeping
+   * before it arrives, cannot set the time back.
+   */
   confirm(respondedAt: number, sentAtUptime: number): void {
     this.#origin = respondedAt - sentAtUptime;
     this.#serverOrigin = this.#origin;
@@ -73,7 +82,7 @@ export class ProvenTime {
     this.#serverOrigin = respondedAt - this.#clock.uptime();
   }
 
-  /** For a time that came by file, and may have been on its way for days. */
+  /** Moves proven time forward, never back. Used for a time from a file, which may be days old. */
   advanceTo(time: number): void {
     this.#origin = Math.max(this.#origin ?? Number.NEGATIVE_INFINITY, time - this.#clock.uptime());
   }

@@ -6,8 +6,8 @@ const SHORTEST_GAP = 2000;
 export type Gap = "sleep" | "leap";
 
 /**
- * Counts the time that the agent has been running, and notices when it has not. That happens on reading,
- * not on a timer, because a program's check can be the first thing to run after a wake.
+ * Counts the time that the agent has been running, and detects sleep and clock jumps. Detection happens in `read`,
+ * not on a timer, because a program's check can be the first code to run after a wake.
  */
 export class RunningTime {
   readonly #clock: Clock;
@@ -18,7 +18,10 @@ export class RunningTime {
   #uptime: number;
   #total = 0;
 
-  /** A gap of over `longestStep` between readings is a pause too: not every system's timers stop in sleep. */
+  /**
+   * More than `longestStep` between two readings also counts as sleep, because on some systems timers keep
+   * counting during sleep.
+   */
   constructor(clock: Clock, longestStep: number, onGap: (gap: Gap) => void) {
     this.#clock = clock;
     this.#longestStep = longestStep;

@@ -1,4 +1,4 @@
-/** Verifies what a state holds, once, so that each verdict is a few comparisons. */
+/** Verifies the leases and the licence in a state once, so that each verdict needs only a few comparisons. */
 import type { KeyObject } from "node:crypto";
 import { SECOND } from "../../platform/duration.ts";
 import type { Host } from "../../platform/host.ts";
@@ -13,7 +13,7 @@ import { lastDayOf, type Terms } from "../../protocol/terms.ts";
 import type { Reason } from "../../protocol/verdict.ts";
 import type { State } from "../state/state.ts";
 
-/** One thing that the vendor signed, and what it allows. Times are in milliseconds. */
+/** A lease or licence that the vendor signed, and what it allows. Times are in milliseconds. */
 export interface Entitlement {
   source: "heartbeat" | "air_gap" | "extension" | "hardware";
   proof: Envelope | undefined;
@@ -29,7 +29,7 @@ export interface Entitlement {
 export interface Grant {
   /** The newest first. */
   entitlements: readonly Entitlement[];
-  /** Why an activated machine has none. */
+  /** The reason to give if an activated machine has no entitlement. */
   problem?: Reason;
 }
 

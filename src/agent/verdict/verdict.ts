@@ -13,7 +13,7 @@ export interface VerdictInputs {
   now: number;
   /** Running time since the last reply. */
   msSinceReply: number;
-  /** What keeps the agent from knowing, or from trusting, its state. */
+  /** Why the state cannot be loaded or trusted. While it is set, every check is refused. */
   blockingReason: Reason | undefined;
   connecting: boolean;
 }
@@ -86,7 +86,7 @@ function whyNot({ state, grant, now, blockingReason }: VerdictInputs): Reason {
   return now >= endOf(newest.terms.expiry_date) ? "license_expired" : "offline_too_long";
 }
 
-/** How long until time alone next changes a verdict. */
+/** Returns the milliseconds until a verdict next changes only because time has passed. */
 export function timeToNextChange(verdictInputs: VerdictInputs): number {
   const moments = verdictInputs.grant.entitlements.flatMap((each) => [
     each.startsAt,
@@ -97,7 +97,7 @@ export function timeToNextChange(verdictInputs: VerdictInputs): number {
   return Math.min(...moments.filter((moment) => moment > verdictInputs.now)) - verdictInputs.now;
 }
 
-/** How long the machine can go on without the server. Undefined where only the licence's own end limits that. */
+/** Returns how long the machine can run without the server. Undefined if only the end of the licence limits that. */
 export function offlineTimeLeft(verdictInputs: VerdictInputs): number | undefined {
   const { entitlements } = verdictInputs.grant;
   const [newest] = entitlements;

@@ -7,14 +7,14 @@ import { type Service, servicesIn } from "./service.ts";
 const MAX_FILES = 256;
 
 export interface Listing {
-  /** By file. */
+  /** Keyed by the file's path. */
   services: Map<string, Service[]>;
   problems: LeaseholdError[];
 }
 
 /**
- * Reads `services.d`. One package's broken file must not take the agent, and so every package, down:
- * it is reported, and what it said in `earlier` stands.
+ * Reads `services.d`. A broken file of one package must not stop the agent, which all packages need. Such a file
+ * is reported, and its services from `earlier` are kept.
  */
 export async function readServices(directory: string, earlier: Listing["services"]): Promise<Listing> {
   let names: string[];

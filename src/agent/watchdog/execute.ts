@@ -3,7 +3,7 @@ import { formatDuration } from "../../platform/duration.ts";
 import { codeOf } from "../../platform/errors.ts";
 import type { Command } from "./service.ts";
 
-/** The agent's own secrets, and its line to systemd, are not for the services. */
+/** Environment variables that services must not inherit: the agent's secrets, and its systemd notification socket. */
 const PRIVATE = /^(NOTIFY_SOCKET$|LEASEHOLD_(?!AGENT_|APP_))/;
 
 export interface Outcome {
@@ -19,7 +19,7 @@ export interface ExecuteOptions {
   signal: AbortSignal;
 }
 
-/** Runs a command until it exits. What it left running in the background is not waited for. */
+/** Runs a command until it exits. It does not wait for processes that the command leaves in the background. */
 export async function execute([program, ...args]: Command, bounds: ExecuteOptions): Promise<Outcome> {
   const { spawn } = process.getBuiltinModule("node:child_process");
   const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !PRIVATE.test(name)));
@@ -67,6 +67,6 @@ function kill(child: ChildProcess): void {
     if (child.pid !== undefined)
       process.kill(process.platform === "win32" ? child.pid : -child.pid, "SIGKILL");
   } catch {
-    // It ended a moment ago, or has become another user's.
+    // The process has just exited, or now belongs to another user.
   }
 }

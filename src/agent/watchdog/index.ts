@@ -11,7 +11,7 @@ import { type DesiredState, type ServiceStatus, ServiceSupervisor } from "./supe
 export interface WatchdogOptions {
   licensing: Pick<Licensing, "verdict" | "onChange">;
   settings: Pick<Settings, "watchdog">;
-  /** The agent's settings file. A faulty service in it stops the watchdog from starting. */
+  /** The agent's settings file. An invalid service in it keeps the watchdog from starting. */
   file: SettingsFile | undefined;
   dataDir: string;
   clock: Clock;
@@ -42,7 +42,10 @@ class ServiceWatchdog implements Watchdog {
   readonly #options: WatchdogOptions;
   readonly #configured: Service[];
   readonly #unsubscribe: Cancel;
-  /** By the service's whole description, so that an edited one starts afresh and a repeated one counts once. */
+  /**
+   * Keyed by the service's whole definition, so that an edited service gets a new supervisor and duplicates share
+   * one.
+   */
   readonly #supervisors = new Map<string, ServiceSupervisor>();
   #listing: Listing = { services: new Map(), problems: [] };
   #cancelReload: Cancel | undefined;
@@ -72,7 +75,7 @@ class ServiceWatchdog implements Watchdog {
     await Promise.all([...this.#supervisors.values()].map((supervisor) => supervisor.close()));
   }
 
-  /** A package that is installed or removed takes effect without a restart. */
+  /** Reads `services.d` again at each interval, so that installing or removing a package needs no restart. */
   async reload(): Promise<void> {
     const { settings, file, dataDir, clock, log } = this.#options;
     const directory =

@@ -93,7 +93,8 @@ function unitCommands(unit: string): Commands {
 
 function scriptCommands(script: string): Commands {
   const path = resolve("/usr/local/etc/rc.d", script);
-  // An rc.subr script ignores a plain verb unless rc.conf enables it. pfSense's `.sh` scripts know no other.
+  // An rc.subr script ignores `start` unless rc.conf enables it, so use `onestart`. pfSense's `.sh` scripts accept
+  // only the plain verbs.
   const prefix = path.endsWith(".sh") ? "" : "one";
   return {
     start: [path, `${prefix}start`],

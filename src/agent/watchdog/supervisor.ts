@@ -9,15 +9,15 @@ const FIRST_RETRY = 2 * SECOND;
 const LONGEST_START_RETRY = 5 * MINUTE;
 const CLOSING_GRACE = 2 * SECOND;
 
-/** `leave` is for the moments in which the agent does not know yet. */
+/** `leave` means do nothing. It is used while the agent has no final verdict. */
 export type DesiredState = "run" | "stop" | "leave";
 
 export interface ServiceStatus {
   name: string;
   package: string;
-  /** As last seen. */
+  /** The state when the service was last observed. */
   state: "running" | "stopped" | "disabled" | "unknown";
-  /** Attempts that have failed in a row, and what happened in the last. */
+  /** The number of consecutive failed attempts. `problem` describes the last one. */
   failures: number;
   problem: string | undefined;
 }
@@ -29,7 +29,10 @@ export interface SupervisorOptions {
   timeout: number;
 }
 
-/** Holds one service to its order, a command at a time. Each service has its own, so none waits for another. */
+/**
+ * Keeps one service in its desired state, running one command at a time. Each service has its own supervisor, so a
+ * slow one delays no other.
+ */
 export class ServiceSupervisor {
   readonly service: Service;
   readonly status: ServiceStatus;
@@ -50,7 +53,8 @@ export class ServiceSupervisor {
     if (desiredState === this.#desiredState) return;
     this.#desiredState = desiredState;
     this.status.failures = 0;
-    // A slow start must not put off a stop. A stop is left to finish: half of one could damage data.
+    // Abort a start, so that it cannot delay the stop. A stop is allowed to finish, because interrupting it could
+    // damage data.
     if (desiredState === "stop" && this.#pass?.desiredState === "run") this.#pass.abort.abort();
     this.#begin();
   }
@@ -95,7 +99,7 @@ export class ServiceSupervisor {
     this.#cancelNext = clock.after(failures > 0 ? retry : interval, () => this.#begin());
   }
 
-  /** Resolves to what went wrong, if anything did, as does `#keepStopped`. */
+  /** Resolves to a description of the failure, or to undefined on success. So does `#keepStopped`. */
   async #keepRunning(signal: AbortSignal): Promise<string | undefined> {
     const { enabled, start } = this.service;
     const seen = await this.#queryStatus(signal);
@@ -117,12 +121,12 @@ export class ServiceSupervisor {
   }
 
   async #keepStopped(signal: AbortSignal, wasAllowed: boolean): Promise<string | undefined> {
-    // One that was running a moment ago is stopped without asking, in case its status command is slow.
+    // If the service was probably running a moment ago, skip its status command, which may be slow.
     const isLikelyRunning = wasAllowed && ["running", "unknown"].includes(this.status.state);
     if (!isLikelyRunning && (await this.#isStopped(signal))) return undefined;
     if (this.#desiredState !== "stop") return undefined;
     const stopped = await this.#execute(this.service.stop, signal);
-    // A program that checks for itself has often gone already, and its stop command then fails.
+    // A program that checks its own licence has often exited already, which makes its stop command fail.
     if (stopped.status !== 0 && (stopped.status === undefined || !(await this.#isStopped(signal)))) {
       return `The stop command ${stopped.description}.`;
     }

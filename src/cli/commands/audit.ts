@@ -41,7 +41,7 @@ export function define(command: Command): void {
     .action(verify);
 }
 
-/** The files are read directly, so an agent that is down or does not answer is no obstacle. */
+/** Asks the agent to flush its log. A failure is ignored, because the commands read the files directly. */
 async function locateFlushed(options: DeviceOptions): Promise<Device> {
   const device = await locateDevice(options);
   await askAgent(device.dataDir, "audit.flush", {}).catch(() => undefined);

@@ -13,7 +13,7 @@ interface Options extends SocketOptions {
   stopTimeout?: number;
 }
 
-/** Service managers write these waits as bare seconds, so both forms are taken. */
+/** Parses a duration. A plain number of seconds is accepted too, because service managers write timeouts that way. */
 function wait(least = 0): (text: string) => number {
   const { parse, expected } = duration(least);
   const kind: Kind<number> = { expected, parse: (raw, base) => parse(raw, base) ?? parse(`${raw}s`, base) };

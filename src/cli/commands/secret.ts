@@ -24,7 +24,7 @@ export function define(command: Command): void {
 
   eitherSide("list", "show the secrets' metadata").action(list);
   eitherSide("rotate", "replace the active secret now; it goes into grace")
-    // Rotation asks nothing, but a script may well pass --yes to every command that changes something.
+    // Rotation needs no confirmation, but a script may pass --yes to every command that changes something.
     .addOption(new Option(...YES_FLAG).hideHelp())
     .action(rotate);
   eitherSide("invalidate", "end a secret, and its tokens, for good")

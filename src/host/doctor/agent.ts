@@ -1,4 +1,4 @@
-/** What the running agent says, to its owner and to a licensed program. */
+/** The doctor's checks of the running agent: its status, and its answer on the check socket. */
 
 import type { Status } from "../../agent/status/status.ts";
 import { check } from "../../client/watch.ts";
@@ -16,7 +16,7 @@ const ALERT_REMEDIES: Record<string, string> = {
   service_failing: "Run that service's commands by hand to see why.",
 };
 
-/** `silence` is why the admin socket gave no status. */
+/** `statusError` is the error from the admin socket, if it returned no status. */
 export async function checkSocket(
   { dataDir, vendor, settings }: Location<Vendor>,
   status: Status | undefined,

@@ -29,7 +29,8 @@ function withoutCredentials(text: string): string {
 
 async function describe({ ok, checks, dataDir, location, agent, keystore }: Diagnosis): Promise<string> {
   const { platform, arch, version: node } = process;
-  // The server's settings are the vendor's, and a licence's features may hold anything.
+  // Leave out the server's settings, which are the vendor's, and the licence's features, which may contain
+  // anything.
   const { server: _server, webhooks: _webhooks, ...settings } = location?.settings ?? {};
   const report = {
     format: FORMAT,
@@ -61,7 +62,7 @@ async function describe({ ok, checks, dataDir, location, agent, keystore }: Diag
   return `${JSON.stringify(report, (_, value) => (typeof value === "string" ? scrub(value) : value), 2)}\n`;
 }
 
-/** Replaces an earlier report, and no other file. */
+/** Writes the report. It overwrites an earlier report, but no other file. */
 export async function writeBundle(path: string, diagnosis: Diagnosis): Promise<void> {
   try {
     const existing = lstatSync(path, { throwIfNoEntry: false });

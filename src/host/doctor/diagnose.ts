@@ -15,7 +15,7 @@ import { checkDisk, checkPermissions } from "./storage.ts";
 
 export interface Diagnosis {
   ok: boolean;
-  /** Every check, in the order of `CHECKS`. One with several problems comes once for each. */
+  /** Every check, in the order of `CHECKS`. A check with several problems appears once for each. */
   checks: Finding[];
   dataDir: string | undefined;
   location?: Location<Vendor>;
@@ -23,7 +23,7 @@ export interface Diagnosis {
   keystore?: KeystoreStatus | undefined;
 }
 
-/** Whatever a check throws is what it found. */
+/** Runs a check, and turns an exception into a failed finding. */
 async function attempt(check: Check, run: () => Finding[] | Promise<Finding[]>): Promise<Finding[]> {
   try {
     return await run();

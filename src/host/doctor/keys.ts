@@ -24,7 +24,7 @@ export function checkKeystore(status: KeystoreStatus, dataDir: string): Finding[
       "Move it to another volume and set keystore.key_file, or make it the systemd credential keystore-key.",
     );
   }
-  // A key that is not on record may come from a `create` that died before showing it.
+  // Ignore a recovery key that is not on record: it may come from a `create` that crashed before showing it.
   const onRecord = (id: string): boolean => status.recovery_keys.some((key) => key.id === id);
   const exposed = namespaces
     .filter(

@@ -1,4 +1,4 @@
-/** The way to the server, tried as the agent takes it. A failure is put down to the step that it came from. */
+/** Tests the connection to the server as the agent makes it, and attributes a failure to the step that caused it. */
 import { formatDuration, SECOND } from "../../platform/duration.ts";
 import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { parseObject } from "../../platform/json.ts";
@@ -13,7 +13,7 @@ import { type Check, type Finding, failed, failedWith, ok, skipped, warning } fr
 export const STEPS = ["dns", "proxy", "tls", "server"] as const satisfies Check[];
 type Step = (typeof STEPS)[number];
 
-/** No release of Leasehold is older. */
+/** No release of Leasehold is older than this date, so an earlier clock must be wrong. */
 const EARLIEST = Date.UTC(2026, 0);
 const SET_THE_CLOCK = "Set it, or turn on NTP. Until then, dates that depend on it are wrong.";
 
@@ -53,7 +53,7 @@ function passed(step: Step, url: URL, proxy: URL | undefined): Finding {
     : skipped(step, "The server speaks plain HTTP.");
 }
 
-/** `outcome` belongs to the last step that was reached. */
+/** Returns a finding for every step. `outcome` is the finding of the last step that was reached. */
 function upTo(outcome: Finding, url: URL, proxy: URL | undefined): Finding[] {
   const last = STEPS.indexOf(outcome.check as Step);
   return STEPS.map((step, index) => {
@@ -94,7 +94,7 @@ export async function checkNetwork(server: string, settings: Settings["network"]
   }
 }
 
-/** `alert` is the agent's own complaint, which rests on the time that the server last signed. */
+/** `alert` is the agent's `clock_wrong` message, which is based on the time that the server last signed. */
 export function checkClock(skew: number | undefined, alert: string | undefined): Finding {
   const now = new Date().toISOString().replace(/\.\d+/, "");
   if (skew !== undefined && Math.abs(skew) > MAX_SKEW_SECONDS * SECOND) {

@@ -1,4 +1,4 @@
-/** The data directory: who may read it, and whether it takes writes. */
+/** The doctor's checks of the data directory: who can read it, and whether it is writable. */
 import { randomBytes } from "node:crypto";
 import { accessSync, constants, existsSync, readdirSync, statfsSync, statSync } from "node:fs";
 import { join } from "node:path";

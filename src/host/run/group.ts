@@ -10,8 +10,9 @@ import { probeFile } from "../../platform/host-id.ts";
 const WINDOWS = process.platform === "win32";
 const POLL = 50;
 
-// Nothing can run in a process that gets SIGKILL, but the system closes its pipes. This script waits on one:
-// a second line dismisses it, and the end of input means that the group has been left without its keeper.
+// A process cannot clean up after SIGKILL, but the system closes its pipes. This script reads the group's id from
+// such a pipe, and waits. A second line tells it to exit. End of input means that the parent has died, so it ends
+// the group.
 const GUARD = `
 read group || exit
 read dismissed && exit
@@ -25,7 +26,7 @@ while [ "$left" -gt 0 ]; do
 done
 kill -s KILL -- "-$group"`;
 
-/** A command and all that it starts. They do not outlive this process, however it ends. */
+/** A command and all the processes that it starts. They are ended when this process ends, even by SIGKILL. */
 export class ProcessGroup {
   /** The command's exit status, as a shell would give it. */
   readonly exited: Promise<number>;
@@ -49,7 +50,7 @@ export class ProcessGroup {
     this.#leader.kill(signal);
   }
 
-  /** False when no member is left. */
+  /** Signals the whole group. Returns false if no process is left in it. */
   signalAll(signal: NodeJS.Signals | 0): boolean {
     const { pid } = this.#leader;
     try {
@@ -59,12 +60,12 @@ export class ProcessGroup {
     }
   }
 
-  /** SIGTERM, and SIGKILL for whatever is left after the stop time-out. */
+  /** Sends SIGTERM, then SIGKILL to any process that is left after the stop timeout. */
   async end(): Promise<void> {
     if (WINDOWS && this.signalAll(0)) spawnSync("taskkill", ["/T", "/F", "/PID", String(this.#leader.pid)]);
     const deadline = performance.now() + this.#stopTimeout;
     this.signalAll("SIGTERM");
-    // A suspended process would not act on it.
+    // A suspended process does not handle SIGTERM until it is resumed.
     if (!WINDOWS) this.signalAll("SIGCONT");
     while (this.#isRunning() && performance.now() < deadline) await sleep(POLL);
     this.signalAll("SIGKILL");
@@ -76,7 +77,7 @@ export class ProcessGroup {
   }
 }
 
-/** In a container there may be no init to reap them, and a signal still finds them. */
+/** A container may have no init process to reap zombies, and signal 0 still reports them as alive. */
 function holdsOnlyZombies(group: number | undefined): boolean {
   if (process.platform !== "linux" || !existsSync("/proc/self")) return false;
   const members = readdirSync("/proc")
@@ -86,7 +87,7 @@ function holdsOnlyZombies(group: number | undefined): boolean {
 }
 
 function startGuard(stopTimeout: number): ChildProcess {
-  // Its name leaves out the product's, or killing by that name would take it along.
+  // The name does not contain the product's name, so that killing processes by that name does not kill the guard.
   const args = ["-c", GUARD, "group-guard", String(Math.ceil(stopTimeout / SECOND))];
   const guard = spawn("/bin/sh", args, { stdio: ["pipe", "ignore", "ignore"], detached: true, cwd: "/" });
   guard.on("error", () => process.emitWarning("Without /bin/sh, a SIGKILL here leaves the command running."));

@@ -2,7 +2,10 @@ import { type Answer, notLicensed } from "../../client/answer.ts";
 import { type WatchOptions, watch } from "../../client/watch.ts";
 import { ProcessGroup } from "./group.ts";
 
-/** A terminal sends these to a whole group. The rest are meant for one process, which tells its own children. */
+/**
+ * A terminal sends these signals to a whole process group. The other signals go only to the leader, which handles
+ * its own children.
+ */
 const TERMINAL_SIGNALS: NodeJS.Signals[] = ["SIGINT", "SIGQUIT", "SIGWINCH", "SIGCONT"];
 const OTHER_SIGNALS: NodeJS.Signals[] = ["SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2"];
 
@@ -29,21 +32,21 @@ export async function runLicensed({ program, args, stopTimeout, ...options }: Ru
     return outcome;
   } finally {
     license.close();
-    // Also after an ordinary exit: what the program left behind would run on unchecked.
+    // End the group after a normal exit too, or the program's child processes would keep running unchecked.
     await group?.end();
     stopForwarding();
   }
 }
 
-/** It listens before the group exists, so that no signal falls between the two. */
+/** Call this before the group is created, so that no signal is missed in between. */
 function forwardSignals(group: () => ProcessGroup | undefined): () => void {
   const signals = [...TERMINAL_SIGNALS, ...OTHER_SIGNALS];
   const forward = (signal: NodeJS.Signals): void => {
     if (TERMINAL_SIGNALS.includes(signal)) group()?.signalAll(signal);
     else group()?.signalLeader(signal);
   };
-  // Suspended alone, this process would leave the program running unchecked. SIGTSTP would not do for the
-  // group: the system discards it where no shell of the same session could resume them.
+  // If only this process were suspended, the program would keep running unchecked. The group gets SIGSTOP, because
+  // the system discards SIGTSTP for a group that no shell in the same session could resume.
   const suspend = (): void => {
     group()?.signalAll("SIGSTOP");
     process.kill(process.pid, "SIGSTOP");

@@ -35,17 +35,20 @@ function installerOf({ installer }: Manager, { root, run }: Target): Installer {
   );
 }
 
-/** Whether we installed the file. Someone else's is never touched. */
+/**
+ * Whether Leasehold's service file exists at `path`. Throws if someone else wrote the file, so that it is never
+ * changed.
+ */
 async function isInstalled(path: string): Promise<boolean> {
   const text = await systemDisk.read(path);
   if (!text || text.includes(MARK)) return text !== undefined;
-  // Changing app.name is no way out: the agent's keys may be bound to it.
+  // Do not suggest changing app.name, because the agent's keys may be bound to it.
   throw new LeaseholdError("FILE_EXISTS", `${path} was not written by Leasehold, and is left alone.`, {
     remedy: "Move it away, or install what `leasehold service print` shows under another name.",
   });
 }
 
-/** A service that is not running refuses to be stopped, which is no failure. */
+/** Stops the service. Failures are ignored, because the commands fail if it is not running. */
 function stop(installer: Installer, name: string, { run }: Target): void {
   for (const command of installer.stop(name)) {
     try {
@@ -74,7 +77,7 @@ export async function install(manager: Manager, service: Service, target: Target
       remedy: "Give it to that user with chown -R, or leave out --user.",
     });
   }
-  // One of ours that a vendor has packaged may be displaced. Any other throws.
+  // A packaged service with the same name may be overridden only if Leasehold wrote it. Otherwise this throws.
   for (const other of installer.packaged?.(name) ?? []) await isInstalled(join(root, other));
   const replacing = await isInstalled(path);
   provide(dataDir, 0o700, service, target);

@@ -4,7 +4,7 @@ function quote(word: string): string {
   return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 }
 
-/** The name starts shell variables. */
+/** Makes the name usable as the prefix of shell variables. */
 function identifier(name: string): string {
   return name.replace(/\W/g, "_").replace(/^\d/, "_$&");
 }

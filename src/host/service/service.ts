@@ -1,4 +1,4 @@
-/** What is to run as a service, whichever system will run it. */
+/** The description of a service, independent of the service manager that runs it. */
 import { statSync } from "node:fs";
 import { dirname, posix, resolve } from "node:path";
 import { LeaseholdError } from "../../platform/errors.ts";
@@ -16,26 +16,26 @@ export interface Service {
   dataDir: string;
   /** Where the check socket is, if not in the data directory. */
   socketDirectory: string | undefined;
-  /** Undefined for root. */
+  /** Returns the name of the directory's owner, or undefined for root. */
   user: string | undefined;
   sandbox: boolean;
 }
 
-/** One system's way of running services. Its commands are argument arrays. */
+/** A service manager, such as systemd. Its commands are argument arrays. */
 export interface Manager {
   dataDirectory(name: string): string;
   runDirectory: string;
   render(service: Service): string;
-  /** Absent where the text is a script to run by hand. */
+  /** Absent if `render` returns a script that the administrator runs by hand. */
   installer?: Installer;
 }
 
 export interface Installer {
-  /** Exists on a machine that this manager runs. */
+  /** A path that exists only on a machine that uses this service manager. */
   markerPath: string;
   path(name: string): string;
   mode: number;
-  /** Where a package would keep a service of the same name, which ours would displace. */
+  /** The paths where a package would install a service of the same name, which ours would override. */
   packaged?(name: string): string[];
   /** A link to the file, which starts the service at boot. */
   bootLink?(name: string): string;
@@ -43,7 +43,7 @@ export interface Installer {
   stop(name: string): string[][];
 }
 
-/** Tells our files from those that an administrator or a package wrote. */
+/** Marks the files that Leasehold wrote, to distinguish them from an administrator's or a package's. */
 export const MARK = "Written by leasehold service install, which may replace it.";
 
 export interface ServiceOptions {
@@ -69,7 +69,10 @@ export function ownerOf(directory: string): string | undefined {
   return uid ? probeCommand(/(.+)/, "id", "-nu", String(uid)) || String(uid) : undefined;
 }
 
-/** Settings that say where things are. A service would not see them in this shell, and no secret is among them. */
+/**
+ * Returns the location settings that come from this shell's environment, which a service would not inherit. None
+ * of them is secret.
+ */
 function inheritedVariables({ app, agent, keystore, network }: Settings): Record<string, string> {
   const settings = {
     LEASEHOLD_APP_NAME: app.name,
@@ -86,7 +89,7 @@ function inheritedVariables({ app, agent, keystore, network }: Settings): Record
   );
 }
 
-/** A group cannot enter the data directory, so a socket that is shared goes among the system's. */
+/** The group cannot enter the data directory, so a shared socket is placed in the system's run directory. */
 function socketVariables(
   { appName, settings: { agent } }: ServiceOptions,
   manager: Manager,

@@ -80,7 +80,8 @@ function render(service: Service): string {
     ...(user ? [`User=${user}`] : []),
     "Restart=always",
     "RestartSec=1",
-    // What the watchdog started must outlive a restart, and so must a directory that containers have mounted.
+    // Services that the watchdog started must survive a restart of the agent. So must the socket directory, which
+    // containers may have mounted.
     ...(role === "agent" ? ["KillMode=process"] : []),
     ...(runtime ? [`RuntimeDirectory=${runtime}`, "RuntimeDirectoryPreserve=yes"] : []),
     ...(service.sandbox ? sandbox(service) : []),

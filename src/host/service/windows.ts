@@ -1,7 +1,7 @@
-/** Node cannot answer Windows' service controller, so a task that starts at boot stands in for a service. */
+/** Node cannot talk to the Windows service controller, so a scheduled task that starts at boot is used instead. */
 import type { Manager, Service } from "./service.ts";
 
-/** PowerShell takes curly single quotes for straight ones. */
+/** PowerShell treats curly single quotes as straight ones, so they are escaped too. */
 function literal(text: string): string {
   return `'${text.replace(/['‘’‚‛]/g, "$&$&")}'`;
 }

@@ -21,7 +21,7 @@ test("a licence file activates, and grants its packages and features", async () 
   });
 });
 
-test("a key activates however it is typed", async () => {
+test("a key activates regardless of how it is formatted", async () => {
   const { issue, machine } = await world();
   const { key } = await issue();
   const device = await machine().start();
@@ -67,7 +67,7 @@ test("a machine that was off for a month resumes", async () => {
   expect(verdict(device)).toBe("OK valid");
 });
 
-test("another licence takes the first one's place, frees its seat, and outlasts a restart with the first", async () => {
+test("a second licence replaces the first, frees its seat, and stays after a restart that names the first", async () => {
   const { activated, issue, seatsUsed } = await world();
   const { device, key, file } = await activated();
   const next = await issue({ packages: ["max"] });
@@ -77,7 +77,7 @@ test("another licence takes the first one's place, frees its seat, and outlasts 
   expect([await seatsUsed(key), await seatsUsed(next.key)]).toEqual([0, 1]);
 });
 
-test("a refused licence leaves the one that was there", async () => {
+test("a refused licence leaves the current licence in place", async () => {
   const { activated, issue, admin } = await world();
   const { device, key } = await activated();
   const [full, revoked, expired] = [
@@ -132,7 +132,7 @@ test("an expired file of a renewed licence activates", async () => {
   expect(verdict(await machine().start({ license: file }))).toBe("OK valid");
 });
 
-test("suspension, resumption, renewal and revocation each arrive with a heartbeat, and outlast a reboot offline", async () => {
+test("suspension, resumption, renewal and revocation each arrive with a heartbeat, and persist across an offline reboot", async () => {
   const { activated, admin, network } = await world();
   const { device, key } = await activated();
   for (const [verb, body, expected] of [
@@ -152,7 +152,7 @@ test("suspension, resumption, renewal and revocation each arrive with a heartbea
   }
 });
 
-test("a released machine stays out, even without its state, until a person activates it", async () => {
+test("a released machine stays unlicensed, even without its state, until a person activates it", async () => {
   const { activated, admin } = await world();
   const { device, key, id } = await activated();
   await admin("POST", `/machines/${id}/release`);
@@ -190,7 +190,7 @@ test("a deactivation that does not reach the server changes nothing", async () =
   expect(device.check().licensed).toBe(true);
 });
 
-test("a new machine takes a dead one's seat, as often in a year as the licence allows", async () => {
+test("a new machine takes over a lost machine's seat, as often in a year as the licence allows", async () => {
   const { activated, machine } = await world();
   const { device, key, id } = await activated({ transfers_per_year: 1 });
   const { machine_id } = await (await machine().start()).ask("activate", { key, replace: id });
@@ -242,7 +242,7 @@ test("a hardware-bound licence survives a new host id, although the keystore doe
   expect(verdict(device)).toBe("OK valid");
 });
 
-test("a package ends on its own day, with a month's warning", async () => {
+test("a package expires on its own date, with a month's warning", async () => {
   const { activated, admin } = await world();
   const { device, key } = await activated();
   await admin("PATCH", `/licenses/${key}`, { add_packages: ["maps"], expiry_date: "2026-06-03" });
@@ -260,7 +260,7 @@ test("a package ends on its own day, with a month's warning", async () => {
   ]);
 });
 
-test("a mistyped key that was left to be tried is dropped at its refusal, and hides no release", async () => {
+test("a pending activation with a mistyped key is dropped when refused, and does not hide a release of the seat", async () => {
   const { activated, admin, network } = await world();
   const { device, id } = await activated();
   unplug(device);

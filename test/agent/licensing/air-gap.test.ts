@@ -18,7 +18,7 @@ async function site(terms = {}) {
   return { ...made, ...license, device, answer, roundTrip };
 }
 
-test("an answer days later activates until the licence ends, and another renews", async () => {
+test("an answer applied days later activates until the licence ends, and a second answer renews it", async () => {
   const { device, key, answer, roundTrip, admin } = await site();
   const request = await device.ask("request", { key });
   await reboot(device, 5 * DAY);
@@ -31,7 +31,7 @@ test("an answer days later activates until the licence ends, and another renews"
   expect(await roundTrip()).toMatchObject({ licensed: true, expiry_date: "2027-08-31" });
 });
 
-test("an answer lasts no longer than it was made for, and brings a secret", async () => {
+test("an answer's lease lasts only for the requested time, and brings a secret", async () => {
   const { device, key, roundTrip } = await site();
   await roundTrip({ key }, { valid_for_seconds: 10 * 86_400 });
   expect(await device.ask("secret.list")).toHaveLength(1);
@@ -46,7 +46,7 @@ test("a hardware-bound machine gets a secret by file, and keeps its own licence"
   expect(await device.ask("secret.list")).toHaveLength(1);
 });
 
-test("each wrong file gets its own error, and a mailed one applies", async () => {
+test("each wrong file gets its own error, and a file reformatted by mail still applies", async () => {
   const { device, key, file, answer, machine } = await site({ max_machines: 2 });
   const request = await device.ask("request", { key });
   const right = await answer(request);
@@ -94,7 +94,7 @@ test("an hour of network does not shorten a long lease, but does bring a revocat
   expect(verdict(device)).toBe("EXPIRED revoked");
 });
 
-test("an emergency extension revives a machine for its term, and not after a revocation", async () => {
+test("an emergency extension licenses a machine again for its term, and not after a revocation", async () => {
   const { activated, admin, network } = await world();
   const { device, id, key } = await activated();
   unplug(device);
@@ -114,7 +114,7 @@ test("an emergency extension revives a machine for its term, and not after a rev
   await expect(device.ask("apply", { file: kept })).rejects.toMatchObject({ code: "STALE_ANSWER" });
 });
 
-test("a short answer does not cut a longer lease, and one that has run out is refused", async () => {
+test("a short answer does not shorten a longer lease, and one that has run out is refused", async () => {
   const { activated, admin } = await world();
   const { device } = await activated();
   unplug(device);

@@ -21,7 +21,7 @@ describe("the window policy", () => {
     }
   });
 
-  test("tells listeners at the moment that time alone ends it", async () => {
+  test("tells listeners at the moment that the window expires", async () => {
     const { device } = await (await world()).activated({ grace_seconds: 7 * 3600 + 1 });
     const end = device.check().valid_until * SECOND;
     let told = 0;
@@ -55,7 +55,7 @@ describe("the budget policy", () => {
     expect([left(device), verdict(device)]).toEqual([1800, "OK valid"]);
   });
 
-  test("charges nothing for a fault that the quick retries outlast", async () => {
+  test("charges nothing for a fault that ends during the quick retries", async () => {
     const { device, network } = await onBudget();
     let failingUntil: number;
     device.transport = (request) => {
@@ -90,7 +90,7 @@ describe("the budget policy", () => {
     expect([left(device), verdict(device)]).toEqual([3600, "OFFLINE_GRACE valid"]);
   });
 
-  test.each(["stop", "kill"])("is neither dodged nor doubled by a %s every 40 seconds", async (how) => {
+  test.each(["stop", "kill"])("is charged exactly once despite a %s every 40 seconds", async (how) => {
     const { device } = await onBudget();
     unplug(device);
     for (let run = 0; run < 50; run++) {
@@ -101,7 +101,7 @@ describe("the budget policy", () => {
     expect(left(device)).toBe(1800);
   });
 
-  test("gains nothing from an old state after the next contact", async () => {
+  test("is not refilled by restoring an old state, once the server is contacted", async () => {
     const { device, network } = await onBudget();
     const old = await device.disk.read(`${DATA_DIR}/state.enc`);
     unplug(device);
@@ -114,7 +114,7 @@ describe("the budget policy", () => {
     expect(left(device)).toBe(900);
   });
 
-  test("does not outlast the licence", async () => {
+  test("ends when the licence expires", async () => {
     const { device } = await (await world()).activated({ ...BUDGET, expiry_date: "2026-06-02" });
     unplug(device);
     await device.clock.sleep(2 * DAY);

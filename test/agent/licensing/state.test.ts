@@ -18,7 +18,7 @@ describe.each([
   ["keeps", KEEP_ALL],
   ["tears", seededRandom(3)],
 ])("a power cut that %s what was not synced", (_, luck) => {
-  /** Cuts the power at the first write of `act`, then on a new machine at the second, and so on to its end. */
+  /** Cuts the power at the first write of `act`, then at the second write on a new machine, and so on for every write. */
   async function atEveryWrite(prepare, act, inspect) {
     const made = await world();
     let nth = 0;
@@ -116,7 +116,7 @@ test("a machine that lost its keystore takes over its own seat", async () => {
   expect([device.status().machine_id, verdict(device), await seatsUsed(key)]).toEqual([id, "OK valid", 1]);
 });
 
-test("a keystore that unlocks late, or shows nothing once, costs no key and no state", async () => {
+test("a keystore that unlocks late, or returns nothing once, loses no key and no state", async () => {
   const { device, id } = await (await world()).activated();
   unplug(device);
   await device.stop();
@@ -137,7 +137,7 @@ test("a keystore that unlocks late, or shows nothing once, costs no key and no s
   expect([device.check().licensed, setAside(device)]).toEqual([true, []]);
 });
 
-test("a wrong host id touches nothing until a person activates", async () => {
+test("a wrong host id changes no file until a person activates", async () => {
   const { device, key, id } = await (await world()).activated();
   device.parts.id = "another";
   await restart(device, { key });
@@ -168,7 +168,7 @@ test.each(["ENOSPC", "EROFS"])(
   },
 );
 
-test("a licence is not changed on a disk that could not remember it", async () => {
+test("a licence is not changed if the change cannot be saved", async () => {
   const { activated, issue, issueBoundTo, seatsUsed } = await world();
   const { device, key } = await activated();
   device.disk.fault = "ENOSPC";
@@ -178,7 +178,7 @@ test("a licence is not changed on a disk that could not remember it", async () =
   expect([verdict(device), await seatsUsed(key)]).toEqual(["OK valid", 1]);
 });
 
-test("secrets that a locked keystore kept from a decommissioning are deleted at the next start", async () => {
+test("if the keystore is locked during a decommissioning, the secrets are deleted at the next start", async () => {
   const { activated, admin } = await world();
   const { device, id } = await activated();
   await admin("POST", `/machines/${id}/decommission`);
@@ -207,7 +207,7 @@ test("no file holds the licence key in the clear, and no log line does", async (
   expect(`${files.join()}${JSON.stringify(device.logs)}`).not.toContain(key);
 });
 
-test("one agent holds a directory, and another vendor's is refused it", async () => {
+test("a data directory is refused to a second agent, and to another vendor's agent", async () => {
   const { activated, machine } = await world();
   const { device } = await activated();
   await expect(machine({ disk: device.disk }).start()).rejects.toMatchObject({ code: "AGENT_RUNNING" });

@@ -16,7 +16,7 @@ test("a clock set back a year does not reverse an expiry, even after a power cut
   expect(verdict(device)).toBe("EXPIRED license_expired");
 });
 
-test("time passes while the agent is dead and the clock is held still", async () => {
+test("time passes while the agent is not running and the wall clock is frozen", async () => {
   const { device } = await (await world()).activated();
   const held = device.clock.now();
   unplug(device);
@@ -48,7 +48,7 @@ test("a jump to 2151 changes nothing after a reply in this boot", async () => {
   expect(device.check().licensed).toBe(true);
 });
 
-test("a boot in 2151 refuses for now, and a boot in 1970 does not; neither loses anything", async () => {
+test("a boot in 2151 refuses checks temporarily, and a boot in 1970 does not; neither loses anything", async () => {
   const { device } = await (await world()).activated();
   const secrets = await device.ask("secret.list");
   unplug(device);
@@ -62,7 +62,7 @@ test("a boot in 2151 refuses for now, and a boot in 1970 does not; neither loses
   expect(await device.ask("secret.list")).toEqual(secrets);
 });
 
-test("a hardware-bound licence runs in 1970, and ends by uptime alone", async () => {
+test("a hardware-bound licence runs in 1970, and expires when enough uptime has passed", async () => {
   const { machine, issueBoundTo } = await world();
   const device = machine({ transport: UNREACHABLE });
   const { file } = await issueBoundTo(device, { expiry_date: "2026-06-03" });
@@ -77,7 +77,7 @@ test("a hardware-bound licence runs in 1970, and ends by uptime alone", async ()
   await expect(device.ask("activate", { license: file })).rejects.toMatchObject({ code: "LICENSE_EXPIRED" });
 });
 
-test("a laptop that wakes after eight days, before its Wi-Fi, never gives a final no", async () => {
+test("a laptop that wakes after eight days, before its Wi-Fi, never gives a final refusal", async () => {
   const { activated, network } = await world();
   const { device } = await activated();
   const reasons = new Set();
@@ -92,7 +92,7 @@ test("a laptop that wakes after eight days, before its Wi-Fi, never gives a fina
   expect([...reasons]).toEqual(["connecting", "valid"]);
 });
 
-test("connecting lasts a minute, and a restart does not earn it again", async () => {
+test("connecting lasts a minute, and a restart does not start it again", async () => {
   const { device } = await (await world()).activated();
   unplug(device);
   await reboot(device, 8 * DAY);
@@ -106,7 +106,7 @@ test("connecting lasts a minute, and a restart does not earn it again", async ()
   expect(verdict(device)).toBe("EXPIRED offline_too_long");
 });
 
-test("a reply that was held back does not set the time back", async () => {
+test("a delayed reply does not set the time back", async () => {
   const { activated, network } = await world();
   const { device } = await activated();
   device.transport = async (request) => {
@@ -148,7 +148,7 @@ test.each([
       return device.ask("sync");
     },
   ],
-])("a machine that %s gives no final no before its network is up", async (_, befall) => {
+])("a machine that %s gives no final refusal before its network is up", async (_, befall) => {
   const { activated, network } = await world();
   const { device } = await activated();
   unplug(device);
@@ -171,7 +171,7 @@ test("deleting the state does not turn the clock back", async () => {
   expect((await device.start()).check().reason).toBe("license_expired");
 });
 
-test("the machines of a licence do not all call in its last seconds", async () => {
+test("the machines of a licence do not all contact the server just before it expires", async () => {
   const { activated, network } = await world();
   const { device } = await activated({ expiry_date: "2026-06-01", heartbeat_interval_seconds: 900 });
   await device.clock.advance(12 * HOUR - MINUTE);
