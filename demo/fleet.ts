@@ -1,7 +1,7 @@
 import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { type Child, type ChildOptions, freePort, until } from "../test/support/child.ts";
-import type { Stage } from "./stage.ts";
+import type { Demo } from "./demo.ts";
 
 /** The setting of an act, made without narration: `NAME/vendor` holds a server's data, `NAME/till` an agent's. */
 export class Fleet {
@@ -10,22 +10,22 @@ export class Fleet {
   url = "";
   server: Child | undefined;
   agent: Child | undefined;
-  readonly #stage: Stage;
+  readonly #demo: Demo;
   readonly #name: string;
 
-  constructor(stage: Stage, name: string) {
-    this.#stage = stage;
+  constructor(demo: Demo, name: string) {
+    this.#demo = demo;
     this.#name = name;
     this.vendorDir = `${name}/vendor`;
     this.agentDir = `${name}/till`;
-    mkdirSync(join(stage.directory, name));
+    mkdirSync(join(demo.directory, name));
   }
 
   async startServer(options?: ChildOptions): Promise<void> {
     const listen = `127.0.0.1:${await freePort()}`;
     this.url = `http://${listen}`;
     await this.#json(`server init --data-dir ${this.vendorDir} --url ${this.url}`, options);
-    this.server = this.#stage.quietly(
+    this.server = this.#demo.startQuietly(
       ["server", "start", "--data-dir", this.vendorDir, "--listen", listen],
       options,
     );
@@ -37,7 +37,7 @@ export class Fleet {
     const file = `${this.#name}/acme.lic`;
     await this.#json(`license issue --data-dir ${this.vendorDir} --customer Acme ${flags} -o ${file}`);
     const start = `agent start --data-dir ${this.agentDir} --vendor ${this.vendorDir}/vendor.json --license ${file}`;
-    this.agent = this.#stage.quietly(start.split(" "));
+    this.agent = this.#demo.startQuietly(start.split(" "));
     await this.agent.said(/listening/);
     const status = await until("the activation", async () => {
       const status = await this.#json(`agent status --data-dir ${this.agentDir}`);
@@ -51,7 +51,7 @@ export class Fleet {
   }
 
   async #json(command: string, options?: ChildOptions) {
-    const child = await this.#stage.quietly([...command.split(" "), "--json"], options).finished;
+    const child = await this.#demo.startQuietly([...command.split(" "), "--json"], options).finished;
     if (child.status !== 0) throw new Error(`leasehold ${command} failed:\n${child.stderr}`);
     return child.json;
   }

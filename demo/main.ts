@@ -1,19 +1,19 @@
 /** Runs each act in demo/acts/ in name order, with real processes, and stops at the first surprise. */
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
-import { Stage } from "./stage.ts";
+import { Demo } from "./demo.ts";
 
-const stage = new Stage();
-process.once("SIGINT", () => stage.clear().then(() => process.exit(130)));
+const demo = new Demo();
+process.once("SIGINT", () => demo.cleanUp().then(() => process.exit(130)));
 try {
   for (const act of readdirSync(join(import.meta.dirname, "acts")).sort()) {
-    const { play } = await import(`./acts/${act}`);
-    await play(stage);
+    const { run } = await import(`./acts/${act}`);
+    await run(demo);
   }
   console.log(`\nEvery step came out as expected, in ${Math.round(process.uptime())} s.`);
 } catch (error) {
   console.error(`\nThe demo failed: ${(error as Error).message}`);
   process.exitCode = 1;
 } finally {
-  await stage.clear();
+  await demo.cleanUp();
 }

@@ -33,17 +33,17 @@ function list(counts: Map<string, number>): string {
 }
 
 const { seed: first, seeds, "first-failure": stopEarly, ...plan } = readFlags();
-const [verdicts, happenings] = [new Map<string, number>(), new Map<string, number>()];
+const [verdicts, eventCounts] = [new Map<string, number>(), new Map<string, number>()];
 let [held, failed] = [0, 0];
 for (let seed = first; seed < first + seeds && !(stopEarly && failed > 0); seed++) {
-  const { judged, events, failure } = await simulate({ ...plan, seed });
-  add(verdicts, Object.entries(judged));
-  add(happenings, events);
+  const { verified, events, failure } = await simulate({ ...plan, seed });
+  add(verdicts, Object.entries(verified));
+  add(eventCounts, events);
   if (failure) failed++;
   else held++;
   console.log(failure ?? `Seed ${seed}: the promise held.`);
 }
-console.log(`\nEvents: ${list(happenings)}\n\nVerdicts judged: ${list(verdicts)}\n`);
+console.log(`\nEvents: ${list(eventCounts)}\n\nVerdicts judged: ${list(verdicts)}\n`);
 console.log(
   `The promise held for ${held * plan.machines * plan.years} machine-years. ${failed} seeds failed.`,
 );

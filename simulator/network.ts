@@ -1,12 +1,12 @@
 import { DAY, MINUTE, SECOND } from "../src/platform/duration.ts";
 import type { HttpRequest, HttpResponse, Transport } from "../src/transport/transport.ts";
 import { UNREACHABLE } from "../test/support/machine.ts";
-import { readCall, wordOn } from "./books.ts";
-import type { Oracle, Word } from "./oracle.ts";
+import type { Decision, Oracle } from "./oracle.ts";
+import { expectedDecision, parseRequest } from "./server-model.ts";
 import { type Timeline, Violation } from "./timeline.ts";
-import type { VendorSide } from "./vendor.ts";
+import type { SimulatedVendor } from "./vendor.ts";
 
-export const WEATHERS = [
+export const NETWORK_FAULTS = [
   "network outage",
   "captive portal",
   "refusing proxy",
@@ -22,29 +22,29 @@ const page = (status: number, body: string): HttpResponse => ({ status, headers:
 
 /** The path between one machine and the server. It tells the oracle of each true answer that gets through. */
 export class Network {
-  weather: (typeof WEATHERS)[number] | undefined;
+  fault: (typeof NETWORK_FAULTS)[number] | undefined;
   /** Called when a timely request has had its own answer. */
   onAnswer: () => void = () => undefined;
   readonly #name: string;
   readonly #timeline: Timeline;
-  readonly #vendor: VendorSide;
+  readonly #vendor: SimulatedVendor;
   readonly #oracle: Oracle;
   #recorded: HttpResponse[] = [];
 
-  constructor(name: string, timeline: Timeline, vendor: VendorSide, oracle: Oracle) {
+  constructor(name: string, timeline: Timeline, vendor: SimulatedVendor, oracle: Oracle) {
     this.#name = name;
     this.#timeline = timeline;
     this.#vendor = vendor;
     this.#oracle = oracle;
   }
 
-  get isCalm(): boolean {
-    return !this.#vendor.isDown && (this.weather === undefined || this.weather === "duplicated requests");
+  get isHealthy(): boolean {
+    return !this.#vendor.isDown && (this.fault === undefined || this.fault === "duplicated requests");
   }
 
   readonly transport: Transport = async (request) => {
     if (this.#vendor.isDown) return { ...page(503, ""), headers: { "retry-after": "3600" } };
-    switch (this.weather) {
+    switch (this.fault) {
       case "network outage":
         return UNREACHABLE(request);
       case "captive portal":
@@ -70,31 +70,31 @@ export class Network {
   };
 
   async #deliver(request: HttpRequest): Promise<HttpResponse> {
-    const { response, timely, word } = await this.#serve(request);
+    const { response, timely, decision } = await this.#serve(request);
     // A no may be given twice: the server keeps no row for a machine that it turns away.
-    const isDuplicated = this.weather === "duplicated requests" && word?.run;
+    const isDuplicated = this.fault === "duplicated requests" && decision?.run;
     if (isDuplicated && (await this.#vendor.node.transport(request)).status === 200) {
       this.#timeline.violation ??= new Violation(this.#name, "the server granted one request twice");
     }
     if (timely) this.onAnswer();
-    if (word) {
-      this.#oracle.told(word, this.#timeline.now);
-      this.#timeline.note(this.#name, word.run ? "told to run" : "told to stop", word.key);
+    if (decision) {
+      this.#oracle.replyReceived(decision, this.#timeline.now);
+      this.#timeline.record(this.#name, decision.run ? "told to run" : "told to stop", decision.key);
     }
     return response;
   }
 
   #deliverLater(request: HttpRequest): void {
-    const delay = this.#timeline.span(SECOND, this.#timeline.pick([5 * MINUTE, DAY]));
+    const delay = this.#timeline.randomDuration(SECOND, this.#timeline.pick([5 * MINUTE, DAY]));
     this.#timeline.after(delay, () => this.#serve(request, 0));
   }
 
   async #serve(
     request: HttpRequest,
     spent?: number,
-  ): Promise<{ response: HttpResponse; timely: boolean; word?: Word }> {
+  ): Promise<{ response: HttpResponse; timely: boolean; decision?: Decision }> {
     const { now } = this.#timeline;
-    const call = readCall(request.url, request.body);
+    const call = parseRequest(request.url, request.body);
     this.#oracle.reported(call.key);
     const response = await this.#vendor.node.transport(request);
     this.#recorded = [...this.#recorded.slice(-7), response];
@@ -104,7 +104,12 @@ export class Network {
     const { code } = response.status === 200 ? { code: "" } : JSON.parse(response.body);
     if (!timely || code === "UNKNOWN_MACHINE" || (spent !== undefined && code !== ""))
       return { response, timely };
-    const word = wordOn(this.#vendor.books, call, spent ?? this.#oracle.leastSpent(call.key), now);
-    return { response, timely, word };
+    const decision = expectedDecision(
+      this.#vendor.model,
+      call,
+      spent ?? this.#oracle.leastSpent(call.key),
+      now,
+    );
+    return { response, timely, decision };
   }
 }

@@ -3,13 +3,13 @@
  * what happens to the machine from outside: time, power, its disk, and the server's word as it arrives.
  * Where a fault leaves open what the machine knows, it keeps every possibility, and demands what all agree on.
  */
-const SLACK = 2000;
+const TOLERANCE = 2000;
 const QUICK_RETRIES = 60_000;
 
-export type Demand = "must run" | "must stop" | "either";
+export type Expectation = "must run" | "must stop" | "either";
 
 /** The server's word on a licence. Times are in milliseconds. */
-export interface Word {
+export interface Decision {
   key: string;
   run: boolean;
   expiresAt: number;
@@ -21,29 +21,34 @@ export interface Word {
 }
 
 /** Bounds on a quantity that the machine may have lost some of. `saved` is the least that is on its disk. */
-interface Count {
+interface Bounds {
   least: number;
   saved: number;
   most: number;
 }
 
 /** One thing that the machine may know: a word, and how much time it has counted since. */
-interface Belief {
-  word: Word | undefined;
-  heardAt: number;
+interface PossibleState {
+  decision: Decision | undefined;
+  repliedAt: number;
   boot: number;
-  proven: Omit<Count, "most">;
-  silence: Count;
+  proven: Omit<Bounds, "most">;
+  silence: Bounds;
   spent: number;
 }
 
-export type Memory = readonly Belief[];
+export type DiskSnapshot = readonly PossibleState[];
 
-const blank = (): Belief => heard(undefined, 0, -1, 0);
+const blank = (): PossibleState => stateAfterReply(undefined, 0, -1, 0);
 
-function heard(word: Word | undefined, now: number, boot: number, spent: number): Belief {
+function stateAfterReply(
+  decision: Decision | undefined,
+  now: number,
+  boot: number,
+  spent: number,
+): PossibleState {
   const silence = { least: 0, saved: 0, most: 0 };
-  return { word, heardAt: now, boot, proven: { least: now, saved: now }, silence, spent };
+  return { decision, repliedAt: now, boot, proven: { least: now, saved: now }, silence, spent };
 }
 
 export class Oracle {
@@ -52,7 +57,7 @@ export class Oracle {
   /** By licence key: the most that any request may have reported, and that any reply may have brought back. */
   readonly #reportedSpent = new Map<string, number>();
   readonly #mostSpent = new Map<string, number>();
-  #inMemory: Belief[] = [];
+  #inMemory: PossibleState[] = [];
   #onDisk = [blank()];
   #boot = 0;
   #diskWorks = true;
@@ -102,68 +107,78 @@ export class Oracle {
   }
 
   /** What a backup of the disk would hold. */
-  memory(): Memory {
-    return structuredClone(this.#onDisk).map((belief) => {
-      belief.silence.least = belief.silence.saved;
-      return belief;
+  snapshot(): DiskSnapshot {
+    return structuredClone(this.#onDisk).map((state) => {
+      state.silence.least = state.silence.saved;
+      return state;
     });
   }
 
   /** Without a memory, the state is destroyed. */
-  replaceDisk(memory: Memory = [blank()]): void {
-    this.#onDisk = structuredClone([...memory]);
+  replaceDisk(snapshot: DiskSnapshot = [blank()]): void {
+    this.#onDisk = structuredClone([...snapshot]);
   }
 
   /** The least offline budget that a request for this licence must report. */
   leastSpent(key: string): number {
-    const spentBy = ({ word, spent, silence }: Belief): number =>
-      word?.key === key ? charged(word, spent, silence.least - QUICK_RETRIES - SLACK) : 0;
+    const spentBy = ({ decision, spent, silence }: PossibleState): number =>
+      decision?.key === key ? charged(decision, spent, silence.least - QUICK_RETRIES - TOLERANCE) : 0;
     return this.#inMemory.length > 0 ? Math.min(...this.#inMemory.map(spentBy)) : 0;
   }
 
   /** A request for this licence has left the machine, with whatever it had counted as spent. */
   reported(key: string): void {
-    for (const { word, silence } of this.#inMemory) {
-      if (word?.key !== key) continue;
-      const most = charged(word, this.#mostSpent.get(key) ?? 0, silence.most);
+    for (const { decision, silence } of this.#inMemory) {
+      if (decision?.key !== key) continue;
+      const most = charged(decision, this.#mostSpent.get(key) ?? 0, silence.most);
       this.#reportedSpent.set(key, Math.max(this.#reportedSpent.get(key) ?? 0, most));
     }
   }
 
-  told(word: Word, now: number): void {
-    const spent = Math.max(word.spent, this.leastSpent(word.key));
+  replyReceived(decision: Decision, now: number): void {
+    const spent = Math.max(decision.spent, this.leastSpent(decision.key));
     // A no to another licence than the machine's own leaves it as it was.
-    const untouched = word.run ? [] : this.#inMemory.filter((belief) => belief.word?.key !== word.key);
+    const untouched = decision.run
+      ? []
+      : this.#inMemory.filter((state) => state.decision?.key !== decision.key);
     if (untouched.length === this.#inMemory.length) return;
-    this.#mostSpent.set(word.key, this.#reportedSpent.get(word.key) ?? 0);
-    const belief = heard(word, now, this.#boot, word.run ? spent : 0);
-    this.#inMemory = [...untouched, belief];
-    this.#onDisk = this.#diskWorks ? [...this.#inMemory] : [...this.#onDisk, belief];
+    this.#mostSpent.set(decision.key, this.#reportedSpent.get(decision.key) ?? 0);
+    const state = stateAfterReply(decision, now, this.#boot, decision.run ? spent : 0);
+    this.#inMemory = [...untouched, state];
+    this.#onDisk = this.#diskWorks ? [...this.#inMemory] : [...this.#onDisk, state];
     this.#unsure = untouched.length > 0 && this.#unsure !== "no" ? "perhaps" : "no";
   }
 
-  demand(now: number, wallClock: number): Demand {
+  expectation(now: number, wallClock: number): Expectation {
     if (this.#inMemory.length === 0 || this.#unsure === "certainly") return "must stop";
-    const [first = "either", ...others] = this.#inMemory.map((each) => this.#demandOf(each, now, wallClock));
+    const [first = "either", ...others] = this.#inMemory.map((each) =>
+      this.#expectationOf(each, now, wallClock),
+    );
     if (others.some((other) => other !== first)) return "either";
     return first === "must run" && this.#unsure === "perhaps" ? "either" : first;
   }
 
-  #demandOf({ word, heardAt, boot, proven, silence, spent }: Belief, now: number, wallClock: number): Demand {
-    if (!word?.run) return "must stop";
+  #expectationOf(
+    { decision, repliedAt, boot, proven, silence, spent }: PossibleState,
+    now: number,
+    wallClock: number,
+  ): Expectation {
+    if (!decision?.run) return "must stop";
     // The wall clock counts only until the server has been heard in this boot, and only if it is ahead.
     const wall = boot === this.#boot ? 0 : wallClock;
-    const end = word.budget ? word.expiresAt : Math.min(word.expiresAt, heardAt + word.grace);
+    const end = decision.budget
+      ? decision.expiresAt
+      : Math.min(decision.expiresAt, repliedAt + decision.grace);
     const isSpent = (before: number, silent: number): boolean =>
-      word.budget && silent >= word.interval && charged(word, before, silent) >= word.grace;
+      decision.budget && silent >= decision.interval && charged(decision, before, silent) >= decision.grace;
     if (
-      Math.max(proven.least, wall) >= end + SLACK ||
-      isSpent(spent, silence.least - QUICK_RETRIES - SLACK)
+      Math.max(proven.least, wall) >= end + TOLERANCE ||
+      isSpent(spent, silence.least - QUICK_RETRIES - TOLERANCE)
     ) {
       return "must stop";
     }
-    const mayBeSpent = isSpent(this.#mostSpent.get(word.key) ?? 0, silence.most);
-    return Math.max(now, wall) < end - SLACK && !mayBeSpent ? "must run" : "either";
+    const mayBeSpent = isSpent(this.#mostSpent.get(decision.key) ?? 0, silence.most);
+    return Math.max(now, wall) < end - TOLERANCE && !mayBeSpent ? "must run" : "either";
   }
 
   #saved(atMostAgo: number): void {
@@ -177,7 +192,7 @@ export class Oracle {
 }
 
 /** The budget spent after a silence: an interval for each whole one, up to the quota. */
-function charged({ run, budget, interval, grace }: Word, before: number, silence: number): number {
+function charged({ run, budget, interval, grace }: Decision, before: number, silence: number): number {
   if (!run || !budget) return before;
   return Math.max(before, Math.min(grace, before + Math.floor(Math.max(0, silence) / interval) * interval));
 }

@@ -5,18 +5,18 @@ import { join } from "node:path";
 import { buildSimulator } from "./build.ts";
 import { FAULTS } from "./faults.ts";
 
-const MOST_SEEDS = 12;
+const MAX_SEEDS = 12;
 // Inside the project, so that the bundle finds its dependencies.
 const bundle = join(import.meta.dirname, `../node_modules/.cache/simulator-${process.pid}.mjs`);
-const asked = process.argv.slice(2);
+const filters = process.argv.slice(2);
 
 let missed = 0;
 const chosen = Object.entries(FAULTS).filter(
-  ([fault]) => asked.length === 0 || asked.some((word) => fault.includes(word)),
+  ([fault]) => filters.length === 0 || filters.some((filter) => fault.includes(filter)),
 );
 for (const [fault, edits] of chosen) {
   await buildSimulator(bundle, edits);
-  const args = [bundle, "--seeds", String(MOST_SEEDS), "--first-failure"];
+  const args = [bundle, "--seeds", String(MAX_SEEDS), "--first-failure"];
   const { stdout, stderr } = spawnSync(process.execPath, args, { encoding: "utf8" });
   const finding = /^Seed \d+, day .*/m.exec(stdout)?.[0];
   if (!finding) missed++;

@@ -1,10 +1,10 @@
 import { DAY, HOUR } from "../src/platform/duration.ts";
-import { Dealings, newLicense } from "./dealings.ts";
-import { Mishaps } from "./mishaps.ts";
-import type { Demand } from "./oracle.ts";
-import { Site } from "./site.ts";
+import { MachineFaults } from "./machine-faults.ts";
+import type { Expectation } from "./oracle.ts";
+import { SimulatedMachine } from "./simulated-machine.ts";
 import { Timeline, Violation } from "./timeline.ts";
-import { VendorSide } from "./vendor.ts";
+import { SimulatedVendor } from "./vendor.ts";
+import { newLicense, VendorActions } from "./vendor-actions.ts";
 
 const YEAR = 365 * DAY;
 const INTERVALS = [12 * HOUR, DAY, DAY, 2 * DAY, 2 * DAY];
@@ -19,7 +19,7 @@ export interface Plan {
 
 export interface Outcome {
   /** How many verdicts were judged, by what the oracle demanded. */
-  judged: Record<Demand, number>;
+  verified: Record<Expectation, number>;
   events: Map<string, number>;
   failure?: string;
 }
@@ -27,13 +27,14 @@ export interface Outcome {
 /** One vendor and its machines. The same plan always has the same outcome. */
 export async function simulate({ seed, machines, years, lines = 25 }: Plan): Promise<Outcome> {
   const timeline = new Timeline(seed);
-  const vendor = new VendorSide(timeline);
-  const outcome = { judged: { "must run": 0, "must stop": 0, either: 0 }, events: timeline.counts };
+  const vendor = new SimulatedVendor(timeline);
+  const outcome = { verified: { "must run": 0, "must stop": 0, either: 0 }, events: timeline.counts };
   try {
     await vendor.open();
     const fleet: Member[] = [];
-    for (let n = 1; n <= machines; n++) fleet.push(await enlist(`machine-${n}`, timeline, vendor));
-    while (timeline.now < timeline.start + years * YEAR) await step(timeline, vendor, fleet, outcome.judged);
+    for (let n = 1; n <= machines; n++) fleet.push(await addMachine(`machine-${n}`, timeline, vendor));
+    while (timeline.now < timeline.start + years * YEAR)
+      await step(timeline, vendor, fleet, outcome.verified);
     return outcome;
   } catch (error) {
     if (!(error instanceof Violation)) throw error;
@@ -49,39 +50,44 @@ export async function simulate({ seed, machines, years, lines = 25 }: Plan): Pro
 }
 
 interface Member {
-  site: Site;
-  mishaps: Mishaps;
+  simulated: SimulatedMachine;
+  faults: MachineFaults;
 }
 
-async function enlist(name: string, timeline: Timeline, vendor: VendorSide): Promise<Member> {
+async function addMachine(name: string, timeline: Timeline, vendor: SimulatedVendor): Promise<Member> {
   const license = newLicense(timeline, `${name}-1`, timeline.pick(INTERVALS));
-  await vendor.enter(license);
-  const site = new Site(name, timeline, vendor, license);
-  site.boot();
-  await site.startAgent();
-  const mishaps = new Mishaps(site, timeline);
-  mishaps.begin();
-  new Dealings(site, vendor, timeline).begin();
-  return { site, mishaps };
+  await vendor.applyLicense(license);
+  const simulated = new SimulatedMachine(name, timeline, vendor, license);
+  simulated.boot();
+  await simulated.startAgent();
+  const faults = new MachineFaults(simulated, timeline);
+  faults.schedule();
+  new VendorActions(simulated, vendor, timeline).schedule();
+  return { simulated, faults };
 }
 
 /** Moves to the next moment at which anything happens, and judges every machine just before it and after. */
-async function step(timeline: Timeline, vendor: VendorSide, fleet: Member[], judged: Outcome["judged"]) {
-  const judge = ({ site }: Member): void => {
+async function step(
+  timeline: Timeline,
+  vendor: SimulatedVendor,
+  fleet: Member[],
+  verified: Outcome["judged"],
+) {
+  const verify = ({ simulated }: Member): void => {
     if (timeline.violation) throw timeline.violation;
-    const demand = site.judge();
-    if (demand) judged[demand]++;
+    const expectation = simulated.verify();
+    if (expectation) verified[expectation]++;
   };
   const duration = Math.max(
     0,
-    Math.min(timeline.untilNext(), ...fleet.map(({ site }) => site.untilNextTimer())),
+    Math.min(timeline.untilNext(), ...fleet.map(({ simulated }) => simulated.untilNextTimer())),
   );
   timeline.now += duration;
   vendor.clock.pass(duration);
-  for (const { site } of fleet) site.pass(duration);
-  if (duration > 0) fleet.forEach(judge);
-  const due = fleet.find(({ site }) => site.untilNextTimer() <= 0);
-  await (due ? due.site.machine.clock.advance(0) : timeline.takeDue()?.());
-  for (const { mishaps } of fleet) await mishaps.followPowerCut();
-  (due ? [due] : fleet).forEach(judge);
+  for (const { simulated } of fleet) simulated.pass(duration);
+  if (duration > 0) fleet.forEach(verify);
+  const due = fleet.find(({ simulated }) => simulated.untilNextTimer() <= 0);
+  await (due ? due.simulated.machine.clock.advance(0) : timeline.takeDue()?.());
+  for (const { faults } of fleet) await faults.followPowerCut();
+  (due ? [due] : fleet).forEach(verify);
 }

@@ -22,7 +22,7 @@ export class Timeline {
   now = this.start;
   /** The first one found inside a call from the product, which would take a thrown error for the network's. */
   violation: Violation | undefined;
-  #agenda: { at: number; act: () => unknown }[] = [];
+  #queue: { at: number; act: () => unknown }[] = [];
   #trace: { who: string; line: string }[] = [];
 
   constructor(seed: number) {
@@ -30,7 +30,7 @@ export class Timeline {
   }
 
   /** Between the two, each order of magnitude as likely as the next. */
-  span(least: number, most: number): number {
+  randomDuration(least: number, most: number): number {
     return Math.round(least * (most / least) ** this.random());
   }
 
@@ -39,8 +39,8 @@ export class Timeline {
   }
 
   after(delay: number, act: () => unknown): void {
-    this.#agenda.push({ at: this.now + delay, act });
-    this.#agenda.sort((a, b) => a.at - b.at);
+    this.#queue.push({ at: this.now + delay, act });
+    this.#queue.sort((a, b) => a.at - b.at);
   }
 
   /** Again and again, `mean` apart on average. */
@@ -52,14 +52,14 @@ export class Timeline {
   }
 
   untilNext(): number {
-    return (this.#agenda[0]?.at ?? Number.POSITIVE_INFINITY) - this.now;
+    return (this.#queue[0]?.at ?? Number.POSITIVE_INFINITY) - this.now;
   }
 
   takeDue(): (() => unknown) | undefined {
-    return this.untilNext() <= 0 ? this.#agenda.shift()?.act : undefined;
+    return this.untilNext() <= 0 ? this.#queue.shift()?.act : undefined;
   }
 
-  note(who: string, event: string, detail = ""): void {
+  record(who: string, event: string, detail = ""): void {
     this.counts.set(event, (this.counts.get(event) ?? 0) + 1);
     const day = ((this.now - this.start) / DAY).toFixed(5);
     this.#trace.push({ who, line: `day ${day}  ${who}: ${event} ${detail}`.trimEnd() });

@@ -11,16 +11,19 @@ import { backUp } from "../src/server/operations/backup.ts";
 import { initialize } from "../src/server/operations/initialize.ts";
 import { restore } from "../src/server/operations/restore.ts";
 import { FakeClock } from "../test/support/fake-clock.ts";
-import type { Books, Entry } from "./books.ts";
+import type { LicenseRecord, ServerModel } from "./server-model.ts";
 import type { Timeline } from "./timeline.ts";
 
 /** What the vendor wants a licence to be. After a restore, the books differ from it until it is entered again. */
-export type Intent = Pick<Entry, "key" | "status" | "expiresAt" | "grace" | "interval" | "budget">;
+export type DesiredLicense = Pick<
+  LicenseRecord,
+  "key" | "status" | "expiresAt" | "grace" | "interval" | "budget"
+>;
 
 /** The real server on real SQLite, and the people who run it. */
-export class VendorSide {
+export class SimulatedVendor {
   readonly clock: FakeClock;
-  books: Books = new Map();
+  model: ServerModel = new Map();
   /** Each licence's file, by its key. */
   readonly files = new Map<string, string>();
   isDown = false;
@@ -29,9 +32,9 @@ export class VendorSide {
   vendor!: Vendor;
   readonly #timeline: Timeline;
   readonly #options: NodeOptions;
-  readonly #intents = new Map<string, Intent>();
+  readonly #desiredLicenses = new Map<string, DesiredLicense>();
   #rootKey = "";
-  #backedUp: Books | undefined;
+  #backedUp: ServerModel | undefined;
 
   constructor(timeline: Timeline) {
     this.#timeline = timeline;
@@ -62,10 +65,10 @@ export class VendorSide {
   }
 
   /** Brings the server into line with the intent. */
-  async enter(intent: Intent): Promise<void> {
-    const { key, status, expiresAt, grace, interval, budget } = intent;
-    this.#intents.set(key, intent);
-    const known = this.books.get(key);
+  async applyLicense(desired: DesiredLicense): Promise<void> {
+    const { key, status, expiresAt, grace, interval, budget } = desired;
+    this.#desiredLicenses.set(key, desired);
+    const known = this.model.get(key);
     if (known?.status === "revoked") return;
     const terms = {
       expiry_date: new Date(expiresAt - 1).toISOString().slice(0, 10),
@@ -85,11 +88,11 @@ export class VendorSide {
     const verb = { active: "resume", suspended: "suspend", revoked: "revoke" }[status];
     const { updated_at } = await this.node.admin<{ updated_at: string }>("POST", `/licenses/${key}/${verb}`);
     const fresh = { spent: 0, releasedAt: undefined, seatIsTaken: false };
-    this.books.set(key, { ...fresh, ...known, ...intent, changedAt: Date.parse(updated_at) });
+    this.model.set(key, { ...fresh, ...known, ...desired, changedAt: Date.parse(updated_at) });
   }
 
   async release(key: string, machineId: string): Promise<boolean> {
-    const entry = this.books.get(key);
+    const entry = this.model.get(key);
     if (!entry?.seatIsTaken || entry.status === "revoked") return false;
     await this.node.admin("POST", `/machines/${machineId}/release`);
     Object.assign(entry, { releasedAt: this.#timeline.now, seatIsTaken: false });
@@ -97,9 +100,9 @@ export class VendorSide {
   }
 
   #goDown(): void {
-    this.#timeline.note("server", "server outage");
+    this.#timeline.record("server", "server outage");
     this.isDown = true;
-    this.#timeline.after(this.#timeline.span(MINUTE, 5 * DAY), () => {
+    this.#timeline.after(this.#timeline.randomDuration(MINUTE, 5 * DAY), () => {
       this.isDown = false;
     });
   }
@@ -109,14 +112,14 @@ export class VendorSide {
   }
 
   async #backUp(): Promise<void> {
-    this.#timeline.note("server", "server backup");
+    this.#timeline.record("server", "server backup");
     await backUp(this.node.context, this.#backupFile, { withKey: false, overwrite: true });
-    this.#backedUp = structuredClone(this.books);
+    this.#backedUp = structuredClone(this.model);
   }
 
   async #restore(): Promise<void> {
     if (!this.#backedUp) return;
-    this.#timeline.note("server", "server restored");
+    this.#timeline.record("server", "server restored");
     await this.node.close();
     const { replaced } = await restore(
       { ...this.#options, confirm: async () => undefined },
@@ -124,18 +127,18 @@ export class VendorSide {
     );
     if (replaced) rmSync(replaced, { recursive: true });
     this.node = await openNode(this.#options);
-    this.books = structuredClone(this.#backedUp);
-    this.#timeline.after(this.#timeline.span(HOUR, 10 * DAY), async () => {
-      this.#timeline.note("server", "lost changes repeated");
-      for (const intent of this.#intents.values()) await this.enter(intent);
+    this.model = structuredClone(this.#backedUp);
+    this.#timeline.after(this.#timeline.randomDuration(HOUR, 10 * DAY), async () => {
+      this.#timeline.record("server", "lost changes repeated");
+      for (const desired of this.#desiredLicenses.values()) await this.applyLicense(desired);
     });
   }
 
   async #rotateKey(): Promise<void> {
-    this.#timeline.note("server", "signing key rotated");
+    this.#timeline.record("server", "signing key rotated");
     await rotateSigningKey(this.node.admin, this.#rootKey);
     if (this.#timeline.random() < 0.5) return;
-    this.#timeline.note("server", "signing keys retired");
+    this.#timeline.record("server", "signing keys retired");
     await retireSigningKeys(this.node.admin, this.#rootKey);
   }
 }

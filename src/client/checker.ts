@@ -37,19 +37,19 @@ export class Checker {
   }
 
   /** `hear` is called once for a `CHECK`. For a `WATCH`, it is called until an answer is not `ok`. */
-  ask(op: "CHECK" | "WATCH", name: string, hear: (answer: Answer) => void, background = false): void {
+  ask(op: "CHECK" | "WATCH", name: string, onAnswer: (answer: Answer) => void, background = false): void {
     try {
       const connection = this.connect();
       // Kept here, because a reply to another request may replace the grant before this one is answered.
       const known = op === "CHECK" ? this.#grant : undefined;
       connection.send({
         request: newRequest(op, name, known?.id),
-        onReply: (reply) => hear(this.#judge(name, reply, known, connection.hostId)),
-        onFailure: (error) => hear(answerToFailure(name, error)),
+        onReply: (reply) => onAnswer(this.#verifyReply(name, reply, known, connection.hostId)),
+        onFailure: (error) => onAnswer(answerToFailure(name, error)),
         background,
       });
     } catch (error) {
-      hear(answerToFailure(name, toLeaseholdError(error)));
+      onAnswer(answerToFailure(name, toLeaseholdError(error)));
     }
   }
 
@@ -57,7 +57,7 @@ export class Checker {
     this.#connection?.close();
   }
 
-  #judge(name: string, reply: JsonObject, known: Grant | undefined, hostId: string): Answer {
+  #verifyReply(name: string, reply: JsonObject, known: Grant | undefined, hostId: string): Answer {
     const reason = String(reply.reason);
     if (reply.ok !== true) return failedAnswer(name, reason, messageFor(reason));
     const answer: Answer = {

@@ -25,7 +25,7 @@ export interface Exchange {
   background?: boolean;
 }
 
-interface Open {
+interface PendingRequest {
   exchange: Exchange;
   deadline: number;
   replies: number;
@@ -53,8 +53,8 @@ export class Connection {
   readonly #path: string;
   readonly #timeout: number;
   readonly #socket: Socket;
-  readonly #open = new Map<unknown, Open>();
-  #held = "";
+  readonly #pending = new Map<unknown, PendingRequest>();
+  #partialLine = "";
   /** Requests that keep the process alive. Nothing else does, so a finished program ends. */
   #awaited = 0;
   /** One for all requests, because one for each would slow every check. */
@@ -90,7 +90,7 @@ export class Connection {
     }
     this.#socket.write(line);
     const deadline = elapsed() + this.#timeout;
-    this.#open.set(exchange.request.nonce, { exchange, deadline, replies: 0 });
+    this.#pending.set(exchange.request.nonce, { exchange, deadline, replies: 0 });
     if (!exchange.background && this.#awaited++ === 0) this.#socket.ref();
     this.#timer ??= this.#expireIn(this.#timeout);
   }
@@ -103,7 +103,7 @@ export class Connection {
   #expireIn(delay: number): NodeJS.Timeout {
     const expire = (due: number): void => {
       this.#timer = undefined;
-      const oldest = [...this.#open.values()].find(({ replies }) => replies === 0);
+      const oldest = [...this.#pending.values()].find(({ replies }) => replies === 0);
       if (!oldest) return;
       if (oldest.deadline <= due) this.#fail(this.#unreachable("ETIMEDOUT"));
       else this.#timer = this.#expireIn(oldest.deadline - elapsed());
@@ -114,37 +114,38 @@ export class Connection {
   #read(text: string): void {
     let start = 0;
     for (let end = text.indexOf("\n"); end >= 0 && !this.closed; end = text.indexOf("\n", start)) {
-      const line = this.#held + text.slice(start, end);
-      this.#held = "";
+      const line = this.#partialLine + text.slice(start, end);
+      this.#partialLine = "";
       start = end + 1;
       const problem = this.#deliver(line);
       if (problem) this.#fail(badReply(problem));
     }
-    this.#held += text.slice(start);
-    if (this.#held.length > MAX_REPLY_LENGTH) this.#fail(badReply("it is too long"));
+    this.#partialLine += text.slice(start);
+    if (this.#partialLine.length > MAX_REPLY_LENGTH) this.#fail(badReply("it is too long"));
   }
 
   /** What is wrong with the line, if anything is. */
   #deliver(line: string): string | undefined {
     const reply = hasValidMac(line, this.keys.reply) ? parseObject(line) : undefined;
     if (!reply) return "it is not signed with this vendor's secret for this host";
-    const open = this.#open.get(reply.nonce);
-    const request = open?.exchange.request;
-    if (!open || !request || reply.op !== request.op || reply.package !== request.package) {
+    const pending = this.#pending.get(reply.nonce);
+    const request = pending?.exchange.request;
+    if (!pending || !request || reply.op !== request.op || reply.package !== request.package) {
       return "it answers another request";
     }
     const pushes = request.op === "WATCH" && reply.ok === true;
-    if (pushes && reply.seq !== open.replies) return "it is out of order";
-    if (open.replies++ === 0 && !open.exchange.background && --this.#awaited === 0) this.#socket.unref();
-    if (!pushes) this.#open.delete(reply.nonce);
-    open.exchange.onReply(reply);
+    if (pushes && reply.seq !== pending.replies) return "it is out of order";
+    if (pending.replies++ === 0 && !pending.exchange.background && --this.#awaited === 0)
+      this.#socket.unref();
+    if (!pushes) this.#pending.delete(reply.nonce);
+    pending.exchange.onReply(reply);
     return undefined;
   }
 
   #fail(error: LeaseholdError): void {
     this.#socket.destroy();
-    const waiting = [...this.#open.values()];
-    this.#open.clear();
+    const waiting = [...this.#pending.values()];
+    this.#pending.clear();
     clearTimeout(this.#timer);
     for (const { exchange } of waiting) exchange.onFailure(error);
   }

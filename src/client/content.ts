@@ -7,11 +7,13 @@ import type { AgentOptions } from "./target.ts";
 
 const RETRY_MILLISECONDS = 100;
 /** An agent that has just woken tries the server for a minute. A key is saved moments after its licence. */
-const PATIENCE = { connecting: 65_000, arriving: 2000 };
+const RETRY_TIMEOUTS = { connecting: 65_000, keyMissing: 2000 };
 
-function patienceFor(error: unknown): number {
-  if (hasCode(error, "CONTENT_KEY_MISSING")) return PATIENCE.arriving;
-  return error instanceof LeaseholdError && error.details?.reason === "connecting" ? PATIENCE.connecting : 0;
+function retryTimeoutFor(error: unknown): number {
+  if (hasCode(error, "CONTENT_KEY_MISSING")) return RETRY_TIMEOUTS.keyMissing;
+  return error instanceof LeaseholdError && error.details?.reason === "connecting"
+    ? RETRY_TIMEOUTS.connecting
+    : 0;
 }
 
 /** Runs `open` with the package's key, which the agent gives only while the package is licensed. */
@@ -35,7 +37,7 @@ async function fetchKey(name: string, options: AgentOptions): Promise<Buffer> {
       const { key } = await callAgent(options, CONTENT_KEY, { package: name });
       return Buffer.from(String(key), "base64url");
     } catch (error) {
-      if (performance.now() - started >= patienceFor(error)) throw error;
+      if (performance.now() - started >= retryTimeoutFor(error)) throw error;
       await new Promise((resolve) => setTimeout(resolve, RETRY_MILLISECONDS));
     }
   }

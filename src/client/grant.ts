@@ -77,9 +77,13 @@ function fromBoundLicense(envelope: Envelope, trust: Trust): Signed | undefined 
  */
 function fitsThisHost(fingerprint: string, machine: string, hardware: unknown): boolean {
   const { board, disk } = isObject(hardware) ? hardware : {};
-  const told = { board: String(board ?? ""), disk: String(disk ?? "") };
-  if (isSentinelFingerprint(fingerprint)) return fitsMachine(fingerprint, { ...told, machine });
+  const reported = { board: String(board ?? ""), disk: String(disk ?? "") };
+  if (isSentinelFingerprint(fingerprint)) return fitsMachine(fingerprint, { ...reported, machine });
   if (sharedComponents(fingerprint, fingerprintOf({ machine, board: "", disk: "" })) > 0) return true;
   const own = systemHost().hardware();
-  return fitsMachine(fingerprint, { machine, board: own.board || told.board, disk: own.disk || told.disk });
+  return fitsMachine(fingerprint, {
+    machine,
+    board: own.board || reported.board,
+    disk: own.disk || reported.disk,
+  });
 }

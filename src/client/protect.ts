@@ -23,7 +23,7 @@ export async function protect(options: ProtectOptions): Promise<Watcher> {
     try {
       await options.onStop?.(answer);
     } catch (error) {
-      say(`onStop failed: ${messageOf(error)}`);
+      printError(`onStop failed: ${messageOf(error)}`);
     }
     process.exit(NOT_LICENSED_STATUS);
   });
@@ -34,11 +34,11 @@ export async function protect(options: ProtectOptions): Promise<Watcher> {
 
 function explain(answer: Answer): void {
   const { message, remedy = "" } = notLicensed(answer);
-  say(`${message} ${remedy}`.trim());
+  printError(`${message} ${remedy}`.trim());
 }
 
 /** Written at once, because the process is about to exit. */
-function say(text: string): void {
+function printError(text: string): void {
   try {
     writeSync(2, `${printable(text)}\n`);
   } catch {

@@ -42,7 +42,7 @@ export interface Target {
 export function targetOf(options: AgentOptions): Target {
   const vendor = loadVendor(vendorSource(options?.vendor));
   const timeout = milliseconds("timeoutSeconds", options.timeoutSeconds ?? 5, 0.001);
-  const given = placesIn(options, vendor);
+  const given = resolvePaths(options, vendor);
   return { vendor, timeout, locate: () => locate(given) };
 }
 
@@ -52,12 +52,12 @@ export function milliseconds(option: string, seconds: number, least: number): nu
   throw new LeaseholdError("USAGE", `${option} must be a number from ${least} to ${LONGEST_WAIT_SECONDS}.`);
 }
 
-interface Places extends Pick<AgentOptions, "socket" | "dataDir" | "hostIdFile"> {
+interface PathOptions extends Pick<AgentOptions, "socket" | "dataDir" | "hostIdFile"> {
   appName: string;
 }
 
 /** Settled once, so that a program which changes its directory or environment finds a restarted agent. */
-function placesIn(options: AgentOptions, vendor: Vendor): Places {
+function resolvePaths(options: AgentOptions, vendor: Vendor): PathOptions {
   const { env } = process;
   const absolute = (path: string | undefined): string | undefined => (path ? resolve(path) : undefined);
   return {
@@ -68,28 +68,28 @@ function placesIn(options: AgentOptions, vendor: Vendor): Places {
   };
 }
 
-function locate({ appName, socket: named, dataDir, hostIdFile }: Places): Endpoint {
-  const found = named !== undefined && !dataDir ? { socket: named } : agentIn(dataDir, appName);
+function locate({ appName, socket: named, dataDir, hostIdFile }: PathOptions): Endpoint {
+  const found = named !== undefined && !dataDir ? { socket: named } : findAgent(dataDir, appName);
   const socket = named ?? found.socket;
   assertSocketPath(socket);
   return { socket, hostId: readHostId(hostIdFile ?? found.hostIdFile) };
 }
 
-interface Whereabouts {
+interface AgentPaths {
   socket: string;
   hostIdFile?: string | undefined;
 }
 
 /** The agent of a data directory; without one, the user's own agent, or else the system's. */
-function agentIn(dataDir: string | undefined, appName: string): Whereabouts {
-  const own = startedIn(dataDir ?? defaultDataDirectory(appName));
+function findAgent(dataDir: string | undefined, appName: string): AgentPaths {
+  const own = readAgentPaths(dataDir ?? defaultDataDirectory(appName));
   if (dataDir !== undefined || process.platform === "win32") return own;
-  const system = SYSTEM_BASES.map((base) => startedIn(join(base, appName)));
+  const system = SYSTEM_BASES.map((base) => readAgentPaths(join(base, appName)));
   return [own, ...system].find(({ socket }) => existsSync(socket)) ?? own;
 }
 
 /** An agent leaves the settings that a client must share with it in `agent.json`. */
-function startedIn(directory: string): Whereabouts {
+function readAgentPaths(directory: string): AgentPaths {
   const { socket, host_id_file } = readAgentNotice(directory);
   return {
     socket: isText(socket) ? socket : socketIn(directory, "agent"),

@@ -34,13 +34,13 @@ export interface Watcher {
 
 /** Resolves once there is an answer, yes or no. `onChange` is told of each later one that differs. */
 export async function watch(options: WatchOptions, onChange?: (answer: Answer) => void): Promise<Watcher> {
-  const hold = setInterval(() => undefined, 2 ** 30);
+  const keepAlive = setInterval(() => undefined, 2 ** 30);
   try {
     // Modules that load beside an awaiting one can block for seconds, which must not be the agent's time.
     await new Promise((resolve) => setImmediate(resolve));
-    return await new Promise((resolve) => new Follower(options, resolve, onChange));
+    return await new Promise((resolve) => new PackageWatcher(options, resolve, onChange));
   } finally {
-    clearInterval(hold);
+    clearInterval(keepAlive);
   }
 }
 
@@ -51,14 +51,14 @@ export async function check(options: CheckOptions): Promise<Answer> {
   return watcher.answer;
 }
 
-function isNews(before: Answer, after: Answer): boolean {
-  const gist = ({ licensed, reason, mode, expiry_date, features }: Answer): string =>
+function hasChanged(before: Answer, after: Answer): boolean {
+  const summary = ({ licensed, reason, mode, expiry_date, features }: Answer): string =>
     JSON.stringify([licensed, reason, mode, expiry_date, features]);
-  return gist(before) !== gist(after);
+  return summary(before) !== summary(after);
 }
 
 /** Stands between the agent's replies and the program, and holds back those that the rules say to sit out. */
-class Follower implements Watcher {
+class PackageWatcher implements Watcher {
   readonly #name: string;
   readonly #checker: Checker;
   readonly #waits: { interval: number; reconnect: number; connecting: number };
@@ -67,9 +67,9 @@ class Follower implements Watcher {
   #answer: Answer | undefined;
   /** Counts connections, so that the last words of one that is over are not heard. */
   #attempt = 0;
-  #goneSince: number | undefined;
+  #unreachableSince: number | undefined;
   #cancelNext: Cancel | undefined;
-  #cancelPatience: Cancel | undefined;
+  #cancelConnectingWait: Cancel | undefined;
 
   constructor(
     options: WatchOptions,
@@ -104,11 +104,11 @@ class Follower implements Watcher {
 
   close(): void {
     this.#onChange = undefined;
-    this.#hangUp();
-    this.#cancelPatience?.();
+    this.#disconnect();
+    this.#cancelConnectingWait?.();
   }
 
-  #hangUp(): void {
+  #disconnect(): void {
     this.#attempt++;
     this.#cancelNext?.();
     this.#checker.close();
@@ -117,51 +117,55 @@ class Follower implements Watcher {
   #ask(op: "CHECK" | "WATCH"): void {
     const attempt = this.#attempt;
     const askedAt = elapsed();
-    const hear = (answer: Answer): void => {
+    const onAnswer = (answer: Answer): void => {
       if (attempt !== this.#attempt) return;
-      if (answer.ok) this.#hear(answer);
+      if (answer.ok) this.#handleAnswer(answer);
       else this.#reconnect(answer, askedAt);
     };
-    this.#checker.ask(op, this.#name, hear, true);
+    this.#checker.ask(op, this.#name, onAnswer, true);
   }
 
-  #hear(answer: Answer): void {
-    this.#goneSince = undefined;
+  #handleAnswer(answer: Answer): void {
+    this.#unreachableSince = undefined;
     this.#cancelNext?.();
     this.#cancelNext = systemClock.after(this.#waits.interval, () => this.#ask("CHECK"));
-    if (answer.reason === "connecting") this.#cancelPatience ??= this.#sitOut(answer);
-    else this.#settle(answer);
+    if (answer.reason === "connecting") this.#cancelConnectingWait ??= this.#waitWhileConnecting(answer);
+    else this.#publish(answer);
   }
 
   #reconnect(failure: Answer, askedAt: number): void {
-    this.#hangUp();
-    this.#goneSince ??= elapsed();
+    this.#disconnect();
+    this.#unreachableSince ??= elapsed();
     // The agent is given up only after an attempt that began late: a busy program hears of an early one late.
-    const goneFor = Math.max(0, askedAt - this.#goneSince);
-    const isForgiven =
-      this.#answer?.licensed && failure.reason === "agent_unreachable" && goneFor < this.#waits.reconnect;
-    this.#cancelNext = systemClock.after(isForgiven ? QUICK_RETRY : SLOW_RETRY, () => this.#ask("WATCH"));
-    if (!isForgiven) this.#settle(failure);
+    const unreachableFor = Math.max(0, askedAt - this.#unreachableSince);
+    const keepsLastAnswer =
+      this.#answer?.licensed &&
+      failure.reason === "agent_unreachable" &&
+      unreachableFor < this.#waits.reconnect;
+    this.#cancelNext = systemClock.after(keepsLastAnswer ? QUICK_RETRY : SLOW_RETRY, () =>
+      this.#ask("WATCH"),
+    );
+    if (!keepsLastAnswer) this.#publish(failure);
   }
 
   /** The wait is bounded, or an impostor could keep a program running by saying `connecting` for ever. */
-  #sitOut(connecting: Answer): Cancel {
+  #waitWhileConnecting(connecting: Answer): Cancel {
     const asleep = (): number => systemClock.uptime() - systemClock.awake();
     const before = asleep();
     return systemClock.after(this.#waits.connecting, () => {
       // Each waking gives the agent another try.
-      if (asleep() - before > SECOND) this.#cancelPatience = this.#sitOut(connecting);
-      else this.#settle(connecting);
+      if (asleep() - before > SECOND) this.#cancelConnectingWait = this.#waitWhileConnecting(connecting);
+      else this.#publish(connecting);
     });
   }
 
-  #settle(answer: Answer): void {
+  #publish(answer: Answer): void {
     const before = this.#answer;
     this.#answer = answer;
-    this.#cancelPatience?.();
-    this.#cancelPatience = undefined;
+    this.#cancelConnectingWait?.();
+    this.#cancelConnectingWait = undefined;
     if (!before) this.#onFirst(this);
     // In a task of its own: after `watch` has resolved, and where a listener that throws spoils no reading.
-    else if (isNews(before, answer)) setImmediate(() => this.#onChange?.(answer));
+    else if (hasChanged(before, answer)) setImmediate(() => this.#onChange?.(answer));
   }
 }

@@ -1,6 +1,6 @@
 import { LeaseholdError } from "../platform/errors.ts";
 import { PIECE_BYTES } from "./chunk.ts";
-import { pace } from "./pace.ts";
+import { yieldToEventLoop } from "./pace.ts";
 
 /** Bytes in memory, a Node stream, a web stream, or any other iterable of bytes. */
 export type Bytes = Uint8Array | Iterable<Uint8Array> | AsyncIterable<Uint8Array>;
@@ -35,7 +35,7 @@ export class ByteReader {
       this.#buffer.set(piece, filled);
       this.#unread = this.#unread.subarray(piece.length);
       filled += piece.length;
-      await pace();
+      await yieldToEventLoop();
     }
     return this.#buffer.subarray(0, filled);
   }

@@ -18,7 +18,7 @@ const MAX_CHUNKS = 2 ** 32;
 const V2_CONTEXT = Buffer.from("lx-annotate:chunk:v2");
 
 /** A chunk's place in its file, which is part of what its tag vouches for. */
-export interface Place {
+export interface ChunkPosition {
   index: number;
   last: boolean;
 }
@@ -36,11 +36,11 @@ function context({ version, header }: FileKey, last: boolean): Uint8Array {
   return version === 1 ? header : Buffer.concat([V2_CONTEXT, Uint8Array.of(last ? 1 : 0), header]);
 }
 
-function chunkCipher(file: FileKey, { index, last }: Place): CipherGCM {
+function chunkCipher(file: FileKey, { index, last }: ChunkPosition): CipherGCM {
   return createCipheriv("aes-256-gcm", file.key, nonce(file, index)).setAAD(context(file, last));
 }
 
-function chunkDecipher(file: FileKey, { index, last }: Place): DecipherGCM {
+function chunkDecipher(file: FileKey, { index, last }: ChunkPosition): DecipherGCM {
   return createDecipheriv("aes-256-gcm", file.key, nonce(file, index), { authTagLength: TAG_BYTES }).setAAD(
     context(file, last),
   );
@@ -73,7 +73,7 @@ function* transform(cipher: CipherGCM | DecipherGCM, input: Uint8Array, step: nu
 /** The whole record, in pieces of `step` bytes. */
 export function* sealChunk(
   file: FileKey,
-  place: Place,
+  place: ChunkPosition,
   plaintext: Uint8Array,
   step = PIECE_BYTES,
 ): Steps<Buffer[]> {
@@ -85,7 +85,7 @@ export function* sealChunk(
 
 function* tryChunk(
   file: FileKey,
-  place: Place,
+  place: ChunkPosition,
   sealed: Uint8Array,
   step = PIECE_BYTES,
 ): Steps<Buffer[] | undefined> {
@@ -95,7 +95,12 @@ function* tryChunk(
 }
 
 /** The plaintext in pieces, once all of it is authenticated. `sealed` is a record without its length. */
-export function* openChunk(file: FileKey, place: Place, sealed: Uint8Array, step?: number): Steps<Buffer[]> {
+export function* openChunk(
+  file: FileKey,
+  place: ChunkPosition,
+  sealed: Uint8Array,
+  step?: number,
+): Steps<Buffer[]> {
   const pieces = yield* tryChunk(file, place, sealed, step);
   if (!pieces) throw damaged(yield* diagnose(file, place, sealed), place.index);
   if (file.version === 2 && !place.last && sealed.length !== file.chunkSize + TAG_BYTES) {
@@ -108,7 +113,7 @@ const DIAGNOSIS_BYTES = 16 * 1024 * 1024;
 const DIAGNOSIS_REACH = 32;
 
 /** A chunk that does not belong here may belong nearby, and that tells what happened to the file. */
-function* diagnose(file: FileKey, { index, last }: Place, sealed: Uint8Array): Steps<Damage> {
+function* diagnose(file: FileKey, { index, last }: ChunkPosition, sealed: Uint8Array): Steps<Damage> {
   const fits = (index: number, last: boolean): Steps<unknown> => tryChunk(file, { index, last }, sealed);
   const marksLast = file.version === 2;
   if (marksLast && (yield* fits(index, !last))) return last ? "cut" : "extended";

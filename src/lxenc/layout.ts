@@ -1,6 +1,6 @@
 /** Where each chunk lies, in the plaintext and in the file. */
 import { LeaseholdError } from "../platform/errors.ts";
-import { declaredLength, type Place, RECORD_OVERHEAD } from "./chunk.ts";
+import { type ChunkPosition, declaredLength, RECORD_OVERHEAD } from "./chunk.ts";
 import { damaged } from "./damage.ts";
 import { LENGTH_BYTES, TAG_BYTES, type Version } from "./header.ts";
 import type { Source } from "./source.ts";
@@ -21,7 +21,7 @@ export interface Layout {
   runs: Run[];
 }
 
-export interface Chunk extends Place, Run {
+export interface Chunk extends ChunkPosition, Run {
   /** Where its record starts. */
   position: number;
 }

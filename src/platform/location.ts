@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { DEFAULT_APP_NAME, defaultDataDirectory } from "./paths.ts";
-import { type Config, loadConfig, type Whereabouts } from "./settings/file.ts";
+import { type Config, type ConfigPaths, loadConfig } from "./settings/file.ts";
 import type { SettingsInput } from "./settings/index.ts";
 
 export interface Location<Vendor> extends Config {
@@ -13,7 +13,7 @@ export interface Location<Vendor> extends Config {
 
 /** The data directory, application name and settings. The command and the libraries must agree on them. */
 export async function locate<Vendor extends { file: { app_name?: string | undefined } }>(
-  where: Whereabouts,
+  where: ConfigPaths,
   given: SettingsInput,
   loadVendor: (path: string) => Vendor,
   builtIn?: Vendor,

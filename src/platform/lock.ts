@@ -105,9 +105,9 @@ export async function acquireLock(
   disk: Pick<Disk, "tryLock">,
   path: string,
   mode: LockMode,
-  patience: number,
+  timeout: number,
 ): Promise<Lock> {
-  const deadline = performance.now() + patience;
+  const deadline = performance.now() + timeout;
   for (let pause = 4; ; pause = Math.min(2 * pause, 100)) {
     const lock = await disk.tryLock(path, mode);
     if (lock) return lock;
@@ -124,10 +124,10 @@ export async function acquireLock(
 export async function withLock<T>(
   disk: Pick<Disk, "tryLock">,
   path: string,
-  patience: number,
+  timeout: number,
   work: () => Promise<T>,
 ): Promise<T> {
-  const lock = await acquireLock(disk, path, "exclusive", patience);
+  const lock = await acquireLock(disk, path, "exclusive", timeout);
   try {
     return await work();
   } finally {

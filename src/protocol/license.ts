@@ -79,7 +79,10 @@ export function openLicense(envelope: Envelope, trust: Trust): License {
   // Retiring a key does not void its STANDARD licences: they grant nothing until the server agrees.
   const retired = payload?.license_type === "STANDARD" ? [] : trust.retired;
   if (!isAuthentic(envelope, { ...trust, retired })) {
-    throw refusal("BAD_SIGNATURE", `The licence's signature does not hold: ${whyUnsigned(envelope, trust)}.`);
+    throw refusal(
+      "BAD_SIGNATURE",
+      `The licence's signature does not hold: ${explainBadSignature(envelope, trust)}.`,
+    );
   }
   if (!payload || "typ" in payload || !("v" in payload)) {
     throw refusal("NOT_A_LICENSE", "The file is signed by the vendor, but is not a licence.");
@@ -94,13 +97,13 @@ export function openLicense(envelope: Envelope, trust: Trust): License {
     );
   }
   const bound = payload.license_type === "HARDWARE_BOUND";
-  const misfit = firstMisfit(payload, bound ? { ...SHAPE, hardware_fingerprint: isText } : SHAPE);
-  if (misfit) throw refusal("NOT_A_LICENSE", `The licence's ${misfit} is missing or malformed.`);
+  const invalidField = firstMisfit(payload, bound ? { ...SHAPE, hardware_fingerprint: isText } : SHAPE);
+  if (invalidField) throw refusal("NOT_A_LICENSE", `The licence's ${invalidField} is missing or malformed.`);
   const present = Object.entries(payload).filter(([, value]) => value !== null && value !== "");
   return Object.fromEntries(present) as unknown as License;
 }
 
-function whyUnsigned(envelope: Envelope, trust: Trust): string {
+function explainBadSignature(envelope: Envelope, trust: Trust): string {
   if (isAuthentic(envelope, { ...trust, retired: [] }))
     return "the vendor has retired the key that signed it";
   if (!isText(envelope.kid)) return "it was edited, or is another vendor's";

@@ -4,7 +4,7 @@ import { isObject } from "../platform/json.ts";
 import { absentOr, firstMisfit, isText, type Test } from "./shape.ts";
 
 export const SECRET_BYTES = 32;
-const MOST_IN_GRACE = 5;
+const MAX_IN_GRACE = 5;
 /** How many secrets a machine keeps a record of, whatever their state. */
 export const MOST_REMEMBERED = 100;
 
@@ -84,17 +84,17 @@ export const SECRET_TERMS: Record<string, Test> = {
 };
 
 const isReport = shaped({
-  max_grace: wholeNumber(1, MOST_IN_GRACE),
+  max_grace: wholeNumber(1, MAX_IN_GRACE),
   highest: wholeNumber(0, HIGHEST_VERSION),
   active: absentOr(isVersion),
-  held: listOf(isVersion, MOST_IN_GRACE + 1),
+  held: listOf(isVersion, MAX_IN_GRACE + 1),
   ended: listOf(isVersion, MOST_REMEMBERED),
   rotate: absentOr((value) => typeof value === "boolean"),
 });
 
 const isAnswer = shaped({
   rotate_at: isTime,
-  secrets: listOf(shaped({ ...SECRET_TERMS, jwe: isText }), MOST_IN_GRACE + 1),
+  secrets: listOf(shaped({ ...SECRET_TERMS, jwe: isText }), MAX_IN_GRACE + 1),
   invalidated: listOf(isVersion, MOST_REMEMBERED),
 });
 

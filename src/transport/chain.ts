@@ -86,7 +86,7 @@ function chainFrom(leaf: DetailedPeerCertificate, roots: X509Certificate[]): X50
 }
 
 /** `authorities` are in PEM form. As in OpenSSL, only one that issued itself can end a chain. */
-export function judgeChain(
+export function classifyChain(
   leaf: DetailedPeerCertificate,
   authorities: string[],
 ): "plain" | "unusual" | "untrusted" {

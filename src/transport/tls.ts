@@ -5,7 +5,7 @@ import type { TLSSocket } from "node:tls";
 import { LeaseholdError } from "../platform/errors.ts";
 import { probeFile } from "../platform/host-id.ts";
 import { readTextFile } from "../platform/text.ts";
-import { judgeChain } from "./chain.ts";
+import { classifyChain } from "./chain.ts";
 import { failure, isAboutDates } from "./failure.ts";
 
 const PEM = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
@@ -40,12 +40,12 @@ function authorities(privateCa: string[]): string[] {
 }
 
 /** OpenSSL reports only the last fault that it met, so one about dates may hide any other. They are looked for here. */
-function faultBesidesDates(socket: TLSSocket, host: string, privateCa: string[]): Error | undefined {
+function errorIgnoringDates(socket: TLSSocket, host: string, privateCa: string[]): Error | undefined {
   const code = String(socket.authorizationError);
   const reported = failure(code, code.replace("ERR_TLS_", "").toLowerCase().replaceAll("_", " "));
   if (!isAboutDates(code)) return reported;
   const leaf = socket.getPeerCertificate(true);
-  const chain = judgeChain(leaf, authorities(privateCa));
+  const chain = classifyChain(leaf, authorities(privateCa));
   if (chain === "untrusted") return failure("CERT_UNTRUSTED", "no trusted authority issued it");
   if (chain === "unusual") return reported;
   return process.getBuiltinModule("node:tls").checkServerIdentity(host, leaf);
@@ -66,7 +66,7 @@ export async function secure(
   });
   secured.on("error", () => undefined);
   await once(secured, "secureConnect");
-  const fault = secured.authorized ? undefined : faultBesidesDates(secured, host, privateCa);
+  const fault = secured.authorized ? undefined : errorIgnoringDates(secured, host, privateCa);
   if (fault) throw fault;
   return secured;
 }

@@ -20,13 +20,13 @@ test("shared holders admit each other, and keep an exclusive one out", async () 
 test("rivals take turns, in a directory whose path is too long for a socket", async () => {
   const path = join(temporaryDirectory(), "deep".repeat(40), "lock");
   let [inside, most] = [0, 0];
-  const rival = () =>
+  const contender = () =>
     withLock(systemDisk, path, 60_000, async () => {
       most = Math.max(most, ++inside);
       await new Promise(setImmediate);
       inside--;
     });
-  await Promise.all(Array.from({ length: 12 }, rival));
+  await Promise.all(Array.from({ length: 12 }, contender));
   expect(most).toBe(1);
 });
 

@@ -5,10 +5,10 @@ import { FAULTS } from "../../simulator/faults.ts";
 import { simulate } from "../../simulator/simulate.ts";
 
 test.each([1, 2, 3])("the promise holds for three machines over a year, with seed %i", async (seed) => {
-  const { failure, judged } = await simulate({ seed, machines: 3, years: 1 });
+  const { failure, verified } = await simulate({ seed, machines: 3, years: 1 });
   expect(failure).toBeUndefined();
   // An oracle that allowed anything would pass as well.
-  expect(Math.min(judged["must run"], judged["must stop"])).toBeGreaterThan(judged.either);
+  expect(Math.min(verified["must run"], verified["must stop"])).toBeGreaterThan(verified.either);
 });
 
 test("a seed always gives the same run", async () => {
@@ -17,7 +17,7 @@ test("a seed always gives the same run", async () => {
 });
 
 test("the oracle and its books import nothing from the product", () => {
-  const imports = ["oracle", "books"].flatMap(
+  const imports = ["oracle", "server-model"].flatMap(
     (name) => readFileSync(`simulator/${name}.ts`, "utf8").match(/from ".*"/g) ?? [],
   );
   expect(imports).toEqual(['from "./oracle.ts"']);

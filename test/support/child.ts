@@ -84,8 +84,8 @@ export async function leaseholdJson(args: string[], options?: ChildOptions) {
   return run.json;
 }
 
-export async function until<T>(what: string, probe: () => T | Promise<T>, patience = 60_000) {
-  const deadline = performance.now() + patience;
+export async function until<T>(what: string, probe: () => T | Promise<T>, timeout = 60_000) {
+  const deadline = performance.now() + timeout;
   for (;;) {
     const value = await probe();
     if (value) return value;

@@ -41,14 +41,14 @@ export class LossyDisk implements Disk {
   }
 
   /** Cuts the power now, if it is still on, and returns the disk as the next boot finds it. */
-  reboot(luck: Luck = LOSE_ALL): LossyDisk {
+  reboot(survival: Luck = LOSE_ALL): LossyDisk {
     this.#cutAt = -1;
     const next = new LossyDisk();
     for (const path of new Set([...this.#syncedNames.keys(), ...this.#names.keys()])) {
-      const inode = (luck() > 0.5 ? this.#names : this.#syncedNames).get(path);
+      const inode = (survival() > 0.5 ? this.#names : this.#syncedNames).get(path);
       if (!inode) continue;
       const unsynced = inode.data.length - inode.synced.length;
-      next.put(path, inode.data.subarray(0, inode.synced.length + Math.round(unsynced * luck())));
+      next.put(path, inode.data.subarray(0, inode.synced.length + Math.round(unsynced * survival())));
     }
     return next;
   }

@@ -130,7 +130,7 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
     test("nothing is sent to a certificate that has any other fault", async () => {
       const root = new Certificate("Root");
       const clientOnly = "subjectAltName=DNS:localhost\nextendedKeyUsage=clientAuth";
-      const heard = vi.fn(echo);
+      const listener = vi.fn(echo);
       for (const identity of [
         new Certificate("Root").issue(dates),
         new Certificate("localhost", dates),
@@ -140,14 +140,14 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
         root.issue({ ...dates, extensions: clientOnly }),
       ]) {
         const reply = post(
-          await startSite(heard, identity),
+          await startSite(listener, identity),
           { ca_file: root.path },
           {},
           { signedReply: true },
         );
         await expect(reply).rejects.toMatchObject({ code: "TLS_UNTRUSTED" });
       }
-      expect(heard).not.toHaveBeenCalled();
+      expect(listener).not.toHaveBeenCalled();
     });
   });
 
@@ -181,9 +181,9 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
       ["a weak signature", (root) => root.issue({ ...expired, digest: "sha1" })],
       ["a weak issuer", (root) => root.issue({ ...authority(""), key: "rsa:768" }).issue(expired)],
     ])("nothing is sent to a chain with %s", async (_, issue) => {
-      const [root, heard] = [new Certificate("Root"), vi.fn(echo)];
-      await expect(through(issue(root), root, heard)).rejects.toBeInstanceOf(LeaseholdError);
-      expect(heard).not.toHaveBeenCalled();
+      const [root, listener] = [new Certificate("Root"), vi.fn(echo)];
+      await expect(through(issue(root), root, listener)).rejects.toBeInstanceOf(LeaseholdError);
+      expect(listener).not.toHaveBeenCalled();
     });
 
     test("an intermediate in the CA file is no root", async () => {

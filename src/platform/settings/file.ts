@@ -6,7 +6,7 @@ import { resolveSettings, type Settings, type SettingsFile, type SettingsInput }
 
 const MAX_SETTINGS_BYTES = 256 * 1024;
 
-export interface Whereabouts {
+export interface ConfigPaths {
   dataDir?: string | undefined;
   /** The settings file. */
   config?: string | undefined;
@@ -19,7 +19,7 @@ export interface Config {
 
 /** The settings from `flags`, the environment, and `--config` or the data directory's `leasehold.toml`. */
 export async function loadConfig(
-  { config, dataDir }: Whereabouts,
+  { config, dataDir }: ConfigPaths,
   flags: SettingsInput = {},
 ): Promise<Config> {
   if (dataDir !== undefined && existsSync(dataDir) && !statSync(dataDir).isDirectory()) {

@@ -54,8 +54,8 @@ export function resolveSettings(
   file?: SettingsFile,
   env: NodeJS.ProcessEnv = process.env,
 ): Settings {
-  refuseUnknown(given, "the options");
-  if (file) refuseUnknown(file.document, file.path);
+  assertKnownSettings(given, "the options");
+  if (file) assertKnownSettings(file.document, file.path);
   const resolved: Record<string, JsonObject> = {};
   for (const [section, keys] of Object.entries(table)) {
     const values: JsonObject = {};
@@ -92,7 +92,7 @@ function valueIn(document: JsonObject | undefined, section: string, key: string)
   return isObject(values) ? values[key] : undefined;
 }
 
-function refuseUnknown(document: JsonObject, origin: string): void {
+function assertKnownSettings(document: JsonObject, origin: string): void {
   const known = Object.entries(table).flatMap(([section, keys]) =>
     Object.keys(keys).map((key) => `${section}.${key}`),
   );

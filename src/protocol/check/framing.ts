@@ -32,7 +32,7 @@ function skipPlainText(chunk: Buffer, from: number): number {
 export class RequestFramer {
   /** Set once the stream has held something that no request can, or too much of one. It stays set. */
   broken = false;
-  #held = "";
+  #partial = "";
   #depth = 0;
   #inString = false;
   #escaped = false;
@@ -59,7 +59,7 @@ export class RequestFramer {
       }
     }
     // Latin-1 keeps a character that two chunks share, and a string costs less than many small buffers.
-    if (this.midRequest && this.#fits(chunk.length - start)) this.#held += chunk.toString("latin1", start);
+    if (this.midRequest && this.#fits(chunk.length - start)) this.#partial += chunk.toString("latin1", start);
     return requests;
   }
 
@@ -80,14 +80,14 @@ export class RequestFramer {
   }
 
   #fits(more: number): boolean {
-    this.broken ||= this.#held.length + more > MAX_REQUEST_BYTES;
+    this.broken ||= this.#partial.length + more > MAX_REQUEST_BYTES;
     return !this.broken;
   }
 
   #complete(chunk: Buffer, start: number, end: number): string {
-    if (this.#held === "") return chunk.toString("utf8", start, end);
-    const whole = Buffer.from(this.#held + chunk.toString("latin1", start, end), "latin1");
-    this.#held = "";
+    if (this.#partial === "") return chunk.toString("utf8", start, end);
+    const whole = Buffer.from(this.#partial + chunk.toString("latin1", start, end), "latin1");
+    this.#partial = "";
     return whole.toString("utf8");
   }
 }

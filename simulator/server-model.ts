@@ -1,7 +1,7 @@
 /** What the server ought to know, and so what it ought to answer. Like the oracle, it imports nothing from the product. */
-import type { Word } from "./oracle.ts";
+import type { Decision } from "./oracle.ts";
 
-export interface Entry extends Omit<Word, "run"> {
+export interface LicenseRecord extends Omit<Decision, "run"> {
   status: "active" | "suspended" | "revoked";
   changedAt: number;
   releasedAt: number | undefined;
@@ -9,37 +9,37 @@ export interface Entry extends Omit<Word, "run"> {
 }
 
 /** By licence key. Each licence has one seat, and one machine that wants it. */
-export type Books = Map<string, Entry>;
+export type ServerModel = Map<string, LicenseRecord>;
 
 /** A request, as it can be read off the wire. */
-export interface Call {
+export interface ObservedRequest {
   key: string;
   /** A person's activation, as opposed to a heartbeat or a recovery. */
-  asked: boolean;
+  manual: boolean;
   lease: { issuedAt: number; changedAt: number } | undefined;
 }
 
-export function readCall(url: string, body: string): Call {
+export function parseRequest(url: string, body: string): ObservedRequest {
   const { license_key, recovering, lease } = JSON.parse(body);
   const shown = lease && JSON.parse(Buffer.from(lease.payload, "base64url").toString());
   return {
     key: license_key,
-    asked: url.includes("/activate/") && !recovering,
+    manual: url.includes("/activate/") && !recovering,
     lease: shown && { issuedAt: shown.issued_at * 1000, changedAt: Date.parse(shown.updated_at) },
   };
 }
 
 /** Undefined where the server, restored from a backup, knows less than the machine. */
-export function wordOn(
-  books: Books,
-  { key, asked, lease }: Call,
+export function expectedDecision(
+  model: ServerModel,
+  { key, manual, lease }: ObservedRequest,
   spent: number,
   now: number,
-): Word | undefined {
-  const entry = books.get(key);
+): Decision | undefined {
+  const entry = model.get(key);
   if (!entry || (lease && lease.changedAt > entry.changedAt)) return undefined;
   const inForce = entry.status === "active" && now < entry.expiresAt;
-  const mayReturn = asked || (lease?.issuedAt ?? 0) > (entry.releasedAt ?? 0);
+  const mayReturn = manual || (lease?.issuedAt ?? 0) > (entry.releasedAt ?? 0);
   const run = inForce && (entry.releasedAt === undefined || mayReturn);
   if (run)
     Object.assign(entry, { releasedAt: undefined, seatIsTaken: true, spent: Math.max(entry.spent, spent) });

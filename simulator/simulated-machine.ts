@@ -3,23 +3,23 @@ import { FakeClock } from "../test/support/fake-clock.ts";
 import type { LossyDisk } from "../test/support/lossy-disk.ts";
 import { DATA_DIR, Machine } from "../test/support/machine.ts";
 import { Network } from "./network.ts";
-import { type Demand, type Memory, Oracle } from "./oracle.ts";
+import { type DiskSnapshot, type Expectation, Oracle } from "./oracle.ts";
 import { type Timeline, Violation } from "./timeline.ts";
-import type { Intent, VendorSide } from "./vendor.ts";
+import type { DesiredLicense, SimulatedVendor } from "./vendor.ts";
 
 const STATE = `${DATA_DIR}/state.enc`;
 
 /** One machine with the real agent on it, watched by an oracle. Its methods are what can happen to it. */
-export class Site {
+export class SimulatedMachine {
   readonly name: string;
   readonly machine: Machine;
   readonly network: Network;
   readonly oracle: Oracle;
   /** The licence that the customer pays for now. */
-  license: Intent;
+  license: DesiredLicense;
   power: "on" | "asleep" | "off" = "off";
   readonly #timeline: Timeline;
-  readonly #files: VendorSide["files"];
+  readonly #files: SimulatedVendor["files"];
   #disk: Parameters<Oracle["setDisk"]>[0] = "working";
   #isOpen = false;
   #pausedFor = 0;
@@ -27,10 +27,10 @@ export class Site {
   #waited = 0;
   #machineId: string | undefined;
   #dataKeys = new Map<string, Buffer>();
-  #backup: { disk: LossyDisk; memory: Memory; dataKeys: Map<string, Buffer> } | undefined;
+  #backup: { disk: LossyDisk; snapshot: DiskSnapshot; dataKeys: Map<string, Buffer> } | undefined;
   #mayBeSetAside = 0;
 
-  constructor(name: string, timeline: Timeline, vendor: VendorSide, license: Intent) {
+  constructor(name: string, timeline: Timeline, vendor: SimulatedVendor, license: DesiredLicense) {
     const checkpointInterval = license.interval;
     this.name = name;
     this.license = license;
@@ -44,7 +44,7 @@ export class Site {
     this.machine = new Machine({
       vendor: vendor.vendor,
       transport: (request) => {
-        this.#noticeOpening();
+        this.#detectStateLoaded();
         return this.network.transport(request);
       },
       clock: new FakeClock(timeline.now),
@@ -71,21 +71,21 @@ export class Site {
     if (this.power !== "off") this.oracle.pass(duration, this.power === "on");
     if (this.power === "on") this.machine.clock.pass(duration);
     else this.#pausedFor += duration;
-    const unhindered = this.#isOpen ? this.network.isCalm : !this.machine.keystoreFault;
+    const unhindered = this.#isOpen ? this.network.isHealthy : !this.machine.keystoreFault;
     const able = this.power === "on" && this.machine.running && this.diskWorks && unhindered;
     this.#waited = able ? this.#waited + duration : 0;
   }
 
   /** Holds the machine to the promise. Returns what was demanded of it, if its agent is there to ask. */
-  judge(): Demand | undefined {
+  verify(): Expectation | undefined {
     if (this.power !== "on" || !this.machine.running) return undefined;
-    this.#noticeOpening();
-    const demand = this.oracle.demand(this.#timeline.now, this.machine.clock.now());
+    this.#detectStateLoaded();
+    const expectation = this.oracle.expectation(this.#timeline.now, this.machine.clock.now());
     const { licensed, reason } = this.machine.check();
-    if (demand === "must run" && !licensed) this.#fail(`a paying customer is locked out: ${reason}`);
-    if (demand === "must stop" && licensed) this.#fail("an ended licence still works");
+    if (expectation === "must run" && !licensed) this.#fail(`a paying customer is locked out: ${reason}`);
+    if (expectation === "must stop" && licensed) this.#fail("an ended licence still works");
     if (this.#waited > this.license.interval + 60 * SECOND) this.#fail("the agent has stopped trying");
-    return demand;
+    return expectation;
   }
 
   boot(): void {
@@ -96,7 +96,7 @@ export class Site {
 
   async startAgent(): Promise<void> {
     await this.machine.start({ license: this.#files.get(this.license.key) });
-    this.#noticeOpening();
+    this.#detectStateLoaded();
   }
 
   async endAgent(how: "stop" | "kill" | "power cut"): Promise<void> {
@@ -123,14 +123,14 @@ export class Site {
 
   takeBackup(): void {
     const dataKeys = new Map(this.#dataKeys);
-    this.#backup = { disk: this.machine.disk.copy(), memory: this.oracle.memory(), dataKeys };
+    this.#backup = { disk: this.machine.disk.copy(), snapshot: this.oracle.snapshot(), dataKeys };
   }
 
   /** Only while the machine is off. Each backup is restored once at most. */
   restoreBackup(): boolean {
     if (!this.#backup) return false;
     this.machine.disk = this.#backup.disk;
-    this.oracle.replaceDisk(this.#backup.memory);
+    this.oracle.replaceDisk(this.#backup.snapshot);
     this.#dataKeys = this.#backup.dataKeys;
     this.#backup = undefined;
     this.setDisk("working");
@@ -161,7 +161,7 @@ export class Site {
     if (setAside.length > this.#mayBeSetAside) this.#fail("a state that nobody damaged did not load");
   }
 
-  #noticeOpening(): void {
+  #detectStateLoaded(): void {
     const id = this.machine.running ? this.machine.agent.core.licensing.machineId() : undefined;
     if (this.#isOpen || id === undefined) return;
     this.#isOpen = true;

@@ -4,12 +4,12 @@ import { join } from "node:path";
 import { type Child, type ChildOptions, spawnLeasehold } from "../test/support/child.ts";
 
 /** A scratch directory, the processes started in it, and the narration. */
-export class Stage {
+export class Demo {
   readonly directory = mkdtempSync(join(tmpdir(), "leasehold-demo-"));
   #children: Child[] = [];
   #step = 0;
 
-  say(sentence: string): void {
+  narrate(sentence: string): void {
     console.log(`\n${++this.#step}. ${sentence}`);
   }
 
@@ -24,7 +24,7 @@ export class Stage {
     const args = typeof command === "string" ? command.split(" ") : command;
     const shown = args.map((arg) => (arg.length > 60 ? `${arg.slice(0, 24)}...` : arg));
     console.log(`   $ leasehold ${shown.map((arg) => (/[\s"]/.test(arg) ? `'${arg}'` : arg)).join(" ")}`);
-    return this.quietly(args, options);
+    return this.startQuietly(args, options);
   }
 
   /** Runs a command to its end, and insists on its exit status. */
@@ -35,7 +35,7 @@ export class Stage {
     return child;
   }
 
-  quietly(args: string[], { env, ...options }: ChildOptions = {}): Child {
+  startQuietly(args: string[], { env, ...options }: ChildOptions = {}): Child {
     // The file keystore keeps the demo out of the developer's own keyring.
     const settings = { LEASEHOLD_KEYSTORE_BACKEND: "file", ...env };
     const child = spawnLeasehold(args, { cwd: this.directory, env: settings, ...options });
@@ -43,7 +43,7 @@ export class Stage {
     return child;
   }
 
-  async clear(): Promise<void> {
+  async cleanUp(): Promise<void> {
     await Promise.all(this.#children.filter((child) => child.running).map((child) => child.stop()));
     rmSync(this.directory, { recursive: true, force: true });
   }

@@ -1,0 +1,139 @@
+/** What befalls a machine. */
+import { DAY, HOUR, MINUTE, SECOND } from "../src/platform/duration.ts";
+import { NETWORK_FAULTS } from "./network.ts";
+import type { SimulatedMachine } from "./simulated-machine.ts";
+import type { Timeline } from "./timeline.ts";
+
+export class MachineFaults {
+  readonly #simulated: SimulatedMachine;
+  readonly #timeline: Timeline;
+
+  constructor(simulated: SimulatedMachine, timeline: Timeline) {
+    this.#simulated = simulated;
+    this.#timeline = timeline;
+  }
+
+  schedule(): void {
+    const simulated = this.#simulated;
+    this.#timeline.every(16 * DAY, () => this.#startNetworkFault());
+    this.#whileRunning(20 * DAY, "sleep", () => this.#sleep());
+    this.#whileRunning(40 * DAY, "shutdown", () => this.#switchOff("stop"));
+    this.#whileRunning(40 * DAY, "power cut", () => this.#switchOff("power cut"));
+    this.#whileRunning(30 * DAY, "agent restart", () => this.#restartAgent());
+    this.#whileRunning(30 * DAY, "clock jump", () => this.#setClockWrong());
+    this.#whileRunning(90 * DAY, "machine backup", () => simulated.takeBackup());
+    this.#whileRunning(90 * DAY, "data key stored", () => simulated.storeDataKey());
+    this.#whileRunning(70 * DAY, "full disk", () => this.#fillDisk());
+    this.#whileRunning(40 * DAY, "power cut armed", async () => {
+      if (!simulated.diskWorks) return;
+      simulated.setDisk("about to lose power");
+      if (this.#timeline.random() < 0.2) await simulated.storeDataKey();
+    });
+  }
+
+  /** An armed power cut has come, in the middle of a write. */
+  async followPowerCut(): Promise<void> {
+    if (!this.#simulated.machine.disk.powerIsCut || this.#simulated.power === "off") return;
+    this.#record("power cut in a write");
+    await this.#switchOff("power cut");
+  }
+
+  #whileRunning(mean: number, event: string, act: () => unknown): void {
+    this.#timeline.every(mean, () => {
+      if (this.#simulated.power !== "on" || !this.#simulated.machine.running) return;
+      this.#record(event);
+      return act();
+    });
+  }
+
+  #startNetworkFault(): void {
+    const { network } = this.#simulated;
+    if (network.fault) return;
+    network.fault = this.#timeline.pick(NETWORK_FAULTS);
+    this.#record(network.fault);
+    this.#timeline.after(this.#timeline.randomDuration(HOUR, 30 * DAY), () => {
+      this.#record("calm");
+      network.fault = undefined;
+    });
+  }
+
+  #sleep(): void {
+    this.#simulated.power = "asleep";
+    this.#timeline.after(this.#timeline.randomDuration(HOUR, 15 * DAY), () => {
+      this.#record("wake");
+      return this.#simulated.wake();
+    });
+  }
+
+  async #switchOff(how: "stop" | "power cut"): Promise<void> {
+    const simulated = this.#simulated;
+    await simulated.endAgent(how);
+    // The last save of a shutdown may be the write that an armed cut was waiting for.
+    if (simulated.machine.disk.powerIsCut) await simulated.endAgent("power cut");
+    simulated.power = "off";
+    this.#timeline.after(this.#timeline.randomDuration(MINUTE, 15 * DAY), () => this.#boot());
+  }
+
+  async #boot(): Promise<void> {
+    const simulated = this.#simulated;
+    const chance = this.#timeline.random();
+    if (chance < 0.1 && simulated.restoreBackup()) this.#record("machine restored");
+    else if (chance > 0.95 && simulated.diskWorks) {
+      this.#record("state damaged");
+      simulated.damageState();
+    }
+    this.#record("boot");
+    simulated.boot();
+    if (!simulated.machine.keystoreFault) await simulated.checkData();
+    if (this.#timeline.random() < 0.2) await this.#setClockWrong();
+    if (this.#timeline.random() < 0.2) this.#lockKeystore();
+    await simulated.startAgent();
+  }
+
+  async #restartAgent(): Promise<void> {
+    const simulated = this.#simulated;
+    await simulated.endAgent(this.#timeline.pick(["stop", "kill"] as const));
+    if (simulated.machine.disk.powerIsCut) return;
+    this.#timeline.after(this.#timeline.randomDuration(SECOND, 3 * DAY), () => {
+      this.#record("agent start");
+      return simulated.startAgent();
+    });
+  }
+
+  async #setClockWrong(): Promise<void> {
+    const { clock } = this.#simulated.machine;
+    const { now } = this.#timeline;
+    const error = this.#timeline.randomDuration(MINUTE, 400 * DAY);
+    const time = this.#timeline.pick([0, Date.parse("2151-01-01"), now - error, now - error, now + error]);
+    this.#record("clock set", new Date(time).toISOString());
+    await clock.set(time);
+    this.#timeline.after(this.#timeline.randomDuration(MINUTE, 20 * DAY), async () => {
+      if (this.#simulated.power !== "on") return;
+      this.#record("clock corrected");
+      await clock.set(this.#timeline.now);
+    });
+  }
+
+  #fillDisk(): void {
+    const simulated = this.#simulated;
+    if (!simulated.diskWorks) return;
+    simulated.setDisk("full");
+    this.#timeline.after(this.#timeline.randomDuration(10 * MINUTE, 3 * DAY), () => {
+      if (simulated.machine.disk.fault === undefined) return;
+      this.#record("disk cleared");
+      simulated.setDisk("working");
+    });
+  }
+
+  #lockKeystore(): void {
+    this.#record("keystore locked");
+    this.#simulated.machine.keystoreFault = "KEYSTORE_LOCKED";
+    this.#timeline.after(this.#timeline.randomDuration(SECOND, 2 * MINUTE), () => {
+      this.#simulated.machine.keystoreFault = undefined;
+    });
+  }
+
+  #record(event: string, detail?: string): void {
+    this.#timeline.record(this.#simulated.name, event, detail);
+  }
+}
