@@ -2,14 +2,21 @@ import { dirname } from "node:path";
 import { LeaseholdError } from "../errors.ts";
 import { isObject, type JsonObject } from "../json.ts";
 import { suggest } from "../suggest.ts";
-import { agent, app, log, network } from "./agent.ts";
-import { database } from "./database.ts";
 import { keystore } from "./keystore.ts";
 import type { Setting } from "./kinds.ts";
-import { audit, cleanup, secrets } from "./secrets.ts";
+import {
+  agent,
+  app,
+  audit,
+  cleanup,
+  database,
+  log,
+  network,
+  secrets,
+  watchdog,
+  webhooks,
+} from "./sections.ts";
 import { server } from "./server.ts";
-import { watchdog } from "./watchdog.ts";
-import { webhooks } from "./webhooks.ts";
 
 export const SETTINGS = {
   app,
