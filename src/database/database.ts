@@ -1,6 +1,6 @@
 import { HOUR } from "../platform/duration.ts";
 import { LeaseholdError } from "../platform/errors.ts";
-import { Life } from "./lifecycle.ts";
+import { DatabaseLifecycle } from "./lifecycle.ts";
 import type { CommonOptions, MaybePromise } from "./options.ts";
 import type { DatabaseStatus } from "./rekey/status.ts";
 import { postTo } from "./remote.ts";
@@ -26,21 +26,21 @@ export interface RekeyOptions {
 export class Database extends Handle {
   /** Resolves after `close()`, once any rekey has stopped and the locks are released. */
   readonly closed: Promise<void>;
-  #life: Life;
+  #lifecycle: DatabaseLifecycle;
   #end: () => void;
 
-  constructor(life: Life) {
-    super(life.link);
-    this.#life = life;
+  constructor(lifecycle: DatabaseLifecycle) {
+    super(lifecycle.reopenable);
+    this.#lifecycle = lifecycle;
     let end = (): void => undefined;
     this.closed = new Promise<void>((resolve) => {
       end = resolve;
-    }).then(() => life.end());
+    }).then(() => lifecycle.end());
     this.#end = end;
   }
 
   status(): DatabaseStatus {
-    return this.#life.status();
+    return this.#lifecycle.status();
   }
 
   /** Rekeys now. It rejects with `REKEY_PRECONDITION_FAILED` if it has to be deferred. */
@@ -53,7 +53,7 @@ export class Database extends Handle {
   }
 
   async #rekey(options: RekeyOptions): Promise<DatabaseStatus> {
-    const { rekeyer } = this.#life;
+    const { rekeyer } = this.#lifecycle;
     if (!rekeyer) throw new LeaseholdError("REKEY_FAILED", "The database is in memory only, and has no key.");
     await rekeyer.rekey(options.inPlace ? "in place" : "export");
     return this.status();
@@ -61,8 +61,8 @@ export class Database extends Handle {
 
   /** Says that now is a good moment for a rehydration or a rekey that is owed. It does not reject if they fail. */
   async idle(): Promise<void> {
-    await this.#life.rehydration.catchUp();
-    await this.#life.rekeyer?.rekeyIfDue();
+    await this.#lifecycle.rehydration.runIfPending();
+    await this.#lifecycle.rekeyer?.rekeyIfDue();
   }
 
   override close(): this {
@@ -74,25 +74,27 @@ export class Database extends Handle {
 
 export async function openOn(system: System, name: string, options: DatabaseOptions = {}): Promise<Database> {
   const { isSynced, rehydrate, telemetry } = options;
-  const life = await Life.open(system, name, options, {
+  const lifecycle = await DatabaseLifecycle.open(system, name, options, {
     isSynced: async () => (await isSynced?.(database)) ?? isSynced === undefined,
     rehydrate: rehydrate && (() => rehydrate(database)),
   });
-  const database: Database = new Database(life);
-  await life.begin();
-  if (telemetry) reportHourly(system, life, telemetry);
+  const database: Database = new Database(lifecycle);
+  await lifecycle.begin();
+  if (telemetry) reportHourly(system, lifecycle, telemetry);
   return database;
 }
 
 function reportHourly(
   system: System,
-  life: Life,
+  lifecycle: DatabaseLifecycle,
   { server, token }: NonNullable<DatabaseOptions["telemetry"]>,
 ): void {
   const report = async (): Promise<void> => {
-    await life.report(async (...request) => postTo(system, server, await token(), life.signal)(...request));
-    if (!life.signal.aborted) cancel = system.clock.after(HOUR, report);
+    await lifecycle.report(async (...request) =>
+      postTo(system, server, await token(), lifecycle.signal)(...request),
+    );
+    if (!lifecycle.signal.aborted) cancel = system.clock.after(HOUR, report);
   };
   let cancel = system.clock.after(0, report);
-  life.signal.addEventListener("abort", () => cancel());
+  lifecycle.signal.addEventListener("abort", () => cancel());
 }

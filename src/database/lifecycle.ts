@@ -8,9 +8,9 @@ import { type DatabaseStatus, IN_MEMORY, rekeyStatus } from "./rekey/status.ts";
 import type { Post } from "./remote.ts";
 import type { Connection } from "./sqlite/driver.ts";
 import { setMetaSql } from "./sqlite/meta.ts";
-import { Link } from "./sqlite/reopenable-connection.ts";
+import { ReopenableConnection } from "./sqlite/reopenable-connection.ts";
 import { layoutOf } from "./storage/layout.ts";
-import { type Opened, openFile, type Reset } from "./storage/open.ts";
+import { type OpenedFile, openFile, type Reset } from "./storage/open.ts";
 import type { System } from "./system.ts";
 
 /** Where a database's content comes from and goes to. */
@@ -18,7 +18,7 @@ export interface Source {
   isSynced(): Promise<boolean>;
   rehydrate?: (() => unknown) | undefined;
   /** Rejects if rehydrating could not work now. It is asked before a file is given up. */
-  reach?(): Promise<unknown>;
+  checkReachable?(): Promise<unknown>;
   /** An open database has been replaced by an empty one. */
   afterReset?(): void;
 }
@@ -30,8 +30,8 @@ const RESET_CAUSES: Record<Reset["cause"], string> = {
 };
 
 /** An open database, with everything that looks after it until it is closed. */
-export class Life {
-  readonly link: Link;
+export class DatabaseLifecycle {
+  readonly reopenable: ReopenableConnection;
   readonly rehydration: Rehydration;
   /** Undefined in memory. */
   readonly rekeyer: Rekeyer | undefined;
@@ -44,13 +44,18 @@ export class Life {
   readonly #lock: Lock | undefined;
   readonly #reset: Reset | undefined;
 
-  static async open(system: System, name: string, options: CommonOptions, source: Source): Promise<Life> {
+  static async open(
+    system: System,
+    name: string,
+    options: CommonOptions,
+    source: Source,
+  ): Promise<DatabaseLifecycle> {
     const layout = layoutOf(system.dataDir, name);
     const { trusted = true, disposable = false } = options;
     const persistent =
       !system.settings.memory_only && (typeof trusted === "function" ? await trusted() : trusted);
     const rehydrates = source.rehydrate !== undefined;
-    const opening = {
+    const request = {
       system,
       layout,
       name,
@@ -58,30 +63,42 @@ export class Life {
       disposable,
       mayReset: () => mayReset(options, source),
     };
-    return new Life(system, name, options, source, persistent ? await openFile(opening) : undefined);
+    return new DatabaseLifecycle(
+      system,
+      name,
+      options,
+      source,
+      persistent ? await openFile(request) : undefined,
+    );
   }
 
-  private constructor(system: System, name: string, options: CommonOptions, source: Source, file?: Opened) {
+  private constructor(
+    system: System,
+    name: string,
+    options: CommonOptions,
+    source: Source,
+    file?: OpenedFile,
+  ) {
     this.#system = system;
     this.#name = name;
     this.#options = options;
     this.#lock = file?.lock;
     this.#reset = file?.reset;
-    this.link = new Link(file?.connection ?? inMemory(system, source));
-    this.#records = new Records(system, file?.vault.layout, options.onEvent);
+    this.reopenable = new ReopenableConnection(file?.connection ?? inMemory(system, source));
+    this.#records = new Records(system, file?.dbFile.layout, options.onEvent);
     this.#telemetry = new Telemetry(system, this.#records, options.appVersion);
-    this.rehydration = new Rehydration(system, this.link, this.#records, source.rehydrate);
+    this.rehydration = new Rehydration(system, this.reopenable, this.#records, source.rehydrate);
     this.rekeyer =
       file &&
       new Rekeyer({
-        session: { vault: file.vault, link: this.link, key: file.key, fileKey: file.fileKey },
+        session: { dbFile: file.dbFile, reopenable: this.reopenable, key: file.key, fileKey: file.fileKey },
         records: this.#records,
         automatic: options.autoRekey ?? true,
         isSynced: source.isSynced,
         mayReset: () => mayReset(options, source).catch(() => false),
         afterReset: (reset) => {
           source.afterReset?.();
-          return this.#refill(reset);
+          return this.#rehydrateAfterReset(reset);
         },
       });
   }
@@ -94,23 +111,23 @@ export class Life {
   /** What opening leaves to do once the source's callbacks have a database to work on. */
   async begin(): Promise<void> {
     try {
-      await this.rekeyer?.crossCheck();
-      await this.#refill(this.#reset);
+      await this.rekeyer?.syncRotationTime();
+      await this.#rehydrateAfterReset(this.#reset);
       await this.rekeyer?.start();
     } catch (error) {
-      this.link.connection.close();
+      this.reopenable.connection.close();
       await this.end();
       throw error;
     }
   }
 
   status(): DatabaseStatus {
-    const { link, rekeyer } = this;
+    const { reopenable, rekeyer } = this;
     return {
       name: this.#name,
       ...(rekeyer ? rekeyStatus(rekeyer.schedule, this.#system.clock.now()) : IN_MEMORY),
       memory_only: !rekeyer,
-      db_size_bytes: link.size(),
+      db_size_bytes: reopenable.size(),
       rehydration_pending: this.rehydration.pending,
     };
   }
@@ -127,26 +144,29 @@ export class Life {
     this.rehydration.stop();
     await this.rekeyer?.stop();
     await this.#lock?.release();
-    await this.#records.settled();
+    await this.#records.flush();
   }
 
-  async #refill(reset: Reset | undefined): Promise<void> {
+  async #rehydrateAfterReset(reset: Reset | undefined): Promise<void> {
     if (reset) {
       const message = `${RESET_CAUSES[reset.cause]}, so a new one was started. The old file is now ${reset.setAside}.`;
       this.#system.log(this.#options.onReset ? "info" : "warn", message);
       this.#records.notify(() => this.#options.onReset?.(reset));
     }
-    await this.rehydration.catchUp();
+    await this.rehydration.runIfPending();
   }
 }
 
-async function mayReset({ disposable }: CommonOptions, { rehydrate, reach }: Source): Promise<boolean> {
+async function mayReset(
+  { disposable }: CommonOptions,
+  { rehydrate, checkReachable }: Source,
+): Promise<boolean> {
   if (disposable) return true;
-  if (rehydrate) await reach?.();
+  if (rehydrate) await checkReachable?.();
   return rehydrate !== undefined;
 }
 
 function inMemory({ driver }: System, { rehydrate }: Source): Connection {
-  const owed = rehydrate ? setMetaSql("rehydration", "pending") : "";
-  return driver.open(":memory:").exec(`PRAGMA temp_store = MEMORY; ${owed}`);
+  const markPending = rehydrate ? setMetaSql("rehydration", "pending") : "";
+  return driver.open(":memory:").exec(`PRAGMA temp_store = MEMORY; ${markPending}`);
 }

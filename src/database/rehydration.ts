@@ -4,7 +4,7 @@ import { HOUR, SECOND } from "../platform/duration.ts";
 import type { Records } from "./records/records.ts";
 import { explain } from "./sqlite/driver.ts";
 import { readMeta, setMetaSql } from "./sqlite/meta.ts";
-import type { Link } from "./sqlite/reopenable-connection.ts";
+import type { ReopenableConnection } from "./sqlite/reopenable-connection.ts";
 import type { System } from "./system.ts";
 
 const RETRY = { base: 30 * SECOND, cap: HOUR, jitter: 0.2 };
@@ -12,22 +12,29 @@ const RETRY = { base: 30 * SECOND, cap: HOUR, jitter: 0.2 };
 /** Fills a new database from its source. The file says that it is owed until it has succeeded once. */
 export class Rehydration {
   #system: System;
-  #link: Link;
+  #reopenable: ReopenableConnection;
   #records: Records;
   #fill: (() => unknown) | undefined;
   #running: Promise<void> | undefined;
   #failures = 0;
   #cancelRetry: Cancel | undefined;
 
-  constructor(system: System, link: Link, records: Records, fill: (() => unknown) | undefined) {
+  constructor(
+    system: System,
+    reopenable: ReopenableConnection,
+    records: Records,
+    fill: (() => unknown) | undefined,
+  ) {
     this.#system = system;
-    this.#link = link;
+    this.#reopenable = reopenable;
     this.#records = records;
     this.#fill = fill;
   }
 
   get pending(): boolean {
-    return this.#link.connection.open && readMeta(this.#link.connection, "rehydration") === "pending";
+    return (
+      this.#reopenable.connection.open && readMeta(this.#reopenable.connection, "rehydration") === "pending"
+    );
   }
 
   /** Rejects as `fill` does. */
@@ -39,17 +46,20 @@ export class Rehydration {
   }
 
   /** A device that is offline keeps working with what it has, so a failure only plans the next try. */
-  async catchUp(): Promise<void> {
+  async runIfPending(): Promise<void> {
     if (!this.#fill || !this.pending) return;
     await this.run(this.#fill).catch((error: unknown) => {
       this.stop();
-      if (!this.#link.connection.open) return;
+      if (!this.#reopenable.connection.open) return;
       if (this.#failures++ === 0) {
         const { message } = explain(error, "fill it");
         this.#system.log("warn", `The new database has not been rehydrated yet. ${message}`);
       }
       const delay = backoff(this.#failures, RETRY, this.#system.random());
-      this.#cancelRetry = this.#system.clock.after(delay, () => void this.catchUp().catch(() => undefined));
+      this.#cancelRetry = this.#system.clock.after(
+        delay,
+        () => void this.runIfPending().catch(() => undefined),
+      );
     });
   }
 
@@ -61,7 +71,7 @@ export class Rehydration {
     await this.#records.emit({ event: "resume_local_rehydrate_start" });
     try {
       await fill();
-      this.#link.connection.exec(setMetaSql("rehydration", "done"));
+      this.#reopenable.connection.exec(setMetaSql("rehydration", "done"));
     } catch (error) {
       const error_class = explain(error, "rehydrate").code;
       await this.#records.emit({ event: "resume_local_rehydrate_failure", error_class, recovery: "retry" });

@@ -31,13 +31,14 @@ export function postTo(system: System, server: string, token: string, signal: Ab
       const reply = response.status === 200 ? parse(response.body) : undefined;
       if (reply !== undefined) return reply;
       const wait = Number(response.headers["retry-after"]) * SECOND;
-      if (response.status !== 429 || waits === MAX_WAITS || !(wait <= LONGEST_WAIT)) throw refusal(response);
+      if (response.status !== 429 || waits === MAX_WAITS || !(wait <= LONGEST_WAIT))
+        throw errorFromResponse(response);
       await system.sleep(wait);
     }
   };
 }
 
-function refusal({ status, body }: HttpResponse): LeaseholdError {
+function errorFromResponse({ status, body }: HttpResponse): LeaseholdError {
   const { code, error, remedy = "" } = parseObject(body) ?? {};
   const ours = typeof code === "string" && Object.hasOwn(ERROR_CODES, code);
   if (status >= 400 && ours && typeof error === "string" && typeof remedy === "string") {

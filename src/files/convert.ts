@@ -15,7 +15,7 @@ import { type Control, stopIfAborted, untilAborted } from "./control.ts";
 import type { Ring } from "./master-key.ts";
 import { drain, type Sink, writeAllSync } from "./sink.ts";
 import type { Task } from "./threads/job.ts";
-import { runCrew, suitsCrew } from "./threads/pool.ts";
+import { runWorkerPool, shouldUseWorkerPool } from "./threads/pool.ts";
 
 export interface EncryptOptions extends FormatOptions, Control {}
 
@@ -29,7 +29,7 @@ export type Input = string | Bytes;
 const READ_BYTES = 1024 * 1024;
 
 /** Reports progress on plaintext as it passes, and stops when told to. */
-class Meter {
+class ProgressMeter {
   done = 0;
   readonly #control: Control;
   readonly #total: number | undefined;
@@ -106,13 +106,13 @@ export async function encryptBytes(
   options: EncryptOptions,
   total?: number,
 ): Promise<number> {
-  const meter = new Meter(options, total);
+  const meter = new ProgressMeter(options, total);
   await drain(checked(encrypt(meter.over(bytes), key, options), options), sink);
   return meter.done;
 }
 
 /** False if the file is not one for threads, and nothing has been written. */
-async function encryptByCrew(
+async function encryptWithWorkerPool(
   source: FileSource,
   sink: Sink,
   [key]: Ring,
@@ -123,9 +123,9 @@ async function encryptByCrew(
   const start = frameHeader(file.header);
   const layout = evenLayout(file.version, file.chunkSize, start.length, source.size);
   const task: Task = { direction: "encrypt", file, layout, input: source.handle.fd };
-  if (!suitsCrew(task, options)) return false;
+  if (!shouldUseWorkerPool(task, options)) return false;
   writeAllSync(typeof sink === "number" ? sink : sink.fd, [start]);
-  await runCrew(task, sink, options);
+  await runWorkerPool(task, sink, options);
   return true;
 }
 
@@ -135,7 +135,7 @@ export async function encryptSource(
   keys: Ring,
   options: EncryptOptions,
 ): Promise<number> {
-  if (!(await encryptByCrew(source, sink, keys, options))) {
+  if (!(await encryptWithWorkerPool(source, sink, keys, options))) {
     await encryptBytes(contentOf(source), sink, keys, options, source.size);
   }
   if (!isSameContent(source.stats, await source.handle.stat())) throw changed();
@@ -152,7 +152,7 @@ export function encryptInput(input: Input, sink: Sink, keys: Ring, options: Encr
 }
 
 async function deliver(plaintext: Bytes, sink: Sink | undefined, control: Control, total?: number) {
-  const meter = new Meter(control, total);
+  const meter = new ProgressMeter(control, total);
   await drain(checked(meter.over(plaintext), control), sink);
   return meter.done;
 }
@@ -166,8 +166,8 @@ export async function decryptUnlocked(
   const { source, file, layout } = unlocked;
   if (range) return deliver(readRange(unlocked, range), sink, control);
   const task: Task = { direction: "decrypt", file, layout, input: source.handle.fd };
-  if (!suitsCrew(task, control)) return deliver(readRange(unlocked), sink, control, layout.size);
-  await runCrew(task, sink, control);
+  if (!shouldUseWorkerPool(task, control)) return deliver(readRange(unlocked), sink, control, layout.size);
+  await runWorkerPool(task, sink, control);
   return layout.size;
 }
 

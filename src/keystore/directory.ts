@@ -8,18 +8,18 @@ import { isNamespace, type KeystoreContext, type Namespace } from "./context.ts"
 import {
   damaged,
   isHostBound,
-  parseHostBoundVault,
-  parseVault,
-  serializeVault,
-  type Vault,
+  type NamespaceFile,
+  parseHostBoundFile,
+  parseNamespaceFile,
+  serializeNamespaceFile,
 } from "./namespace-file.ts";
-import { readInTime } from "./timeout.ts";
+import { readWithTimeout } from "./timeout.ts";
 
 export function keysDirectory({ dataDir }: KeystoreContext): string {
   return join(dataDir, "keys");
 }
 
-export function vaultPath(
+export function namespaceFilePath(
   context: KeystoreContext,
   namespace: Namespace,
   directory = keysDirectory(context),
@@ -31,64 +31,79 @@ export function hostBoundPath({ dataDir }: KeystoreContext): string {
   return join(dataDir, "keystore.enc");
 }
 
-async function readOwnFormat(context: KeystoreContext, namespace: Namespace): Promise<Vault | undefined> {
-  const path = vaultPath(context, namespace);
-  const bytes = await readInTime(context, path);
-  const vault = bytes && parseVault(bytes, path);
-  if (vault && (vault.namespace !== namespace || isHostBound(vault))) throw damaged(path);
-  return vault;
+async function readOwnFormat(
+  context: KeystoreContext,
+  namespace: Namespace,
+): Promise<NamespaceFile | undefined> {
+  const path = namespaceFilePath(context, namespace);
+  const bytes = await readWithTimeout(context, path);
+  const namespaceFile = bytes && parseNamespaceFile(bytes, path);
+  if (namespaceFile && (namespaceFile.namespace !== namespace || isHostBound(namespaceFile)))
+    throw damaged(path);
+  return namespaceFile;
 }
 
 /** Needs no lock: a vault is one file, replaced whole. */
-export async function readVault(context: KeystoreContext, namespace: Namespace): Promise<Vault | undefined> {
-  const vault = await readOwnFormat(context, namespace);
-  if (vault || namespace !== "agent") return vault;
-  const bytes = await readInTime(context, hostBoundPath(context));
+export async function readNamespaceFile(
+  context: KeystoreContext,
+  namespace: Namespace,
+): Promise<NamespaceFile | undefined> {
+  const namespaceFile = await readOwnFormat(context, namespace);
+  if (namespaceFile || namespace !== "agent") return namespaceFile;
+  const bytes = await readWithTimeout(context, hostBoundPath(context));
   // A migration may have moved the keys between the two reads.
-  return bytes ? parseHostBoundVault(bytes, hostBoundPath(context)) : readOwnFormat(context, namespace);
+  return bytes ? parseHostBoundFile(bytes, hostBoundPath(context)) : readOwnFormat(context, namespace);
 }
 
-function pathOf(context: KeystoreContext, vault: Vault): string {
-  return isHostBound(vault) ? hostBoundPath(context) : vaultPath(context, vault.namespace);
+function pathOf(context: KeystoreContext, namespaceFile: NamespaceFile): string {
+  return isHostBound(namespaceFile)
+    ? hostBoundPath(context)
+    : namespaceFilePath(context, namespaceFile.namespace);
 }
 
-export async function writeVault(context: KeystoreContext, vault: Vault): Promise<void> {
-  const path = pathOf(context, vault);
+export async function writeNamespaceFile(
+  context: KeystoreContext,
+  namespaceFile: NamespaceFile,
+): Promise<void> {
+  const path = pathOf(context, namespaceFile);
   await ensureDirectory(context.disk, dirname(path));
-  await replaceFile(context.disk, path, serializeVault(vault));
+  await replaceFile(context.disk, path, serializeNamespaceFile(namespaceFile));
 }
 
 /** Writes a vault that may have changed its backend, and with it the agent's file. */
-export async function replaceVault(context: KeystoreContext, vault: Vault): Promise<void> {
-  await writeVault(context, vault);
-  if (vault.namespace !== "agent") return;
-  const former = isHostBound(vault) ? vaultPath(context, "agent") : hostBoundPath(context);
-  if (await readInTime(context, former)) await removeFile(context.disk, former);
+export async function replaceNamespaceFile(
+  context: KeystoreContext,
+  namespaceFile: NamespaceFile,
+): Promise<void> {
+  await writeNamespaceFile(context, namespaceFile);
+  if (namespaceFile.namespace !== "agent") return;
+  const former = isHostBound(namespaceFile) ? namespaceFilePath(context, "agent") : hostBoundPath(context);
+  if (await readWithTimeout(context, former)) await removeFile(context.disk, former);
 }
 
-export async function setVaultAside(context: KeystoreContext, namespace: Namespace): Promise<void> {
+export async function setNamespaceFileAside(context: KeystoreContext, namespace: Namespace): Promise<void> {
   // In this order, so that a crash between the two cannot uncover what a migration left behind.
   if (namespace === "agent") await setAside(context.disk, hostBoundPath(context));
-  await setAside(context.disk, vaultPath(context, namespace));
+  await setAside(context.disk, namespaceFilePath(context, namespace));
 }
 
 /** The entries go to a vault of their own, under the same key. */
 export async function copyEntriesAside(
   context: KeystoreContext,
-  vault: Vault,
+  namespaceFile: NamespaceFile,
   names: string[],
 ): Promise<void> {
-  const path = `${pathOf(context, vault)}.entry`;
-  const entries = new Map([...vault.entries].filter(([name]) => names.includes(name)));
-  await replaceFile(context.disk, path, serializeVault({ ...vault, entries }));
+  const path = `${pathOf(context, namespaceFile)}.entry`;
+  const entries = new Map([...namespaceFile.entries].filter(([name]) => names.includes(name)));
+  await replaceFile(context.disk, path, serializeNamespaceFile({ ...namespaceFile, entries }));
   await setAside(context.disk, path);
 }
 
 /** Whether a file that was set aside is under this vault's key. */
-export async function isNeededAside(context: KeystoreContext, { claim }: Vault): Promise<boolean> {
+export async function isNeededAside(context: KeystoreContext, { claim }: NamespaceFile): Promise<boolean> {
   const directory = keysDirectory(context);
   for (const file of (await context.disk.list(directory)).filter((each) => each.includes(".aside-"))) {
-    const stored = parseObject(String(await readInTime(context, join(directory, file))));
+    const stored = parseObject(String(await readWithTimeout(context, join(directory, file))));
     if (JSON.stringify(stored?.claim) === JSON.stringify(claim)) return true;
   }
   return false;
@@ -106,11 +121,11 @@ export async function namespacesIn({ disk }: KeystoreContext, directory: string)
 
 export async function listNamespaces(context: KeystoreContext): Promise<Namespace[]> {
   const namespaces = await namespacesIn(context, keysDirectory(context));
-  const hasHostBound = (await readInTime(context, hostBoundPath(context))) !== undefined;
+  const hasHostBound = (await readWithTimeout(context, hostBoundPath(context))) !== undefined;
   return hasHostBound && !namespaces.includes("agent") ? ["agent", ...namespaces] : namespaces;
 }
 
-export async function underLock<T>(context: KeystoreContext, work: () => Promise<T>): Promise<T> {
+export async function withKeystoreLock<T>(context: KeystoreContext, work: () => Promise<T>): Promise<T> {
   const { disk, dataDir, settings } = context;
   try {
     await ensureDirectory(disk, dataDir);

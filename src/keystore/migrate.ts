@@ -2,8 +2,8 @@ import { randomBytes } from "node:crypto";
 import { hasCode } from "../platform/errors.ts";
 import type { Backend } from "../platform/settings/keystore.ts";
 import type { KeystoreContext, Namespace } from "./context.ts";
-import { listNamespaces, setVaultAside, underLock } from "./directory.ts";
-import { holderFor } from "./namespace-key.ts";
+import { listNamespaces, setNamespaceFileAside, withKeystoreLock } from "./directory.ts";
+import { loadBackend } from "./namespace-key.ts";
 import { type KeystoreRecord, readRecord, writeRecord } from "./record.ts";
 import { assertOwner, type Contents, copyOf, readContents, switchTo } from "./rewrite.ts";
 
@@ -19,25 +19,25 @@ interface MigrateOptions {
 }
 
 /** The agent's keys need no key file, so none is made for them alone. */
-async function prove(context: KeystoreContext, backend: Backend, moving: Contents[]): Promise<void> {
-  if (backend === "file" && moving.every(({ vault }) => vault.namespace === "agent")) return;
-  const holder = await holderFor(context, backend);
-  const claim = await holder.keep(randomBytes(32));
-  await holder.fetch(claim);
-  await holder.forget?.(claim);
+async function probeBackend(context: KeystoreContext, backend: Backend, moving: Contents[]): Promise<void> {
+  if (backend === "file" && moving.every(({ namespaceFile }) => namespaceFile.namespace === "agent")) return;
+  const keyBackend = await loadBackend(context, backend);
+  const claim = await keyBackend.storeKey(randomBytes(32));
+  await keyBackend.loadKey(claim);
+  await keyBackend.deleteKey?.(claim);
 }
 
 /** A fresh key can be encrypted only to the recovery keys on record, and `keystore.json` may have been lost. */
 function warnOfDroppedKeys(
   { log }: KeystoreContext,
   { recovery }: KeystoreRecord,
-  { vault }: Contents,
+  { namespaceFile }: Contents,
 ): void {
-  for (const id of vault.recovery.keys()) {
+  for (const id of namespaceFile.recovery.keys()) {
     if (recovery.some((recipient) => recipient.id === id)) continue;
     log(
       "warn",
-      `The recovery key ${id} is not on record, and no longer opens ${vault.namespace}. Run \`leasehold keystore recovery create\`.`,
+      `The recovery key ${id} is not on record, and no longer opens ${namespaceFile.namespace}. Run \`leasehold keystore recovery create\`.`,
     );
   }
 }
@@ -52,7 +52,7 @@ export async function migrate(
   options: MigrateOptions = {},
 ): Promise<Migration> {
   assertOwner(context);
-  return underLock(context, async () => {
+  return withKeystoreLock(context, async () => {
     const record = { recovery: [], ...(await readRecord(context)), backend };
     const readable: Contents[] = [];
     const unreadable: Namespace[] = [];
@@ -65,16 +65,16 @@ export async function migrate(
         unreadable.push(namespace);
       }
     }
-    await prove(context, backend, readable);
+    await probeBackend(context, backend, readable);
     await writeRecord(context, record);
-    for (const namespace of unreadable) await setVaultAside(context, namespace);
+    for (const namespace of unreadable) await setNamespaceFileAside(context, namespace);
     for (const contents of readable) {
-      await switchTo(context, await copyOf(context, record, contents), contents.vault);
+      await switchTo(context, await copyOf(context, record, contents), contents.namespaceFile);
       warnOfDroppedKeys(context, record, contents);
     }
-    const moved = readable.map(({ vault, values }) => ({
-      namespace: vault.namespace,
-      from: vault.backend,
+    const moved = readable.map(({ namespaceFile, values }) => ({
+      namespace: namespaceFile.namespace,
+      from: namespaceFile.backend,
       keys: values.size,
     }));
     return { backend, moved, set_aside: unreadable };

@@ -7,7 +7,7 @@ import { isNamespace, type Namespace } from "./context.ts";
 
 type Texts = Map<string, string>;
 
-export interface Vault {
+export interface NamespaceFile {
   namespace: Namespace;
   backend: Backend;
   /** What the backend needs to give the vault's key back. */
@@ -24,7 +24,7 @@ export const RESTORE_REMEDY =
   "Restore it from a backup. Keys to files and databases also come back with `leasehold keystore recovery restore`.";
 
 /** In the `file` backend the agent keeps the Sentinel client's format, under a key derived from the host id. */
-export function isHostBound({ namespace, backend }: Pick<Vault, "namespace" | "backend">): boolean {
+export function isHostBound({ namespace, backend }: Pick<NamespaceFile, "namespace" | "backend">): boolean {
   return namespace === "agent" && backend === "file";
 }
 
@@ -47,7 +47,7 @@ function texts(value: unknown, path: string): Texts {
   return new Map(Object.entries(value as Record<string, string>));
 }
 
-export function parseVault(bytes: Buffer, path: string): Vault {
+export function parseNamespaceFile(bytes: Buffer, path: string): NamespaceFile {
   const stored = parseVersioned(bytes, path);
   const backend = BACKENDS.find((name) => name === stored.backend);
   if (!backend || !isNamespace(stored.namespace)) throw damaged(path);
@@ -60,39 +60,48 @@ export function parseVault(bytes: Buffer, path: string): Vault {
   };
 }
 
-export function parseHostBoundVault(bytes: Buffer, path: string): Vault {
+export function parseHostBoundFile(bytes: Buffer, path: string): NamespaceFile {
   const entries = texts(parseObject(bytes.toString()), path);
   return { namespace: "agent", backend: "file", claim: {}, recovery: new Map(), entries };
 }
 
-export function serializeVault(vault: Vault): string {
-  const entries = Object.fromEntries(vault.entries);
-  if (isHostBound(vault)) return JSON.stringify(entries);
-  const stored = { version: 1, ...vault, recovery: Object.fromEntries(vault.recovery), entries };
+export function serializeNamespaceFile(namespaceFile: NamespaceFile): string {
+  const entries = Object.fromEntries(namespaceFile.entries);
+  if (isHostBound(namespaceFile)) return JSON.stringify(entries);
+  const stored = {
+    version: 1,
+    ...namespaceFile,
+    recovery: Object.fromEntries(namespaceFile.recovery),
+    entries,
+  };
   return `${JSON.stringify(stored, null, 2)}\n`;
 }
 
 /** Sealing a value with its name keeps two entries from being swapped. Sentinel's format predates that. */
-function contextOf(vault: Vault, name: string): Buffer | undefined {
-  return isHostBound(vault) ? undefined : Buffer.from(name);
+function contextOf(namespaceFile: NamespaceFile, name: string): Buffer | undefined {
+  return isHostBound(namespaceFile) ? undefined : Buffer.from(name);
 }
 
-export function putValue(vault: Vault, key: Buffer, name: string, value: Uint8Array): void {
-  vault.entries.set(name, seal(key, value, contextOf(vault, name)).toString("base64"));
+export function putValue(namespaceFile: NamespaceFile, key: Buffer, name: string, value: Uint8Array): void {
+  namespaceFile.entries.set(name, seal(key, value, contextOf(namespaceFile, name)).toString("base64"));
 }
 
-function tryValue(vault: Vault, key: Buffer, name: string): Buffer | undefined {
-  return unseal(key, Buffer.from(vault.entries.get(name) ?? "", "base64"), contextOf(vault, name));
+function tryValue(namespaceFile: NamespaceFile, key: Buffer, name: string): Buffer | undefined {
+  return unseal(
+    key,
+    Buffer.from(namespaceFile.entries.get(name) ?? "", "base64"),
+    contextOf(namespaceFile, name),
+  );
 }
 
-export function openValue(vault: Vault, key: Buffer, name: string): Buffer {
-  const value = tryValue(vault, key, name);
+export function openValue(namespaceFile: NamespaceFile, key: Buffer, name: string): Buffer {
+  const value = tryValue(namespaceFile, key, name);
   if (value) return value;
   throw new LeaseholdError(
     "KEYSTORE_CORRUPT",
-    `The ${vault.backend} keystore holds a ${name} of ${vault.namespace} that does not decrypt.`,
+    `The ${namespaceFile.backend} keystore holds a ${name} of ${namespaceFile.namespace} that does not decrypt.`,
     {
-      remedy: isHostBound(vault)
+      remedy: isHostBound(namespaceFile)
         ? "keystore.enc is damaged, or the host id or application name has changed. Put that right, or run `leasehold agent activate`, which sets it aside and starts afresh."
         : RESTORE_REMEDY,
     },
@@ -100,19 +109,19 @@ export function openValue(vault: Vault, key: Buffer, name: string): Buffer {
 }
 
 /** One damaged value does not hold up the rest. When none opens, the key itself may be wrong, and that throws. */
-export function openValues(vault: Vault, key: Buffer): Values {
-  const names = [...vault.entries.keys()];
-  const values: Values = new Map(names.map((name) => [name, tryValue(vault, key, name)]));
-  if (names[0] !== undefined && ![...values.values()].some(Boolean)) openValue(vault, key, names[0]);
+export function openValues(namespaceFile: NamespaceFile, key: Buffer): Values {
+  const names = [...namespaceFile.entries.keys()];
+  const values: Values = new Map(names.map((name) => [name, tryValue(namespaceFile, key, name)]));
+  if (names[0] !== undefined && ![...values.values()].some(Boolean)) openValue(namespaceFile, key, names[0]);
   return values;
 }
 
-type Claim = Vault["claim"];
+type KeyReference = NamespaceFile["claim"];
 
 /** All that a backend does: it takes a vault's key, and gives it back for the claim that it issued. */
-export interface KeyHolder {
-  keep(key: Buffer): Promise<Claim>;
-  fetch(claim: Claim): Promise<Buffer>;
+export interface KeyBackend {
+  storeKey(key: Buffer): Promise<KeyReference>;
+  loadKey(claim: KeyReference): Promise<Buffer>;
   /** For a backend that keeps something outside the claim. */
-  forget?(claim: Claim): Promise<void>;
+  deleteKey?(claim: KeyReference): Promise<void>;
 }

@@ -3,17 +3,18 @@ import { createHash, randomBytes } from "node:crypto";
 import { LeaseholdError } from "../platform/errors.ts";
 import type { Backend } from "../platform/settings/keystore.ts";
 import type { KeystoreContext, Namespace } from "./context.ts";
-import { listNamespaces, readVault } from "./directory.ts";
-import { isHostBound, type KeyHolder, type Vault } from "./namespace-file.ts";
+import { listNamespaces, readNamespaceFile } from "./directory.ts";
+import { isHostBound, type KeyBackend, type NamespaceFile } from "./namespace-file.ts";
 import type { KeystoreRecord, Recipient } from "./record.ts";
 
-export interface OpenVault {
-  vault: Vault;
+export interface UnlockedNamespace {
+  namespaceFile: NamespaceFile;
   key: Buffer;
 }
 
-export async function fetchKey(context: KeystoreContext, vault: Vault): Promise<Buffer> {
-  if (!isHostBound(vault)) return (await holderFor(context, vault.backend)).fetch(vault.claim);
+export async function fetchKey(context: KeystoreContext, namespaceFile: NamespaceFile): Promise<Buffer> {
+  if (!isHostBound(namespaceFile))
+    return (await loadBackend(context, namespaceFile.backend)).loadKey(namespaceFile.claim);
   return createHash("sha256").update(`${context.appName}-keystore:${context.hostId}`).digest();
 }
 
@@ -22,18 +23,18 @@ export async function fetchKey(context: KeystoreContext, vault: Vault): Promise<
  * under a new or a stray key file would be lost when the original is put back.
  */
 export async function assertKeyFile(context: KeystoreContext): Promise<void> {
-  let refusal: unknown;
+  let lastError: unknown;
   for (const namespace of (await listNamespaces(context)).filter((each) => each !== "agent")) {
-    const vault = await readVault(context, namespace).catch(() => undefined);
-    if (vault?.backend !== "file") continue;
+    const namespaceFile = await readNamespaceFile(context, namespace).catch(() => undefined);
+    if (namespaceFile?.backend !== "file") continue;
     try {
-      await fetchKey(context, vault);
+      await fetchKey(context, namespaceFile);
       return;
     } catch (error) {
-      refusal = error;
+      lastError = error;
     }
   }
-  if (refusal) throw refusal;
+  if (lastError) throw lastError;
 }
 
 /** The agent's keys are never recoverable: that would let a seat be copied. The server gives it back. */
@@ -42,16 +43,22 @@ export function covers({ databases }: Pick<Recipient, "databases">, namespace: N
 }
 
 /** An empty vault, not yet written, under a fresh key that the backend has given back once already. */
-export async function newVault(
+export async function newNamespaceFile(
   context: KeystoreContext,
   namespace: Namespace,
   { backend, recovery }: KeystoreRecord,
-): Promise<OpenVault> {
-  const vault: Vault = { namespace, backend, claim: {}, recovery: new Map(), entries: new Map() };
-  if (isHostBound(vault)) return { vault, key: await fetchKey(context, vault) };
+): Promise<UnlockedNamespace> {
+  const namespaceFile: NamespaceFile = {
+    namespace,
+    backend,
+    claim: {},
+    recovery: new Map(),
+    entries: new Map(),
+  };
+  if (isHostBound(namespaceFile)) return { namespaceFile, key: await fetchKey(context, namespaceFile) };
   const key = randomBytes(32);
-  vault.claim = await (await holderFor(context, backend)).keep(key);
-  const returned = await fetchKey(context, vault);
+  namespaceFile.claim = await (await loadBackend(context, backend)).storeKey(key);
+  const returned = await fetchKey(context, namespaceFile);
   if (!returned.equals(key)) {
     throw new LeaseholdError(
       "KEYSTORE_UNREACHABLE",
@@ -63,13 +70,13 @@ export async function newVault(
   }
   for (const recipient of recovery.filter((each) => covers(each, namespace))) {
     const { encryptFor } = await import("./recovery/key.ts");
-    vault.recovery.set(recipient.id, await encryptFor(recipient, key));
+    namespaceFile.recovery.set(recipient.id, await encryptFor(recipient, key));
   }
-  return { vault, key };
+  return { namespaceFile, key };
 }
 
-export async function holderFor(context: KeystoreContext, backend: Backend): Promise<KeyHolder> {
-  if (backend === "os") return (await import("./backends/os.ts")).osHolder(context);
-  if (backend === "tpm") return (await import("./backends/tpm.ts")).tpmHolder(context);
-  return (await import("./backends/file.ts")).fileHolder(context);
+export async function loadBackend(context: KeystoreContext, backend: Backend): Promise<KeyBackend> {
+  if (backend === "os") return (await import("./backends/os.ts")).osBackend(context);
+  if (backend === "tpm") return (await import("./backends/tpm.ts")).tpmBackend(context);
+  return (await import("./backends/file.ts")).fileBackend(context);
 }

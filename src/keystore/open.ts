@@ -1,9 +1,15 @@
 import { LeaseholdError } from "../platform/errors.ts";
 import { isNamespace, type KeystoreContext, type Namespace } from "./context.ts";
-import { copyEntriesAside, readVault, setVaultAside, underLock, writeVault } from "./directory.ts";
+import {
+  copyEntriesAside,
+  readNamespaceFile,
+  setNamespaceFileAside,
+  withKeystoreLock,
+  writeNamespaceFile,
+} from "./directory.ts";
 import type { Keystore } from "./keystore.ts";
-import { isHostBound, openValue, openValues, putValue, type Vault } from "./namespace-file.ts";
-import { assertKeyFile, fetchKey, newVault } from "./namespace-key.ts";
+import { isHostBound, type NamespaceFile, openValue, openValues, putValue } from "./namespace-file.ts";
+import { assertKeyFile, fetchKey, newNamespaceFile } from "./namespace-key.ts";
 import { readRecord, recordOrChoice, writeRecord } from "./record.ts";
 
 export type { KeystoreContext, Namespace };
@@ -24,10 +30,10 @@ export async function openNamespace(context: KeystoreContext, namespace: Namespa
     );
   }
   const record = await readRecord(context).catch(() => undefined);
-  return new VaultKeystore(context, namespace, record?.backend ?? context.settings.backend);
+  return new NamespaceKeystore(context, namespace, record?.backend ?? context.settings.backend);
 }
 
-class VaultKeystore implements Keystore {
+class NamespaceKeystore implements Keystore {
   backend: string;
   readonly #context: KeystoreContext;
   readonly #namespace: Namespace;
@@ -42,13 +48,13 @@ class VaultKeystore implements Keystore {
   }
 
   async get(name: string): Promise<Buffer | undefined> {
-    const vault = await this.#read();
-    if (!vault?.entries.has(name)) return undefined;
+    const namespaceFile = await this.#read();
+    if (!namespaceFile?.entries.has(name)) return undefined;
     try {
-      return openValue(vault, await this.#keyOf(vault), name);
+      return openValue(namespaceFile, await this.#keyOf(namespaceFile), name);
     } catch (error) {
       // A migration that ran meanwhile has taken the key from the former backend.
-      if (JSON.stringify((await this.#read())?.claim) === JSON.stringify(vault.claim)) throw error;
+      if (JSON.stringify((await this.#read())?.claim) === JSON.stringify(namespaceFile.claim)) throw error;
       return this.get(name);
     }
   }
@@ -58,71 +64,73 @@ class VaultKeystore implements Keystore {
   }
 
   set(name: string, value: Uint8Array): Promise<void> {
-    return underLock(this.#context, async () => this.#store(await this.#read(), name, value));
+    return withKeystoreLock(this.#context, async () => this.#store(await this.#read(), name, value));
   }
 
   create(name: string, value: Uint8Array): Promise<Buffer> {
-    return underLock(this.#context, async () => {
-      const vault = await this.#read();
-      if (vault?.entries.has(name)) return openValue(vault, await this.#keyOf(vault), name);
-      await this.#store(vault, name, value);
+    return withKeystoreLock(this.#context, async () => {
+      const namespaceFile = await this.#read();
+      if (namespaceFile?.entries.has(name))
+        return openValue(namespaceFile, await this.#keyOf(namespaceFile), name);
+      await this.#store(namespaceFile, name, value);
       return Buffer.from(value);
     });
   }
 
   delete(name: string): Promise<void> {
-    return underLock(this.#context, async () => {
-      const vault = await this.#read();
-      if (vault?.entries.delete(name)) await writeVault(this.#context, vault);
+    return withKeystoreLock(this.#context, async () => {
+      const namespaceFile = await this.#read();
+      if (namespaceFile?.entries.delete(name)) await writeNamespaceFile(this.#context, namespaceFile);
     });
   }
 
   setAside(name?: string): Promise<void> {
-    return underLock(this.#context, async () => {
-      if (name === undefined) return setVaultAside(this.#context, this.#namespace);
-      const vault = await this.#read();
-      if (!vault?.entries.has(name)) return;
-      await copyEntriesAside(this.#context, vault, [name]);
-      vault.entries.delete(name);
-      await writeVault(this.#context, vault);
+    return withKeystoreLock(this.#context, async () => {
+      if (name === undefined) return setNamespaceFileAside(this.#context, this.#namespace);
+      const namespaceFile = await this.#read();
+      if (!namespaceFile?.entries.has(name)) return;
+      await copyEntriesAside(this.#context, namespaceFile, [name]);
+      namespaceFile.entries.delete(name);
+      await writeNamespaceFile(this.#context, namespaceFile);
     });
   }
 
-  async #read(): Promise<Vault | undefined> {
-    const vault = await readVault(this.#context, this.#namespace);
-    if (vault) this.backend = vault.backend;
-    return vault;
+  async #read(): Promise<NamespaceFile | undefined> {
+    const namespaceFile = await readNamespaceFile(this.#context, this.#namespace);
+    if (namespaceFile) this.backend = namespaceFile.backend;
+    return namespaceFile;
   }
 
-  async #keyOf(vault: Vault): Promise<Buffer> {
-    const claim = JSON.stringify(vault.claim);
-    if (this.#cached?.claim !== claim) this.#cached = { claim, key: await fetchKey(this.#context, vault) };
+  async #keyOf(namespaceFile: NamespaceFile): Promise<Buffer> {
+    const claim = JSON.stringify(namespaceFile.claim);
+    if (this.#cached?.claim !== claim)
+      this.#cached = { claim, key: await fetchKey(this.#context, namespaceFile) };
     return this.#cached.key;
   }
 
   /** The backend is recorded only once it has worked, so a wrong first choice can still be corrected. */
-  async #start(): Promise<Vault> {
+  async #start(): Promise<NamespaceFile> {
     const record = await recordOrChoice(this.#context);
     if (record.backend === "file" && this.#namespace !== "agent") await assertKeyFile(this.#context);
-    const { vault, key } = await newVault(this.#context, this.#namespace, record);
+    const { namespaceFile, key } = await newNamespaceFile(this.#context, this.#namespace, record);
     await writeRecord(this.#context, record);
-    this.#cached = { claim: JSON.stringify(vault.claim), key };
-    this.backend = vault.backend;
-    return vault;
+    this.#cached = { claim: JSON.stringify(namespaceFile.claim), key };
+    this.backend = namespaceFile.backend;
+    return namespaceFile;
   }
 
-  async #store(existing: Vault | undefined, name: string, value: Uint8Array): Promise<void> {
+  async #store(existing: NamespaceFile | undefined, name: string, value: Uint8Array): Promise<void> {
     if (!name || name.length > MAX_NAME || !(value instanceof Uint8Array) || value.length > MAX_VALUE) {
       const limits = `a name of 1 to ${MAX_NAME} characters, and at most ${MAX_VALUE} bytes`;
       throw new LeaseholdError("USAGE", `A keystore entry has ${limits}.`);
     }
-    const vault = existing ?? (await this.#start());
-    const key = await this.#keyOf(vault);
+    const namespaceFile = existing ?? (await this.#start());
+    const key = await this.#keyOf(namespaceFile);
     // Any host id yields a key. Only the values can tell that it is the wrong one, and then this throws.
-    if (isHostBound(vault)) openValues(vault, key);
-    putValue(vault, key, name, value);
-    await writeVault(this.#context, vault);
-    if (this.#namespace !== "agent" && vault.recovery.size === 0 && !this.#warned) this.#warnOfLoss();
+    if (isHostBound(namespaceFile)) openValues(namespaceFile, key);
+    putValue(namespaceFile, key, name, value);
+    await writeNamespaceFile(this.#context, namespaceFile);
+    if (this.#namespace !== "agent" && namespaceFile.recovery.size === 0 && !this.#warned) this.#warnOfLoss();
   }
 
   #warnOfLoss(): void {

@@ -5,9 +5,9 @@ import { sha256 } from "../platform/hash.ts";
 import { isObject } from "../platform/json.ts";
 import { BACKENDS, type Backend } from "../platform/settings/keystore.ts";
 import type { KeystoreContext } from "./context.ts";
-import { hostBoundPath, listNamespaces, readVault } from "./directory.ts";
+import { hostBoundPath, listNamespaces, readNamespaceFile } from "./directory.ts";
 import { damaged, parseVersioned } from "./namespace-file.ts";
-import { readInTime } from "./timeout.ts";
+import { readWithTimeout } from "./timeout.ts";
 
 export interface Recipient {
   id: string;
@@ -54,13 +54,13 @@ export function parseRecord(bytes: Buffer, path: string): KeystoreRecord {
 
 /** Undefined before the first key. A directory that has keys and no record, as Sentinel's has, keeps their backend. */
 export async function readRecord(context: KeystoreContext): Promise<KeystoreRecord | undefined> {
-  const bytes = await readInTime(context, recordPath(context));
+  const bytes = await readWithTimeout(context, recordPath(context));
   if (bytes) return parseRecord(bytes, recordPath(context));
   for (const namespace of await listNamespaces(context)) {
-    const vault = await readVault(context, namespace).catch(() => undefined);
-    if (vault) return { backend: vault.backend, recovery: [] };
+    const namespaceFile = await readNamespaceFile(context, namespace).catch(() => undefined);
+    if (namespaceFile) return { backend: namespaceFile.backend, recovery: [] };
   }
-  return (await readInTime(context, hostBoundPath(context))) && { backend: "file", recovery: [] };
+  return (await readWithTimeout(context, hostBoundPath(context))) && { backend: "file", recovery: [] };
 }
 
 export function writeRecord(context: KeystoreContext, record: KeystoreRecord): Promise<void> {

@@ -3,12 +3,12 @@ import { statSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
 import { LeaseholdError, messageOf } from "../platform/errors.ts";
 import type { KeystoreContext, Namespace } from "./context.ts";
-import { copyEntriesAside, isNeededAside, readVault, replaceVault } from "./directory.ts";
-import { openValues, putValue, type Values, type Vault } from "./namespace-file.ts";
-import { fetchKey, holderFor, newVault, type OpenVault } from "./namespace-key.ts";
+import { copyEntriesAside, isNeededAside, readNamespaceFile, replaceNamespaceFile } from "./directory.ts";
+import { type NamespaceFile, openValues, putValue, type Values } from "./namespace-file.ts";
+import { fetchKey, loadBackend, newNamespaceFile, type UnlockedNamespace } from "./namespace-key.ts";
 import { type KeystoreRecord, recordPath } from "./record.ts";
 
-export interface Contents extends OpenVault {
+export interface Contents extends UnlockedNamespace {
   values: Values;
 }
 
@@ -30,33 +30,37 @@ export async function readContents(
   context: KeystoreContext,
   namespace: Namespace,
 ): Promise<Contents | undefined> {
-  const vault = await readVault(context, namespace);
-  if (!vault) return undefined;
-  const key = await fetchKey(context, vault);
-  return { vault, key, values: openValues(vault, key) };
+  const namespaceFile = await readNamespaceFile(context, namespace);
+  if (!namespaceFile) return undefined;
+  const key = await fetchKey(context, namespaceFile);
+  return { namespaceFile, key, values: openValues(namespaceFile, key) };
 }
 
 /** A vault to take the place of `former`, not yet written. A damaged value stays as it is, and stays damaged. */
 export async function copyOf(
   context: KeystoreContext,
   record: KeystoreRecord,
-  { vault: former, values }: Contents,
+  { namespaceFile: former, values }: Contents,
 ): Promise<Contents> {
-  const { vault, key } = await newVault(context, former.namespace, record);
+  const { namespaceFile, key } = await newNamespaceFile(context, former.namespace, record);
   for (const [name, value] of values) {
-    if (value) putValue(vault, key, name, value);
-    else vault.entries.set(name, former.entries.get(name) ?? "");
+    if (value) putValue(namespaceFile, key, name, value);
+    else namespaceFile.entries.set(name, former.entries.get(name) ?? "");
   }
-  return { vault, key, values };
+  return { namespaceFile, key, values };
 }
 
 /** Writes `copy` and reads it back. Only then does the former backend let go of its key. */
-export async function switchTo(context: KeystoreContext, copy: Contents, former: Vault): Promise<void> {
-  const { namespace, backend } = copy.vault;
+export async function switchTo(
+  context: KeystoreContext,
+  copy: Contents,
+  former: NamespaceFile,
+): Promise<void> {
+  const { namespace, backend } = copy.namespaceFile;
   // A damaged value can be salvaged only with the key that it was sealed under.
   const damaged = [...copy.values.keys()].filter((name) => !copy.values.get(name));
   if (damaged.length > 0) await copyEntriesAside(context, former, damaged);
-  await replaceVault(context, copy.vault);
+  await replaceNamespaceFile(context, copy.namespaceFile);
   try {
     if (!isDeepStrictEqual((await readContents(context, namespace))?.values, copy.values)) {
       throw new LeaseholdError(
@@ -68,7 +72,7 @@ export async function switchTo(context: KeystoreContext, copy: Contents, former:
       );
     }
   } catch (error) {
-    await replaceVault(context, former);
+    await replaceNamespaceFile(context, former);
     throw error;
   }
   await release(context, former).catch((error: unknown) => {
@@ -76,7 +80,8 @@ export async function switchTo(context: KeystoreContext, copy: Contents, former:
   });
 }
 
-async function release(context: KeystoreContext, former: Vault): Promise<void> {
-  const holder = await holderFor(context, former.backend);
-  if (holder.forget && !(await isNeededAside(context, former))) await holder.forget(former.claim);
+async function release(context: KeystoreContext, former: NamespaceFile): Promise<void> {
+  const keyBackend = await loadBackend(context, former.backend);
+  if (keyBackend.deleteKey && !(await isNeededAside(context, former)))
+    await keyBackend.deleteKey(former.claim);
 }

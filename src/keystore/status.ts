@@ -2,11 +2,11 @@ import { type ErrorBody, type ErrorCode, toLeaseholdError } from "../platform/er
 import type { Backend } from "../platform/settings/keystore.ts";
 import { keyFilePath } from "./backends/file.ts";
 import type { KeystoreContext, Namespace } from "./context.ts";
-import { hostBoundPath, listNamespaces, readVault } from "./directory.ts";
-import { isHostBound, openValue, type Vault } from "./namespace-file.ts";
+import { hostBoundPath, listNamespaces, readNamespaceFile } from "./directory.ts";
+import { isHostBound, type NamespaceFile, openValue } from "./namespace-file.ts";
 import { fetchKey } from "./namespace-key.ts";
 import { type Recipient, readRecord } from "./record.ts";
-import { readInTime } from "./timeout.ts";
+import { readWithTimeout } from "./timeout.ts";
 
 type State = "ok" | "locked" | "unreachable" | "corrupt" | "reset";
 
@@ -40,16 +40,16 @@ const STATES: Partial<Record<ErrorCode, State>> = {
 };
 
 async function inspect(context: KeystoreContext, namespace: Namespace): Promise<NamespaceStatus> {
-  let vault: Vault | undefined;
+  let namespaceFile: NamespaceFile | undefined;
   const described = (state: State): NamespaceStatus => {
-    const recovery = [...(vault?.recovery.keys() ?? [])];
-    return { namespace, backend: vault?.backend, state, keys: vault?.entries.size, recovery };
+    const recovery = [...(namespaceFile?.recovery.keys() ?? [])];
+    return { namespace, backend: namespaceFile?.backend, state, keys: namespaceFile?.entries.size, recovery };
   };
   try {
-    vault = await readVault(context, namespace);
-    if (vault) {
-      const key = await fetchKey(context, vault);
-      for (const name of vault.entries.keys()) openValue(vault, key, name);
+    namespaceFile = await readNamespaceFile(context, namespace);
+    if (namespaceFile) {
+      const key = await fetchKey(context, namespaceFile);
+      for (const name of namespaceFile.entries.keys()) openValue(namespaceFile, key, name);
     }
     return described("ok");
   } catch (thrown) {
@@ -64,7 +64,7 @@ export async function keystoreStatus(context: KeystoreContext): Promise<Keystore
   const namespaces: NamespaceStatus[] = [];
   for (const namespace of await listNamespaces(context)) namespaces.push(await inspect(context, namespace));
   const leftBehind =
-    record?.backend !== "file" && (await readInTime(context, hostBoundPath(context))) !== undefined;
+    record?.backend !== "file" && (await readWithTimeout(context, hostBoundPath(context))) !== undefined;
   const usesKeyFile = namespaces.some(
     ({ namespace, backend }) => backend === "file" && !isHostBound({ namespace, backend }),
   );

@@ -2,7 +2,7 @@ import { LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
 import type { KeystoreContext } from "./context.ts";
 
 /** Gives up on `work` after `keystore.timeout`, and signals it to stop. `who` starts the error's sentence. */
-export async function inTime<T>(
+export async function withTimeout<T>(
   { settings }: KeystoreContext,
   who: string,
   work: (signal: AbortSignal) => Promise<T>,
@@ -34,8 +34,8 @@ export async function inTime<T>(
 }
 
 /** Undefined only when there certainly is no such file. */
-export function readInTime(context: KeystoreContext, path: string): Promise<Buffer | undefined> {
-  return inTime(context, `The disk that holds ${path}`, () =>
+export function readWithTimeout(context: KeystoreContext, path: string): Promise<Buffer | undefined> {
+  return withTimeout(context, `The disk that holds ${path}`, () =>
     context.disk.read(path).catch((cause: unknown) => {
       const { message, remedy } = toLeaseholdError(cause, `read the keystore file ${path}`);
       throw new LeaseholdError("KEYSTORE_UNREACHABLE", message, { remedy, cause });

@@ -8,7 +8,7 @@ import { supervised } from "../support/background.ts";
 import { Child, COMMAND } from "../support/child.ts";
 import { seededRandom } from "../support/random.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
-import { count, device, outsider, SETTLED_FILES } from "./device.ts";
+import { count, device, foreignConnection, SETTLED_FILES } from "./device.ts";
 
 const WRITER = fileURLToPath(new URL("./writer.mjs", import.meta.url));
 const OPEN_FILES = ["app.db", "app.db-shm", "app.db-wal", "app.json"];
@@ -179,6 +179,6 @@ describe("a write that the disk refuses", () => {
     const { events } = JSON.parse(readFileSync(join(d.directory, "app.json"), "utf8"));
     expect(events.slice(1)).toMatchObject([{ recovery: "retry" }, { event: "resume_local_rekey_success" }]);
     expect(old.equals(await d.key())).toBe(false);
-    expect(count(outsider(d.file, await d.key()))).toBe(20_000);
+    expect(count(foreignConnection(d.file, await d.key()))).toBe(20_000);
   });
 });

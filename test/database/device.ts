@@ -85,7 +85,7 @@ export function count(database: Pick<Database, "prepare">): unknown {
 }
 
 /** Another program's connection, keyed as the manual says. */
-export function outsider(file: string, key: Buffer) {
+export function foreignConnection(file: string, key: Buffer) {
   const connection = new Sqlite(file, { fileMustExist: true });
   onTestFinished(() => void connection.close());
   return connection.exec(`PRAGMA cipher = 'sqlcipher'; PRAGMA legacy = 4; PRAGMA kdf_iter = 210000;

@@ -24,7 +24,7 @@ import { sha256 } from "../../src/platform/hash.ts";
 import { silentLog } from "../../src/platform/log.ts";
 import { asRootIn } from "../support/sudo.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
-import { count, type Device, device, fill, outsider, SETTLED_FILES } from "./device.ts";
+import { count, type Device, device, fill, foreignConnection, SETTLED_FILES } from "./device.ts";
 
 /** The keystore's next reads have these outcomes, and the later ones are real. */
 function keystoreAnswers(
@@ -47,7 +47,7 @@ describe("opening", () => {
     await database.close().closed;
 
     expect(await d.key()).toHaveLength(32);
-    expect(count(outsider(d.file, await d.key()))).toBe(50);
+    expect(count(foreignConnection(d.file, await d.key()))).toBe(50);
     expect(statSync(d.file).mode & 0o777).toBe(0o600);
   });
 
@@ -99,7 +99,9 @@ describe("opening", () => {
     await d.seed();
     const { path, open } = d.system.driver;
     d.system.driver = { path, open: (name, options) => open(name, { ...options, timeout: 0 }) };
-    const other = outsider(d.file, await d.key()).exec("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE");
+    const other = foreignConnection(d.file, await d.key()).exec(
+      "PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE",
+    );
     await expect(d.open({ disposable: true })).rejects.toMatchObject({ code: "BUSY" });
     other.close();
     expect(count(await d.open())).toBe(50);

@@ -16,7 +16,7 @@ import type { Database } from "../../src/database/index.ts";
 import { DAY } from "../../src/platform/duration.ts";
 import { LeaseholdError } from "../../src/platform/errors.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
-import { count, type Device, device, fill, outsider, SECRET, SETTLED_FILES } from "./device.ts";
+import { count, type Device, device, fill, foreignConnection, SECRET, SETTLED_FILES } from "./device.ts";
 
 const STEPS = [
   "pending",
@@ -55,12 +55,12 @@ describe.each([{ inPlace: false }, { inPlace: true }])("a rekey with %j", (metho
     });
     expect([d.files(), await d.keystore.list()]).toEqual([SETTLED_FILES, ["current"]]);
     expect(d.eventNames()).toEqual(["rekey_start", "rekey_success"]);
-    expect(() => count(outsider(d.file, old))).toThrow(/not a database/);
+    expect(() => count(foreignConnection(d.file, old))).toThrow(/not a database/);
     const facts = `SELECT (SELECT count(*) FROM notes), (SELECT rowid FROM bare), (SELECT text FROM words('found')),
       (SELECT value FROM leasehold_meta WHERE key = 'last_rotated_at'), *
       FROM pragma_user_version, pragma_application_id, pragma_journal_mode`;
     expect(
-      outsider(d.file, await d.key())
+      foreignConnection(d.file, await d.key())
         .prepare(facts)
         .raw()
         .get(),
@@ -197,7 +197,7 @@ describe("a rekey", () => {
       },
     ],
     ["no_other_connection", "db_busy", (d) => d.open()],
-    ["no_other_connection", "db_busy", async (d) => count(outsider(d.file, await d.key()))],
+    ["no_other_connection", "db_busy", async (d) => count(foreignConnection(d.file, await d.key()))],
     ["no_temporary_state", "db_busy", (_, database) => database.exec("CREATE TEMP TABLE scratch (x)")],
   ])("is deferred with its diagnostics when %s fails", async (check, reason, obstruct) => {
     const d = await device();

@@ -2,7 +2,13 @@ import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { defer, isDue, nextAttemptAt, type Schedule, standing } from "../../src/database/rekey/schedule.ts";
+import {
+  defer,
+  isDue,
+  nextAttemptAt,
+  rekeyUrgency,
+  type Schedule,
+} from "../../src/database/rekey/schedule.ts";
 import { DAY, HOUR, SECOND } from "../../src/platform/duration.ts";
 import { device } from "./device.ts";
 
@@ -26,7 +32,7 @@ describe("the schedule", () => {
   it("escalates 7 and 14 days after it was first due, and then tries every five minutes", () => {
     const deferred = { ...fresh, deferral: { ...defer(fresh, "db_busy", 183 * DAY, 0.5), attempts: 9 } };
     const moments = [187 * DAY - 1, 187 * DAY, 194 * DAY - 1, 194 * DAY];
-    expect(moments.map((now) => standing(deferred, now))).toEqual([
+    expect(moments.map((now) => rekeyUrgency(deferred, now))).toEqual([
       "deferred",
       "reminder",
       "reminder",

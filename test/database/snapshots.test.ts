@@ -19,7 +19,7 @@ async function syncAll(...stores: Snapshots[]): Promise<Conflict[]> {
   return conflicts;
 }
 
-async function world(options: TestServerOptions = {}) {
+async function syncFixture(options: TestServerOptions = {}) {
   const server = await testServer(options);
   const { db } = server.context;
   const network: { send: Transport } = { send: server.transport };
@@ -58,7 +58,7 @@ async function world(options: TestServerOptions = {}) {
 
 describe.each(ENGINES)("snapshot sync on %s", (engine) => {
   it("brings two devices together after both edited offline, deletions included", async () => {
-    const { join } = await world({ engine });
+    const { join } = await syncFixture({ engine });
     const [a, b] = [await join(), await join()];
     for (const key of ["kept", "dropped"]) a.put(key, { key });
     await syncAll(a, b);
@@ -73,7 +73,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
   });
 
   it("lets a callback decide between two changes to one key", async () => {
-    const { join } = await world({ engine });
+    const { join } = await syncFixture({ engine });
     const a = await join();
     const b = await join("ada", { onConflict: ({ local, remote }) => [remote, local] });
     a.put("page", 1);
@@ -86,7 +86,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
   });
 
   it("without a callback keeps the loser, and never lets a deletion beat an edit", async () => {
-    const { join } = await world({ engine });
+    const { join } = await syncFixture({ engine });
     const [a, b] = [await join(), await join()];
     a.put("draft", 0);
     await syncAll(a, b);
@@ -105,7 +105,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
   });
 
   it("notices a change that lands between its pull and its push", async () => {
-    const { join, network, server } = await world({ engine });
+    const { join, network, server } = await syncFixture({ engine });
     const [a, b] = [await join(), await join()];
     a.put("page", 1);
     b.put("page", 2);
@@ -120,7 +120,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
   });
 
   it("sees no conflict with itself after a lost reply", async () => {
-    const { join, network, server } = await world({ engine });
+    const { join, network, server } = await syncFixture({ engine });
     const a = await join();
     a.put("page", 1);
     network.send = async (request) => {
@@ -136,7 +136,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
   });
 
   it("pages by count and by size, and resumes where it was cut off", async () => {
-    const { join, network, server } = await world({ engine });
+    const { join, network, server } = await syncFixture({ engine });
     const a = await join();
     for (let n = 0; n < 1100; n++) a.put(`small/${n}`, n);
     for (let n = 0; n < 40; n++) a.put(`wide/${n}`, '"'.repeat(32_000));
@@ -157,7 +157,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
   });
 
   it("never shows one account another's snapshots, nor loses the former's unsynced ones", async () => {
-    const { join, tokenOf } = await world({ engine });
+    const { join, tokenOf } = await syncFixture({ engine });
     const shared = await join("ada");
     shared.put("synced", "ada's");
     await shared.sync();
@@ -177,7 +177,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
   it.each([true, false])(
     "refills a restored server (announced: %s) with no false conflict",
     async (announced) => {
-      const { join, backUp } = await world({ engine });
+      const { join, backUp } = await syncFixture({ engine });
       const [ahead, behind] = [await join(), await join()];
       for (const key of ["edited", "deleted", "untouched"]) ahead.put(key, 0);
       await ahead.sync();
@@ -199,7 +199,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
   );
 
   it("reports an edit made on a restored server without sight of what it lost", async () => {
-    const { join, backUp } = await world({ engine });
+    const { join, backUp } = await syncFixture({ engine });
     const a = await join();
     a.put("page", 1);
     await a.sync();
@@ -213,7 +213,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
   });
 
   it("carries a deletion to a device that returns after the server forgot it", async () => {
-    const { join, server } = await world({ engine });
+    const { join, server } = await syncFixture({ engine });
     const [a, away] = [await join(), await join()];
     for (const key of ["kept", "deleted"]) a.put(key, 0);
     await syncAll(a, away);
@@ -230,7 +230,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
   });
 
   it("keeps on the device what is over the account's quota, until there is room", async () => {
-    const { join } = await world({ engine, settings: { database: { max_snapshots: 2 } } });
+    const { join } = await syncFixture({ engine, settings: { database: { max_snapshots: 2 } } });
     const a = await join();
     for (const key of ["b", "c", "d"]) a.put(key, 0);
     await expect(a.sync()).rejects.toMatchObject({ code: "SNAPSHOT_QUOTA_EXCEEDED" });
@@ -243,7 +243,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
 
 describe("the snapshot store", () => {
   it("converges and loses no addition, through any edits, lost replies and restores", async () => {
-    const { join, network, server, backUp } = await world();
+    const { join, network, server, backUp } = await syncFixture();
     const union = ({ local, remote }: Conflict) => [...new Set([local, remote].flat() as number[])].sort();
     const step = fc.record({
       who: fc.integer({ min: 0, max: 2 }),
@@ -279,7 +279,7 @@ describe("the snapshot store", () => {
   });
 
   it("rehydrates after a lost key, but gives up its file only once the server answers", async () => {
-    const { connected, signedIn, network, server } = await world();
+    const { connected, signedIn, network, server } = await syncFixture();
     const d = await connected();
     const first = await d.snapshots(await signedIn());
     first.put("page", 1);
@@ -297,7 +297,7 @@ describe("the snapshot store", () => {
   });
 
   it("defers a rekey while unsynced, syncs first when it can, and reports both without personal data", async () => {
-    const { connected, signedIn, network, server } = await world();
+    const { connected, signedIn, network, server } = await syncFixture();
     const d = await connected();
     const store = await d.snapshots({ ...(await signedIn()), appVersion: "2.1.0" });
     store.put("page", 1);
@@ -317,7 +317,7 @@ describe("the snapshot store", () => {
   });
 
   it("is not needed for an application's own database to report", async () => {
-    const { connected, tokenOf, server } = await world();
+    const { connected, tokenOf, server } = await syncFixture();
     const d = await connected();
     await d.open({ telemetry: { server: server.url, token: () => tokenOf("ada") } });
     await d.clock.advance(0);
@@ -325,7 +325,7 @@ describe("the snapshot store", () => {
   });
 
   it("takes over an anonymous snapshot whose key the account once deleted", async () => {
-    const { join, tokenOf } = await world();
+    const { join, tokenOf } = await syncFixture();
     const store = await join();
     for (const key of ["deleted", "same", "different"]) store.put(key, 0);
     store.delete("deleted");
@@ -339,7 +339,7 @@ describe("the snapshot store", () => {
   });
 
   it("takes over what was written anonymously after another process signed in", async () => {
-    const { connected, tokenOf } = await world();
+    const { connected, tokenOf } = await syncFixture();
     const d = await connected();
     const [first, second] = [await d.snapshots(), await d.snapshots()];
     first.signIn(await tokenOf("ada"));
@@ -349,7 +349,7 @@ describe("the snapshot store", () => {
   });
 
   it("refreshes an expired token, but not with another account's", async () => {
-    const { join, server, tokenOf } = await world();
+    const { join, server, tokenOf } = await syncFixture();
     const stores = [
       await join(),
       await join("ada", { refreshToken: undefined }),
@@ -366,7 +366,7 @@ describe("the snapshot store", () => {
   });
 
   it("waits out a rate limit, and takes a captive portal's page for no answer", async () => {
-    const { join, network, server } = await world();
+    const { join, network, server } = await syncFixture();
     const a = await join();
     a.put("page", 1);
     network.send = async () => ({ status: 200, headers: {}, body: "<html>Sign in</html>" });
@@ -378,7 +378,7 @@ describe("the snapshot store", () => {
   });
 
   it("keeps both values when the conflict callback is async", async () => {
-    const { join } = await world();
+    const { join } = await syncFixture();
     const [a, b] = [await join(), await join("ada", { onConflict: async () => 3 })];
     a.put("page", 1);
     b.put("page", 2);

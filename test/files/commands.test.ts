@@ -12,7 +12,7 @@ import { fileWith, flipped, KEY, MIB, NEW_KEY, namesIn, sample } from "./samples
 const env = { LEASEHOLD_MASTER_KEY: KEY };
 const linux = process.platform === "linux";
 
-function workplace(files: Record<string, Uint8Array | string> = {}) {
+function workDirectory(files: Record<string, Uint8Array | string> = {}) {
   const cwd = temporaryDirectory();
   for (const [name, content] of Object.entries(files)) fileWith(content, name, cwd);
   const FILES = `"${process.execPath}" "${COMMAND}" files`;
@@ -26,7 +26,7 @@ function workplace(files: Record<string, Uint8Array | string> = {}) {
 }
 
 test("encrypt and decrypt take files, pipes and ranges", async () => {
-  const { run, read } = workplace({ in: sample(5000) });
+  const { run, read } = workDirectory({ in: sample(5000) });
   expect((await run("encrypt in -o enc --format v1 --chunk-size 1K --json")).json).toEqual({
     output: "enc",
     size: 5000,
@@ -41,7 +41,7 @@ test("encrypt and decrypt take files, pipes and ranges", async () => {
 
 test.each(["decrypt x --range 9-1", "encrypt x --chunk-size 65M", "encrypt x --format v3", "ls"])(
   "`%s` is wrong usage",
-  async (line) => expect((await workplace().run(line)).status).toBe(64),
+  async (line) => expect((await workDirectory().run(line)).status).toBe(64),
 );
 
 describe("bad input gets its own error, and the old output stays", async () => {
@@ -60,7 +60,7 @@ describe("bad input gets its own error, and the old output stays", async () => {
     ["FILE_DAMAGED", "length", Buffer.concat([header, huge, good.subarray(header.length + 4)])],
     ["FILE_DAMAGED", "length", Buffer.concat([good.subarray(0, 8), huge, good.subarray(12)])],
   ])("%s %s", async (code, damage, content) => {
-    const { cwd, run, read } = workplace({ in: content, out: "old" });
+    const { cwd, run, read } = workDirectory({ in: content, out: "old" });
     for (const { status, json } of [
       await run("decrypt in -o out --json"),
       await run("decrypt -o out --json", content),
@@ -74,13 +74,13 @@ describe("bad input gets its own error, and the old output stays", async () => {
 test.runIf(linux).each([100, 3 * MIB])(
   "a full device is named as one, and is not replaced (%i bytes)",
   async (size) => {
-    const { json } = await workplace({ in: sample(size) }).run("encrypt in -o /dev/full --json");
+    const { json } = await workDirectory({ in: sample(size) }).run("encrypt in -o /dev/full --json");
     expect([json.code, statSync("/dev/full").isCharacterDevice()]).toEqual(["DISK_FULL", true]);
   },
 );
 
 test("a shell's redirections are honoured", async () => {
-  const { shell, read } = workplace({ in: sample(3 * MIB) });
+  const { shell, read } = workDirectory({ in: sample(3 * MIB) });
   const run = await shell(`set -eo pipefail
     FILES encrypt <in >whole
     { dd bs=10 count=1 status=none >/dev/null; FILES encrypt --key-file <(echo $LEASEHOLD_MASTER_KEY); } <in >rest
@@ -93,7 +93,7 @@ test("a shell's redirections are honoured", async () => {
 });
 
 test("the store's commands put, list, repair, verify and remove", async () => {
-  const { cwd, run } = workplace({ in: sample(100) });
+  const { cwd, run } = workDirectory({ in: sample(100) });
   expect((await run("put a/b in --root store --json")).json).toEqual({ name: "a/b", size: 100 });
   fileWith("plain", "store/c", cwd);
   expect((await run("ls --root store --json")).json).toMatchObject([
@@ -124,7 +124,7 @@ test.each([
   ["encrypt -o out", "SIGINT"],
   ["put out --root .", "SIGTERM"],
 ] as const)("`%s` cleans up on %s, and dies of it", async (line, signal) => {
-  const { cwd, read } = workplace({ out: "old" });
+  const { cwd, read } = workDirectory({ out: "old" });
   const child = spawn(process.execPath, [COMMAND, "files", ...line.split(" ")], { cwd, env });
   onTestFinished(() => void child.kill("SIGKILL"));
   child.stdin.write("more is coming");
@@ -135,7 +135,7 @@ test.each([
 });
 
 test.runIf(linux && hasPrograms("script"))("a terminal is shown progress, and no ciphertext", async () => {
-  const { shell } = workplace();
+  const { shell } = workDirectory();
   // The input keeps coming until progress has been shown.
   const slowly = "until grep -q B/s seen; do echo data; sleep 0.05; done";
   const run = await shell(`script -qfc '${slowly} | FILES encrypt -o out; FILES encrypt out' seen`);

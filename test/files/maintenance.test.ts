@@ -5,11 +5,11 @@ import { encrypt } from "../../src/files/index.ts";
 import { systemDisk } from "../../src/platform/disk.ts";
 import { failure, fileWith, flipped, KEY, NEW_KEY, namesIn, newStore, sample } from "./samples.ts";
 
-/** Runs `intrude` at the last moment: when a replacement has passed its checks, and is about to be renamed. */
-function justBeforeRename(intrude: () => Promise<unknown>): void {
+/** Runs `interfere` at the last moment: when a replacement has passed its checks, and is about to be renamed. */
+function justBeforeRename(interfere: () => Promise<unknown>): void {
   const { rename } = systemDisk;
   const spy = vi.spyOn(systemDisk, "rename").mockImplementationOnce(async (from, to) => {
-    await intrude();
+    await interfere();
     return rename(from, to);
   });
   onTestFinished(() => spy.mockRestore());

@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import { existsSync, readdirSync, readFileSync, renameSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeEach, describe, expect, test } from "vitest";
-import { vaultPath } from "../../src/keystore/directory.ts";
+import { namespaceFilePath } from "../../src/keystore/directory.ts";
 import { openNamespace } from "../../src/keystore/open.ts";
 import { BACKENDS, contextFor } from "./backends.ts";
 
@@ -76,7 +76,7 @@ for (const { backend, present, start } of BACKENDS) {
       const keystore = await openNamespace(context, "files");
       await keystore.set("a", bytes("1"));
       await keystore.set("b", bytes("2"));
-      const path = vaultPath(context, "files");
+      const path = namespaceFilePath(context, "files");
       const stored = JSON.parse(readFileSync(path, "utf8"));
       const swapped = JSON.stringify({ ...stored, entries: { a: stored.entries.b, b: stored.entries.a } });
       for (const damage of [swapped, "", "{"]) {

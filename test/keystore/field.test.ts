@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import * as keyring from "../../src/keystore/backends/keyring.ts";
 import type { KeystoreContext } from "../../src/keystore/context.ts";
-import { vaultPath } from "../../src/keystore/directory.ts";
+import { namespaceFilePath } from "../../src/keystore/directory.ts";
 import { openNamespace } from "../../src/keystore/open.ts";
 import { systemDisk } from "../../src/platform/disk.ts";
 import { hasVectors, vectorJson, vectorPath } from "../support/requirements.ts";
@@ -24,11 +24,11 @@ const impatient = (context: KeystoreContext) => ({
 
 /** Neither reading nor creating works, the error is this one, and the stored keys are as they were. */
 async function expectRefusal(context: KeystoreContext, code: string, message: RegExp) {
-  const stored = readFileSync(vaultPath(context, "files"), "utf8");
+  const stored = readFileSync(namespaceFilePath(context, "files"), "utf8");
   const error = { code, message: expect.stringMatching(message), remedy: expect.any(String) };
   await expect(read(context)).rejects.toMatchObject(error);
   await expect((await files(context)).create("other", randomBytes(32))).rejects.toMatchObject(error);
-  expect(readFileSync(vaultPath(context, "files"), "utf8")).toBe(stored);
+  expect(readFileSync(namespaceFilePath(context, "files"), "utf8")).toBe(stored);
 }
 
 describe("the file backend", () => {
@@ -109,7 +109,7 @@ describe("the file backend", () => {
   test("leaves a later release's keys alone", async () => {
     const context = contextFor();
     await store(context);
-    writeFileSync(vaultPath(context, "files"), '{"version":2}');
+    writeFileSync(namespaceFilePath(context, "files"), '{"version":2}');
     await expectRefusal(context, "UNSUPPORTED_VERSION", /later release/);
   });
 });
@@ -233,13 +233,13 @@ describe.runIf(hasSwtpm())("the tpm backend", () => {
     await useTpm();
     const context = contextFor();
     await store(context);
-    const vault = JSON.parse(readFileSync(vaultPath(context, "files"), "utf8"));
-    const sealed = Buffer.from(vault.claim.private, "base64");
+    const namespaceFile = JSON.parse(readFileSync(namespaceFilePath(context, "files"), "utf8"));
+    const sealed = Buffer.from(namespaceFile.claim.private, "base64");
     sealed[sealed.length - 1] ^= 1;
-    const claim = { ...vault.claim, private: sealed.toString("base64") };
-    writeFileSync(vaultPath(context, "files"), JSON.stringify({ ...vault, claim }));
+    const claim = { ...namespaceFile.claim, private: sealed.toString("base64") };
+    writeFileSync(namespaceFilePath(context, "files"), JSON.stringify({ ...namespaceFile, claim }));
     await expectRefusal(context, "KEYSTORE_CORRUPT", /damaged/);
-    writeFileSync(vaultPath(context, "files"), JSON.stringify(vault));
+    writeFileSync(namespaceFilePath(context, "files"), JSON.stringify(namespaceFile));
     await useTpm();
     await expectRefusal(context, "KEYSTORE_RESET", /another TPM/);
   });

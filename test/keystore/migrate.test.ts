@@ -13,7 +13,7 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { checkKeystore } from "../../src/host/doctor/keys.ts";
 import * as os from "../../src/keystore/backends/os.ts";
 import type { KeystoreContext } from "../../src/keystore/context.ts";
-import { keysDirectory, vaultPath } from "../../src/keystore/directory.ts";
+import { keysDirectory, namespaceFilePath } from "../../src/keystore/directory.ts";
 import { migrate } from "../../src/keystore/migrate.ts";
 import { openNamespace } from "../../src/keystore/open.ts";
 import { recordPath } from "../../src/keystore/record.ts";
@@ -93,10 +93,10 @@ test.each([
 
 test("a damaged value stays damaged, and does not keep the others from moving", async () => {
   const context = await filled();
-  const vault = JSON.parse(readFileSync(vaultPath(context, "files"), "utf8"));
+  const namespaceFile = JSON.parse(readFileSync(namespaceFilePath(context, "files"), "utf8"));
   writeFileSync(
-    vaultPath(context, "files"),
-    JSON.stringify({ ...vault, entries: { ...vault.entries, bad: "AAAA" } }),
+    namespaceFilePath(context, "files"),
+    JSON.stringify({ ...namespaceFile, entries: { ...namespaceFile.entries, bad: "AAAA" } }),
   );
   await migrate(context, "file");
   await expectKeys(context);
@@ -105,11 +105,11 @@ test("a damaged value stays damaged, and does not keep the others from moving", 
   });
 });
 
-/** Puts the one file that was set aside in the place of the `files` vault, after `mend` has seen it. */
-async function reopenAside(context: KeystoreContext, mend = (text: string) => text) {
+/** Puts the one file that was set aside in the place of the `files` vault, after `repair` has seen it. */
+async function reopenAside(context: KeystoreContext, repair = (text: string) => text) {
   const [aside] = readdirSync(keysDirectory(context)).filter((file) => file.includes(".aside-"));
   const text = readFileSync(join(keysDirectory(context), aside), "utf8");
-  writeFileSync(vaultPath(context, "files"), mend(text));
+  writeFileSync(namespaceFilePath(context, "files"), repair(text));
   return openNamespace(context, "files");
 }
 
@@ -125,8 +125,8 @@ test("a damaged value can still be mended after a move", async () => {
   keyringInMemory();
   const context = await filled({ settings: { backend: "os" } });
   await (await openNamespace(context, "files")).set("other", Buffer.from("whole"));
-  const text = readFileSync(vaultPath(context, "files"), "utf8");
-  writeFileSync(vaultPath(context, "files"), text.replace('"key": "', '"key": "AAAA'));
+  const text = readFileSync(namespaceFilePath(context, "files"), "utf8");
+  writeFileSync(namespaceFilePath(context, "files"), text.replace('"key": "', '"key": "AAAA'));
   await migrate(context, "file");
   const mended = await reopenAside(context, (aside) => aside.replace('"key": "AAAA', '"key": "'));
   expect(String(await mended.get("key"))).toBe("of files");

@@ -3,13 +3,13 @@ import { join } from "node:path";
 import { inspect } from "node:util";
 import { expect, test } from "vitest";
 import type { KeystoreContext, Namespace } from "../../src/keystore/context.ts";
-import { keysDirectory, vaultPath } from "../../src/keystore/directory.ts";
+import { keysDirectory, namespaceFilePath } from "../../src/keystore/directory.ts";
 import { migrate } from "../../src/keystore/migrate.ts";
 import { openNamespace } from "../../src/keystore/open.ts";
 import { createRecoveryKey } from "../../src/keystore/recovery/create.ts";
 import { RecoveryKey } from "../../src/keystore/recovery/key.ts";
 import { restore } from "../../src/keystore/recovery/restore.ts";
-import { survey } from "../../src/keystore/recovery/scan.ts";
+import { scanRecoverable } from "../../src/keystore/recovery/scan.ts";
 import { leasehold, leaseholdJson } from "../support/child.ts";
 import { LossyDisk } from "../support/lossy-disk.ts";
 import { hasSwtpm } from "../support/swtpm.ts";
@@ -95,7 +95,7 @@ test("database keys are left out unless asked for, and storing an unrecoverable 
     expect.stringMatching(/database\/till.*--databases/),
   ]);
   await migrate(context, "file");
-  const { findings } = await survey(context, key);
+  const { findings } = await scanRecoverable(context, key);
   expect(results(findings)).toEqual({ files: "opens", "files/other": "opens", "database/till": "left_out" });
 });
 
@@ -104,11 +104,11 @@ test("a second recovery key joins the first, unless it replaces it", async () =>
   await put(context, "files");
   const [first, second] = [await createRecoveryKey(context), await createRecoveryKey(context)];
   for (const { key } of [first, second])
-    expect((await survey(context, key)).findings[0].result).toBe("opens");
-  const known = (await survey(context, first.key)).findings[0].contents?.key;
+    expect((await scanRecoverable(context, key)).findings[0].result).toBe("opens");
+  const known = (await scanRecoverable(context, first.key)).findings[0].contents?.key;
   const third = await createRecoveryKey(context, { replace: true });
-  await expect(survey(context, first.key)).rejects.toMatchObject({ code: "RECOVERY_INCOMPLETE" });
-  const [{ result, contents }] = (await survey(context, third.key)).findings;
+  await expect(scanRecoverable(context, first.key)).rejects.toMatchObject({ code: "RECOVERY_INCOMPLETE" });
+  const [{ result, contents }] = (await scanRecoverable(context, third.key)).findings;
   expect([result, contents?.key.equals(known ?? Buffer.alloc(0))]).toEqual(["opens", false]);
 });
 
@@ -117,7 +117,7 @@ test("a replacement opens the databases that the key before it opened", async ()
   await put(context, "database/till");
   await createRecoveryKey(context, { databases: true });
   const { key, databases } = await createRecoveryKey(context, { replace: true });
-  expect([databases, results((await survey(context, key)).findings)]).toEqual([
+  expect([databases, results((await scanRecoverable(context, key)).findings)]).toEqual([
     true,
     { "database/till": "opens" },
   ]);
@@ -139,8 +139,8 @@ test("a damaged file fails the test, and is set aside when a copy restores it", 
   const [context, from] = [contextFor(), join(temporaryDirectory(), "copy")];
   const { key } = await createRecoveryKey(context);
   await put(context, "files");
-  cpSync(vaultPath(context, "files"), from);
-  writeFileSync(vaultPath(context, "files"), "damaged");
+  cpSync(namespaceFilePath(context, "files"), from);
+  writeFileSync(namespaceFilePath(context, "files"), "damaged");
   const args = ["keystore", "recovery", "test", "--key-file", "-", "--data-dir", context.dataDir];
   const tested = await leasehold(args, { input: key.reveal() });
   expect([tested.status, tested.stdout]).toEqual([1, expect.stringContaining("damaged")]);
@@ -172,7 +172,7 @@ test("a recovery key is not written over a file, and then is not recorded either
   const { key } = await createRecoveryKey(context, { output });
   await expect(createRecoveryKey(context, { output })).rejects.toMatchObject({ code: "FILE_EXISTS" });
   expect(readFileSync(output, "utf8").trim()).toBe(key.reveal());
-  expect((await survey(context, key)).recipients).toHaveLength(1);
+  expect((await scanRecoverable(context, key)).recipients).toHaveLength(1);
 });
 
 test("a recovery key is read as people copy it, and a slip is named", () => {

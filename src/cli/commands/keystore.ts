@@ -5,7 +5,7 @@ import { migrate } from "../../keystore/migrate.ts";
 import { type CreateOptions, createRecoveryKey } from "../../keystore/recovery/create.ts";
 import { RecoveryKey } from "../../keystore/recovery/key.ts";
 import { type Outcome, type RestoreOptions, restore } from "../../keystore/recovery/restore.ts";
-import { survey } from "../../keystore/recovery/scan.ts";
+import { scanRecoverable } from "../../keystore/recovery/scan.ts";
 import { type KeystoreStatus, keystoreStatus } from "../../keystore/status.ts";
 import { agentsContext } from "../../keystore/system.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
@@ -118,7 +118,7 @@ function defineRecovery(recovery: Command): void {
   withRecoveryKey(onDevice(recovery, "test", "show what a recovery key opens, changing nothing")).action(
     async (options: RecoveryOptions) => {
       const key = readRecoveryKey(options);
-      const { findings } = await survey(await contextOf(options), key, options.from);
+      const { findings } = await scanRecoverable(await contextOf(options), key, options.from);
       const outcomes = findings.map(({ contents, ...finding }) => ({
         ...finding,
         keys: contents?.values.size,

@@ -7,7 +7,7 @@ import { type ConfirmOptions, confirm } from "../confirm.ts";
 import { EXIT } from "../failure.ts";
 import { print, table } from "../output.ts";
 import { formatOptions, keyOptions, type OutputFlags, type StoreFlags } from "./flags.ts";
-import { attend, inputOf, keepMemoryFlat, writeTo } from "./terminal.ts";
+import { inputOf, keepMemoryFlat, withProgress, writeTo } from "./terminal.ts";
 
 /** Only `put` makes a root: for the others, a missing one is a slip of the finger or an unmounted disk. */
 function open(flags: StoreFlags, create = false): Promise<FileStore> {
@@ -21,7 +21,7 @@ export async function put(name: string, from: string | undefined, flags: StoreFl
     });
   }
   const [store, input] = [await open(flags, true), inputOf(from)];
-  const size = await attend((control) =>
+  const size = await withProgress((control) =>
     typeof input === "string" ? store.putFile(name, input, control) : store.put(name, input, control),
   );
   print(flags, { name, size }, "");
@@ -77,7 +77,7 @@ function pass<T>(
   onFile?: SweepOptions["onFile"],
 ) {
   keepMemoryFlat();
-  return attend((control, progress) =>
+  return withProgress((control, progress) =>
     run({
       ...control,
       prefix: flags.pathPrefix,
@@ -90,7 +90,7 @@ function pass<T>(
   );
 }
 
-function conclude(flags: StoreFlags, { problems, ...counts }: Report, summary: string, more = {}): void {
+function printReport(flags: StoreFlags, { problems, ...counts }: Report, summary: string, more = {}): void {
   const lines = problems.map(({ name, code, error }) => printable(`${name}: ${error} [${code}]`));
   const ok = problems.length === 0;
   const verdict = ok ? {} : { code: "STORE_UNSOUND", error: `Files with a problem: ${problems.length}.` };
@@ -115,7 +115,7 @@ export async function repair(flags: StoreFlags & { dryRun?: boolean }): Promise<
   );
   const { repaired, unchanged, skipped } = report;
   const summary = `${repaired} ${dryRun ? "to encrypt" : "encrypted"}, ${unchanged} encrypted already, ${skipped} skipped.`;
-  conclude(flags, report, summary, { dry_run: dryRun, files: dryRun ? files.sort() : undefined });
+  printReport(flags, report, summary, { dry_run: dryRun, files: dryRun ? files.sort() : undefined });
 }
 
 export async function rotate(flags: StoreFlags): Promise<void> {
@@ -123,7 +123,7 @@ export async function rotate(flags: StoreFlags): Promise<void> {
   const report = await pass(flags, (options) => store.rotate(options));
   const { rotated, unchanged, plaintext, skipped } = report;
   const left = plaintext > 0 ? ` ${plaintext} in plaintext: \`leasehold files repair\` encrypts them.` : "";
-  conclude(flags, report, `${rotated} rotated, ${unchanged} current already, ${skipped} skipped.${left}`);
+  printReport(flags, report, `${rotated} rotated, ${unchanged} current already, ${skipped} skipped.${left}`);
 }
 
 function namesWith(problems: Problem[], code: string): string[] {
@@ -136,12 +136,12 @@ export async function verify(flags: StoreFlags & { all?: boolean; keep?: boolean
   const probed = (name: string): string =>
     `The probe was stored encrypted${keep ? `, and is kept as ${name}` : ""}.`;
   if (!all) {
-    const probe = await attend(() => store.probe({ prefix, keep }));
+    const probe = await withProgress(() => store.probe({ prefix, keep }));
     return print(flags, { ok: true, probe, kept: keep }, probed(probe));
   }
   const { version1, version2, ...report } = await pass(flags, (options) => store.verify(options));
   // A backup on a read-only disk is worth verifying too.
-  const probe = await attend(() => store.probe({ prefix, keep })).catch((error: unknown) => {
+  const probe = await withProgress(() => store.probe({ prefix, keep })).catch((error: unknown) => {
     if (!hasCode(error, "READ_ONLY", "PERMISSION_DENIED", "DISK_FULL", "FILE_NOT_FOUND")) throw error;
   });
   const summary = [
@@ -150,7 +150,7 @@ export async function verify(flags: StoreFlags & { all?: boolean; keep?: boolean
     version1 > 0 &&
       `${version1} in version 1, which cannot show a cut end: \`leasehold files rotate\` upgrades them.`,
   ];
-  conclude(flags, report, summary.filter(Boolean).join("\n"), {
+  printReport(flags, report, summary.filter(Boolean).join("\n"), {
     probe: probe ?? null,
     kept: keep,
     authentic: version1 + version2,

@@ -58,7 +58,9 @@ class Progress {
 const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
 
 /** On a signal, lets `work` remove its temporary files, and then dies of that signal as a shell expects. */
-export async function attend<T>(work: (control: Control, progress: Progress) => Promise<T>): Promise<T> {
+export async function withProgress<T>(
+  work: (control: Control, progress: Progress) => Promise<T>,
+): Promise<T> {
   const [controller, progress] = [new AbortController(), new Progress()];
   const stopListening = (): void => {
     for (const signal of SIGNALS) process.off(signal, interrupt);
@@ -141,6 +143,8 @@ export async function writeTo(flags: OutputFlags, write: Write, about = {}): Pro
     return;
   }
   const isDevice = existsSync(output) && !statSync(output).isFile();
-  const size = await (isDevice ? writeThrough(output, write) : attend((control) => write(output, control)));
+  const size = await (isDevice
+    ? writeThrough(output, write)
+    : withProgress((control) => write(output, control)));
   print(flags, { ...about, output, size }, "");
 }

@@ -8,7 +8,7 @@ import { DEFERRAL_REASONS, type DeviceReport } from "../../protocol/snapshots-te
 import type { Deferral } from "../rekey/schedule.ts";
 import type { Layout } from "../storage/layout.ts";
 
-const LOCK_PATIENCE = 5000;
+const LOCK_TIMEOUT = 5000;
 
 /** The plaintext file beside a database. Losing it loses no data. */
 export interface Preferences {
@@ -57,7 +57,7 @@ export function changePreferences(
   { preferences: path, locks }: Layout,
   change: (preferences: Preferences) => Preferences,
 ): Promise<Preferences> {
-  return withLock(disk, locks.preferences, LOCK_PATIENCE, async () => {
+  return withLock(disk, locks.preferences, LOCK_TIMEOUT, async () => {
     const text = (await disk.read(path))?.toString();
     const found = text === undefined ? undefined : parsePreferences(text);
     if (text !== undefined && !found) await setAside(disk, path);

@@ -15,7 +15,7 @@ export class Records {
   #system: System;
   #layout: Layout | undefined;
   #onEvent: ((event: DatabaseEvent) => void) | undefined;
-  #inTurn = serial();
+  #serially = serial();
   #unsaved = false;
 
   /** Without a layout, nothing is written. */
@@ -28,7 +28,7 @@ export class Records {
   /** Starts from the file, which another process may have changed. */
   change(changes: (preferences: Preferences) => Partial<Preferences>): Promise<void> {
     const apply = (preferences: Preferences): Preferences => ({ ...preferences, ...changes(preferences) });
-    return this.#inTurn(async () => {
+    return this.#serially(async () => {
       let changed: Preferences | undefined;
       try {
         if (!this.#layout) return;
@@ -47,8 +47,8 @@ export class Records {
   }
 
   /** Resolves when every change so far has been dealt with. */
-  settled(): Promise<void> {
-    return this.#inTurn(async () => undefined);
+  flush(): Promise<void> {
+    return this.#serially(async () => undefined);
   }
 
   async emit(body: DatabaseEventBody): Promise<void> {

@@ -1,8 +1,8 @@
 import { LeaseholdError } from "../../platform/errors.ts";
 import { deriveFileKey, type FileKey, newKey } from "../sqlite/cipher.ts";
-import { requireSound, runInWorker } from "../sqlite/job.ts";
-import type { Link } from "../sqlite/reopenable-connection.ts";
-import { CURRENT, PENDING, promote, removeTemporary, type Vault } from "../storage/database-file.ts";
+import { requireIntegrity, runInWorker } from "../sqlite/job.ts";
+import type { ReopenableConnection } from "../sqlite/reopenable-connection.ts";
+import { CURRENT, type DatabaseFile, PENDING, promote, removeTemporary } from "../storage/database-file.ts";
 import type { Unlocked } from "../storage/recovery.ts";
 import { exportBlocking, exportInBackground } from "./export.ts";
 import { rekeyInPlace } from "./in-place.ts";
@@ -10,7 +10,7 @@ import type { Diagnostics } from "./preconditions.ts";
 import {
   allowsBackgroundWork,
   deferBecause,
-  reached,
+  logStep,
   requireClosable,
   requireOpen,
   runJob,
@@ -23,20 +23,20 @@ export type Method = "export" | "blocking export" | "in place";
 
 /** An open file. `key` is always the one that it is under. */
 export interface Session extends Omit<Unlocked, "connection"> {
-  vault: Vault;
-  link: Link;
+  dbFile: DatabaseFile;
+  reopenable: ReopenableConnection;
 }
 
-interface Attempt extends Pick<Session, "vault" | "link"> {
+interface Attempt extends Pick<Session, "dbFile" | "reopenable"> {
   diagnostics: Diagnostics;
 }
 
 /** One try by one method. The caller holds the gate. Whatever happens, the keystore has the file's key. */
 export async function rekeyOnce(session: Session, method: Method, diagnostics: Diagnostics): Promise<void> {
-  const { vault, link, key: old } = session;
-  const attempt = { vault, link, diagnostics };
+  const { dbFile, reopenable, key: old } = session;
+  const attempt = { dbFile, reopenable, diagnostics };
   const next = newKey();
-  const salt = Buffer.from(link.pragma("cipher_salt"), "hex");
+  const salt = Buffer.from(reopenable.pragma("cipher_salt"), "hex");
   const [from, to] = await Promise.all([
     session.fileKey ?? deriveFileKey(old, salt),
     deriveFileKey(next, method === "in place" ? salt : undefined),
@@ -45,8 +45,8 @@ export async function rekeyOnce(session: Session, method: Method, diagnostics: D
   // There will be no going back to these pages, so they must be sound.
   if (method === "in place") await checkIntegrity(attempt, from);
   // After a promotion that failed, the pending slot holds the file's only key.
-  if (!(await vault.keystore.get(CURRENT))?.equals(old)) await vault.keystore.set(CURRENT, old);
-  await savePending(vault, next);
+  if (!(await dbFile.keystore.get(CURRENT))?.equals(old)) await dbFile.keystore.set(CURRENT, old);
+  await savePending(dbFile, next);
   const rotation = {
     ...attempt,
     from,
@@ -54,51 +54,51 @@ export async function rekeyOnce(session: Session, method: Method, diagnostics: D
     switched: () => Object.assign(session, { key: next, fileKey: to }),
   };
   try {
-    requireOpen(link);
+    requireOpen(reopenable);
     if (method === "in place") rekeyInPlace(rotation);
-    else if (method === "export" && allowsBackgroundWork(link)) await exportInBackground(rotation);
+    else if (method === "export" && allowsBackgroundWork(reopenable)) await exportInBackground(rotation);
     else await exportBlocking(rotation);
   } finally {
-    if (session.key === old) await undo(vault);
+    if (session.key === old) await undo(dbFile);
   }
-  reached(vault, "reopened");
+  logStep(dbFile, "reopened");
   await checkIntegrity(attempt, to);
-  reached(vault, "verified");
-  await promote(vault, next);
-  reached(vault, "promoted");
+  logStep(dbFile, "verified");
+  await promote(dbFile, next);
+  logStep(dbFile, "promoted");
 }
 
 async function checkpoint(attempt: Attempt, key: FileKey): Promise<void> {
-  const { vault, link, diagnostics } = attempt;
-  requireOpen(link);
-  if (diagnostics.wal_size_bytes > LARGE_WAL_BYTES && allowsBackgroundWork(link)) {
+  const { dbFile, reopenable, diagnostics } = attempt;
+  requireOpen(reopenable);
+  if (diagnostics.wal_size_bytes > LARGE_WAL_BYTES && allowsBackgroundWork(reopenable)) {
     const sql = "PRAGMA wal_checkpoint(PASSIVE)";
-    await runInWorker(vault.system.driver, { path: vault.layout.file, key, sql });
-    requireOpen(link);
+    await runInWorker(dbFile.system.driver, { path: dbFile.layout.file, key, sql });
+    requireOpen(reopenable);
   }
   requireClosable(attempt);
-  if (link.pragma("wal_checkpoint(TRUNCATE)") !== "0") deferBecause(attempt, "wal_checkpointed");
+  if (reopenable.pragma("wal_checkpoint(TRUNCATE)") !== "0") deferBecause(attempt, "wal_checkpointed");
 }
 
 /** Reads it back, because the file is about to depend on it. */
-async function savePending(vault: Vault, key: Buffer): Promise<void> {
-  await vault.keystore.set(PENDING, key);
-  if (!(await vault.keystore.get(PENDING))?.equals(key)) {
+async function savePending(dbFile: DatabaseFile, key: Buffer): Promise<void> {
+  await dbFile.keystore.set(PENDING, key);
+  if (!(await dbFile.keystore.get(PENDING))?.equals(key)) {
     throw new LeaseholdError("KEYSTORE_UNREACHABLE", "The keystore did not keep the database's new key.", {
       remedy: "Run leasehold doctor to check the keystore.",
     });
   }
-  reached(vault, "pending");
+  logStep(dbFile, "pending");
 }
 
 async function checkIntegrity(attempt: Attempt, key: FileKey): Promise<void> {
-  const { vault, link } = attempt;
-  if (!link.connection.open || allowsBackgroundWork(link)) {
-    await runJob(attempt, { path: vault.layout.file, key, check: true });
-  } else requireSound(link.pragma("integrity_check(1)"));
+  const { dbFile, reopenable } = attempt;
+  if (!reopenable.connection.open || allowsBackgroundWork(reopenable)) {
+    await runJob(attempt, { path: dbFile.layout.file, key, check: true });
+  } else requireIntegrity(reopenable.pragma("integrity_check(1)"));
 }
 
 /** What cannot be tidied now is tidied by the next opening, and must not hide why the rekey stopped. */
-async function undo(vault: Vault): Promise<void> {
-  await Promise.allSettled([removeTemporary(vault), vault.keystore.delete(PENDING)]);
+async function undo(dbFile: DatabaseFile): Promise<void> {
+  await Promise.allSettled([removeTemporary(dbFile), dbFile.keystore.delete(PENDING)]);
 }

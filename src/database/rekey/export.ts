@@ -1,83 +1,83 @@
 /** The default rekey: copy the database under the next key, and rename the copy over it. */
 import { chmodSync, chownSync, existsSync, statSync } from "node:fs";
 import { connect, encryptionUnavailable, quoted } from "../sqlite/driver.ts";
-import { type Job, needsApplicationCode, runHere, runInWorker } from "../sqlite/job.ts";
-import { stampSql } from "../sqlite/meta.ts";
+import { type Job, needsApplicationCode, runInWorker, runOnMainThread } from "../sqlite/job.ts";
+import { rotationTimeSql } from "../sqlite/meta.ts";
 import { sampleOf } from "../sqlite/sample.ts";
-import { beginTemporary, sealTemporary } from "../storage/database-file.ts";
+import { beginTemporary, verifyAndSyncTemporary } from "../storage/database-file.ts";
 import { replaceNow, syncDirectoryNow, syncNow } from "../swap.ts";
-import { deferBecause, type Rotation, reached, requireClosable, requireOpen } from "./rotation.ts";
+import { deferBecause, logStep, type Rotation, requireClosable, requireOpen } from "./rotation.ts";
 
 /**
  * The driver has no `sqlcipher_export`. A key in the URI of `VACUUM INTO` would do, but becomes part of a
  * file's name unless the addon was loaded with URIs enabled, which a library cannot ensure. Without one, the
  * target takes the key of the main database. So the empty target is opened as main, and the source attached.
  */
-function copyJob({ vault: { layout }, from, to }: Rotation): Job {
+function copyJob({ dbFile: { layout }, from, to }: Rotation): Job {
   const sql = `ATTACH ${quoted(layout.file)} AS source KEY ${quoted(from.raw)};
     VACUUM source INTO ${quoted(layout.temporary)}`;
   return { path: layout.temporary, key: to, sql };
 }
 
-function checkJob({ vault: { layout, system }, to }: Rotation): Job {
-  const sql = `PRAGMA synchronous = FULL; BEGIN; ${stampSql(system.clock.now())} COMMIT; PRAGMA journal_mode = WAL`;
+function checkJob({ dbFile: { layout, system }, to }: Rotation): Job {
+  const sql = `PRAGMA synchronous = FULL; BEGIN; ${rotationTimeSql(system.clock.now())} COMMIT; PRAGMA journal_mode = WAL`;
   return { path: layout.temporary, key: to, sql, check: true };
 }
 
 /** The application keeps reading and writing. If it commits anything, the copy is stale and the rekey is deferred. */
 export async function exportInBackground(rotation: Rotation): Promise<void> {
-  const { vault, link, from, to } = rotation;
-  const { driver } = vault.system;
-  await beginTemporary(vault);
+  const { dbFile, reopenable, from, to } = rotation;
+  const { driver } = dbFile.system;
+  await beginTemporary(dbFile);
   // A connection's data version changes with every commit but its own, so it takes a second one to see them all.
-  const witness = connect(driver, vault.layout.file, from.raw);
+  const observer = connect(driver, dbFile.layout.file, from.raw);
   try {
-    const version = witness.pragma("data_version", { simple: true });
+    const version = observer.pragma("data_version", { simple: true });
     const requireUnchanged = (): void => {
-      requireOpen(link);
-      if (witness.pragma("data_version", { simple: true }) === version) return;
+      requireOpen(reopenable);
+      if (observer.pragma("data_version", { simple: true }) === version) return;
       deferBecause(rotation, "no_commit_meanwhile");
     };
     await runInWorker(driver, copyJob(rotation));
-    reached(vault, "exported");
+    logStep(dbFile, "exported");
     requireUnchanged();
     await runInWorker(driver, checkJob(rotation));
-    await sealTemporary(vault, to);
-    reached(vault, "checked");
+    await verifyAndSyncTemporary(dbFile, to);
+    logStep(dbFile, "checked");
     requireUnchanged();
   } catch (error) {
     if (!needsApplicationCode(error)) throw error;
-    witness.close();
+    observer.close();
     return exportBlocking(rotation);
   } finally {
-    witness.close();
+    observer.close();
   }
   withConnectionClosed(rotation, () => undefined);
 }
 
 /** Holds the event loop, so that nothing can be committed meanwhile. */
 export async function exportBlocking(rotation: Rotation): Promise<void> {
-  const { vault, link, to } = rotation;
-  await beginTemporary(vault);
+  const { dbFile, reopenable, to } = rotation;
+  await beginTemporary(dbFile);
   withConnectionClosed(rotation, () => {
-    runHere(vault.system.driver, copyJob(rotation), link.equip);
-    reached(vault, "exported");
-    runHere(vault.system.driver, checkJob(rotation), link.equip);
-    if (!sampleOf(vault.layout.temporary)?.pages.some(to.wrote)) throw encryptionUnavailable();
-    syncNow(vault.layout.temporary, "r+");
-    reached(vault, "checked");
+    runOnMainThread(dbFile.system.driver, copyJob(rotation), reopenable.applySetup);
+    logStep(dbFile, "exported");
+    runOnMainThread(dbFile.system.driver, checkJob(rotation), reopenable.applySetup);
+    if (!sampleOf(dbFile.layout.temporary)?.pages.some(to.authenticates)) throw encryptionUnavailable();
+    syncNow(dbFile.layout.temporary, "r+");
+    logStep(dbFile, "checked");
   });
 }
 
 /** Close, `prepare` the copy, rename and reopen, all in one synchronous step. */
 function withConnectionClosed(rotation: Rotation, prepare: () => void): void {
-  const { vault, link } = rotation;
-  const { file, temporary } = vault.layout;
+  const { dbFile, reopenable } = rotation;
+  const { file, temporary } = dbFile.layout;
   requireClosable(rotation);
   let key = rotation.from;
-  const resume = link.suspend();
+  const resume = reopenable.suspend();
   try {
-    reached(vault, "closed");
+    logStep(dbFile, "closed");
     const before = statSync(file);
     prepare();
     // The last connection to close removes the WAL. Anything else is another program, which came uninvited.
@@ -90,9 +90,9 @@ function withConnectionClosed(rotation: Rotation, prepare: () => void): void {
     replaceNow(file, temporary);
     key = rotation.to;
     rotation.switched();
-    reached(vault, "renamed");
+    logStep(dbFile, "renamed");
     syncDirectoryNow(file);
   } finally {
-    resume(connect(vault.system.driver, file, key.raw));
+    resume(connect(dbFile.system.driver, file, key.raw));
   }
 }

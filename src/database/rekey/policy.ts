@@ -8,17 +8,17 @@ import { requireWritable } from "../storage/layout.ts";
 import type { Reset } from "../storage/open.ts";
 import { unlockWith } from "../storage/recovery.ts";
 import { type Method, rekeyOnce, type Session } from "./attempt.ts";
-import { type Diagnostics, diagnose, unmet } from "./preconditions.ts";
+import { type Diagnostics, diagnose, preconditionError } from "./preconditions.ts";
 import { requireClosable, requireOpen } from "./rotation.ts";
 
-const GATE_PATIENCE = 1000;
+const MAINTENANCE_LOCK_TIMEOUT = 1000;
 
 export interface RekeyPlan {
   session: Session;
   records: Records;
   method: Method;
   /** Whether to hold up the application rather than be outrun by its writes. */
-  insist: boolean;
+  mayBlock: boolean;
   isSynced(): Promise<boolean>;
   mayReset(): Promise<boolean>;
 }
@@ -26,38 +26,42 @@ export interface RekeyPlan {
 /** Returns a reset if the file proved to be corrupt and a new one took its place. */
 export async function rekey(plan: RekeyPlan): Promise<Reset | undefined> {
   const { session, records } = plan;
-  const { vault, link } = session;
+  const { dbFile, reopenable } = session;
   const synced = await plan.isSynced().catch(() => false);
-  const gate = await takeGate(session);
+  const maintenance = await acquireMaintenanceLock(session);
   try {
-    requireOpen(link);
-    const diagnostics = await diagnose(vault, link);
-    if (!gate || diagnostics.active_connections > 1) throw unmet("no_other_connection", diagnostics);
-    if (!synced) throw unmet("synced", diagnostics);
-    if (diagnostics.free_space_bytes < diagnostics.required_min_bytes) throw unmet("free_space", diagnostics);
-    requireClosable({ link, diagnostics });
+    requireOpen(reopenable);
+    const diagnostics = await diagnose(dbFile, reopenable);
+    if (!maintenance || diagnostics.active_connections > 1)
+      throw preconditionError("no_other_connection", diagnostics);
+    if (!synced) throw preconditionError("synced", diagnostics);
+    if (diagnostics.free_space_bytes < diagnostics.required_min_bytes)
+      throw preconditionError("free_space", diagnostics);
+    requireClosable({ reopenable, diagnostics });
     await records.emit({ event: "resume_local_rekey_start" });
     return await rekeyOrRecover(plan, diagnostics);
   } finally {
-    await gate?.release();
+    await maintenance?.release();
   }
 }
 
-function takeGate({ vault: { system, layout } }: Session): Promise<Lock | undefined> {
-  return acquireLock(system.disk, layout.locks.gate, "exclusive", GATE_PATIENCE).catch((error: unknown) => {
-    if (hasCode(error, "BUSY")) return undefined;
-    throw error;
-  });
+function acquireMaintenanceLock({ dbFile: { system, layout } }: Session): Promise<Lock | undefined> {
+  return acquireLock(system.disk, layout.locks.maintenance, "exclusive", MAINTENANCE_LOCK_TIMEOUT).catch(
+    (error: unknown) => {
+      if (hasCode(error, "BUSY")) return undefined;
+      throw error;
+    },
+  );
 }
 
 async function rekeyOrRecover(plan: RekeyPlan, diagnostics: Diagnostics): Promise<Reset | undefined> {
   const { session, records } = plan;
-  const { key: old, link } = session;
+  const { key: old, reopenable } = session;
   const failed = ({ code }: LeaseholdError, recovery: "retry" | "rehydrate" | "abort"): Promise<void> =>
     records.emit({ event: "resume_local_rekey_failure", error_class: code, recovery });
 
   let error = await failureOf(plan, plan.method, diagnostics);
-  if (error && session.key === old && link.connection.open) {
+  if (error && session.key === old && reopenable.connection.open) {
     await failed(error, "retry");
     error = await failureOf(plan, plan.method === "in place" ? "export" : plan.method, diagnostics);
   }
@@ -65,10 +69,10 @@ async function rekeyOrRecover(plan: RekeyPlan, diagnostics: Diagnostics): Promis
   const corrupt = hasCode(error, "DATABASE_CORRUPT", "DATABASE_UNDECRYPTABLE");
   if (corrupt && (await plan.mayReset())) {
     await failed(error, "rehydrate");
-    return startAfresh(session, diagnostics);
+    return replaceWithEmpty(session, diagnostics);
   }
   // A damaged original is the application's to keep using. A file that our rekey may have damaged is not.
-  if (corrupt && session.key !== old) link.connection.close();
+  if (corrupt && session.key !== old) reopenable.connection.close();
   await failed(error, "abort");
   throw error;
 }
@@ -79,35 +83,35 @@ async function failureOf(
   method: Method,
   diagnostics: Diagnostics,
 ): Promise<LeaseholdError | undefined> {
-  const { layout } = plan.session.vault;
+  const { layout } = plan.session.dbFile;
   try {
     requireWritable(layout);
     await rekeyOnce(plan.session, method, diagnostics);
     return undefined;
   } catch (thrown) {
     const error = explain(thrown, `rekey ${layout.file}`);
-    const outrun = error.details?.check === "no_commit_meanwhile" && method === "export";
-    if (outrun && plan.insist) return failureOf(plan, "blocking export", diagnostics);
+    const writtenDuringExport = error.details?.check === "no_commit_meanwhile" && method === "export";
+    if (writtenDuringExport && plan.mayBlock) return failureOf(plan, "blocking export", diagnostics);
     if (hasCode(error, "REKEY_PRECONDITION_FAILED", "CANCELLED")) throw error;
     return error;
   }
 }
 
-async function startAfresh(session: Session, diagnostics: Diagnostics): Promise<Reset> {
-  const { vault, link } = session;
-  requireClosable({ link, diagnostics });
+async function replaceWithEmpty(session: Session, diagnostics: Diagnostics): Promise<Reset> {
+  const { dbFile, reopenable } = session;
+  requireClosable({ reopenable, diagnostics });
   // Until the new file is there, the application finds an empty database that refuses writes.
-  const resume = link.suspend();
-  const standIn = vault.system.driver.open(":memory:").exec("PRAGMA query_only = ON");
-  link.connection = standIn;
+  const resume = reopenable.suspend();
+  const placeholder = dbFile.system.driver.open(":memory:").exec("PRAGMA query_only = ON");
+  reopenable.connection = placeholder;
   try {
-    const setAside = await setFileAside(vault);
-    const keyed = await createFile(vault);
-    requireOpen(link);
-    Object.assign(session, keyed);
-    resume(unlockWith(vault, keyed).connection);
+    const setAside = await setFileAside(dbFile);
+    const keys = await createFile(dbFile);
+    requireOpen(reopenable);
+    Object.assign(session, keys);
+    resume(unlockWith(dbFile, keys).connection);
     return { cause: "corrupt", setAside };
   } finally {
-    standIn.close();
+    placeholder.close();
   }
 }

@@ -1,8 +1,8 @@
 import { hasCode, LeaseholdError } from "../../platform/errors.ts";
 import { countHolders } from "../../platform/lock.ts";
 import type { DeferralReason } from "../../protocol/snapshots-telemetry.ts";
-import type { Link } from "../sqlite/reopenable-connection.ts";
-import type { Vault } from "../storage/database-file.ts";
+import type { ReopenableConnection } from "../sqlite/reopenable-connection.ts";
+import type { DatabaseFile } from "../storage/database-file.ts";
 import { sizeOf } from "../storage/layout.ts";
 
 /** A copy and its margin. The format fixes the page layout, so a rekey never needs the third that a new one would. */
@@ -46,8 +46,11 @@ export type Diagnostics = {
 
 export type DeferralDetails = Diagnostics & { check: Check; reason: DeferralReason };
 
-export async function diagnose({ system, layout }: Vault, link: Link): Promise<Diagnostics> {
-  const size = Math.max(sizeOf(layout.file), link.size());
+export async function diagnose(
+  { system, layout }: DatabaseFile,
+  reopenable: ReopenableConnection,
+): Promise<Diagnostics> {
+  const size = Math.max(sizeOf(layout.file), reopenable.size());
   return {
     free_space_bytes: (await system.space(layout.file)).free,
     db_size_bytes: size,
@@ -57,7 +60,7 @@ export async function diagnose({ system, layout }: Vault, link: Link): Promise<D
   };
 }
 
-export function unmet(check: Check, diagnostics: Diagnostics): LeaseholdError {
+export function preconditionError(check: Check, diagnostics: Diagnostics): LeaseholdError {
   const [reason, what, remedy] = CHECKS[check];
   const details: DeferralDetails = { check, reason, ...diagnostics };
   // A connection that is not Leasehold's holds no lock of ours, and is known only by SQLite's.
@@ -69,18 +72,18 @@ export function unmet(check: Check, diagnostics: Diagnostics): LeaseholdError {
 }
 
 /** What stands in the way of closing the application's connection at this instant. It writes nothing. */
-export function obstacleToClosing(link: Link): Check | undefined {
-  const { connection } = link;
-  if (connection.inTransaction || link.backups > 0 || isIterating(link)) return "no_transaction";
+export function failedCloseCheck(reopenable: ReopenableConnection): Check | undefined {
+  const { connection } = reopenable;
+  if (connection.inTransaction || reopenable.backups > 0 || isIterating(reopenable)) return "no_transaction";
   const attached = "SELECT 1 FROM pragma_database_list WHERE name NOT IN ('main', 'temp')";
   if (connection.prepare(`${attached} UNION SELECT 1 FROM sqlite_temp_schema`).get()) {
     return "no_temporary_state";
   }
-  return isAlone(link) ? undefined : "no_other_connection";
+  return isAlone(reopenable) ? undefined : "no_other_connection";
 }
 
 /** The driver refuses this call exactly while an iterator is open. */
-function isIterating({ connection }: Link): boolean {
+function isIterating({ connection }: ReopenableConnection): boolean {
   try {
     connection.exec("");
     return false;
@@ -90,20 +93,20 @@ function isIterating({ connection }: Link): boolean {
 }
 
 /** In WAL mode even an idle connection holds a shared lock, so the exclusive one finds them all. */
-function isAlone(link: Link): boolean {
+function isAlone(reopenable: ReopenableConnection): boolean {
   const restore = ["busy_timeout", "query_only", "locking_mode"].map(
-    (name) => `PRAGMA ${name} = ${link.pragma(name)};`,
+    (name) => `PRAGMA ${name} = ${reopenable.pragma(name)};`,
   );
   try {
-    link.connection.exec(`PRAGMA busy_timeout = 0; PRAGMA query_only = OFF; PRAGMA locking_mode = EXCLUSIVE;
+    reopenable.connection.exec(`PRAGMA busy_timeout = 0; PRAGMA query_only = OFF; PRAGMA locking_mode = EXCLUSIVE;
       BEGIN EXCLUSIVE; ROLLBACK`);
     return true;
   } catch (error) {
     if (hasCode(error, "SQLITE_BUSY")) return false;
     throw error;
   } finally {
-    link.connection.exec(restore.join(""));
+    reopenable.connection.exec(restore.join(""));
     // The lock is given up only by the next read.
-    if (link.pragma("journal_mode") === "wal") link.pragma("user_version");
+    if (reopenable.pragma("journal_mode") === "wal") reopenable.pragma("user_version");
   }
 }

@@ -11,10 +11,10 @@ const REMINDER_AFTER = 7 * DAY;
 const OVERDUE_AFTER = 14 * DAY;
 const CLOCK_TOLERANCE = DAY;
 
-export type Obstacle = DeferralReason | "failed";
+export type DeferralCause = DeferralReason | "failed";
 
 export interface Deferral {
-  reason: Obstacle;
+  reason: DeferralCause;
   attempts: number;
   firstAttemptAt: number;
   lastAttemptAt: number;
@@ -44,7 +44,7 @@ export function nextAttemptAt(schedule: Schedule, now: number): number {
   return deferral.lastAttemptAt > now ? now : deferral.nextAttemptAt;
 }
 
-export function standing(schedule: Schedule, now: number): RekeyStanding {
+export function rekeyUrgency(schedule: Schedule, now: number): RekeyStanding {
   const late = now - dueAt(schedule, now);
   if (late >= OVERDUE_AFTER) return "overdue";
   if (late >= REMINDER_AFTER) return "reminder";
@@ -52,10 +52,10 @@ export function standing(schedule: Schedule, now: number): RekeyStanding {
 }
 
 /** The deferral after one more attempt that did not succeed. `random` is in [0, 1). */
-export function defer(schedule: Schedule, reason: Obstacle, now: number, random: number): Deferral {
+export function defer(schedule: Schedule, reason: DeferralCause, now: number, random: number): Deferral {
   const attempts = (schedule.deferral?.attempts ?? 0) + 1;
   let policy = attempts <= QUICK_RETRIES ? QUICK_BACKOFF : PERIODIC;
-  if (attempts >= QUICK_RETRIES && standing(schedule, now) === "overdue") policy = WHEN_OVERDUE;
+  if (attempts >= QUICK_RETRIES && rekeyUrgency(schedule, now) === "overdue") policy = WHEN_OVERDUE;
   return {
     reason,
     attempts,
@@ -71,7 +71,7 @@ const HEADLINES = {
   overdue: "A security update of your local data is overdue",
 };
 
-const ADVICE: Record<Obstacle, string> = {
+const ADVICE: Record<DeferralCause, string> = {
   low_disk: "there is not enough free space. Free some storage and try again",
   db_busy: "the data is in use. Close other copies of the application and try again",
   not_synced: "some changes have not reached the server. Go online and try again",
@@ -79,8 +79,8 @@ const ADVICE: Record<Obstacle, string> = {
 };
 
 /** Words for the application's user. */
-export function sentence(schedule: Schedule, now: number): string {
-  const status = standing(schedule, now);
+export function statusMessage(schedule: Schedule, now: number): string {
+  const status = rekeyUrgency(schedule, now);
   if (status === "ok") return "Your local data is encrypted, and needs no attention.";
   const advice = schedule.deferral ? ADVICE[schedule.deferral.reason] : "it will run at the next chance";
   return `${HEADLINES[status]}: ${advice}. You can keep working.`;

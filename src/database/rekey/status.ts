@@ -1,5 +1,12 @@
 import type { RekeyStanding } from "../../protocol/snapshots-telemetry.ts";
-import { dueAt, nextAttemptAt, type Obstacle, type Schedule, sentence, standing } from "./schedule.ts";
+import {
+  type DeferralCause,
+  dueAt,
+  nextAttemptAt,
+  rekeyUrgency,
+  type Schedule,
+  statusMessage,
+} from "./schedule.ts";
 
 /** Times are in ISO 8601, and null for a database in memory. */
 export interface RekeyStatus {
@@ -10,7 +17,7 @@ export interface RekeyStatus {
   due_at: string | null;
   next_attempt_at: string | null;
   /** Why the last attempt did not succeed, and how many have not. */
-  reason: Obstacle | null;
+  reason: DeferralCause | null;
   attempts: number;
 }
 
@@ -34,8 +41,8 @@ export const IN_MEMORY: RekeyStatus = {
 export function rekeyStatus(schedule: Schedule, now: number): RekeyStatus {
   const iso = (time: number): string => new Date(time).toISOString();
   return {
-    status: standing(schedule, now),
-    message: sentence(schedule, now),
+    status: rekeyUrgency(schedule, now),
+    message: statusMessage(schedule, now),
     last_rotated_at: iso(schedule.lastRotatedAt),
     due_at: iso(dueAt(schedule, now)),
     next_attempt_at: iso(nextAttemptAt(schedule, now)),

@@ -144,19 +144,19 @@ export class Cache {
     this.#run("DELETE FROM leasehold_snapshots WHERE account = ? AND state = 'doubted'");
   }
 
-  keepLoser(key: string, value: string | null): void {
+  saveConflict(key: string, value: string | null): void {
     this.#run("INSERT OR REPLACE INTO leasehold_conflicts VALUES (?, ?, ?)", key, value);
   }
 
-  dropLoser(key: string): void {
+  deleteConflict(key: string): void {
     this.#run("DELETE FROM leasehold_conflicts WHERE account = ? AND key = ?", key);
   }
 
-  losers(): { key: string; value: string | null }[] {
+  savedConflicts(): { key: string; value: string | null }[] {
     const query = this.#statement(
       "SELECT key, value FROM leasehold_conflicts WHERE account = ? ORDER BY key",
     );
-    return query.all(this.account) as ReturnType<Cache["losers"]>;
+    return query.all(this.account) as ReturnType<Cache["savedConflicts"]>;
   }
 
   #run(sql: string, ...parameters: unknown[]): void {

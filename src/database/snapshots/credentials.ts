@@ -43,7 +43,7 @@ export class Credentials {
     return Boolean(this.#options.server && this.account && (this.#token || this.#options.refreshToken));
   }
 
-  poster(signal: AbortSignal): Post {
+  createPost(signal: AbortSignal): Post {
     const { server, refreshToken } = this.#options;
     if (!server || !this.usable) {
       throw new LeaseholdError(

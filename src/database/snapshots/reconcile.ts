@@ -29,16 +29,16 @@ function reconcileEdit(local: Local, remote: Snapshot): Local | "conflict" {
     return acknowledged(local, local.sent, remote.revision);
   if (covers(local.revision, remote.revision)) return local;
   // A snapshot made afresh under a key that was deleted before this device ever had it contradicts nothing.
-  const madeAfresh = remote.value === null && Object.keys(local.revision).length === 0;
-  return madeAfresh ? settled(local, remote, local.value) : diverged(local, remote);
+  const recreated = remote.value === null && Object.keys(local.revision).length === 0;
+  return recreated ? resolvedTo(local, remote, local.value) : diverged(local, remote);
 }
 
 function diverged(local: Local, remote: Snapshot): Local | "conflict" {
-  return local.value === remote.value ? settled(local, remote, remote.value) : "conflict";
+  return local.value === remote.value ? resolvedTo(local, remote, remote.value) : "conflict";
 }
 
 /** The snapshot once `value` is chosen as the successor of both. */
-export function settled(local: Local, remote: Snapshot, value: string | null): Local {
+export function resolvedTo(local: Local, remote: Snapshot, value: string | null): Local {
   if (value === remote.value && covers(remote.revision, local.revision)) return adopted(remote);
   const revision = merged(local.revision, remote.revision);
   return { key: local.key, value, revision, edit: newId(), sent: null, state: "edited" };

@@ -1,7 +1,7 @@
 import { LeaseholdError } from "../../platform/errors.ts";
 import { serial } from "../../platform/serial.ts";
 import type { Database } from "../database.ts";
-import type { Life } from "../lifecycle.ts";
+import type { DatabaseLifecycle } from "../lifecycle.ts";
 import type { CommonOptions } from "../options.ts";
 import type { Post } from "../remote.ts";
 import type { System } from "../system.ts";
@@ -24,15 +24,15 @@ export class Replica {
   credentials: Credentials;
   /** What has happened since the application last heard. */
   result: SyncResult = { pulled: 0, pushed: 0, conflicts: [] };
-  readonly life: Life;
+  readonly lifecycle: DatabaseLifecycle;
   readonly database: Database;
   readonly options: SnapshotOptions;
   #system: System;
-  #inTurn = serial();
+  #serially = serial();
 
-  constructor(system: System, life: Life, database: Database, options: SnapshotOptions) {
+  constructor(system: System, lifecycle: DatabaseLifecycle, database: Database, options: SnapshotOptions) {
     this.#system = system;
-    this.life = life;
+    this.lifecycle = lifecycle;
     this.database = database;
     this.options = options;
     createSnapshotTables(database);
@@ -61,9 +61,9 @@ export class Replica {
   }
 
   sync(): Promise<void> {
-    return this.#inTurn(async () => {
+    return this.#serially(async () => {
       const { cache, result } = this;
-      const send = this.credentials.poster(this.life.signal);
+      const send = this.credentials.createPost(this.lifecycle.signal);
       const post: Post = async (...request) => {
         const reply = await send(...request);
         if (cache === this.cache && this.database.open) return reply;

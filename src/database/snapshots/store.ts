@@ -1,6 +1,6 @@
 import { newId, PULL_PATH, parsePullReply } from "../../protocol/snapshots.ts";
 import { Database } from "../database.ts";
-import { Life } from "../lifecycle.ts";
+import { DatabaseLifecycle } from "../lifecycle.ts";
 import type { System } from "../system.ts";
 import { ANONYMOUS, snapshotsAreSynced } from "./cache.ts";
 import { accountOf, Credentials } from "./credentials.ts";
@@ -72,17 +72,17 @@ export class Snapshots {
 
   /** The local values that lost with no `onConflict` to decide. Each is kept until its key is next written. */
   conflicts(): Conflict[] {
-    const losers = this.#replica.cache.losers();
-    return losers.map(({ key, value }) => ({ key, local: fromJson(value), remote: this.get(key) }));
+    const savedConflicts = this.#replica.cache.savedConflicts();
+    return savedConflicts.map(({ key, value }) => ({ key, local: fromJson(value), remote: this.get(key) }));
   }
 
   /** The result includes any syncing that a rehydration or a rekey did since the last call. */
   async sync(): Promise<SyncResult> {
     const replica = this.#replica;
-    const { life, options } = replica;
-    const post = replica.credentials.poster(life.signal);
-    await (life.rehydration.pending ? life.rehydration.run(() => replica.sync()) : replica.sync());
-    if (options.telemetry !== false) await life.report(post);
+    const { lifecycle, options } = replica;
+    const post = replica.credentials.createPost(lifecycle.signal);
+    await (lifecycle.rehydration.pending ? lifecycle.rehydration.run(() => replica.sync()) : replica.sync());
+    if (options.telemetry !== false) await lifecycle.report(post);
     const { result } = replica;
     replica.result = { pulled: 0, pushed: 0, conflicts: [] };
     return result;
@@ -98,7 +98,7 @@ export class Snapshots {
     cache.transaction(() => {
       const { revision = {}, sent = null } = cache.get(key) ?? {};
       cache.save({ key, value, revision, sent, edit: newId(), state: "edited" });
-      cache.dropLoser(key);
+      cache.deleteConflict(key);
     });
   }
 }
@@ -106,24 +106,24 @@ export class Snapshots {
 export async function openSnapshotsOn(system: System, options: SnapshotOptions = {}): Promise<Snapshots> {
   const { name = "snapshots", token } = options;
   const given = new Credentials(system, token === undefined ? ANONYMOUS : accountOf(token), options);
-  const life = await Life.open(system, name, options, {
+  const lifecycle = await DatabaseLifecycle.open(system, name, options, {
     rehydrate: given.usable ? () => replica.sync() : undefined,
-    reach: () =>
-      given.poster(new AbortController().signal)(PULL_PATH, { epoch: null, after: 0 }, parsePullReply),
+    checkReachable: () =>
+      given.createPost(new AbortController().signal)(PULL_PATH, { epoch: null, after: 0 }, parsePullReply),
     afterReset: () => replica.restore(),
     async isSynced() {
       if (!snapshotsAreSynced(database) && replica.credentials.usable) await replica.sync();
       return snapshotsAreSynced(database);
     },
   });
-  const database = new Database(life);
+  const database = new Database(lifecycle);
   let replica: Replica;
   try {
-    replica = new Replica(system, life, database, options);
+    replica = new Replica(system, lifecycle, database, options);
   } catch (error) {
     await database.close().closed;
     throw error;
   }
-  await life.begin();
+  await lifecycle.begin();
   return new Snapshots(replica);
 }

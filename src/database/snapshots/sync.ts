@@ -10,7 +10,7 @@ import {
 } from "../../protocol/snapshots.ts";
 import type { Post } from "../remote.ts";
 import type { Cache, Cursor } from "./cache.ts";
-import { acknowledged, type Local, reconcile, settled } from "./reconcile.ts";
+import { acknowledged, type Local, reconcile, resolvedTo } from "./reconcile.ts";
 import { fromJson, toJson } from "./values.ts";
 
 /** Another device that keeps editing the same key must not keep a sync going for ever. */
@@ -30,7 +30,7 @@ export interface SyncResult {
   conflicts: Conflict[];
 }
 
-export interface Syncing {
+export interface SyncContext {
   cache: Cache;
   post: Post;
   /** Added to as the sync goes. */
@@ -39,10 +39,10 @@ export interface Syncing {
 }
 
 /** Each page is one transaction together with its cursor, so a sync that is cut short goes on where it was. */
-export async function sync(syncing: Syncing): Promise<void> {
+export async function sync(context: SyncContext): Promise<void> {
   for (let round = 0; round < MAX_ROUNDS; round++) {
-    const epoch = await pullAll(syncing);
-    const outcomes = await pushAll(syncing, epoch);
+    const epoch = await pullAll(context);
+    const outcomes = await pushAll(context, epoch);
     if (outcomes.has("stale")) continue;
     if (!outcomes.has("over_quota")) return;
     // Deletions later in the same round may have made room.
@@ -56,21 +56,21 @@ export async function sync(syncing: Syncing): Promise<void> {
   });
 }
 
-async function pullAll(syncing: Syncing): Promise<string> {
-  const { cache, post } = syncing;
+async function pullAll(context: SyncContext): Promise<string> {
+  const { cache, post } = context;
   for (;;) {
     const asked = cache.cursor;
     const page = await post(PULL_PATH, { epoch: asked.epoch, after: asked.after }, parsePullReply);
     if (page.more && page.next <= (page.epoch === asked.epoch ? asked.after : 0)) {
       throw new LeaseholdError("BAD_REPLY", "The server's pages of snapshots do not advance.");
     }
-    if (cache.transaction(() => takePage(syncing, asked, page))) return page.epoch;
+    if (cache.transaction(() => applyPage(context, asked, page))) return page.epoch;
   }
 }
 
 /** Returns whether that was the last one. */
-function takePage(syncing: Syncing, asked: Cursor, page: PullReply): boolean {
-  const { cache } = syncing;
+function applyPage(context: SyncContext, asked: Cursor, page: PullReply): boolean {
+  const { cache } = context;
   const { epoch, horizon } = page;
   const now = cache.cursor;
   // Another process has synced meanwhile.
@@ -82,36 +82,36 @@ function takePage(syncing: Syncing, asked: Cursor, page: PullReply): boolean {
     cache.cursor = { epoch, horizon, after: 0 };
     return false;
   }
-  for (const remote of page.snapshots) take(syncing, remote);
+  for (const remote of page.snapshots) applyRemote(context, remote);
   cache.cursor = { epoch, horizon, after: page.next };
   if (!page.more) cache.dropDoubted();
   return !page.more;
 }
 
-function take(syncing: Syncing, remote: Snapshot): void {
-  const { cache, result } = syncing;
+function applyRemote(context: SyncContext, remote: Snapshot): void {
+  const { cache, result } = context;
   const local = cache.get(remote.key);
   const reconciled = reconcile(local, remote);
-  const next = reconciled === "conflict" ? resolve(syncing, local as Local, remote) : reconciled;
+  const next = reconciled === "conflict" ? resolve(context, local as Local, remote) : reconciled;
   if (next.value !== (local?.value ?? null)) result.pulled++;
   cache.save(next);
 }
 
 /** Without a callback the server's value stands, unless it is a deletion, and the other is kept on the device. */
-function resolve({ cache, result, onConflict }: Syncing, local: Local, remote: Snapshot): Local {
+function resolve({ cache, result, onConflict }: SyncContext, local: Local, remote: Snapshot): Local {
   const conflict = { key: local.key, local: fromJson(local.value), remote: fromJson(remote.value) };
   let value = remote.value ?? local.value;
   if (onConflict) {
     const chosen = onConflict(conflict);
     value = chosen === undefined ? null : toJson(chosen);
-  } else if (value !== local.value) cache.keepLoser(local.key, local.value);
+  } else if (value !== local.value) cache.saveConflict(local.key, local.value);
   result.conflicts.push(conflict);
-  return settled(local, remote, value);
+  return resolvedTo(local, remote, value);
 }
 
 /** Returns the kinds of outcome that it met. A new epoch counts as stale. */
-async function pushAll(syncing: Syncing, epoch: string): Promise<Set<PushOutcome["outcome"]>> {
-  const { cache, post } = syncing;
+async function pushAll(context: SyncContext, epoch: string): Promise<Set<PushOutcome["outcome"]>> {
+  const { cache, post } = context;
   const met = new Set<PushOutcome["outcome"]>();
   for (let after = ""; ; ) {
     const page = cache.transaction(() => markSent(cache, cache.waitingAfter(after)));
@@ -123,7 +123,7 @@ async function pushAll(syncing: Syncing, epoch: string): Promise<Set<PushOutcome
     cache.transaction(() => {
       for (const [index, outcome] of reply.outcomes.entries()) {
         met.add(outcome.outcome);
-        takeOutcome(syncing, page[index] as Local, outcome);
+        applyOutcome(context, page[index] as Local, outcome);
       }
     });
     after = last.key;
@@ -135,9 +135,9 @@ function markSent(cache: Cache, page: Local[]): Local[] {
   return page;
 }
 
-function takeOutcome(syncing: Syncing, sent: Local, outcome: PushOutcome): void {
-  const { cache, result } = syncing;
-  if (outcome.outcome === "stale") take(syncing, outcome.current);
+function applyOutcome(context: SyncContext, sent: Local, outcome: PushOutcome): void {
+  const { cache, result } = context;
+  if (outcome.outcome === "stale") applyRemote(context, outcome.current);
   if (outcome.outcome !== "stored") return;
   const local = cache.get(sent.key);
   // Another process may have had the reply first, and gone further.

@@ -15,7 +15,7 @@ export const CIPHER_PRAGMAS = ["cipher = 'sqlcipher'", "legacy = 4", `kdf_iter =
 export interface FileKey {
   /** SQLCipher's raw key syntax, which spares each connection the derivation. */
   raw: string;
-  wrote(page: Page): boolean;
+  authenticates(page: Page): boolean;
 }
 
 export interface Page {
@@ -33,7 +33,7 @@ export async function deriveFileKey(key: Buffer, salt: Buffer = randomBytes(SALT
   const macKey = pbkdf2Sync(derived, macSalt, 2, KEY_BYTES, "sha512");
   return {
     raw: `x'${derived.toString("hex")}${salt.toString("hex")}'`,
-    wrote({ number, bytes }) {
+    authenticates({ number, bytes }) {
       const position = Buffer.alloc(4);
       position.writeUInt32LE(number);
       const sealed = bytes.subarray(number === 1 ? SALT_BYTES : 0, -MAC_BYTES);

@@ -1,6 +1,6 @@
 import type Sqlite from "better-sqlite3-multiple-ciphers";
 import type { Connection } from "./driver.ts";
-import type { Link } from "./reopenable-connection.ts";
+import type { ReopenableConnection } from "./reopenable-connection.ts";
 import { guardKey, keyIsManaged } from "./sql-text.ts";
 import { Statement } from "./statement.ts";
 
@@ -11,46 +11,46 @@ const TRANSACTION_KINDS = ["default", "deferred", "immediate", "exclusive"] as c
 
 /** The driver's API, on whichever connection is current. */
 export class Handle implements Omit<Connection, "rekey" | ChainingMethod> {
-  #link: Link;
+  #reopenable: ReopenableConnection;
   #safeIntegers = false;
 
-  constructor(link: Link) {
-    this.#link = link;
+  constructor(reopenable: ReopenableConnection) {
+    this.#reopenable = reopenable;
   }
 
   get name(): string {
-    return this.#link.connection.name;
+    return this.#reopenable.connection.name;
   }
 
   get open(): boolean {
-    return this.#link.connection.open;
+    return this.#reopenable.connection.open;
   }
 
   get memory(): boolean {
-    return this.#link.connection.memory;
+    return this.#reopenable.connection.memory;
   }
 
   get readonly(): boolean {
-    return this.#link.connection.readonly;
+    return this.#reopenable.connection.readonly;
   }
 
   get inTransaction(): boolean {
-    return this.#link.connection.inTransaction;
+    return this.#reopenable.connection.inTransaction;
   }
 
   readonly prepare = ((source: string) => {
     guardKey(source);
-    return new Statement(this as unknown as Connection, this.#link, source, this.#safeIntegers);
+    return new Statement(this as unknown as Connection, this.#reopenable, source, this.#safeIntegers);
   }) as Connection["prepare"];
 
   transaction<F extends Body>(body: F): Sqlite.Transaction<F> {
-    const link = this.#link;
-    let { connection } = link;
+    const reopenable = this.#reopenable;
+    let { connection } = reopenable;
     let made = connection.transaction<Body>(body);
     const current = (): typeof made => {
-      if (connection !== link.connection) {
-        made = link.connection.transaction<Body>(body);
-        connection = link.connection;
+      if (connection !== reopenable.connection) {
+        made = reopenable.connection.transaction<Body>(body);
+        connection = reopenable.connection;
       }
       return made;
     };
@@ -68,13 +68,13 @@ export class Handle implements Omit<Connection, "rekey" | ChainingMethod> {
 
   exec(source: string): this {
     guardKey(source);
-    this.#link.connection.exec(source);
+    this.#reopenable.connection.exec(source);
     return this;
   }
 
   pragma(source: string, options?: Sqlite.PragmaOptions): unknown {
     guardKey(`PRAGMA ${source}`);
-    return this.#link.connection.pragma(source, options);
+    return this.#reopenable.connection.pragma(source, options);
   }
 
   function(name: string, body: SqlFunction): this;
@@ -106,16 +106,16 @@ export class Handle implements Omit<Connection, "rekey" | ChainingMethod> {
   }
 
   async backup(destination: string, options?: Sqlite.BackupOptions): Promise<Sqlite.BackupMetadata> {
-    this.#link.backups++;
+    this.#reopenable.backups++;
     try {
-      return await this.#link.connection.backup(destination, options);
+      return await this.#reopenable.connection.backup(destination, options);
     } finally {
-      this.#link.backups--;
+      this.#reopenable.backups--;
     }
   }
 
   serialize(options?: Sqlite.SerializeOptions): Buffer {
-    return this.#link.connection.serialize(options);
+    return this.#reopenable.connection.serialize(options);
   }
 
   /** Always refused: the key is the keystore's. */
@@ -124,12 +124,12 @@ export class Handle implements Omit<Connection, "rekey" | ChainingMethod> {
   }
 
   close(): this {
-    this.#link.connection.close();
+    this.#reopenable.connection.close();
     return this;
   }
 
   #configure(method: ChainingMethod, parameters: unknown[]): this {
-    this.#link.configure((connection) => Reflect.apply(connection[method], connection, parameters));
+    this.#reopenable.configure((connection) => Reflect.apply(connection[method], connection, parameters));
     return this;
   }
 }

@@ -45,17 +45,21 @@ export async function runInWorker(driver: Driver, { path, key, sql = "", check }
       .once("exit", () => reject(new Error("its worker thread stopped")));
   });
   if (failure) throw Object.assign(new Error(failure.message), { code: failure.code });
-  requireSound(verdict);
+  requireIntegrity(verdict);
 }
 
 /** Blocks the event loop. `equip` gives the connection the application's functions and extensions. */
-export function runHere(driver: Driver, job: Job, equip: (connection: Connection) => void): void {
+export function runOnMainThread(
+  driver: Driver,
+  job: Job,
+  applySetup: (connection: Connection) => void,
+): void {
   const connection = driver.open(job.path, { fileMustExist: true });
   try {
     connection.exec(`${keyingSql(job.key.raw)}${BEFORE_CHECK}`);
-    equip(connection);
+    applySetup(connection);
     connection.exec(job.sql ?? "");
-    if (job.check) requireSound(connection.pragma(CHECK, { simple: true }));
+    if (job.check) requireIntegrity(connection.pragma(CHECK, { simple: true }));
   } finally {
     connection.close();
   }
@@ -68,7 +72,7 @@ export function needsApplicationCode(error: unknown): boolean {
   );
 }
 
-export function requireSound(verdict: unknown): void {
+export function requireIntegrity(verdict: unknown): void {
   if (verdict === "ok") return;
   throw new LeaseholdError("DATABASE_CORRUPT", "The database fails SQLite's integrity check.", {
     remedy: RESTORE_REMEDY,

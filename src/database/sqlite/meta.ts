@@ -10,7 +10,7 @@ export function setMetaSql(key: MetaKey, value: string): string {
     INSERT OR REPLACE INTO leasehold_meta VALUES (${quoted(key)}, ${quoted(value)});`;
 }
 
-export function stampSql(now: number): string {
+export function rotationTimeSql(now: number): string {
   return setMetaSql("last_rotated_at", new Date(now).toISOString());
 }
 

@@ -29,7 +29,7 @@ const CARRIED_PRAGMAS = [
 type Setup = (connection: Connection) => unknown;
 
 /** The application's connection, and what it takes to put an equal one in its place. */
-export class Link {
+export class ReopenableConnection {
   connection: Connection;
   /** The driver would end a backup silently if its connection were closed. */
   backups = 0;
@@ -45,7 +45,7 @@ export class Link {
     this.#setups.push(setup);
   }
 
-  readonly equip = (connection: Connection): void => {
+  readonly applySetup = (connection: Connection): void => {
     for (const setup of this.#setups) setup(connection);
   };
 
@@ -58,7 +58,7 @@ export class Link {
     return (successor) => {
       this.connection = successor;
       for (const pragma of pragmas) successor.pragma(pragma);
-      this.equip(successor);
+      this.applySetup(successor);
     };
   }
 

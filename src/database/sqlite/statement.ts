@@ -1,6 +1,6 @@
 import type Sqlite from "better-sqlite3-multiple-ciphers";
 import type { Connection } from "./driver.ts";
-import type { Link } from "./reopenable-connection.ts";
+import type { ReopenableConnection } from "./reopenable-connection.ts";
 
 type Prepared = Sqlite.Statement<unknown[]>;
 type Shape = "pluck" | "expand" | "raw";
@@ -11,17 +11,17 @@ export class Statement implements Prepared {
   readonly source: string;
   readonly reader: boolean;
   readonly readonly: boolean;
-  #link: Link;
+  #reopenable: ReopenableConnection;
   #connection: Connection;
   #prepared: Prepared;
   #shape: Shape | undefined;
   #safeIntegers: boolean;
   #bound: unknown[] | undefined;
 
-  constructor(database: Connection, link: Link, source: string, safeIntegers: boolean) {
-    this.#link = link;
-    this.#connection = link.connection;
-    this.#prepared = link.connection.prepare(source);
+  constructor(database: Connection, reopenable: ReopenableConnection, source: string, safeIntegers: boolean) {
+    this.#reopenable = reopenable;
+    this.#connection = reopenable.connection;
+    this.#prepared = reopenable.connection.prepare(source);
     this.#safeIntegers = safeIntegers;
     this.database = database;
     this.source = source;
@@ -85,11 +85,11 @@ export class Statement implements Prepared {
   }
 
   #current(): Prepared {
-    return this.#connection === this.#link.connection ? this.#prepared : this.#prepareAgain();
+    return this.#connection === this.#reopenable.connection ? this.#prepared : this.#prepareAgain();
   }
 
   #prepareAgain(): Prepared {
-    const { connection } = this.#link;
+    const { connection } = this.#reopenable;
     const prepared = connection.prepare(this.source).safeIntegers(this.#safeIntegers);
     if (this.#shape) prepared[this.#shape](true);
     if (this.#bound) prepared.bind(...this.#bound);

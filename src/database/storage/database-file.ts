@@ -5,8 +5,8 @@ import type { Keystore } from "../../keystore/keystore.ts";
 import { moveFile, setAside } from "../../platform/durable.ts";
 import { deriveFileKey, type FileKey, newKey } from "../sqlite/cipher.ts";
 import { encryptionUnavailable } from "../sqlite/driver.ts";
-import { runHere } from "../sqlite/job.ts";
-import { setMetaSql, stampSql } from "../sqlite/meta.ts";
+import { runOnMainThread } from "../sqlite/job.ts";
+import { rotationTimeSql, setMetaSql } from "../sqlite/meta.ts";
 import { sampleOf } from "../sqlite/sample.ts";
 import type { System } from "../system.ts";
 import { type Layout, SIDECARS } from "./layout.ts";
@@ -14,7 +14,7 @@ import { type Layout, SIDECARS } from "./layout.ts";
 export const CURRENT = "current";
 export const PENDING = "pending";
 
-export interface Vault {
+export interface DatabaseFile {
   system: System;
   layout: Layout;
   keystore: Keystore;
@@ -22,57 +22,60 @@ export interface Vault {
   rehydrates: boolean;
 }
 
-export interface Keyed {
+export interface DatabaseKey {
   key: Buffer;
   fileKey: FileKey;
 }
 
-export async function promote({ keystore }: Vault, key: Buffer): Promise<void> {
+export async function promote({ keystore }: DatabaseFile, key: Buffer): Promise<void> {
   await keystore.set(CURRENT, key);
   await keystore.delete(PENDING);
 }
 
-export async function removeTemporary({ system, layout }: Vault): Promise<void> {
+export async function removeTemporary({ system, layout }: DatabaseFile): Promise<void> {
   for (const suffix of [...SIDECARS, ""]) await system.disk.remove(layout.temporary + suffix);
 }
 
-export async function beginTemporary(vault: Vault): Promise<void> {
-  await removeTemporary(vault);
-  await (await vault.system.disk.open(vault.layout.temporary, "wx", 0o600)).close();
+export async function beginTemporary(dbFile: DatabaseFile): Promise<void> {
+  await removeTemporary(dbFile);
+  await (await dbFile.system.disk.open(dbFile.layout.temporary, "wx", 0o600)).close();
 }
 
 /** Proves that the temporary file is encrypted under `fileKey`, and makes it durable. */
-export async function sealTemporary({ system, layout }: Vault, fileKey: FileKey): Promise<void> {
-  if (!sampleOf(layout.temporary)?.pages.some(fileKey.wrote)) throw encryptionUnavailable();
+export async function verifyAndSyncTemporary(
+  { system, layout }: DatabaseFile,
+  fileKey: FileKey,
+): Promise<void> {
+  if (!sampleOf(layout.temporary)?.pages.some(fileKey.authenticates)) throw encryptionUnavailable();
   const file = await system.disk.open(layout.temporary, "a", 0o600);
   await file.sync().finally(() => file.close());
 }
 
 /** Makes an empty database. It appears whole or not at all, and only once its key is safe. */
-export async function createFile(vault: Vault): Promise<Keyed> {
-  const { system, layout, keystore } = vault;
+export async function createFile(dbFile: DatabaseFile): Promise<DatabaseKey> {
+  const { system, layout, keystore } = dbFile;
   // SQLite would delete a WAL that has lost its database, or replay a journal into the new one.
   for (const suffix of SIDECARS) await setAside(system.disk, layout.file + suffix);
   // The next opening would delete it, and a file that was moved away in mid-rekey may be under it.
   await keystore.setAside(PENDING);
   const key = await keystore.create(CURRENT, newKey());
   const fileKey = await deriveFileKey(key);
-  const meta = [setMetaSql("format", "1"), stampSql(system.clock.now())];
-  if (vault.rehydrates) meta.push(setMetaSql("rehydration", "pending"));
+  const meta = [setMetaSql("format", "1"), rotationTimeSql(system.clock.now())];
+  if (dbFile.rehydrates) meta.push(setMetaSql("rehydration", "pending"));
   try {
-    await beginTemporary(vault);
+    await beginTemporary(dbFile);
     const sql = `BEGIN; ${meta.join("")} COMMIT; PRAGMA journal_mode = WAL`;
-    runHere(system.driver, { path: layout.temporary, key: fileKey, sql }, () => undefined);
-    await sealTemporary(vault, fileKey);
+    runOnMainThread(system.driver, { path: layout.temporary, key: fileKey, sql }, () => undefined);
+    await verifyAndSyncTemporary(dbFile, fileKey);
     await moveFile(system.disk, layout.temporary, layout.file);
   } finally {
-    await removeTemporary(vault);
+    await removeTemporary(dbFile);
   }
   return { key, fileKey };
 }
 
 /** Moves the file out of the way with its journals, and keeps any keys that it may open with. */
-export async function setFileAside({ system, layout, keystore }: Vault): Promise<string> {
+export async function setFileAside({ system, layout, keystore }: DatabaseFile): Promise<string> {
   const keys = { [CURRENT]: await keystore.get(CURRENT), [PENDING]: await keystore.get(PENDING) };
   const aside = (await setAside(system.disk, layout.file)) ?? layout.file;
   for (const suffix of SIDECARS) {

@@ -12,7 +12,7 @@ export interface Layout {
     /** Shared by everyone who has the database open. */
     openers: string;
     /** Held while opening and while rekeying, so that its holder can count the openers and rely on the count. */
-    gate: string;
+    maintenance: string;
     preferences: string;
   };
 }
@@ -31,7 +31,7 @@ export function layoutOf(dataDir: string, name: string): Layout {
     file,
     temporary: `${file}.tmp`,
     preferences: join(dataDir, "databases", `${name}.json`),
-    locks: { openers: lock("openers"), gate: lock("gate"), preferences: lock("preferences") },
+    locks: { openers: lock("openers"), maintenance: lock("gate"), preferences: lock("preferences") },
   };
 }
 

@@ -3,9 +3,16 @@ import { hasCode, LeaseholdError } from "../../platform/errors.ts";
 import { deriveFileKey, type FileKey, passphraseOf } from "../sqlite/cipher.ts";
 import { type Connection, connect, RESTORE_REMEDY } from "../sqlite/driver.ts";
 import { needsApplicationCode, runInWorker } from "../sqlite/job.ts";
-import { stampSql } from "../sqlite/meta.ts";
+import { rotationTimeSql } from "../sqlite/meta.ts";
 import type { Sample } from "../sqlite/sample.ts";
-import { CURRENT, type Keyed, PENDING, promote, removeTemporary, type Vault } from "./database-file.ts";
+import {
+  CURRENT,
+  type DatabaseFile,
+  type DatabaseKey,
+  PENDING,
+  promote,
+  removeTemporary,
+} from "./database-file.ts";
 
 export interface Unlocked {
   key: Buffer;
@@ -14,66 +21,71 @@ export interface Unlocked {
   connection: Connection;
 }
 
-export function unlockWith({ system, layout }: Vault, { key, fileKey }: Keyed): Unlocked {
+export function unlockWith({ system, layout }: DatabaseFile, { key, fileKey }: DatabaseKey): Unlocked {
   return { key, fileKey, connection: connect(system.driver, layout.file, fileKey.raw) };
 }
 
 /** For the only opener. Nothing is written until a key is known to fit. */
-export async function recover(vault: Vault, { salt, pages }: Sample): Promise<Unlocked> {
-  const { current, pending } = await readKeys(vault);
+export async function recover(dbFile: DatabaseFile, { salt, pages }: Sample): Promise<Unlocked> {
+  const { current, pending } = await readKeys(dbFile);
   // The current key goes first. An interrupted rekey in place leaves pages under both, and a journal under this one.
   for (const key of [current, pending]) {
     const fileKey = key && (await deriveFileKey(key, salt));
-    if (!key || !fileKey || !pages.some(fileKey.wrote)) continue;
-    const unlocked = unlockWith(vault, { key, fileKey });
+    if (!key || !fileKey || !pages.some(fileKey.authenticates)) continue;
+    const unlocked = unlockWith(dbFile, { key, fileKey });
     try {
-      await removeTemporary(vault);
+      await removeTemporary(dbFile);
       // A rekey in place that was cut short leaves the file with a rollback journal.
       const mode = unlocked.connection.pragma("journal_mode = WAL", { simple: true });
       // SQLite has replayed and removed a journal that mattered. One that was cut short before it did, it leaves.
-      if (mode === "wal") await vault.system.disk.remove(`${vault.layout.file}-journal`);
-      if (key === pending) await finishRekey(vault, unlocked.connection, { key, fileKey });
-      else if (pending) await vault.keystore.delete(PENDING);
+      if (mode === "wal") await dbFile.system.disk.remove(`${dbFile.layout.file}-journal`);
+      if (key === pending) await finishRekey(dbFile, unlocked.connection, { key, fileKey });
+      else if (pending) await dbFile.keystore.delete(PENDING);
       return unlocked;
     } catch (error) {
       unlocked.connection.close();
       throw error;
     }
   }
-  throw undecryptable(vault);
+  throw undecryptable(dbFile);
 }
 
 /** For a file that others have open, which the first of them has recovered and which must not be sampled. */
-export async function join(vault: Vault): Promise<Unlocked> {
-  const { current, pending } = await readKeys(vault);
+export async function joinOpeners(dbFile: DatabaseFile): Promise<Unlocked> {
+  const { current, pending } = await readKeys(dbFile);
   for (const key of [current, pending]) {
     try {
-      if (key) return { key, connection: connect(vault.system.driver, vault.layout.file, passphraseOf(key)) };
+      if (key)
+        return { key, connection: connect(dbFile.system.driver, dbFile.layout.file, passphraseOf(key)) };
     } catch (error) {
       if (!hasCode(error, "SQLITE_NOTADB")) throw error;
     }
   }
-  throw undecryptable(vault);
+  throw undecryptable(dbFile);
 }
 
-async function finishRekey(vault: Vault, connection: Connection, { key, fileKey }: Keyed): Promise<void> {
-  const { system, layout } = vault;
+async function finishRekey(
+  dbFile: DatabaseFile,
+  connection: Connection,
+  { key, fileKey }: DatabaseKey,
+): Promise<void> {
+  const { system, layout } = dbFile;
   await runInWorker(system.driver, { path: layout.file, key: fileKey, check: true }).catch((error) => {
     // The application has had no chance to register its functions. These pages passed the check before.
     if (!needsApplicationCode(error)) throw error;
   });
-  connection.exec(stampSql(system.clock.now()));
-  await promote(vault, key);
+  connection.exec(rotationTimeSql(system.clock.now()));
+  await promote(dbFile, key);
 }
 
-async function readKeys({ keystore, layout }: Vault): Promise<Record<string, Buffer | undefined>> {
+async function readKeys({ keystore, layout }: DatabaseFile): Promise<Record<string, Buffer | undefined>> {
   const [current, pending] = [await keystore.get(CURRENT), await keystore.get(PENDING)];
   if (current || pending) return { current, pending };
   const message = `The ${keystore.backend} keystore holds no key for ${layout.file}.`;
   throw new LeaseholdError("DATABASE_KEY_LOST", message, { remedy: RESTORE_REMEDY });
 }
 
-function undecryptable({ layout }: Vault): LeaseholdError {
+function undecryptable({ layout }: DatabaseFile): LeaseholdError {
   const message = `${layout.file} does not decrypt: it was written under another key, or is damaged.`;
   return new LeaseholdError("DATABASE_UNDECRYPTABLE", message, { remedy: RESTORE_REMEDY });
 }

@@ -20,7 +20,7 @@ export interface HandlerOptions {
 
 export type FileHandler = (request: IncomingMessage, response: ServerResponse) => Promise<void>;
 
-const NOT_THERE = ["FILE_NOT_FOUND", "NOT_A_FILE", "NAME_INVALID", "NAME_OUTSIDE_ROOT"];
+const NOT_FOUND_CODES = ["FILE_NOT_FOUND", "NOT_A_FILE", "NAME_INVALID", "NAME_OUTSIDE_ROOT"];
 
 function refuse(response: ServerResponse, status: number, text: string, headers = {}): void {
   response.writeHead(status, { "content-type": "text/plain; charset=utf-8", ...headers }).end(`${text}\n`);
@@ -69,7 +69,11 @@ export function createFileHandler(store: Pick<FileStore, "open">, options: Handl
   if (token !== undefined || !authorize) assertToken(token ?? "");
   const prefix = `${(options.prefix ?? "").replace(/\/$/, "")}/`;
 
-  async function admits(request: IncomingMessage, name: string, query: URLSearchParams): Promise<boolean> {
+  async function isAuthorized(
+    request: IncomingMessage,
+    name: string,
+    query: URLSearchParams,
+  ): Promise<boolean> {
     if (token && (hasToken(token, request.headers.authorization) || isSigned(token, name, query)))
       return true;
     // A rule about `private/` must not be passed by asking for `./private/`.
@@ -87,7 +91,7 @@ export function createFileHandler(store: Pick<FileStore, "open">, options: Handl
     if (!target) return refuse(response, 404, "There is no such file.");
     const { name, query } = target;
     try {
-      if (!(await admits(request, name, query))) {
+      if (!(await isAuthorized(request, name, query))) {
         const text = "This needs the bearer token, or a signed URL that has not expired.";
         return refuse(response, 401, text, { "www-authenticate": "Bearer" });
       }
@@ -96,7 +100,7 @@ export function createFileHandler(store: Pick<FileStore, "open">, options: Handl
     } catch (thrown) {
       // A browser hangs up each time that it seeks.
       if (hasCode(thrown, "ERR_STREAM_PREMATURE_CLOSE", "ERR_STREAM_UNABLE_TO_PIPE")) return;
-      if (hasCode(thrown, ...NOT_THERE)) return refuse(response, 404, "There is no such file.");
+      if (hasCode(thrown, ...NOT_FOUND_CODES)) return refuse(response, 404, "There is no such file.");
       const error = toLeaseholdError(thrown, `serve ${name}`);
       if (response.headersSent) response.destroy();
       else refuse(response, 500, `The file cannot be read: ${error.code}.`);

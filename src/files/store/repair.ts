@@ -6,8 +6,8 @@ import type { FormatOptions } from "../../lxenc/file-key.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { encryptSource } from "../convert.ts";
 import { isPlaintext } from "./inspect.ts";
-import { alone, isSince, removeIfAbandoned, rewrite } from "./rewrite.ts";
-import { type Report, type SweepOptions, sweep, type Workplace } from "./sweep.ts";
+import { isSince, removeIfAbandoned, rewrite, withStoreLock } from "./rewrite.ts";
+import { type Report, type SweepContext, type SweepOptions, sweep } from "./sweep.ts";
 
 export interface RepairOptions extends SweepOptions, FormatOptions {
   /** Counts what would be encrypted, and changes nothing. */
@@ -20,27 +20,27 @@ export interface RepairReport extends Report {
   unchanged: number;
 }
 
-export function repair(place: Workplace, options: RepairOptions): Promise<RepairReport> {
-  return options.dryRun ? pass(place, options) : alone(place, () => pass(place, options));
+export function repair(context: SweepContext, options: RepairOptions): Promise<RepairReport> {
+  return options.dryRun ? pass(context, options) : withStoreLock(context, () => pass(context, options));
 }
 
-async function pass(place: Workplace, options: RepairOptions): Promise<RepairReport> {
+async function pass(context: SweepContext, options: RepairOptions): Promise<RepairReport> {
   const { dryRun, version, chunkSize } = options;
   const start = Date.now();
-  const beingWritten = await openForWriting(place.root);
+  const beingWritten = await openForWriting(context.root);
   return sweep(
-    place,
+    context,
     options,
     { repaired: 0, unchanged: 0 },
     {
-      temporary: dryRun ? undefined : (path) => removeIfAbandoned(place, path),
+      temporary: dryRun ? undefined : (path) => removeIfAbandoned(context, path),
       async file(source, path, control) {
         const { ctimeMs, mtimeMs } = source.stats;
         if (!(await isPlaintext(source))) return isSince(start, ctimeMs) ? undefined : "unchanged";
         if (beingWritten.has(path) || isSince(start, mtimeMs)) throw stillBeingWritten();
         if (dryRun) return "repaired";
         const format = { ...control, version, chunkSize };
-        await rewrite(place, path, source, (file) => encryptSource(source, file, place.keys, format));
+        await rewrite(context, path, source, (file) => encryptSource(source, file, context.keys, format));
         return "repaired";
       },
     },

@@ -8,10 +8,10 @@ import { HOUR } from "../../platform/duration.ts";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { isSameContent } from "../convert.ts";
 import { LOCK_NAME, rewriteBeside } from "../temporary.ts";
-import type { Workplace } from "./sweep.ts";
+import type { SweepContext } from "./sweep.ts";
 
 /** Runs `work` as the only `repair` or `rotate` in this store. */
-export async function alone<T>({ root, disk }: Workplace, work: () => Promise<T>): Promise<T> {
+export async function withStoreLock<T>({ root, disk }: SweepContext, work: () => Promise<T>): Promise<T> {
   const path = join(root, LOCK_NAME);
   const lock = await disk.tryLock(path, "exclusive").catch((error: unknown) => {
     // A lock is a socket, which FAT and some network shares cannot hold. `rewrite` checks for a rival too.
@@ -32,7 +32,7 @@ export async function alone<T>({ root, disk }: Workplace, work: () => Promise<T>
 }
 
 /** Removes what a crash left. A write that has been idle for an hour is taken to be dead. */
-export async function removeIfAbandoned({ disk }: Workplace, path: string): Promise<void> {
+export async function removeIfAbandoned({ disk }: SweepContext, path: string): Promise<void> {
   if (Date.now() - (await lstat(path)).ctimeMs > HOUR) await disk.remove(path);
 }
 
@@ -50,7 +50,7 @@ async function copyAttributes(file: FileHandle, from: Stats, own: Stats): Promis
 
 /** Keeps the mode, owner and times. A file that has changed since `source` was opened is left. */
 export async function rewrite(
-  { disk, confirmKey }: Workplace,
+  { disk, confirmKey }: SweepContext,
   path: string,
   { stats }: FileSource,
   fill: (file: FileHandle) => Promise<unknown>,

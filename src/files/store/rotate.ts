@@ -6,8 +6,8 @@ import { readRange, unlock } from "../../lxenc/reader.ts";
 import type { FileSource } from "../../lxenc/source.ts";
 import { type EncryptOptions, encryptBytes } from "../convert.ts";
 import { isPlaintext } from "./inspect.ts";
-import { alone, isSince, removeIfAbandoned, rewrite } from "./rewrite.ts";
-import { type Report, type SweepOptions, sweep, type Workplace } from "./sweep.ts";
+import { isSince, removeIfAbandoned, rewrite, withStoreLock } from "./rewrite.ts";
+import { type Report, type SweepContext, type SweepOptions, sweep } from "./sweep.ts";
 
 export interface RotateReport extends Report {
   rotated: number;
@@ -17,16 +17,16 @@ export interface RotateReport extends Report {
   plaintext: number;
 }
 
-export function rotate(place: Workplace, options: SweepOptions): Promise<RotateReport> {
-  const { keys } = place;
+export function rotate(context: SweepContext, options: SweepOptions): Promise<RotateReport> {
+  const { keys } = context;
   const [current, start] = [keyId(keys[0]), Date.now()];
-  return alone(place, () =>
+  return withStoreLock(context, () =>
     sweep(
-      place,
+      context,
       options,
       { rotated: 0, unchanged: 0, plaintext: 0 },
       {
-        temporary: (path) => removeIfAbandoned(place, path),
+        temporary: (path) => removeIfAbandoned(context, path),
         async file(source, path, control) {
           if (await isPlaintext(source)) return "plaintext";
           const header = await storedHeader(source);
@@ -34,7 +34,7 @@ export function rotate(place: Workplace, options: SweepOptions): Promise<RotateR
             openFileKey(header, keys);
             return isSince(start, source.stats.ctimeMs) ? undefined : "unchanged";
           }
-          await reencrypt(place, path, source, control);
+          await reencrypt(context, path, source, control);
           return "rotated";
         },
       },
@@ -44,12 +44,12 @@ export function rotate(place: Workplace, options: SweepOptions): Promise<RotateR
 
 /** Moves one file to the first key. It keeps its chunk size. */
 export async function reencrypt(
-  place: Workplace,
+  context: SweepContext,
   path: string,
   source: FileSource,
   options: EncryptOptions,
 ): Promise<void> {
-  const old = await unlock(source, place.keys);
+  const old = await unlock(source, context.keys);
   const format = { ...options, chunkSize: old.file.chunkSize };
-  await rewrite(place, path, source, (file) => encryptBytes(readRange(old), file, place.keys, format));
+  await rewrite(context, path, source, (file) => encryptBytes(readRange(old), file, context.keys, format));
 }

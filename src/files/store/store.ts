@@ -27,7 +27,7 @@ import { type RepairOptions, type RepairReport, repair } from "./repair.ts";
 import { type RotateReport, reencrypt, rotate } from "./rotate.ts";
 import { sharingSyncs } from "./shared-syncs.ts";
 import { StoreKeys } from "./store-keys.ts";
-import type { SweepOptions, Workplace } from "./sweep.ts";
+import type { SweepContext, SweepOptions } from "./sweep.ts";
 import { type ProbeOptions, probe, type VerifyReport, verify } from "./verify.ts";
 
 export interface StoreOptions extends KeyOptions, FormatOptions {
@@ -79,17 +79,17 @@ export class FileStore extends Listing {
 
   /** Encrypts plaintext files in place. */
   async repair(options: Omit<RepairOptions, keyof FormatOptions> = {}): Promise<RepairReport> {
-    return repair(await this.#workplace(!options.dryRun), { ...options, ...this.#format });
+    return repair(await this.#sweepContext(!options.dryRun), { ...options, ...this.#format });
   }
 
   /** Re-encrypts every file in version 2 under the first key. Run again, it takes up where it stopped. */
   async rotate(options: SweepOptions = {}): Promise<RotateReport> {
-    return rotate(await this.#workplace(true), options);
+    return rotate(await this.#sweepContext(true), options);
   }
 
   /** Authenticates every file. */
   async verify(options: SweepOptions = {}): Promise<VerifyReport> {
-    return verify(await this.#workplace(false), options);
+    return verify(await this.#sweepContext(false), options);
   }
 
   /** Writes a unique file, reads it back and looks for its plaintext on the disk. Returns its name. */
@@ -125,10 +125,12 @@ export class FileStore extends Listing {
   async #followRotation(temporary: string, used: Uint8Array, { signal }: Control): Promise<void> {
     const [first] = await this.#keys.reload();
     if (Buffer.compare(first, used) === 0) return;
-    const place = await this.#workplace(true);
-    place.keys = [...place.keys, used];
-    await withSource(temporary, (source) => reencrypt(place, temporary, source, { signal, ...this.#format }));
-    await this.#followRotation(temporary, place.keys[0], { signal });
+    const context = await this.#sweepContext(true);
+    context.keys = [...context.keys, used];
+    await withSource(temporary, (source) =>
+      reencrypt(context, temporary, source, { signal, ...this.#format }),
+    );
+    await this.#followRotation(temporary, context.keys[0], { signal });
   }
 
   async #refuseKeys(path: string, name: string): Promise<void> {
@@ -155,7 +157,7 @@ export class FileStore extends Listing {
     return real && !this.root.startsWith(real + sep) ? real : undefined;
   }
 
-  async #workplace(writes: boolean): Promise<Workplace> {
+  async #sweepContext(writes: boolean): Promise<SweepContext> {
     const keys = await this.#keys.reload();
     if (writes) await this.#keys.forWriting(this.root);
     return {

@@ -10,7 +10,7 @@ import { withSource } from "./inspect.ts";
 import { isWithin } from "./names.ts";
 import { type Entry, hasVanished, walk } from "./walk.ts";
 
-export interface Workplace {
+export interface SweepContext {
   root: string;
   disk: Disk<FileHandle>;
   keys: Ring;
@@ -47,11 +47,11 @@ interface Visitor<Outcome> {
 }
 
 /** Small files wait on the disk's syncs, which it takes in groups. Large ones go one at a time. */
-const AT_ONCE = 16;
+const CONCURRENCY = 16;
 const LARGE_BYTES = 4 * 1024 * 1024;
 
 export async function sweep<Outcome extends string>(
-  { root, keysPath }: Pick<Workplace, "root" | "keysPath">,
+  { root, keysPath }: Pick<SweepContext, "root" | "keysPath">,
   { prefix, onFile, onProgress, signal, blocking }: SweepOptions,
   counts: Record<Outcome, number>,
   visitor: Visitor<Outcome>,
@@ -98,14 +98,14 @@ export async function sweep<Outcome extends string>(
 
   // The lanes share one walk, and the first to fail ends it for all.
   const entries = walk(root, prefix);
-  const lane = async (): Promise<void> => {
+  const consume = async (): Promise<void> => {
     for await (const entry of entries) {
       stopIfAborted(signal);
       const outcome = await outcomeOf(entry).catch((error: unknown) => failed(entry, error));
       if (outcome) onFile?.(entry.name, outcome);
     }
   };
-  for (const result of await Promise.allSettled(Array.from({ length: AT_ONCE }, lane))) {
+  for (const result of await Promise.allSettled(Array.from({ length: CONCURRENCY }, consume))) {
     if (result.status === "rejected") throw result.reason;
   }
   report.problems.sort((a, b) => (a.name < b.name ? -1 : 1));

@@ -8,7 +8,7 @@ import { LeaseholdError } from "../../platform/errors.ts";
 import { decryptUnlocked } from "../convert.ts";
 import { isPlaintext } from "./inspect.ts";
 import { resolvePrefix } from "./names.ts";
-import { type Report, type SweepOptions, sweep, type Workplace } from "./sweep.ts";
+import { type Report, type SweepContext, type SweepOptions, sweep } from "./sweep.ts";
 
 export interface ProbeOptions {
   /** The directory under the root to write the probe in. */
@@ -59,15 +59,15 @@ export async function probe(store: Probed, { prefix = "", keep }: ProbeOptions):
   }
 }
 
-export function verify(place: Workplace, options: SweepOptions): Promise<VerifyReport> {
+export function verify(context: SweepContext, options: SweepOptions): Promise<VerifyReport> {
   return sweep(
-    place,
+    context,
     options,
     { version1: 0, version2: 0 },
     {
       async file(source, _path, control) {
         if (await isPlaintext(source)) throw new LeaseholdError("NOT_ENCRYPTED", "The file is in plaintext.");
-        const unlocked = await unlock(source, place.keys);
+        const unlocked = await unlock(source, context.keys);
         const { version } = unlocked.file;
         // Unlocking has authenticated the last chunk, which is all that a small file has.
         if (version === 2 && unlocked.layout.count === 1)

@@ -4,15 +4,15 @@
  */
 import { MessageChannel } from "node:worker_threads";
 
-const { port1: nowhere } = new MessageChannel();
-nowhere.close();
+const { port1: closedPort } = new MessageChannel();
+closedPort.close();
 
 /** Frees buffers now, by transferring them to a closed port. They read as empty afterwards. */
 export function release(pieces: readonly Uint8Array[]): void {
   // Smaller buffers may be slices of Node's shared pool.
   const own = pieces.filter((piece) => piece.length > Buffer.poolSize);
   if (own.length === 0) return;
-  nowhere.postMessage(
+  closedPort.postMessage(
     undefined,
     own.map((piece) => piece.buffer as ArrayBuffer),
   );

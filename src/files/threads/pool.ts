@@ -39,16 +39,16 @@ function threadsFor({ layout }: Task): number {
   return Math.min(Math.floor(layout.size / BYTES_FOR_A_THREAD), availableParallelism(), MAX_THREADS);
 }
 
-export function suitsCrew(task: Task, { blocking }: Control): boolean {
+export function shouldUseWorkerPool(task: Task, { blocking }: Control): boolean {
   const { file, layout } = task;
   if (busy || file.chunkSize > MAX_CHUNK_BYTES || layout.runs.length > 2) return false;
   if (blocking && threadsFor(task) < 2) return layout.size > 2 * 1024 * 1024;
   return threadsFor(task) > 0 && workerFile() !== undefined;
 }
 
-async function startWorker(job: Job, place: number): Promise<void> {
+async function startWorker(job: Job, index: number): Promise<void> {
   // Starting a thread holds the event loop for a moment, so each gets a turn of its own.
-  for (let turn = 0; turn < place; turn++) await setImmediate();
+  for (let turn = 0; turn < index; turn++) await setImmediate();
   const worker = new Worker(workerFile() as URL, { workerData: job, execArgv: [], env: {} });
   const failure = await new Promise<Failure | undefined>((resolve, reject) => {
     worker.once("message", resolve).once("error", reject);
@@ -62,7 +62,7 @@ async function syncBehind(file: FileHandle, finished: AbortSignal): Promise<void
   while (!finished.aborted) await Promise.all([file.datasync(), sleep(WATCH_MILLISECONDS)]);
 }
 
-export async function runCrew(task: Task, sink: Sink | undefined, control: Control): Promise<void> {
+export async function runWorkerPool(task: Task, sink: Sink | undefined, control: Control): Promise<void> {
   const { signal, onProgress, blocking } = control;
   const inOrder = typeof sink === "number";
   const job: Job = { ...task, output: inOrder ? sink : sink?.fd, inOrder, counters: createCounters() };
@@ -81,7 +81,7 @@ export async function runCrew(task: Task, sink: Sink | undefined, control: Contr
   const finished = new AbortController();
   const watcher = setInterval(() => guarded(watch()), WATCH_MILLISECONDS);
   const workers = threadsFor(task) - (blocking ? 1 : 0);
-  const threads = Array.from({ length: workers }, (_, place) => startWorker(job, place));
+  const threads = Array.from({ length: workers }, (_, index) => startWorker(job, index));
   if (blocking) threads.push(paced(work(job)));
   const syncing = typeof sink === "object" && guarded(syncBehind(sink, finished.signal));
   // Every thread is awaited, failed or not: none may use a descriptor after its owner has closed it.

@@ -17,9 +17,9 @@ function isInUserSession(): boolean {
 /** The backend for a first run under `auto`. Never the TPM: a firmware reset loses its keys. */
 export async function chooseBackend(context: KeystoreContext): Promise<Backend> {
   if (!isInUserSession()) return "file";
-  const { proveOsKeystore } = await import("./os.ts");
+  const { probeOsKeystore } = await import("./os.ts");
   try {
-    await proveOsKeystore(context);
+    await probeOsKeystore(context);
     return "os";
   } catch (error) {
     context.log("info", "Keys will be kept in files.", { because: messageOf(error) });

@@ -8,10 +8,10 @@ import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { withLock } from "../../platform/lock.ts";
 import { decodeText } from "../../platform/text.ts";
 import type { KeystoreContext } from "../context.ts";
-import type { KeyHolder } from "../namespace-file.ts";
-import { readInTime } from "../timeout.ts";
+import type { KeyBackend } from "../namespace-file.ts";
+import { readWithTimeout } from "../timeout.ts";
 
-const PUT_IT_BACK =
+const KEY_FILE_REMEDY =
   "Put the original there, set keystore.key_file to where it is, or run `leasehold keystore recovery restore`.";
 
 export function keyFilePath({ settings, dataDir }: KeystoreContext): string {
@@ -32,7 +32,7 @@ export function parseKeyFile(bytes: Buffer): Buffer | undefined {
 
 async function readKeyFile(context: KeystoreContext): Promise<Buffer | undefined> {
   const path = keyFilePath(context);
-  const bytes = await readInTime(context, path);
+  const bytes = await readWithTimeout(context, path);
   const key = bytes && parseKeyFile(bytes);
   if (key || !bytes) return key;
   throw new LeaseholdError("KEYSTORE_UNREACHABLE", `The file keystore's key file ${path} holds no key.`, {
@@ -60,23 +60,23 @@ async function ensureKeyFile(context: KeystoreContext): Promise<Buffer> {
   }
 }
 
-export function fileHolder(context: KeystoreContext): KeyHolder {
+export function fileBackend(context: KeystoreContext): KeyBackend {
   // An absent or different key file may be a volume that is not mounted, so the keys are never called lost.
   const unreachable = (problem: string): LeaseholdError =>
     new LeaseholdError(
       "KEYSTORE_UNREACHABLE",
       `The file keystore's key file ${keyFilePath(context)} ${problem}.`,
       {
-        remedy: PUT_IT_BACK,
+        remedy: KEY_FILE_REMEDY,
       },
     );
 
   return {
-    async keep(key) {
+    async storeKey(key) {
       return { sealed: seal(await ensureKeyFile(context), key).toString("base64") };
     },
 
-    async fetch({ sealed = "" }) {
+    async loadKey({ sealed = "" }) {
       const fileKey = await readKeyFile(context);
       if (!fileKey) throw unreachable("is missing");
       const key = unseal(fileKey, Buffer.from(sealed, "base64"));

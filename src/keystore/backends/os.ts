@@ -3,10 +3,10 @@ import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { KeystoreContext } from "../context.ts";
-import { type KeyHolder, RESTORE_REMEDY, type Vault } from "../namespace-file.ts";
+import { type KeyBackend, type NamespaceFile, RESTORE_REMEDY } from "../namespace-file.ts";
 import { callKeyring, type Item } from "./keyring.ts";
 
-const SECOND_LOOK_AFTER = 1000;
+const RETRY_DELAY = 1000;
 
 /** No name is used twice, so no key is ever overwritten: not even that of a vault set aside. */
 function newItem({ appName }: KeystoreContext, kind: string): Item {
@@ -14,7 +14,7 @@ function newItem({ appName }: KeystoreContext, kind: string): Item {
 }
 
 /** Returns if the OS keystore is unlocked and keeps what it is given. */
-export async function proveOsKeystore(context: KeystoreContext): Promise<void> {
+export async function probeOsKeystore(context: KeystoreContext): Promise<void> {
   const item = newItem(context, "probe");
   await callKeyring(context, "setPassword", item, "probe");
   const kept = await callKeyring(context, "getPassword", item);
@@ -34,7 +34,7 @@ function currentUser(): string {
 }
 
 /** Each user and each desktop has a keyring of its own, so a key that this one lacks may be safe in another. */
-function absent({ service, account, desktop, user }: Vault["claim"]): LeaseholdError {
+function absent({ service, account, desktop, user }: NamespaceFile["claim"]): LeaseholdError {
   const message = `The os keystore works, but has no item ${account} of ${service}.`;
   if (user && user !== currentUser()) {
     return new LeaseholdError("KEYSTORE_UNREACHABLE", `${message} It was stored by user ${user}.`, {
@@ -58,25 +58,25 @@ function absent({ service, account, desktop, user }: Vault["claim"]): LeaseholdE
   });
 }
 
-export function osHolder(context: KeystoreContext): KeyHolder {
+export function osBackend(context: KeystoreContext): KeyBackend {
   /** A keystore that is locked or starting may find nothing, so only one that provably works is believed. */
-  async function lookAgain(item: Item): Promise<unknown> {
-    await proveOsKeystore(context);
-    await sleep(SECOND_LOOK_AFTER);
+  async function retryAfterProbe(item: Item): Promise<unknown> {
+    await probeOsKeystore(context);
+    await sleep(RETRY_DELAY);
     return callKeyring(context, "getPassword", item);
   }
 
   return {
-    async keep(key) {
+    async storeKey(key) {
       const item = newItem(context, "keys");
       await callKeyring(context, "setPassword", item, key.toString("base64"));
       return { ...item, directory: context.dataDir, desktop: currentDesktop(), user: currentUser() };
     },
 
-    async fetch(claim) {
+    async loadKey(claim) {
       const { service = "", account = "" } = claim;
       const item = { service, account };
-      const text = (await callKeyring(context, "getPassword", item)) ?? (await lookAgain(item));
+      const text = (await callKeyring(context, "getPassword", item)) ?? (await retryAfterProbe(item));
       if (typeof text !== "string") throw absent(claim);
       const key = Buffer.from(text, "base64");
       if (key.length === 32) return key;
@@ -89,7 +89,7 @@ export function osHolder(context: KeystoreContext): KeyHolder {
       );
     },
 
-    async forget({ service = "", account = "", directory }) {
+    async deleteKey({ service = "", account = "", directory }) {
       // In a copy of a data directory, the item still belongs to the original.
       if (directory === context.dataDir) await callKeyring(context, "deleteCredential", { service, account });
     },

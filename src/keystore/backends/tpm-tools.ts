@@ -8,7 +8,7 @@ import { sha256 } from "../../platform/hash.ts";
 import { withLock } from "../../platform/lock.ts";
 import type { KeystoreContext } from "../context.ts";
 import { RESTORE_REMEDY } from "../namespace-file.ts";
-import { inTime } from "../timeout.ts";
+import { withTimeout } from "../timeout.ts";
 import { runProgram } from "./program.ts";
 
 export interface Tpm {
@@ -73,7 +73,7 @@ export async function withTpm<T>(context: KeystoreContext, work: (tpm: Tpm) => P
   // Flushing them would take a rival's too, hence the lock.
   const managed = /tpmrm|tabrmd/.test(tcti);
 
-  async function converse(signal: AbortSignal): Promise<T> {
+  async function runSession(signal: AbortSignal): Promise<T> {
     const cwd = await scratchDirectory();
     const tool = async (command: string, input?: Uint8Array): Promise<Buffer> => {
       const [name, ...args] = command.split(" ");
@@ -97,8 +97,8 @@ export async function withTpm<T>(context: KeystoreContext, work: (tpm: Tpm) => P
 
   const lock = join(tmpdir(), `leasehold-tpm-${process.getuid?.()}-${sha256(tcti).slice(0, 8)}.lock`);
   try {
-    return await inTime(context, `The tpm keystore at ${tcti}`, (signal) =>
-      managed ? converse(signal) : withLock(systemDisk, lock, settings.timeout, () => converse(signal)),
+    return await withTimeout(context, `The tpm keystore at ${tcti}`, (signal) =>
+      managed ? runSession(signal) : withLock(systemDisk, lock, settings.timeout, () => runSession(signal)),
     );
   } catch (cause) {
     const { code, message, remedy } = toLeaseholdError(cause, "use the tpm keystore");

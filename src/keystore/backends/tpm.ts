@@ -3,7 +3,7 @@ import { readFile, writeFile } from "node:fs/promises";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { sha256 } from "../../platform/hash.ts";
 import type { KeystoreContext } from "../context.ts";
-import type { KeyHolder } from "../namespace-file.ts";
+import type { KeyBackend } from "../namespace-file.ts";
 import { type Tpm, withTpm } from "./tpm-tools.ts";
 
 // With `noda`, the lockout that power cuts bring on does not apply. There is no password to guess.
@@ -20,9 +20,9 @@ async function deriveParent({ run, pathOf }: Tpm): Promise<string> {
   return sha256(await readFile(pathOf("parent.name")));
 }
 
-export function tpmHolder(context: KeystoreContext): KeyHolder {
+export function tpmBackend(context: KeystoreContext): KeyBackend {
   return {
-    keep: (key) =>
+    storeKey: (key) =>
       withTpm(context, async (tpm) => {
         const pcrs = context.settings.tpm_pcrs ?? "";
         const parent = await deriveParent(tpm);
@@ -33,7 +33,7 @@ export function tpmHolder(context: KeystoreContext): KeyHolder {
         return { parent, pcrs, public: await part("public"), private: await part("private") };
       }),
 
-    fetch: (claim) =>
+    loadKey: (claim) =>
       withTpm(context, async (tpm) => {
         if ((await deriveParent(tpm)) !== claim.parent) {
           throw new LeaseholdError(

@@ -1,7 +1,7 @@
 import { dirname, resolve } from "node:path";
 import { toLeaseholdError } from "../../platform/errors.ts";
 import type { KeystoreContext, Namespace } from "../context.ts";
-import { listNamespaces, underLock, writeVault } from "../directory.ts";
+import { listNamespaces, withKeystoreLock, writeNamespaceFile } from "../directory.ts";
 import { covers } from "../namespace-key.ts";
 import { recordOrChoice, writeRecord } from "../record.ts";
 import { assertOwner, type Contents, copyOf, readContents, switchTo } from "../rewrite.ts";
@@ -37,7 +37,7 @@ export async function createRecoveryKey(
   { replace = false, output, ...asked }: CreateOptions = {},
 ): Promise<{ key: RecoveryKey; databases: boolean; covered: Namespace[] }> {
   assertOwner(context);
-  return underLock(context, async () => {
+  return withKeystoreLock(context, async () => {
     const { backend, recovery } = await recordOrChoice(context);
     const databases = asked.databases || (replace && recovery.some((earlier) => earlier.databases));
     const key = RecoveryKey.generate();
@@ -52,10 +52,10 @@ export async function createRecoveryKey(
     if (output !== undefined) await save(context, key, output);
     for (const contents of affected) {
       // Whoever holds an earlier recovery key may know the vault's key, so replacing the one replaces the other.
-      if (replace) await switchTo(context, await copyOf(context, record, contents), contents.vault);
+      if (replace) await switchTo(context, await copyOf(context, record, contents), contents.namespaceFile);
       else {
-        contents.vault.recovery.set(key.id, await encryptFor(recipient, contents.key));
-        await writeVault(context, contents.vault);
+        contents.namespaceFile.recovery.set(key.id, await encryptFor(recipient, contents.key));
+        await writeNamespaceFile(context, contents.namespaceFile);
       }
     }
     await writeRecord(context, record);

@@ -1,11 +1,16 @@
 import { hasCode, LeaseholdError } from "../../platform/errors.ts";
 import type { Backend } from "../../platform/settings/keystore.ts";
 import type { KeystoreContext, Namespace } from "../context.ts";
-import { readVault, setVaultAside, underLock, writeVault } from "../directory.ts";
+import {
+  readNamespaceFile,
+  setNamespaceFileAside,
+  withKeystoreLock,
+  writeNamespaceFile,
+} from "../directory.ts";
 import { type KeystoreRecord, readRecord, recordOrChoice, writeRecord } from "../record.ts";
 import { assertOwner, type Contents, copyOf, readContents } from "../rewrite.ts";
 import type { RecoveryKey } from "./key.ts";
-import { type Finding, openWith, type Survey, survey } from "./scan.ts";
+import { type Finding, openWith, type RecoveryScan, scanRecoverable } from "./scan.ts";
 
 export interface RestoreOptions {
   /** See `survey`. By default, the data directory itself. */
@@ -21,7 +26,7 @@ export interface Outcome {
   keys: number | undefined;
 }
 
-function unlessLater(error: unknown): undefined {
+function ignoreUnlessNewerFormat(error: unknown): undefined {
   if (hasCode(error, "UNSUPPORTED_VERSION")) throw error;
   return undefined;
 }
@@ -41,10 +46,10 @@ async function restoreOne(
   key: RecoveryKey,
   source: Contents,
 ): Promise<Outcome["result"]> {
-  const { namespace } = source.vault;
-  const working = await readContents(context, namespace).catch(unlessLater);
-  const stranded = await readVault(context, namespace).catch(unlessLater);
-  const present = working ?? (stranded && (await openWith(key, stranded).catch(unlessLater)));
+  const { namespace } = source.namespaceFile;
+  const working = await readContents(context, namespace).catch(ignoreUnlessNewerFormat);
+  const storedFile = await readNamespaceFile(context, namespace).catch(ignoreUnlessNewerFormat);
+  const present = working ?? (storedFile && (await openWith(key, storedFile).catch(ignoreUnlessNewerFormat)));
   const values = new Map(present?.values);
   const missing = [...source.values].filter(
     ([name, value]) => !values.has(name) || (value && !values.get(name)),
@@ -54,16 +59,20 @@ async function restoreOne(
   );
   if (working && missing.length === 0) return conflict ? "conflict" : "intact";
   for (const [name, value] of missing) values.set(name, value);
-  const entries = new Map([...source.vault.entries, ...(present?.vault.entries ?? [])]);
-  const copy = await copyInto(context, record, { ...source, vault: { ...source.vault, entries }, values });
+  const entries = new Map([...source.namespaceFile.entries, ...(present?.namespaceFile.entries ?? [])]);
+  const copy = await copyInto(context, record, {
+    ...source,
+    namespaceFile: { ...source.namespaceFile, entries },
+    values,
+  });
   await writeRecord(context, record);
-  if (!present) await setVaultAside(context, namespace);
-  await writeVault(context, copy.vault);
+  if (!present) await setNamespaceFileAside(context, namespace);
+  await writeNamespaceFile(context, copy.namespaceFile);
   return conflict ? "conflict" : "restored";
 }
 
 /** A new machine takes over the recovery keys of the old, so that they open what it makes as well. */
-function inherited({ recipients, findings }: Survey, key: RecoveryKey): KeystoreRecord["recovery"] {
+function inherited({ recipients, findings }: RecoveryScan, key: RecoveryKey): KeystoreRecord["recovery"] {
   if (recipients.some(({ id }) => id === key.id)) return recipients;
   return [
     key.recipient(findings.some(({ namespace, contents }) => contents && namespace.startsWith("database"))),
@@ -71,10 +80,10 @@ function inherited({ recipients, findings }: Survey, key: RecoveryKey): Keystore
 }
 
 /** Left under a backend that this machine lacks, the agent would wait for ever instead of recovering its seat. */
-async function releaseAgent(context: KeystoreContext, backend: Backend): Promise<void> {
-  const vault = await readVault(context, "agent").catch(unlessLater);
-  if (!vault || vault.backend === backend) return;
-  await readContents(context, "agent").catch(() => setVaultAside(context, "agent"));
+async function setAsideUnreadableAgentKeys(context: KeystoreContext, backend: Backend): Promise<void> {
+  const namespaceFile = await readNamespaceFile(context, "agent").catch(ignoreUnlessNewerFormat);
+  if (!namespaceFile || namespaceFile.backend === backend) return;
+  await readContents(context, "agent").catch(() => setNamespaceFileAside(context, "agent"));
 }
 
 /** Puts the keys that `key` opens into this machine's keystore. After a crash, the same call finishes the work. */
@@ -84,8 +93,8 @@ export async function restore(
   { from, to }: RestoreOptions = {},
 ): Promise<{ backend: Backend; namespaces: Outcome[] }> {
   assertOwner(context);
-  const found = await survey(context, key, from);
-  return underLock(context, async () => {
+  const found = await scanRecoverable(context, key, from);
+  return withKeystoreLock(context, async () => {
     const backend = to ?? (await recordOrChoice(context)).backend;
     const own = (await readRecord(context))?.recovery ?? [];
     const record = { backend, recovery: own.length > 0 ? own : inherited(found, key) };
@@ -99,7 +108,7 @@ export async function restore(
       });
     }
     await writeRecord(context, record);
-    if (to) await releaseAgent(context, to);
+    if (to) await setAsideUnreadableAgentKeys(context, to);
     return { backend, namespaces };
   });
 }

@@ -3,15 +3,15 @@ import { stat } from "node:fs/promises";
 import { resolve } from "node:path";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import type { KeystoreContext, Namespace } from "../context.ts";
-import { keysDirectory, namespacesIn, vaultPath } from "../directory.ts";
-import { openValues, parseVault, type Vault } from "../namespace-file.ts";
+import { keysDirectory, namespaceFilePath, namespacesIn } from "../directory.ts";
+import { type NamespaceFile, openValues, parseNamespaceFile } from "../namespace-file.ts";
 import { covers } from "../namespace-key.ts";
 import { parseRecord, type Recipient, recordPath } from "../record.ts";
 import type { Contents } from "../rewrite.ts";
-import { readInTime } from "../timeout.ts";
+import { readWithTimeout } from "../timeout.ts";
 import type { RecoveryKey } from "./key.ts";
 
-const MAX_VAULT_BYTES = 64 * 1024 * 1024;
+const MAX_NAMESPACE_FILE_BYTES = 64 * 1024 * 1024;
 
 export interface Finding {
   namespace: Namespace;
@@ -20,24 +20,29 @@ export interface Finding {
   contents?: Contents;
 }
 
-export interface Survey {
+export interface RecoveryScan {
   /** The recovery keys on record there. */
   recipients: Recipient[];
   findings: Finding[];
 }
 
-export async function openWith(recoveryKey: RecoveryKey, vault: Vault): Promise<Contents | undefined> {
-  const jwe = vault.recovery.get(recoveryKey.id);
+export async function openWith(
+  recoveryKey: RecoveryKey,
+  namespaceFile: NamespaceFile,
+): Promise<Contents | undefined> {
+  const jwe = namespaceFile.recovery.get(recoveryKey.id);
   const key = jwe && (await recoveryKey.decrypt(jwe));
-  return key && key.length === 32 ? { vault, key, values: openValues(vault, key) } : undefined;
+  return key && key.length === 32
+    ? { namespaceFile, key, values: openValues(namespaceFile, key) }
+    : undefined;
 }
 
-async function examine(key: RecoveryKey, vault: Vault, databases: boolean): Promise<Finding> {
-  const { namespace } = vault;
-  if (!vault.recovery.has(key.id)) {
+async function examine(key: RecoveryKey, namespaceFile: NamespaceFile, databases: boolean): Promise<Finding> {
+  const { namespace } = namespaceFile;
+  if (!namespaceFile.recovery.has(key.id)) {
     return { namespace, result: covers({ databases }, namespace) ? "not_covered" : "left_out" };
   }
-  const contents = await openWith(key, vault);
+  const contents = await openWith(key, namespaceFile);
   return {
     namespace,
     result: contents && [...contents.values.values()].every(Boolean) ? "opens" : "damaged",
@@ -45,21 +50,21 @@ async function examine(key: RecoveryKey, vault: Vault, databases: boolean): Prom
   };
 }
 
-async function vaultAt(context: KeystoreContext, path: string): Promise<Vault> {
-  return parseVault((await readInTime(context, path)) ?? Buffer.alloc(0), path);
+async function readNamespaceFileAt(context: KeystoreContext, path: string): Promise<NamespaceFile> {
+  return parseNamespaceFile((await readWithTimeout(context, path)) ?? Buffer.alloc(0), path);
 }
 
 /** The record only says what to expect, so recovery goes on without one. */
 async function recipientsOf(context: KeystoreContext): Promise<Recipient[]> {
   try {
-    const bytes = await readInTime(context, recordPath(context));
+    const bytes = await readWithTimeout(context, recordPath(context));
     return bytes ? parseRecord(bytes, recordPath(context)).recovery : [];
   } catch {
     return [];
   }
 }
 
-async function surveyDirectory(context: KeystoreContext, key: RecoveryKey): Promise<Survey> {
+async function scanDirectory(context: KeystoreContext, key: RecoveryKey): Promise<RecoveryScan> {
   const hasKeys = (await context.disk.list(keysDirectory(context))).length > 0;
   const directory = hasKeys ? keysDirectory(context) : context.dataDir;
   const recipients = await recipientsOf(context);
@@ -69,7 +74,11 @@ async function surveyDirectory(context: KeystoreContext, key: RecoveryKey): Prom
     if (namespace === "agent") continue;
     try {
       findings.push(
-        await examine(key, await vaultAt(context, vaultPath(context, namespace, directory)), databases),
+        await examine(
+          key,
+          await readNamespaceFileAt(context, namespaceFilePath(context, namespace, directory)),
+          databases,
+        ),
       );
     } catch (error) {
       if (!hasCode(error, "KEYSTORE_CORRUPT")) throw error;
@@ -79,24 +88,28 @@ async function surveyDirectory(context: KeystoreContext, key: RecoveryKey): Prom
   return { recipients, findings };
 }
 
-async function surveyPath(context: KeystoreContext, key: RecoveryKey, path: string): Promise<Survey> {
+async function scanPath(context: KeystoreContext, key: RecoveryKey, path: string): Promise<RecoveryScan> {
   const found = await stat(path).catch((error: unknown) => {
     throw toLeaseholdError(error, `read ${path}`);
   });
   if (found.isDirectory()) {
-    return surveyDirectory({ ...context, dataDir: path }, key);
+    return scanDirectory({ ...context, dataDir: path }, key);
   }
-  if (!found.isFile() || found.size > MAX_VAULT_BYTES) {
+  if (!found.isFile() || found.size > MAX_NAMESPACE_FILE_BYTES) {
     throw new LeaseholdError("USAGE", `${path} is no data directory, and no file from its keys directory.`);
   }
-  return { recipients: [], findings: [await examine(key, await vaultAt(context, path), true)] };
+  return { recipients: [], findings: [await examine(key, await readNamespaceFileAt(context, path), true)] };
 }
 
 /** `from` is a copy of a data directory, its `keys` directory, or one file of that, such as one set aside. */
-export async function survey(context: KeystoreContext, key: RecoveryKey, from?: string): Promise<Survey> {
+export async function scanRecoverable(
+  context: KeystoreContext,
+  key: RecoveryKey,
+  from?: string,
+): Promise<RecoveryScan> {
   const found = await (from === undefined
-    ? surveyDirectory(context, key)
-    : surveyPath(context, key, resolve(from)));
+    ? scanDirectory(context, key)
+    : scanPath(context, key, resolve(from)));
   const known =
     found.recipients.some(({ id }) => id === key.id) ||
     found.findings.some(({ result }) => result === "opens" || result === "damaged");
