@@ -68,7 +68,7 @@ type reply struct {
 	Hardware                   struct{ Board, Disk string }
 }
 
-// grant is a lease, or a HARDWARE_BOUND licence that has none.
+// grant is a lease, or a HARDWARE_BOUND licence that contains no lease.
 type grant struct {
 	Typ, Fingerprint    string
 	Packages            []string
@@ -98,8 +98,8 @@ func NewClient(vendorJSON []byte, socket string) (*Client, error) {
 	return client, json.Unmarshal(bytes.TrimPrefix(vendorJSON, []byte("\ufeff")), &client.vendor)
 }
 
-// Protect returns the answer if it is yes. If it is no, now or later, the process exits with status 2.
-// onStop, if not nil, winds a running program down first.
+// Protect returns the answer if the package is licensed. If it is not, now or later, the process exits with status 2.
+// onStop, if not nil, is called first to shut a running program down.
 func (c *Client) Protect(name string, interval time.Duration, onStop func(Answer)) Answer {
 	refuse := func(answer Answer) {
 		fmt.Fprintf(os.Stderr, "%s is not licensed (%s).\n", name, answer.Reason)
@@ -123,7 +123,7 @@ func (c *Client) Protect(name string, interval time.Duration, onStop func(Answer
 	return first
 }
 
-// Check waits while the agent is connecting, and up to reconnect for one that is gone.
+// Check waits while the agent is connecting, and up to reconnect while the agent is unreachable.
 func (c *Client) Check(name string, reconnect time.Duration) Answer {
 	var goneSince time.Time
 	for start := time.Now(); ; time.Sleep(200 * time.Millisecond) {

@@ -38,7 +38,7 @@ class Client:
         self._verified = (None, None)
 
     def check(self, package, reconnect=0):
-        """The answer, as a dict. It waits while the agent is connecting, and `reconnect` seconds for one that is gone."""
+        """Returns the answer as a dict. Waits while the agent is connecting, and `reconnect` seconds if it is unreachable."""
         start, gone_since = time.monotonic(), None
         while True:
             answer = self._answer(package)
@@ -52,7 +52,7 @@ class Client:
             time.sleep(0.2)
 
     def protect(self, package, on_stop=None, interval=60, reconnect=5):
-        """Returns the answer if it is yes. If it is no, now or later, the process exits with status 2."""
+        """Returns the answer if the package is licensed. If it is not, now or later, the process exits with status 2."""
         first = self.check(package)
         if not first["licensed"]:
             _refuse(package, first)
@@ -118,7 +118,7 @@ class Client:
             try:
                 self._verified = (reply["lease"], self._open(reply["lease"]))
             except OSError:
-                # openssl needs temporary files. On a full disk, the last lease serves until it runs out.
+                # openssl needs temporary files. On a full disk, the last verified lease is used until it expires.
                 if self._verified[1] is None:
                     raise
         lease, package = self._verified[1], reply["package"]

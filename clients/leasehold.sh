@@ -1,10 +1,10 @@
 #!/bin/sh
 # A Leasehold client in one file: version 1 of docs/protocols/check.md, for rc.d scripts and cron jobs.
-# It needs openssl, and socat or an nc that knows -U. It prints the answer and exits with 0 or 2:
+# It needs openssl, and socat or an nc that supports -U. It prints the answer and exits with 0 or 2:
 #
 #     leasehold.sh PACKAGE VENDOR_FILE SOCKET || exit 2
 #
-# Version 1 carries no lease, so whoever knows ipc_secret can stand in for the agent.
+# Version 1 carries no lease, so anyone who knows ipc_secret can impersonate the agent.
 set -u
 
 if [ $# -ne 3 ]; then
@@ -51,7 +51,7 @@ exchange() {
   if command -v socat >/dev/null; then socat -t 5 - "UNIX-CONNECT:$socket"; else nc -w 5 -U "$socket"; fi
 }
 
-# Prints the reason, which is `valid` for a yes.
+# Prints the reason, which is `valid` if the package is licensed.
 ask() {
   request="{\"op\":\"CHECK\",\"package\":\"$package\",\"ts\":$(date +%s),\"nonce\":\"$(openssl rand -hex 16)\""
   reply=$(printf '%s,"sig":"%s"}\n' "$request" "$(printf '%s,"sig":""}' "$request" | hmac "$key")" | exchange 2>/dev/null)

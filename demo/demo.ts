@@ -3,7 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { type Child, type ChildOptions, spawnLeasehold } from "../test/support/child.ts";
 
-/** A scratch directory, the processes started in it, and the narration. */
+/** One run of the demo: its temporary directory, the processes started there, and the narration. */
 export class Demo {
   readonly directory = mkdtempSync(join(tmpdir(), "leasehold-demo-"));
   #children: Child[] = [];
@@ -19,7 +19,7 @@ export class Demo {
     console.log(`   ok: ${outcome}`);
   }
 
-  /** Shows a command and starts it in the stage's directory. A string is split at its spaces. */
+  /** Prints a command and starts it in the demo's directory. A string is split at its spaces. */
   start(command: string | string[], options: ChildOptions = {}): Child {
     const args = typeof command === "string" ? command.split(" ") : command;
     const shown = args.map((arg) => (arg.length > 60 ? `${arg.slice(0, 24)}...` : arg));
@@ -27,7 +27,7 @@ export class Demo {
     return this.startQuietly(args, options);
   }
 
-  /** Runs a command to its end, and insists on its exit status. */
+  /** Runs a command to its end, and throws if it exits with another status than `status`. */
   async run(command: string | string[], { status = 0, ...options }: ChildOptions & { status?: number } = {}) {
     const child = await this.start(command, options).finished;
     if (child.status !== status)

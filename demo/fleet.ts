@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { type Child, type ChildOptions, freePort, until } from "../test/support/child.ts";
 import type { Demo } from "./demo.ts";
 
-/** The setting of an act, made without narration: `NAME/vendor` holds a server's data, `NAME/till` an agent's. */
+/** Sets up a server and an agent for an act, without narration. Their data is in `NAME/vendor` and `NAME/till`. */
 export class Fleet {
   readonly vendorDir: string;
   readonly agentDir: string;

@@ -1,4 +1,4 @@
-/** Runs each act in demo/acts/ in name order, with real processes, and stops at the first surprise. */
+/** Runs each act in demo/acts/ in name order, with real processes, and stops at the first unexpected result. */
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { Demo } from "./demo.ts";

@@ -5,7 +5,10 @@ import type { Edit } from "./faults.ts";
 
 const SOURCE = join(import.meta.dirname, "../src");
 
-/** The edited text of each file, by path. An edit that no longer fits the source is an error, not a fault that was missed. */
+/**
+ * Returns the edited text of each file, by path. It throws if an edit no longer matches the source, so that a
+ * stale edit is not reported as a missed fault.
+ */
 export function applyEdits(edits: Edit[]): Map<string, string> {
   const texts = new Map<string, string>();
   for (const [file, right, wrong] of edits) {
@@ -17,7 +20,7 @@ export function applyEdits(edits: Edit[]): Map<string, string> {
   return texts;
 }
 
-/** Bundles the simulator with a product in which `edits` are made. No source file is touched. */
+/** Bundles the simulator with a copy of the product that has `edits` applied. The source files are not changed. */
 export async function buildSimulator(outfile: string, edits: Edit[]): Promise<void> {
   const texts = applyEdits(edits);
   await build({

@@ -1,4 +1,4 @@
-/** What befalls a machine. */
+/** Injects random power, clock, disk, keystore and network faults into one machine. */
 import { DAY, HOUR, MINUTE, SECOND } from "../src/platform/duration.ts";
 import { NETWORK_FAULTS } from "./network.ts";
 import type { SimulatedMachine } from "./simulated-machine.ts";
@@ -31,7 +31,7 @@ export class MachineFaults {
     });
   }
 
-  /** An armed power cut has come, in the middle of a write. */
+  /** Switches the machine off if a scheduled power cut has interrupted a disk write. */
   async followPowerCut(): Promise<void> {
     if (!this.#simulated.machine.disk.powerIsCut || this.#simulated.power === "off") return;
     this.#record("power cut in a write");
@@ -68,7 +68,7 @@ export class MachineFaults {
   async #switchOff(how: "stop" | "power cut"): Promise<void> {
     const simulated = this.#simulated;
     await simulated.endAgent(how);
-    // The last save of a shutdown may be the write that an armed cut was waiting for.
+    // The last save during shutdown may be the write that triggers a scheduled power cut.
     if (simulated.machine.disk.powerIsCut) await simulated.endAgent("power cut");
     simulated.power = "off";
     this.#timeline.after(this.#timeline.randomDuration(MINUTE, 15 * DAY), () => this.#boot());

@@ -20,10 +20,13 @@ export const NETWORK_FAULTS = [
 const MAX_SKEW = 300 * SECOND;
 const page = (status: number, body: string): HttpResponse => ({ status, headers: {}, body });
 
-/** The path between one machine and the server. It tells the oracle of each true answer that gets through. */
+/**
+ * The network between one machine and the server. It tells the oracle about each real reply that reaches the
+ * machine.
+ */
 export class Network {
   fault: (typeof NETWORK_FAULTS)[number] | undefined;
-  /** Called when a timely request has had its own answer. */
+  /** Called when a request with an acceptable timestamp has received its own reply. */
   onAnswer: () => void = () => undefined;
   readonly #name: string;
   readonly #timeline: Timeline;
@@ -71,7 +74,8 @@ export class Network {
 
   async #deliver(request: HttpRequest): Promise<HttpResponse> {
     const { response, timely, decision } = await this.#serve(request);
-    // A no may be given twice: the server keeps no row for a machine that it turns away.
+    // Only granted requests are duplicated. The server keeps no record of a machine that it refuses, so it may
+    // refuse twice.
     const isDuplicated = this.fault === "duplicated requests" && decision?.run;
     if (isDuplicated && (await this.#vendor.node.transport(request)).status === 200) {
       this.#timeline.violation ??= new Violation(this.#name, "the server granted one request twice");
@@ -100,7 +104,9 @@ export class Network {
     this.#recorded = [...this.#recorded.slice(-7), response];
     const stamp = Number(request.headers["x-sentinel-timestamp"]) * SECOND;
     const timely = Math.abs(stamp - now) <= MAX_SKEW;
-    // The server may ask a machine that it has lost to activate, and may turn away a request that was overtaken.
+    // These responses are not decisions about the licence: a clock skew error, a request to activate again for
+    // a machine that the server has no record of, and the refusal of a delayed request that a newer one
+    // overtook.
     const { code } = response.status === 200 ? { code: "" } : JSON.parse(response.body);
     if (!timely || code === "UNKNOWN_MACHINE" || (spent !== undefined && code !== ""))
       return { response, timely };

@@ -1,14 +1,15 @@
 /**
- * What the promise demands of one machine at each moment. It imports nothing from the product, and sees only
- * what happens to the machine from outside: time, power, its disk, and the server's word as it arrives.
- * Where a fault leaves open what the machine knows, it keeps every possibility, and demands what all agree on.
+ * Computes whether one machine must run, must stop, or may do either at each moment. It imports no product
+ * code, and sees only external events: time, power, the state of the disk, and the server's replies. After a
+ * fault, the machine's state may be uncertain. The oracle then tracks every possible state, and requires an
+ * outcome only if all of them agree on it.
  */
 const TOLERANCE = 2000;
 const QUICK_RETRIES = 60_000;
 
 export type Expectation = "must run" | "must stop" | "either";
 
-/** The server's word on a licence. Times are in milliseconds. */
+/** The server's decision about a licence. Times are in milliseconds. */
 export interface Decision {
   key: string;
   run: boolean;
@@ -16,18 +17,21 @@ export interface Decision {
   grace: number;
   interval: number;
   budget: boolean;
-  /** What the server certainly has on record as spent. */
+  /** The least offline budget that the server has recorded as spent. */
   spent: number;
 }
 
-/** Bounds on a quantity that the machine may have lost some of. `saved` is the least that is on its disk. */
+/** Bounds on a counter that a crash may have set back. `saved` is the lowest value that can be on the disk. */
 interface Bounds {
   least: number;
   saved: number;
   most: number;
 }
 
-/** One thing that the machine may know: a word, and how much time it has counted since. */
+/**
+ * One state that the machine may be in: the last decision that it received, and the time that it has counted
+ * since.
+ */
 interface PossibleState {
   decision: Decision | undefined;
   repliedAt: number;
@@ -54,7 +58,10 @@ function stateAfterReply(
 export class Oracle {
   /** The most time between two saves of a running agent. */
   readonly #savesEvery: number;
-  /** By licence key: the most that any request may have reported, and that any reply may have brought back. */
+  /**
+   * By licence key: the most spent budget that any request may have reported, and that any reply may have
+   * returned.
+   */
   readonly #reportedSpent = new Map<string, number>();
   readonly #mostSpent = new Map<string, number>();
   #inMemory: PossibleState[] = [];
@@ -62,14 +69,17 @@ export class Oracle {
   #boot = 0;
   #diskWorks = true;
   #runOnWorkingDisk = 0;
-  /** `certainly`: it started on a failing disk, and nothing has made up for that. `perhaps`: it may have saved since. */
+  /**
+   * Whether the agent may refuse to run because it could not save its state. `certainly`: it started on a full
+   * disk, and has not saved or received a reply since. `perhaps`: it may have saved since.
+   */
   #unsure: "no" | "perhaps" | "certainly" = "no";
 
   constructor(savesEvery: number) {
     this.#savesEvery = savesEvery;
   }
 
-  /** The machine has power for this long, and is awake or not. */
+  /** Advances time while the machine is powered, either awake or asleep. */
   pass(duration: number, awake: boolean): void {
     for (const { proven } of this.#onDisk) proven.least += duration;
     if (!awake) this.#runOnWorkingDisk = 0;
@@ -114,7 +124,7 @@ export class Oracle {
     });
   }
 
-  /** Without a memory, the state is destroyed. */
+  /** Restores a snapshot. Without one, the saved state is destroyed. */
   replaceDisk(snapshot: DiskSnapshot = [blank()]): void {
     this.#onDisk = structuredClone([...snapshot]);
   }
@@ -126,7 +136,7 @@ export class Oracle {
     return this.#inMemory.length > 0 ? Math.min(...this.#inMemory.map(spentBy)) : 0;
   }
 
-  /** A request for this licence has left the machine, with whatever it had counted as spent. */
+  /** Records that the machine sent a request for this licence, which reports its spent budget. */
   reported(key: string): void {
     for (const { decision, silence } of this.#inMemory) {
       if (decision?.key !== key) continue;
@@ -137,7 +147,7 @@ export class Oracle {
 
   replyReceived(decision: Decision, now: number): void {
     const spent = Math.max(decision.spent, this.leastSpent(decision.key));
-    // A no to another licence than the machine's own leaves it as it was.
+    // A refusal for a licence other than the machine's own does not change its state.
     const untouched = decision.run
       ? []
       : this.#inMemory.filter((state) => state.decision?.key !== decision.key);
@@ -164,7 +174,7 @@ export class Oracle {
     wallClock: number,
   ): Expectation {
     if (!decision?.run) return "must stop";
-    // The wall clock counts only until the server has been heard in this boot, and only if it is ahead.
+    // The wall clock is used only until the first reply from the server in this boot, and only if it is ahead.
     const wall = boot === this.#boot ? 0 : wallClock;
     const end = decision.budget
       ? decision.expiresAt
@@ -191,7 +201,7 @@ export class Oracle {
   }
 }
 
-/** The budget spent after a silence: an interval for each whole one, up to the quota. */
+/** The budget spent after `silence` without a reply. Only whole intervals are charged, up to the total budget. */
 function charged({ run, budget, interval, grace }: Decision, before: number, silence: number): number {
   if (!run || !budget) return before;
   return Math.max(before, Math.min(grace, before + Math.floor(Math.max(0, silence) / interval) * interval));

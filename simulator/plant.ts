@@ -1,4 +1,7 @@
-/** `npm run simulate:faults` shows that the simulator can fail: it plants each fault in a copy of the product. */
+/**
+ * `npm run simulate:faults` checks that the simulator detects bugs: it plants each fault in a copy of the
+ * product.
+ */
 import { spawnSync } from "node:child_process";
 import { rmSync } from "node:fs";
 import { join } from "node:path";

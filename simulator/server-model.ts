@@ -1,4 +1,7 @@
-/** What the server ought to know, and so what it ought to answer. Like the oracle, it imports nothing from the product. */
+/**
+ * A model of what the server should know, and so of how it should answer. Like the oracle, it imports no
+ * product code.
+ */
 import type { Decision } from "./oracle.ts";
 
 export interface LicenseRecord extends Omit<Decision, "run"> {
@@ -11,10 +14,10 @@ export interface LicenseRecord extends Omit<Decision, "run"> {
 /** By licence key. Each licence has one seat, and one machine that wants it. */
 export type ServerModel = Map<string, LicenseRecord>;
 
-/** A request, as it can be read off the wire. */
+/** The fields of a request that can be observed on the network. */
 export interface ObservedRequest {
   key: string;
-  /** A person's activation, as opposed to a heartbeat or a recovery. */
+  /** True for an activation by a person, and false for a heartbeat or an automatic recovery. */
   manual: boolean;
   lease: { issuedAt: number; changedAt: number } | undefined;
 }
@@ -29,7 +32,10 @@ export function parseRequest(url: string, body: string): ObservedRequest {
   };
 }
 
-/** Undefined where the server, restored from a backup, knows less than the machine. */
+/**
+ * The decision that the server should make. Undefined if the server was restored from a backup and knows less
+ * than the machine.
+ */
 export function expectedDecision(
   model: ServerModel,
   { key, manual, lease }: ObservedRequest,

@@ -18,13 +18,13 @@ export interface Plan {
 }
 
 export interface Outcome {
-  /** How many verdicts were judged, by what the oracle demanded. */
+  /** How many verdicts were checked, by what the oracle expected. */
   verified: Record<Expectation, number>;
   events: Map<string, number>;
   failure?: string;
 }
 
-/** One vendor and its machines. The same plan always has the same outcome. */
+/** Simulates one vendor and its machines. The same plan always gives the same outcome. */
 export async function simulate({ seed, machines, years, lines = 25 }: Plan): Promise<Outcome> {
   const timeline = new Timeline(seed);
   const vendor = new SimulatedVendor(timeline);
@@ -66,7 +66,7 @@ async function addMachine(name: string, timeline: Timeline, vendor: SimulatedVen
   return { simulated, faults };
 }
 
-/** Moves to the next moment at which anything happens, and judges every machine just before it and after. */
+/** Advances to the next event, and checks the machines against the oracle just before and just after it. */
 async function step(
   timeline: Timeline,
   vendor: SimulatedVendor,

@@ -9,7 +9,10 @@ import type { DesiredLicense, SimulatedVendor } from "./vendor.ts";
 
 const STATE = `${DATA_DIR}/state.enc`;
 
-/** One machine with the real agent on it, watched by an oracle. Its methods are what can happen to it. */
+/**
+ * One machine that runs the real agent and is checked by an oracle. Its methods are the events that can happen
+ * to it.
+ */
 export class SimulatedMachine {
   readonly name: string;
   readonly machine: Machine;
@@ -23,7 +26,7 @@ export class SimulatedMachine {
   #disk: Parameters<Oracle["setDisk"]>[0] = "working";
   #isOpen = false;
   #pausedFor = 0;
-  /** Running time with nothing in the way, since the last answer or since the state could have been read. */
+  /** Running time without any fault, since the last reply or since the agent's state became readable. */
   #waited = 0;
   #machineId: string | undefined;
   #dataKeys = new Map<string, Buffer>();
@@ -76,7 +79,10 @@ export class SimulatedMachine {
     this.#waited = able ? this.#waited + duration : 0;
   }
 
-  /** Holds the machine to the promise. Returns what was demanded of it, if its agent is there to ask. */
+  /**
+   * Checks the agent's verdict against the oracle. Returns the expectation, or undefined if the agent is not
+   * running.
+   */
   verify(): Expectation | undefined {
     if (this.power !== "on" || !this.machine.running) return undefined;
     this.#detectStateLoaded();
@@ -126,7 +132,7 @@ export class SimulatedMachine {
     this.#backup = { disk: this.machine.disk.copy(), snapshot: this.oracle.snapshot(), dataKeys };
   }
 
-  /** Only while the machine is off. Each backup is restored once at most. */
+  /** Call this only while the machine is off. Each backup is restored at most once. */
   restoreBackup(): boolean {
     if (!this.#backup) return false;
     this.machine.disk = this.#backup.disk;
@@ -143,7 +149,10 @@ export class SimulatedMachine {
     this.#mayBeSetAside++;
   }
 
-  /** As an application does before it encrypts something. The key counts once the call has returned. */
+  /**
+   * Stores a data key, as an application does before it encrypts. Once the call has returned, the key must
+   * never be lost.
+   */
   async storeDataKey(): Promise<void> {
     const name = `key-${this.#dataKeys.size}`;
     const keystore = await this.machine.openKeystore("files");

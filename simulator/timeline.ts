@@ -3,7 +3,7 @@ import { seededRandom } from "../test/support/random.ts";
 
 const TRACE_LINES = 400;
 
-/** A broken promise. */
+/** The product broke a guarantee: for example, it locked out a paying customer, or ran under an ended licence. */
 export class Violation extends Error {
   readonly who: string;
 
@@ -13,14 +13,17 @@ export class Violation extends Error {
   }
 }
 
-/** True time, what is to happen when, what has happened, and the one source of chance. */
+/** The simulation's true time, event queue, trace and only random number generator. */
 export class Timeline {
   readonly start = Date.parse("2030-01-01T09:00:00Z");
   readonly random: () => number;
   /** How often each kind of event has happened. */
   readonly counts = new Map<string, number>();
   now = this.start;
-  /** The first one found inside a call from the product, which would take a thrown error for the network's. */
+  /**
+   * The first violation found inside a call from the product. It is stored and not thrown, because the product
+   * would treat an exception as a network error.
+   */
   violation: Violation | undefined;
   #queue: { at: number; act: () => unknown }[] = [];
   #trace: { who: string; line: string }[] = [];
@@ -29,7 +32,7 @@ export class Timeline {
     this.random = seededRandom(seed);
   }
 
-  /** Between the two, each order of magnitude as likely as the next. */
+  /** A random duration between the two bounds, with a log-uniform distribution. */
   randomDuration(least: number, most: number): number {
     return Math.round(least * (most / least) ** this.random());
   }
@@ -43,7 +46,7 @@ export class Timeline {
     this.#queue.sort((a, b) => a.at - b.at);
   }
 
-  /** Again and again, `mean` apart on average. */
+  /** Repeats `act` at random intervals whose average is `mean`. */
   every(mean: number, act: () => unknown): void {
     this.after(Math.ceil(-mean * Math.log(1 - this.random())), () => {
       this.every(mean, act);

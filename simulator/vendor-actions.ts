@@ -1,4 +1,4 @@
-/** What passes between the vendor and one customer. */
+/** Random licensing events for one customer: renewal, suspension, revocation, seat release and activation. */
 import { DAY, HOUR } from "../src/platform/duration.ts";
 import { FakeClock } from "../test/support/fake-clock.ts";
 import { Machine } from "../test/support/machine.ts";
@@ -50,7 +50,7 @@ export class VendorActions {
     return this.#vendor.applyLicense(simulated.license);
   }
 
-  /** Some customers renew in time, and some after the licence has expired. A budget is topped up with it. */
+  /** Some customers renew in time, and some after expiry. A renewal also adds to the offline budget. */
   async #renewIfDue(): Promise<void> {
     const { status, expiresAt, grace, budget } = this.#simulated.license;
     if (status === "revoked" || expiresAt > this.#timeline.now + 4 * DAY) return;

@@ -14,13 +14,16 @@ import { FakeClock } from "../test/support/fake-clock.ts";
 import type { LicenseRecord, ServerModel } from "./server-model.ts";
 import type { Timeline } from "./timeline.ts";
 
-/** What the vendor wants a licence to be. After a restore, the books differ from it until it is entered again. */
+/**
+ * The terms and status that the vendor wants. After a restore, the server may differ from them until they are
+ * applied again.
+ */
 export type DesiredLicense = Pick<
   LicenseRecord,
   "key" | "status" | "expiresAt" | "grace" | "interval" | "budget"
 >;
 
-/** The real server on real SQLite, and the people who run it. */
+/** The real server on real SQLite, with simulated operators who back it up, restore it and rotate its keys. */
 export class SimulatedVendor {
   readonly clock: FakeClock;
   model: ServerModel = new Map();
@@ -39,7 +42,7 @@ export class SimulatedVendor {
   constructor(timeline: Timeline) {
     this.#timeline = timeline;
     this.clock = new FakeClock(timeline.now);
-    // In memory where the system allows: the server syncs every write.
+    // Uses a RAM disk if there is one, because the server syncs every write.
     const dataDir = mkdtempSync(
       join(existsSync("/dev/shm") ? "/dev/shm" : tmpdir(), "leasehold-simulation-"),
     );
@@ -64,7 +67,7 @@ export class SimulatedVendor {
     rmSync(this.#options.dataDir, { recursive: true, force: true });
   }
 
-  /** Brings the server into line with the intent. */
+  /** Issues or updates the licence on the server, so that it matches `desired`. */
   async applyLicense(desired: DesiredLicense): Promise<void> {
     const { key, status, expiresAt, grace, interval, budget } = desired;
     this.#desiredLicenses.set(key, desired);

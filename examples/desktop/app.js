@@ -1,4 +1,4 @@
-// A desktop application has no service beside it, so it runs the agent itself. The terminal stands in for dialogs.
+// A desktop application that embeds the agent, so it needs no system service. It uses the terminal instead of dialogs.
 // Usage: node app.js VENDOR_FILE [DATA_DIR]
 import { createInterface } from "node:readline";
 import { LeaseholdError, openAgent } from "leasehold/agent";
@@ -8,7 +8,8 @@ const agent = await openAgent({ vendor, dataDir });
 
 let { licensed } = await agent.check("pro");
 agent.watch("pro", (verdict) => {
-  // The agent has just woken and is trying the server: too early for a dialog.
+  // The agent has just started or woken and is still contacting the server, so it is too early to show a
+  // dialog.
   if (verdict.reason === "connecting") return;
   licensed = verdict.licensed;
   console.log(

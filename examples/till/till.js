@@ -12,7 +12,7 @@ if (!(action === "receipts" || (action === "sell" && /^\d{1,9}$/.test(cents)))) 
   process.exit(64);
 }
 
-// Only selling is licensed. What was sold is the customer's to read, whatever becomes of the licence.
+// Only selling needs a licence. The customer can always read past sales, even after the licence ends.
 const shift = action === "sell" ? await openShift() : undefined;
 
 const receipts = await openStore({ dataDir, root: join(dataDir, "receipts") });
@@ -22,7 +22,7 @@ await (shift ? sell(shift.claims.cashier) : printReceipts());
 await database.close().closed;
 
 async function openShift() {
-  // A real program builds the vendor file in.
+  // A real program embeds the vendor file in its code.
   const agent = { package: "pro", vendor: join(dataDir, "vendor.json"), dataDir };
   await protect(agent);
   const token = await validate(process.env.SHIFT_TOKEN ?? "", agent);

@@ -6,7 +6,7 @@ import { protect } from "leasehold/client";
 const [vendor, dataDir, port = 8080] = process.argv.slice(2);
 
 const server = createServer((request, response) => {
-  // The features are live, so an upgrade takes effect without a restart.
+  // `license.features` stays up to date, so an upgrade takes effect without a restart.
   if (request.url !== "/reports") response.end("Welcome.\n");
   else if (license.features.reports === true) response.end("Sales are up.\n");
   else response.writeHead(402).end("Reports are not in your licence.\n");
@@ -16,7 +16,7 @@ const license = await protect({
   package: "pro",
   vendor,
   dataDir,
-  // Requests that are under way may finish.
+  // Lets requests in progress finish.
   onStop: () => new Promise((closed) => server.close(closed)),
 });
 

@@ -4,27 +4,33 @@ import { type Mode, REASONS, type Reason } from "../protocol/verdict.ts";
 
 export const NOT_LICENSED_STATUS = 2;
 
-/** The reasons that a client finds for itself. */
+/** Reasons that the client produces itself. All others come from the agent. */
 type OwnReason = "agent_unreachable" | "bad_reply" | "unproven";
 
-/** Whether a package may run. A yes has been checked against the vendor's signature. */
+/**
+ * Whether a package may run. If `licensed` is true, the client has verified the vendor's signature on the
+ * lease.
+ */
 export interface Answer {
   package: string;
-  /** False when there was no reply that could be trusted. */
+  /** False if the agent did not reply, or its reply could not be trusted. */
   ok: boolean;
   licensed: boolean;
   /** Absent unless `ok`. */
   mode?: Mode;
-  /** `valid`, or a stable word. A later agent may add words. */
+  /** `valid`, or a stable identifier for the cause. A later agent may add new ones. */
   reason: Reason | OwnReason | (string & {});
-  /** The reason as a sentence for the customer, and what they can do about it. */
+  /** The reason as a sentence for the customer. `remedy` says what they can do about it. */
   message: string;
   remedy?: string;
-  /** Unix seconds at which a yes turns to no if the server is never reached again; otherwise 0. */
+  /**
+   * When the package stops being licensed if the server is never reached again, in Unix seconds. 0 if it is not
+   * licensed, or has no such deadline.
+   */
   valid_until: number;
   /** The package's last day, as `YYYY-MM-DD`. Empty where there is no licence. */
   expiry_date: string;
-  /** As the vendor signed them. Empty for a no. */
+  /** The features that the vendor signed. Empty if the package is not licensed. */
   features: JsonObject;
   /** The agent's time, in Unix seconds. 0 unless `ok`. */
   ts: number;
@@ -34,7 +40,7 @@ export function messageFor(reason: string): string {
   return Object.hasOwn(REASONS, reason) ? REASONS[reason as Reason] : `The agent refuses: ${reason}.`;
 }
 
-/** The no that stands in for a reply that did not come, or does not hold. */
+/** Builds the "not licensed" answer that is used when the agent's reply is missing or cannot be trusted. */
 export function failedAnswer(name: string, reason: string, message: string, remedy?: string): Answer {
   const nothing = { valid_until: 0, expiry_date: "", features: {}, ts: 0 };
   return { package: name, ok: false, licensed: false, reason, message, remedy, ...nothing };

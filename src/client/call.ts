@@ -4,7 +4,7 @@ import { packBody, unpackBody } from "../protocol/check/v2.ts";
 import { badReply, Connection, newRequest } from "./connection.ts";
 import { type AgentOptions, targetOf } from "./target.ts";
 
-/** Runs an operation over a connection of its own. It throws what the agent threw. */
+/** Runs one operation on a new connection. If the agent reports an error, this throws that error. */
 export async function callAgent(options: AgentOptions, op: string, args: object): Promise<JsonObject> {
   const connection = new Connection(targetOf(options));
   try {

@@ -16,18 +16,24 @@ export function assertPackageName(name: unknown): void {
   });
 }
 
-/** Asks for verdicts over one connection, made again when it is lost, and believes a yes only with its proof. */
+/**
+ * Requests verdicts over one connection, and reconnects when it is lost. A "licensed" reply is accepted only if
+ * it comes with a lease that the vendor signed.
+ */
 export class Checker {
   readonly #target: Target;
   #connection: Connection | undefined;
-  /** The last lease that was verified. It belongs to the connection, as the host id does. */
+  /**
+   * The last verified lease. It is dropped on reconnecting, because the host id is read again for each
+   * connection.
+   */
   #grant: Grant | undefined;
 
   constructor(target: Target) {
     this.#target = target;
   }
 
-  /** Throws if the settings are wrong. An absent agent is an answer, not an error. */
+  /** Throws if the settings are wrong. An absent agent does not throw: it gives a "not licensed" answer. */
   connect(): Connection {
     if (!this.#connection || this.#connection.closed) {
       this.#connection = new Connection(this.#target);
@@ -36,7 +42,7 @@ export class Checker {
     return this.#connection;
   }
 
-  /** `hear` is called once for a `CHECK`. For a `WATCH`, it is called until an answer is not `ok`. */
+  /** `onAnswer` is called once for a `CHECK`. For a `WATCH`, it is called for each answer until one is not `ok`. */
   ask(op: "CHECK" | "WATCH", name: string, onAnswer: (answer: Answer) => void, background = false): void {
     try {
       const connection = this.connect();

@@ -21,7 +21,7 @@ export interface Exchange {
   /** Called once; for a `WATCH`, once for each change. */
   onReply(reply: JsonObject): void;
   onFailure(error: LeaseholdError): void;
-  /** Waiting for the reply then does not keep the process alive. */
+  /** If true, waiting for the reply does not keep the process alive. */
   background?: boolean;
 }
 
@@ -31,7 +31,10 @@ interface PendingRequest {
   replies: number;
 }
 
-/** Milliseconds on a clock that cannot be set. `performance` would load a module that a check can do without. */
+/**
+ * Monotonic time in milliseconds. It avoids `performance`, which would load a module that a check does not
+ * need.
+ */
 export function elapsed(): number {
   return process.uptime() * 1000;
 }
@@ -46,7 +49,10 @@ export function badReply(cause: string): LeaseholdError {
   });
 }
 
-/** One version 2 connection. It hands on only replies that are authentic and belong to their request. */
+/**
+ * One connection in version 2 of the check protocol. It delivers only replies that are authentic and match
+ * their request.
+ */
 export class Connection {
   readonly keys: V2Keys;
   readonly hostId: string;
@@ -55,9 +61,12 @@ export class Connection {
   readonly #socket: Socket;
   readonly #pending = new Map<unknown, PendingRequest>();
   #partialLine = "";
-  /** Requests that keep the process alive. Nothing else does, so a finished program ends. */
+  /**
+   * The number of requests that keep the process alive. At zero the socket is unreferenced, so the program can
+   * exit.
+   */
   #awaited = 0;
-  /** One for all requests, because one for each would slow every check. */
+  /** One timer serves all requests, because a timer for each request would slow every check. */
   #timer: NodeJS.Timeout | undefined;
 
   constructor({ vendor, timeout, locate }: Target) {
@@ -66,7 +75,7 @@ export class Connection {
     this.keys = v2Keys(vendor.file.ipc_secret, hostId);
     this.#path = socket;
     this.#timeout = timeout;
-    // Reading into one buffer spares each reply an allocation and a trip through the stream.
+    // Reading into one reused buffer avoids an allocation and the stream overhead for each reply.
     const buffer = Buffer.allocUnsafeSlow(READ_BYTES);
     const decoder = new StringDecoder();
     const callback = (length: number): boolean => {
@@ -99,7 +108,10 @@ export class Connection {
     this.#fail(this.#unreachable("ECONNRESET"));
   }
 
-  /** A program that blocked its own event loop gets to read what has arrived before the agent is blamed. */
+  /**
+   * Schedules the timeout check. It runs after pending input has been read, so a program that blocked its own
+   * event loop does not report a timeout for a reply that has already arrived.
+   */
   #expireIn(delay: number): NodeJS.Timeout {
     const expire = (due: number): void => {
       this.#timer = undefined;
@@ -124,7 +136,7 @@ export class Connection {
     if (this.#partialLine.length > MAX_REPLY_LENGTH) this.#fail(badReply("it is too long"));
   }
 
-  /** What is wrong with the line, if anything is. */
+  /** Delivers a reply line to its request. Returns a description of the problem if the line is invalid. */
   #deliver(line: string): string | undefined {
     const reply = hasValidMac(line, this.keys.reply) ? parseObject(line) : undefined;
     if (!reply) return "it is not signed with this vendor's secret for this host";

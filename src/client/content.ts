@@ -1,4 +1,4 @@
-/** Content that opens only under a licence. */
+/** Opens sealed content, which can be decrypted only while its package is licensed. */
 import type { EncryptedFile } from "../lxenc/reader.ts";
 import { hasCode, LeaseholdError } from "../platform/errors.ts";
 import { CONTENT_KEY } from "../protocol/content.ts";
@@ -6,7 +6,10 @@ import { callAgent } from "./call.ts";
 import type { AgentOptions } from "./target.ts";
 
 const RETRY_MILLISECONDS = 100;
-/** An agent that has just woken tries the server for a minute. A key is saved moments after its licence. */
+/**
+ * How long to retry, in milliseconds. An agent that has just started or woken tries the server for one minute.
+ * The agent saves a content key shortly after it saves the licence.
+ */
 const RETRY_TIMEOUTS = { connecting: 65_000, keyMissing: 2000 };
 
 function retryTimeoutFor(error: unknown): number {
@@ -44,8 +47,25 @@ async function fetchKey(name: string, options: AgentOptions): Promise<Buffer> {
 }
 
 /**
- * Opens a file from `leasehold content seal`, given as a path or as bytes, to be read as a stream or by
- * range. It throws `NOT_LICENSED` unless the package is licensed now; a file that is open stays readable.
+ * Opens a file made by `leasehold content seal`, for reading as a stream or by range. The package must be
+ * licensed now. A file that is already open stays readable after the licence ends. While the agent reports
+ * `connecting`, this waits for up to 65 seconds.
+ *
+ * @param name The package that the file was sealed for.
+ * @param from The path of the sealed file, or its bytes.
+ * @param options The vendor file, and where to find the agent.
+ * @returns The open file. The caller must close it.
+ * @throws `NOT_LICENSED` if the package may not run. `details.reason` gives the cause.
+ * @throws `CONTENT_KEY_MISSING` if the package is licensed, but its key has not reached this machine.
+ * @throws `WRONG_KEY` if the file was sealed for another package or by another vendor.
+ * @throws `NOT_ENCRYPTED`, `FILE_DAMAGED` or `FILE_FORMAT_UNKNOWN` if the file cannot be decrypted.
+ * @throws `FILE_NOT_FOUND`, `NOT_A_FILE` or `PERMISSION_DENIED` if the file cannot be read.
+ * @throws `AGENT_UNREACHABLE` or `BAD_REPLY` if no agent answers, or its reply cannot be trusted.
+ * @throws The configuration errors listed at {@link AgentOptions}.
+ * @example
+ * const content = await openContent("maps", "europe.sealed", { vendor: "vendor.json" });
+ * const firstKilobyte = await content.read({ start: 0, end: 1023 });
+ * await content.close();
  */
 export async function openContent(
   name: string,

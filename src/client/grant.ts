@@ -18,7 +18,7 @@ import { lastDayOf, type Terms } from "../protocol/terms.ts";
 export interface Grant {
   id: string;
   features: Terms["features"];
-  /** For each package: its last day, and the first second in which this grant no longer covers it. */
+  /** For each package: its last day, and the Unix second at which this grant stops covering it. */
   packages: Map<string, { lastDay: string; end: number }>;
   start: number;
 }
@@ -31,7 +31,7 @@ interface Signed {
   fingerprint?: string | undefined;
 }
 
-/** The grant in a reply's `lease`, or else why there is none. */
+/** Verifies the `lease` of a reply. Returns the grant, or a description of why the lease is not valid. */
 export function openGrant(lease: unknown, hardware: unknown, trust: Trust, hostId: string): Grant | string {
   if (!isEnvelope(lease)) return "it shows no lease";
   const signed = fromLease(lease, trust) ?? fromBoundLicense(lease, trust);
@@ -58,7 +58,10 @@ function fromLease(envelope: Envelope, trust: Trust): Signed | undefined {
   };
 }
 
-/** Sentinel's `HARDWARE_BOUND` licences hold no lease. A `STANDARD` one proves nothing: it names no machine. */
+/**
+ * Sentinel's `HARDWARE_BOUND` licences contain no lease, so the licence itself is the proof. A `STANDARD`
+ * licence is not accepted as proof, because it does not name a machine.
+ */
 function fromBoundLicense(envelope: Envelope, trust: Trust): Signed | undefined {
   try {
     const license = openLicense(envelope, trust);
@@ -72,8 +75,9 @@ function fromBoundLicense(envelope: Envelope, trust: Trust): Signed | undefined 
 }
 
 /**
- * The host id is always the program's own. The board and the disk may be hidden from it, so there the
- * agent's readings stand in: they count only if they hash to what the vendor signed.
+ * Whether a signed fingerprint matches this host. The program always reads the host id itself. It may lack
+ * permission to read the board and disk ids, and then uses the values that the agent reported. Those values
+ * match only if their hashes are in the fingerprint that the vendor signed.
  */
 function fitsThisHost(fingerprint: string, machine: string, hardware: unknown): boolean {
   const { board, disk } = isObject(hardware) ? hardware : {};

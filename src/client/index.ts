@@ -1,4 +1,4 @@
-/** What a licensed program links: see docs/programs.md. It uses Node's built-ins only. */
+/** The library that a licensed program imports: see docs/programs.md. It uses only Node's built-in modules. */
 
 export type { Range } from "../lxenc/range.ts";
 export type { EncryptedFile } from "../lxenc/reader.ts";

@@ -6,13 +6,25 @@ import { milliseconds } from "./target.ts";
 import { type Watcher, type WatchOptions, watch } from "./watch.ts";
 
 export interface ProtectOptions extends WatchOptions {
-  /** Winds the program down when the answer turns to no. The process exits as soon as it has finished. */
+  /** Shuts the program down when the package stops being licensed. The process exits as soon as this finishes. */
   onStop?: ((answer: Answer) => unknown) | undefined;
-  /** How long `onStop` may take. Default 10. */
+  /** How long `onStop` may take before the process exits anyway. Default 10. */
   stopSeconds?: number | undefined;
 }
 
-/** Resolves if the package is licensed. If it is not, now or later, the process exits with status 2. */
+/**
+ * Lets the program run only while the package is licensed. If it is not licensed, now or later, this prints the
+ * reason on standard error and exits the process with status 2. An absent or untrusted agent counts as not
+ * licensed. `onStop` is called only if the licence ends after this function has resolved.
+ *
+ * @param options The package, the vendor file, where to find the agent, and how to shut down.
+ * @returns A watcher whose `features` stay up to date. Closing it ends the protection.
+ * @throws `USAGE` if the package name is not valid, or a number of seconds is out of range.
+ * @throws The configuration errors listed at {@link AgentOptions}.
+ * @example
+ * const license = await protect({ package: "pro", vendor: "vendor.json" });
+ * if (license.features.reports === true) console.log("Reports are enabled.");
+ */
 export async function protect(options: ProtectOptions): Promise<Watcher> {
   const stopTimeout = milliseconds("stopSeconds", options?.stopSeconds ?? 10, 0);
   const watcher = await watch(options, async (answer) => {
@@ -37,7 +49,7 @@ function explain(answer: Answer): void {
   printError(`${message} ${remedy}`.trim());
 }
 
-/** Written at once, because the process is about to exit. */
+/** Writes synchronously, because the process is about to exit. */
 function printError(text: string): void {
   try {
     writeSync(2, `${printable(text)}\n`);

@@ -7,26 +7,57 @@ import { assertPackageName, Checker } from "./checker.ts";
 import { badReply } from "./connection.ts";
 import { type AgentOptions, targetOf } from "./target.ts";
 
-/** A connection for a program that checks often. An idle one does not keep the process alive. */
+/** A connection to the agent, for a program that checks often. An idle session does not keep the process alive. */
 export interface Session {
-  /** The answer of this moment, which may be `connecting`. A lost connection is made again. */
+  /**
+   * Asks whether a package may run now, and reconnects first if the connection was lost. This does not wait
+   * while the agent reports `connecting`. An absent or untrusted agent gives a "not licensed" answer.
+   *
+   * @param name The package to check.
+   * @throws `USAGE` if `name` is not a valid package name.
+   */
   check(name: string): Promise<Answer>;
-  /** Checks a token offline. With `name`, it must be for that package. Throws if no agent answers. */
+  /**
+   * Validates a token without contacting the server. A refused token gives `valid: false` and a `reason`.
+   *
+   * @param token The token, as the server issued it.
+   * @param name If given, the token must be for this package.
+   * @throws `AGENT_UNREACHABLE` if no agent answers in time.
+   * @throws `BAD_REPLY` if the reply is not authentic, or if `proveTokens` is set and the agent accepts a token
+   *   that the vendor did not sign.
+   * @throws `BAD_REQUEST` if the request is too large, or the agent does not support it.
+   */
   validate(token: string, name?: string): Promise<Validation>;
+  /**
+   * Closes the connection. Pending checks answer `agent_unreachable`, and pending validations throw
+   * `AGENT_UNREACHABLE`. A later call opens a new connection.
+   */
   close(): void;
 }
 
 export interface SessionOptions extends AgentOptions {
   /**
-   * Verifies the vendor's signature on each valid token here too, so that an impostor agent cannot invent
-   * claims. It doubles the cost of a token. By default false for `connect`, and true for `validate`.
+   * Makes the client also verify the vendor's signature on each valid token, so that a fake agent cannot invent
+   * claims. This doubles the cost of a validation. Defaults to false for `connect`, and to true for `validate`.
    */
   proveTokens?: boolean | undefined;
 }
 
+/**
+ * Creates a session that sends many checks and validations over one connection. The connection opens with the
+ * first request, so an absent agent is not an error here.
+ *
+ * @param options The vendor file, where to find the agent, and whether to verify tokens in the client.
+ * @throws The configuration errors listed at {@link AgentOptions}.
+ * @example
+ * const session = connect({ vendor: "vendor.json" });
+ * const { licensed } = await session.check("pro");
+ * session.close();
+ */
 export function connect(options: SessionOptions): Session {
   const target = targetOf(options);
-  // Wrong settings throw now. Connecting waits for a request, because the agent sends a silent client away.
+  // Wrong settings throw here. The connection opens with the first request, because the agent disconnects a
+  // client that sends nothing.
   target.locate();
   const checker = new Checker(target);
   const prove = options.proveTokens ? true : undefined;
@@ -56,7 +87,21 @@ export interface ValidateOptions extends SessionOptions {
   package?: string | undefined;
 }
 
-/** Checks one token, offline. Throws if no agent answers. */
+/**
+ * Validates one token through the agent, without contacting the server. For many tokens, use {@link connect}.
+ *
+ * @param token The token, as the server issued it.
+ * @param options The vendor file, where to find the agent, and optionally the package that the token must be
+ *   for.
+ * @returns The token's claims if it is valid. Otherwise `valid: false`, with a `reason` and a `message`.
+ * @throws `AGENT_UNREACHABLE` if no agent answers in time.
+ * @throws `BAD_REPLY` if the reply is not authentic, or the agent accepts a token that the vendor did not sign.
+ * @throws `BAD_REQUEST` if the request is too large, or the agent does not support it.
+ * @throws The configuration errors listed at {@link AgentOptions}.
+ * @example
+ * const result = await validate(token, { vendor: "vendor.json", package: "till" });
+ * console.log(result.valid ? result.claims : result.message);
+ */
 export async function validate(token: string, options: ValidateOptions): Promise<Validation> {
   const session = connect({ ...options, proveTokens: options?.proveTokens ?? true });
   try {

@@ -9,20 +9,30 @@ import { assertSocketPath } from "../platform/socket.ts";
 import { isText } from "../protocol/shape.ts";
 import { loadVendor, type Vendor, type VendorFile, vendorSource } from "../protocol/vendor.ts";
 
-/** Where a system service keeps its data directory, and where it puts a socket that others can reach. */
+/** The directories in which a system service keeps its data, or a socket that other users can reach. */
 const SYSTEM_BASES = ["/var/lib", "/var/db", "/Library/Application Support", "/run", "/var/run"];
 const LONGEST_WAIT_SECONDS = 86_400;
 
+/**
+ * Says which vendor to trust and where to find the agent. Every function that takes these options can throw a
+ * `LeaseholdError` with one of these configuration errors:
+ *
+ * - `USAGE`: `vendor` is missing, or `timeoutSeconds` is out of range.
+ * - `INVALID_VENDOR_FILE`: the vendor file is malformed.
+ * - `FILE_NOT_FOUND`, `NOT_A_FILE`, `PERMISSION_DENIED`, `FILE_TOO_LARGE` or `IO_FAILED`: the vendor file or
+ *   the host id file cannot be read.
+ * - `SOCKET_PATH_TOO_LONG`: the socket's path does not fit in a socket address.
+ */
 export interface AgentOptions {
-  /** The vendor file: its path, or its JSON. JSON that is built into the program is harder to swap. */
+  /** The vendor file's path, or its parsed JSON. JSON that is built into the program is harder to replace. */
   vendor: string | URL | VendorFile;
   /** The check socket. By default `LEASEHOLD_AGENT_SOCKET`, then where the vendor's agent listens. */
   socket?: string | undefined;
   /** The agent's data directory, if it is not the default one. */
   dataDir?: string | undefined;
-  /** By default `LEASEHOLD_AGENT_HOST_ID_FILE`, then the agent's choice, then the system's own. */
+  /** By default `LEASEHOLD_AGENT_HOST_ID_FILE`, then the file that the agent uses, then the system's host id. */
   hostIdFile?: string | undefined;
-  /** How long the agent may take over one answer. Default 5. */
+  /** How long to wait for one reply from the agent. Default 5. */
   timeoutSeconds?: number | undefined;
 }
 
@@ -31,11 +41,11 @@ interface Endpoint {
   hostId: string;
 }
 
-/** Which agent to ask, and whose word counts. */
+/** Which agent to ask, and which vendor's signatures to trust. */
 export interface Target {
   vendor: Vendor;
   timeout: number;
-  /** Looks afresh each time: the agent may have been started, or moved, since the last. */
+  /** Searches again on each call, because the agent may have been started or moved since the previous one. */
   locate(): Endpoint;
 }
 
@@ -56,7 +66,10 @@ interface PathOptions extends Pick<AgentOptions, "socket" | "dataDir" | "hostIdF
   appName: string;
 }
 
-/** Settled once, so that a program which changes its directory or environment finds a restarted agent. */
+/**
+ * Resolves the paths once, so that a program that later changes its directory or environment still finds the
+ * agent.
+ */
 function resolvePaths(options: AgentOptions, vendor: Vendor): PathOptions {
   const { env } = process;
   const absolute = (path: string | undefined): string | undefined => (path ? resolve(path) : undefined);
@@ -80,7 +93,7 @@ interface AgentPaths {
   hostIdFile?: string | undefined;
 }
 
-/** The agent of a data directory; without one, the user's own agent, or else the system's. */
+/** Finds the agent of `dataDir`. Without `dataDir`, it prefers the user's own agent to a system-wide one. */
 function findAgent(dataDir: string | undefined, appName: string): AgentPaths {
   const own = readAgentPaths(dataDir ?? defaultDataDirectory(appName));
   if (dataDir !== undefined || process.platform === "win32") return own;
@@ -88,7 +101,7 @@ function findAgent(dataDir: string | undefined, appName: string): AgentPaths {
   return [own, ...system].find(({ socket }) => existsSync(socket)) ?? own;
 }
 
-/** An agent leaves the settings that a client must share with it in `agent.json`. */
+/** Reads the socket and the host id file from `agent.json`, which the agent writes for its clients. */
 function readAgentPaths(directory: string): AgentPaths {
   const { socket, host_id_file } = readAgentNotice(directory);
   return {

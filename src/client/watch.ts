@@ -8,7 +8,7 @@ import { type AgentOptions, milliseconds, targetOf } from "./target.ts";
 
 const QUICK_RETRY = 100;
 const SLOW_RETRY = SECOND;
-/** An agent says `connecting` for a minute at most. */
+/** The agent reports `connecting` for at most 60 seconds. This adds a margin. */
 const CONNECTING_SECONDS = 70;
 
 export interface CheckOptions extends AgentOptions {
@@ -18,25 +18,43 @@ export interface CheckOptions extends AgentOptions {
 }
 
 export interface WatchOptions extends CheckOptions {
-  /** How often to ask again, besides being told of each change. Default 60. */
+  /** How often to poll, in addition to the changes that the agent pushes. Default 60. */
   intervalSeconds?: number | undefined;
-  /** How long a running program gives a vanished agent to come back. Default 5. */
+  /** How long a licensed package stays licensed while the agent is unreachable, as during a restart. Default 5. */
   reconnectSeconds?: number | undefined;
 }
 
-/** A package's standing, kept up to date. It does not keep the process alive. */
+/** The current answer for one package, kept up to date. A watcher does not keep the process alive. */
 export interface Watcher {
+  /** The latest answer. */
   readonly answer: Answer;
+  /** Whether the package may run now. The same as `answer.licensed`. */
   readonly licensed: boolean;
+  /** The features that the vendor signed, or an empty object if the package is not licensed. */
   readonly features: JsonObject;
+  /** Stops watching and closes the connection. The other members keep their last values. */
   close(): void;
 }
 
-/** Resolves once there is an answer, yes or no. `onChange` is told of each later one that differs. */
+/**
+ * Watches whether a package may run. Resolves at the first answer, licensed or not. An absent or untrusted
+ * agent gives a "not licensed" answer, and the watcher keeps trying to reconnect.
+ *
+ * @param options The package, the vendor file, where to find the agent, and how long to wait.
+ * @param onChange Called with each later answer in which `licensed`, `reason`, `mode`, `expiry_date` or
+ *   `features` has changed. It is not called for the first answer.
+ * @throws `USAGE` if the package name is not valid, or a number of seconds is out of range.
+ * @throws The configuration errors listed at {@link AgentOptions}.
+ * @example
+ * const options = { package: "pro", vendor: "vendor.json" };
+ * const watcher = await watch(options, (answer) => console.log(answer.message));
+ * console.log(watcher.licensed);
+ */
 export async function watch(options: WatchOptions, onChange?: (answer: Answer) => void): Promise<Watcher> {
   const keepAlive = setInterval(() => undefined, 2 ** 30);
   try {
-    // Modules that load beside an awaiting one can block for seconds, which must not be the agent's time.
+    // Other modules can load while this one awaits, and block the event loop for seconds. Let them finish
+    // first, so that their time does not count towards the agent's timeout.
     await new Promise((resolve) => setImmediate(resolve));
     return await new Promise((resolve) => new PackageWatcher(options, resolve, onChange));
   } finally {
@@ -44,7 +62,17 @@ export async function watch(options: WatchOptions, onChange?: (answer: Answer) =
   }
 }
 
-/** Asks once. An absent or untrustworthy agent is a no; only a wrong option or vendor file throws. */
+/**
+ * Asks once whether a package may run, and waits while the agent reports `connecting`. An absent or untrusted
+ * agent gives a "not licensed" answer and does not throw.
+ *
+ * @param options The package, the vendor file, where to find the agent, and how long to wait.
+ * @throws `USAGE` if the package name is not valid, or a number of seconds is out of range.
+ * @throws The configuration errors listed at {@link AgentOptions}.
+ * @example
+ * const answer = await check({ package: "pro", vendor: "vendor.json" });
+ * if (!answer.licensed) console.error(answer.message, answer.remedy ?? "");
+ */
 export async function check(options: CheckOptions): Promise<Answer> {
   const watcher = await watch(options);
   watcher.close();
@@ -57,7 +85,10 @@ function hasChanged(before: Answer, after: Answer): boolean {
   return summary(before) !== summary(after);
 }
 
-/** Stands between the agent's replies and the program, and holds back those that the rules say to sit out. */
+/**
+ * Passes the agent's answers to the program. It holds back `connecting` and a brief loss of the agent for a
+ * limited time.
+ */
 class PackageWatcher implements Watcher {
   readonly #name: string;
   readonly #checker: Checker;
@@ -65,7 +96,7 @@ class PackageWatcher implements Watcher {
   readonly #onFirst: (watcher: Watcher) => void;
   #onChange: ((answer: Answer) => void) | undefined;
   #answer: Answer | undefined;
-  /** Counts connections, so that the last words of one that is over are not heard. */
+  /** Counts connections, so that late callbacks from a closed connection can be ignored. */
   #attempt = 0;
   #unreachableSince: number | undefined;
   #cancelNext: Cancel | undefined;
@@ -136,7 +167,8 @@ class PackageWatcher implements Watcher {
   #reconnect(failure: Answer, askedAt: number): void {
     this.#disconnect();
     this.#unreachableSince ??= elapsed();
-    // The agent is given up only after an attempt that began late: a busy program hears of an early one late.
+    // Measures to the start of this attempt and not to now. A busy program may learn late that an early attempt
+    // failed, and that must not make it give up on the agent.
     const unreachableFor = Math.max(0, askedAt - this.#unreachableSince);
     const keepsLastAnswer =
       this.#answer?.licensed &&
@@ -148,12 +180,15 @@ class PackageWatcher implements Watcher {
     if (!keepsLastAnswer) this.#publish(failure);
   }
 
-  /** The wait is bounded, or an impostor could keep a program running by saying `connecting` for ever. */
+  /**
+   * Holds back `connecting` for a limited time. Without a limit, a fake agent could keep a program running by
+   * always answering `connecting`.
+   */
   #waitWhileConnecting(connecting: Answer): Cancel {
     const asleep = (): number => systemClock.uptime() - systemClock.awake();
     const before = asleep();
     return systemClock.after(this.#waits.connecting, () => {
-      // Each waking gives the agent another try.
+      // If the machine slept during the wait, the agent starts connecting again, so the wait restarts.
       if (asleep() - before > SECOND) this.#cancelConnectingWait = this.#waitWhileConnecting(connecting);
       else this.#publish(connecting);
     });
@@ -165,7 +200,8 @@ class PackageWatcher implements Watcher {
     this.#cancelConnectingWait?.();
     this.#cancelConnectingWait = undefined;
     if (!before) this.#onFirst(this);
-    // In a task of its own: after `watch` has resolved, and where a listener that throws spoils no reading.
+    // The listener runs in a separate task: after `watch` has resolved, and where an exception cannot interrupt
+    // the reading of replies.
     else if (hasChanged(before, answer)) setImmediate(() => this.#onChange?.(answer));
   }
 }

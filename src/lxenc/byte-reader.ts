@@ -16,7 +16,7 @@ async function* piecesOf(bytes: Bytes): AsyncGenerator<Uint8Array, void> {
   }
 }
 
-/** Cuts a source into the lengths asked for. It copies, so the source may use its buffers again. */
+/** Reads a source in pieces of the requested lengths. It copies the bytes, so the source may reuse its buffers. */
 export class ByteReader {
   readonly #source: AsyncGenerator<Uint8Array, void>;
   #unread: Uint8Array = new Uint8Array();
@@ -53,7 +53,7 @@ export class ByteReader {
     await this.#source.return();
   }
 
-  /** A small file never pays for a whole chunk's buffer. */
+  /** Grows the buffer on demand, so that a small file does not allocate a buffer for a whole chunk. */
   #reserve(filled: number, needed: number, most: number): void {
     if (needed <= this.#buffer.length) return;
     const larger = Buffer.allocUnsafeSlow(needed > PIECE_BYTES ? most : Math.min(most, 2 * needed));

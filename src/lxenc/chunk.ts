@@ -9,15 +9,16 @@ import type { Steps } from "./pace.ts";
 export const RECORD_OVERHEAD = LENGTH_BYTES + TAG_BYTES;
 
 /**
- * The cipher allocates its output. A piece of this size comes from the allocator's free list, where a
- * whole chunk would be mapped and faulted in afresh, and it takes only microseconds.
+ * Chunks are processed in pieces of this size, because the cipher allocates its output. Such a piece comes from
+ * the allocator's free list, while a whole chunk would need newly mapped pages. A piece also takes only
+ * microseconds to process.
  */
 export const PIECE_BYTES = 64 * 1024;
 
 const MAX_CHUNKS = 2 ** 32;
 const V2_CONTEXT = Buffer.from("lx-annotate:chunk:v2");
 
-/** A chunk's place in its file, which is part of what its tag vouches for. */
+/** A chunk's position in its file. The chunk's tag authenticates it. */
 export interface ChunkPosition {
   index: number;
   last: boolean;
@@ -112,7 +113,7 @@ export function* openChunk(
 const DIAGNOSIS_BYTES = 16 * 1024 * 1024;
 const DIAGNOSIS_REACH = 32;
 
-/** A chunk that does not belong here may belong nearby, and that tells what happened to the file. */
+/** Finds out how a file was damaged, by testing whether a failed chunk decrypts at a nearby position. */
 function* diagnose(file: FileKey, { index, last }: ChunkPosition, sealed: Uint8Array): Steps<Damage> {
   const fits = (index: number, last: boolean): Steps<unknown> => tryChunk(file, { index, last }, sealed);
   const marksLast = file.version === 2;
@@ -126,7 +127,10 @@ function* diagnose(file: FileKey, { index, last }: ChunkPosition, sealed: Uint8A
   return "altered";
 }
 
-/** The length that a record declares for its ciphertext and tag, refused before anything is allocated for it. */
+/**
+ * Reads the length of a record's ciphertext and tag. An impossible length is refused before any memory is
+ * allocated.
+ */
 export function declaredLength(file: Pick<FileKey, "chunkSize">, record: Buffer, index: number): number {
   if (record.length < LENGTH_BYTES) throw damaged("cut", index);
   const length = record.readUInt32BE();

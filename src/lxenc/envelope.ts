@@ -1,4 +1,4 @@
-/** What a stored file shows without a key. */
+/** Reads the parts of an encrypted file that need no key: its header and its chunk layout. */
 import { damaged } from "./damage.ts";
 import { type Header, PREAMBLE_BYTES, readHeaderBytes } from "./header.ts";
 import { computeLayout, type Layout, scanLayout } from "./layout.ts";
@@ -18,7 +18,7 @@ export async function storedHeader(source: Source): Promise<Buffer> {
   });
 }
 
-/** Version 1 indexes, the least recently used first. */
+/** A cache of the layouts of version 1 files, with the least recently used first. */
 const indexes = new Map<string, Layout>();
 
 function remember(identity: string, layout: Layout): void {
@@ -32,7 +32,7 @@ function remember(identity: string, layout: Layout): void {
   }
 }
 
-/** Not authenticated: it follows from lengths alone. */
+/** The file's chunk layout. It is computed from lengths only, and is not authenticated. */
 export async function storedLayout(
   source: Source,
   { version, chunkSize }: Pick<Header, "version" | "chunkSize">,

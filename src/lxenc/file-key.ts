@@ -15,18 +15,21 @@ import {
 export const MASTER_KEY_LENGTHS: readonly number[] = [16, 24, 32];
 const DEFAULT_CHUNK_SIZE = 1024 * 1024;
 
-/** All that it takes to seal or open one file's chunks. Plain data, so that it can cross to a thread. */
+/**
+ * Everything needed to encrypt or decrypt one file's chunks. It is plain data, so it can be sent to a worker
+ * thread.
+ */
 export interface FileKey {
   version: Version;
   chunkSize: number;
   key: Uint8Array;
   noncePrefix: Uint8Array;
-  /** As stored: it is authenticated, and never encoded again. */
+  /** The header's bytes as stored. They are authenticated, so they must never be re-encoded. */
   header: Uint8Array;
 }
 
 export interface FormatOptions {
-  /** Defaults to 2. Version 1 is for readers that know no other. */
+  /** Defaults to 2. Use version 1 only for readers that do not support version 2. */
   version?: Version | undefined;
   /** Bytes of plaintext in a chunk, from 1 to 64 MiB. Defaults to 1 MiB. */
   chunkSize?: number | undefined;
@@ -66,7 +69,8 @@ export function createFileKey(masterKey: Uint8Array, options: FormatOptions = {}
 
 /** Undefined unless the header was written under this master key. */
 export function unwrap({ wrappedKey, wrapNonce, ids }: Header, masterKey: Uint8Array): Buffer | undefined {
-  // The id is computed and not read, so that a damaged id is not taken for another key's.
+  // Uses the id computed from the key and not the stored id, so that a damaged id is not reported as a wrong
+  // key.
   const decipher = createDecipheriv(wrapAlgorithm(masterKey), masterKey, wrapNonce)
     .setAAD(wrapContext(ids && { key: keyId(masterKey), file: ids.file }))
     .setAuthTag(wrappedKey.subarray(-TAG_BYTES));

@@ -5,7 +5,10 @@ import { damaged } from "./damage.ts";
 import { LENGTH_BYTES, TAG_BYTES, type Version } from "./header.ts";
 import type { Source } from "./source.ts";
 
-/** Chunks of one length, from `index` up to the next run. `offset` and `length` count plaintext. */
+/**
+ * Consecutive chunks of equal length, from `index` up to the next run. `offset` and `length` are in plaintext
+ * bytes.
+ */
 interface Run {
   index: number;
   offset: number;
@@ -16,7 +19,7 @@ export interface Layout {
   /** Where the first record starts. */
   start: number;
   count: number;
-  /** Of the plaintext. */
+  /** The size of the plaintext, in bytes. */
   size: number;
   runs: Run[];
 }
@@ -29,13 +32,13 @@ export interface Chunk extends ChunkPosition, Run {
 const MAX_RUNS = 1_000_000;
 const SCAN_BYTES = 16 * 1024;
 
-/** How a writer cuts up `size` bytes of plaintext. */
+/** The layout that a writer produces for `size` bytes of plaintext. */
 export function evenLayout(version: Version, chunkSize: number, start: number, size: number): Layout {
   const count = Math.max(Math.ceil(size / chunkSize), version === 2 ? 1 : 0);
   return { start, count, size, runs: [{ index: 0, offset: 0, length: chunkSize }] };
 }
 
-/** Version 2 is arithmetic. Undefined when no whole file has this length. */
+/** Computes a version 2 layout from the file's size. Returns undefined if no complete file can have that size. */
 export function computeLayout(chunkSize: number, start: number, fileSize: number): Layout | undefined {
   const count = Math.ceil((fileSize - start) / (chunkSize + RECORD_OVERHEAD));
   const size = fileSize - start - count * RECORD_OVERHEAD;

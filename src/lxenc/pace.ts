@@ -1,14 +1,14 @@
 import { setImmediate } from "node:timers/promises";
 
-/** Work that can be put down between its steps. */
+/** Work that can be paused between its steps. */
 export type Steps<Result> = Generator<void, Result, void>;
 
 const TIME_SLICE_MILLISECONDS = 1;
 
-// Shared by all callers, so that many at once hold the event loop no longer than one does.
+// Shared by all callers, so that many concurrent callers block the event loop no longer than a single one.
 let sliceStarted: number | undefined;
 
-/** Lets the event loop run, if this turn of it has been held for long enough. */
+/** Yields to the event loop if the current time slice is used up. */
 export async function yieldToEventLoop(): Promise<void> {
   while (sliceIsOver()) await setImmediate();
 }

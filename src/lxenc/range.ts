@@ -3,9 +3,9 @@ import { LeaseholdError } from "../platform/errors.ts";
 /** Bytes of the plaintext. Both ends are included, as in HTTP and `fs.createReadStream`. */
 export interface Range {
   start?: number | undefined;
-  /** An end beyond the file's is taken as the file's. */
+  /** An end beyond the last byte is treated as the last byte. */
   end?: number | undefined;
-  /** In place of both: this many bytes from the end. */
+  /** Instead of `start` and `end`: this many bytes at the end of the file. */
   last?: number | undefined;
 }
 
@@ -27,7 +27,10 @@ export function bounds(range: Range, size: number): [number, number] {
   return [start, Math.min(end + 1, size)];
 }
 
-/** A range of a stream that cannot seek. It is read to its end, which alone shows that it is whole. */
+/**
+ * Yields a range of a stream that cannot seek. It reads the stream to the end, because only that proves it is
+ * complete.
+ */
 export async function* sliceOf(pieces: AsyncIterable<Buffer>, range: Range): AsyncGenerator<Buffer, void> {
   if (range.last !== undefined) {
     throw new LeaseholdError("USAGE", "A pipe's last bytes cannot be asked for: its size is not known.", {

@@ -1,11 +1,11 @@
 const PAGE_BYTES = 4096;
 
 /**
- * A buffer to read a file into, again and again.
+ * A reusable buffer for file reads.
  *
- * On AMD Zen 3 the kernel copies five times slower when the destination lies 1 to 31 bytes further
- * into its page than the source does, and malloc puts a large buffer 16 bytes into one. So each read
- * is placed half a page away.
+ * On AMD Zen 3, the kernel copies five times slower when the destination's offset in its page is 1 to 31 bytes
+ * greater than the source's. malloc places a large buffer 16 bytes into a page, which is in that range. So each
+ * read is placed half a page away from the source's offset.
  */
 export class ReadBuffer {
   #bytes = Buffer.alloc(0);

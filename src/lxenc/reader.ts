@@ -14,14 +14,30 @@ import { fileSource, memorySource, type Source } from "./source.ts";
 import { collect } from "./stream.ts";
 
 export interface EncryptedFile {
-  /** Of the plaintext. */
+  /** The size of the plaintext, in bytes. */
   readonly size: number;
+  /** The version of the encrypted file format. */
   readonly version: Version;
   /** An HTTP entity tag. It differs each time that a file is written. */
   readonly etag: string;
+  /**
+   * Decrypts a range into one buffer.
+   *
+   * @param range The bytes to read. Defaults to the whole file.
+   * @throws `USAGE` if the range is malformed.
+   * @throws `RANGE_NOT_SATISFIABLE` if the range starts beyond the end of the file.
+   * @throws `FILE_DAMAGED` if a chunk in the range fails authentication.
+   */
   read(range?: Range): Promise<Buffer>;
-  /** Authenticated pieces of plaintext, for `for await`, `pipeline` or `Readable.from`. */
+  /**
+   * Decrypts a range in pieces, for `for await`, `pipeline` or `Readable.from`. Each piece is authenticated
+   * before it is yielded.
+   *
+   * @param range The bytes to read. Defaults to the whole file.
+   * @throws The same errors as `read`, during iteration.
+   */
   stream(range?: Range): AsyncGenerator<Buffer, void>;
+  /** Closes the underlying file. */
   close(): Promise<void>;
 }
 
@@ -81,7 +97,7 @@ export async function unlock<From extends Source>(
   }
 }
 
-/** Whether the file's true last chunk lies shortly before where its size puts it. */
+/** Whether the real last chunk is shortly before the end of the file, which means that data was appended. */
 async function endsEarlier(source: Source, file: FileKey): Promise<boolean> {
   const [start, stride] = [PREAMBLE_BYTES + file.header.length, file.chunkSize + RECORD_OVERHEAD];
   const count = Math.ceil((source.size - start) / stride);
@@ -100,7 +116,7 @@ async function endsEarlier(source: Source, file: FileKey): Promise<boolean> {
   return false;
 }
 
-/** `record` is what the file holds where the layout puts this chunk. */
+/** `record` is the bytes read from the position that the layout gives for this chunk. */
 export function* openRecord(file: FileKey, chunk: Chunk, record: Buffer, step?: number): Steps<Buffer[]> {
   const end = LENGTH_BYTES + declaredLength(file, record, chunk.index);
   if (end > record.length && chunk.last) throw damaged("cut", chunk.index);
@@ -112,7 +128,7 @@ export function* openRecord(file: FileKey, chunk: Chunk, record: Buffer, step?: 
 export async function* readRange(unlocked: Unlocked, range: Range = {}): AsyncGenerator<Buffer, void> {
   const { file, layout } = unlocked;
   const [from, to] = bounds(range, layout.size);
-  // Empty chunks at either end are taken in, so that reading everything authenticates everything.
+  // Includes empty chunks at either end, so that reading the whole file authenticates every chunk.
   const first = from === 0 ? 0 : indexAt(layout, from);
   const last = to === layout.size ? layout.count - 1 : indexAt(layout, to - 1);
   for await (const [chunk, record] of records(unlocked, first, last)) {

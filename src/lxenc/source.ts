@@ -5,9 +5,9 @@ import { LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
 /** Stored bytes that can be read at any position. */
 export interface Source {
   size: number;
-  /** Changes whenever the bytes may have. Without it, a version 1 file's index is not cached. */
+  /** Changes whenever the bytes may have changed. Without it, the layout of a version 1 file is not cached. */
   identity?: string;
-  /** Fills `buffer`, and returns the part that was filled: less than all only at the end. */
+  /** Fills `buffer` and returns the filled part, which is shorter than `buffer` only at the end of the source. */
   read(buffer: Buffer, position: number): Promise<Buffer>;
   close(): Promise<void>;
 }
@@ -35,7 +35,7 @@ export function memorySource(bytes: Uint8Array): Source {
   };
 }
 
-/** A file up to this size is fetched in one read, however many it is then asked for. */
+/** A file up to this size is read from disk once, and later reads are served from memory. */
 const SMALL_BYTES = 32 * 1024;
 
 async function readAt(handle: FileHandle, buffer: Buffer, position: number): Promise<Buffer> {
@@ -46,7 +46,7 @@ async function readAt(handle: FileHandle, buffer: Buffer, position: number): Pro
   return buffer.subarray(0, filled);
 }
 
-/** Holds the file open, so a reader keeps its content when another file takes its name. */
+/** Keeps the file open, so a reader still sees the same content if the file is replaced by a rename. */
 export async function fileSource(path: string, flags = 0): Promise<FileSource> {
   // Without O_NONBLOCK, opening a named pipe would wait for a writer.
   const handle = await open(path, constants.O_RDONLY | constants.O_NONBLOCK | flags).catch((error) => {

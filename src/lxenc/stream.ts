@@ -1,4 +1,4 @@
-/** Whole files from start to end, in the memory of one chunk. */
+/** Encrypts and decrypts whole files as streams, holding one chunk in memory at a time. */
 import { ByteReader, type Bytes } from "./byte-reader.ts";
 import { declaredLength, openChunk, sealChunk } from "./chunk.ts";
 import { damaged } from "./damage.ts";
@@ -14,7 +14,7 @@ export async function* encrypt(
   const file = createFileKey(masterKey, options);
   const input = new ByteReader(plaintext);
   try {
-    // Asked before the header goes out, so that a source that fails at once leaves no output.
+    // Reads from the source before writing the header, so that a source that fails at once produces no output.
     let last = (await input.atEnd()) && file.version === 1;
     yield frameHeader(file.header);
     for (let index = 0; !last; index++) {
@@ -27,7 +27,10 @@ export async function* encrypt(
   }
 }
 
-/** Yields no byte before its chunk is authenticated. The file is whole only if this ends without an error. */
+/**
+ * Authenticates each chunk before yielding it. The file is known to be complete only if this ends without an
+ * error.
+ */
 export async function* decrypt(
   encrypted: Bytes,
   masterKeys: readonly Uint8Array[],
@@ -48,7 +51,7 @@ export async function* decrypt(
   }
 }
 
-/** Joins pieces, without holding the event loop as one large `Buffer.concat` would. */
+/** Concatenates the pieces without blocking the event loop, as one large `Buffer.concat` would. */
 export async function collect(pieces: AsyncIterable<Uint8Array>): Promise<Buffer> {
   const all: Uint8Array[] = [];
   let length = 0;

@@ -3,7 +3,7 @@ import { type CipherKey, createCipheriv, createDecipheriv, randomBytes } from "n
 const NONCE_BYTES = 12;
 const TAG_BYTES = 16;
 
-/** AES-256-GCM under a fresh nonce, laid out as nonce, ciphertext, tag. */
+/** Encrypts with AES-256-GCM and a random nonce. The output is the nonce, the ciphertext and the tag. */
 export function seal(key: CipherKey, plaintext: Uint8Array, context?: Uint8Array): Buffer {
   const nonce = randomBytes(NONCE_BYTES);
   const cipher = createCipheriv("aes-256-gcm", key, nonce);

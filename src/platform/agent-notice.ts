@@ -2,7 +2,10 @@ import { join } from "node:path";
 import { probeFile } from "./host-id.ts";
 import { type JsonObject, parseObject } from "./json.ts";
 
-/** What the agent of a data directory was last started with. Empty where none has run, or it cannot be read. */
+/**
+ * Reads `agent.json`: the settings that the agent was last started with. Empty if the file is missing or
+ * unreadable.
+ */
 export function readAgentNotice(dataDir: string): JsonObject {
   return parseObject(probeFile(join(dataDir, "agent.json"))) ?? {};
 }

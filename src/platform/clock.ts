@@ -3,7 +3,7 @@ import { uptime } from "node:os";
 
 export type Cancel = () => void;
 
-/** Time as one machine sees it, in milliseconds. Tests pass one that runs a year in a second. */
+/** One machine's clocks and timers, in milliseconds. Tests pass a fake clock. */
 export interface Clock {
   /** The wall clock, which anyone with root can set. */
   now(): number;
@@ -23,16 +23,18 @@ const LONGEST_TIMEOUT = 2 ** 31 - 1;
 const JUMP = 1000;
 const JUMP_POLL = 100;
 
-// Asking the system for its uptime costs a file read on Linux, too much for every check. Uptime parts
-// from the running time only across sleep, and sleep moves the wall clock as well, so it is read
-// again when that happens, and once a second in case both were moved at once.
+// On Linux, reading the uptime costs a file read, which is too slow for every check. So the offset between
+// uptime and running time is cached. That offset changes only when the machine sleeps, and sleep also moves the
+// wall clock. The offset is read again when the wall clock jumps, and once a second in case the wall clock was
+// set back by the length of the sleep.
 let sample = { at: Number.NEGATIVE_INFINITY, wallOffset: 0, uptimeOffset: Number.NEGATIVE_INFINITY };
 
 function systemUptime(): number {
   const at = performance.now();
   const wallOffset = Date.now() - at;
   if (at - sample.at > 1000 || Math.abs(wallOffset - sample.wallOffset) > JUMP) {
-    // The system rounds its answer down, so the largest offset seen is the truest, and never goes back.
+    // The system rounds the uptime down, so the largest offset seen is the most accurate. Keeping the largest
+    // also means that the result never decreases.
     sample = { at, wallOffset, uptimeOffset: Math.max(sample.uptimeOffset, uptime() * 1000 - at) };
   }
   return at + sample.uptimeOffset;

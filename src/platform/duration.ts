@@ -18,7 +18,7 @@ export function parseDuration(text: string): number | undefined {
   return total <= LONGEST ? Math.round(total) : undefined;
 }
 
-/** A duration for people, in its two largest units: `6d 23h`, `90s` as `1m 30s`. */
+/** Formats a duration in its two largest units, such as `6d 23h` or `1m 30s`. */
 export function formatDuration(milliseconds: number): string {
   const parts: string[] = [];
   let left = Math.max(0, milliseconds);

@@ -5,12 +5,12 @@ export type { ErrorCode };
 export interface ErrorOptions {
   /** What the person reading the message can do about it. */
   remedy?: string | undefined;
-  /** Figures that a program can act on. Never a secret. */
+  /** Values that a program can act on. They never include a secret. */
   details?: Readonly<Record<string, unknown>> | undefined;
   cause?: unknown;
 }
 
-/** The one error that Leasehold throws. Switch on `code`; the message is for people. */
+/** The only error class that Leasehold throws. Programs should switch on `code`. The message is for people. */
 export class LeaseholdError extends Error {
   override readonly name = "LeaseholdError";
   readonly code: ErrorCode;
@@ -24,7 +24,7 @@ export class LeaseholdError extends Error {
     this.details = details;
   }
 
-  /** The form that `--json`, the admin socket and the server's refusals share. */
+  /** The JSON form used by `--json`, the admin socket and the server's error responses. */
   toJSON(): ErrorBody {
     return { error: this.message, code: this.code, remedy: this.remedy, details: this.details };
   }
@@ -65,7 +65,7 @@ const SYSTEM_ERRORS: Record<string, [code: ErrorCode, what: string, remedy: stri
   EDQUOT: ["DISK_FULL", "the disk quota is used up", "Free some space and try again."],
 };
 
-/** Turns anything thrown into our error. `doing` completes "Could not ...". */
+/** Converts any thrown value to a `LeaseholdError`. `doing` completes the sentence "Could not ...". */
 export function toLeaseholdError(error: unknown, doing?: string): LeaseholdError {
   if (error instanceof LeaseholdError) return error;
   const { path, syscall } = (error ?? {}) as NodeJS.ErrnoException;

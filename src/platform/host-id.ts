@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { readTextFile } from "./text.ts";
 
-/** A probe that is blocked, or prints nothing, gives an empty string. */
+/** Returns the file's trimmed text, or an empty string if it cannot be read. */
 export function probeFile(path: string): string {
   try {
     return readFileSync(path, "utf8").trim();
@@ -10,9 +10,10 @@ export function probeFile(path: string): string {
   }
 }
 
-/** The first group of `pattern` in what a command prints. */
+/** Runs a command and returns the first group of `pattern` in its output, or an empty string. */
 export function probeCommand(pattern: RegExp, command: string, ...args: string[]): string {
-  // Loaded here because Linux never needs it, and every licensed program pays for this file's imports.
+  // Loaded lazily: Linux never needs it, and this file's imports add to the start-up time of every licensed
+  // program.
   const { spawnSync } = process.getBuiltinModule("node:child_process");
   const { stdout } = spawnSync(command, args, { encoding: "utf8", timeout: 10_000, windowsHide: true });
   return pattern.exec(stdout ?? "")?.[1]?.trim() ?? "";

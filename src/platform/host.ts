@@ -3,7 +3,7 @@ import { hostname } from "node:os";
 import { dirname, join } from "node:path";
 import { macPlatformUuid, probeCommand, probeFile, readHostId } from "./host-id.ts";
 
-/** What a machine says about itself. A part that cannot be read is an empty string. */
+/** A machine's identifiers. An identifier that cannot be read is an empty string. */
 export interface Host {
   readonly id: string;
   name(): string;
@@ -67,7 +67,7 @@ function linuxRootDiskSerial(): string {
     const minor = (dev & 0xffn) | ((dev >> 12n) & 0xfff00n);
     return diskSerial(realpathSync(`/sys/dev/block/${major}:${minor}`));
   } catch {
-    // An overlay, a network share or a container: there is no root disk to speak of.
+    // The root file system is on no disk, as with an overlay, a network share or a container.
     return "";
   }
 }

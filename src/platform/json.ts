@@ -4,7 +4,10 @@ export function isObject(value: unknown): value is JsonObject {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
-/** Undefined unless the text is one JSON object. The parser's own message is dropped: it quotes its input. */
+/**
+ * Returns undefined unless the text is one JSON object. The parser's error is dropped, because it quotes the
+ * input.
+ */
 export function parseObject(text: string): JsonObject | undefined {
   try {
     const value: unknown = JSON.parse(text);

@@ -7,11 +7,14 @@ import type { SettingsInput } from "./settings/index.ts";
 export interface Location<Vendor> extends Config {
   dataDir: string;
   appName: string;
-  /** Undefined where no agent has run and none was named: files and databases need no vendor. */
+  /** Undefined if no agent has run here and no vendor file was given. Files and databases work without a vendor. */
   vendor: Vendor | undefined;
 }
 
-/** The data directory, application name and settings. The command and the libraries must agree on them. */
+/**
+ * Resolves the data directory, application name and settings. The command and the libraries share this, so they
+ * agree.
+ */
 export async function locate<Vendor extends { file: { app_name?: string | undefined } }>(
   where: ConfigPaths,
   given: SettingsInput,
@@ -25,7 +28,8 @@ export async function locate<Vendor extends { file: { app_name?: string | undefi
     const appName = config.settings.app.name ?? vendor?.file.app_name ?? DEFAULT_APP_NAME;
     return { ...config, vendor, appName, dataDir: resolve(directory ?? defaultDataDirectory(appName)) };
   };
-  // Without a data directory the application's name gives one, which then has settings of its own.
+  // If no data directory is given, it follows from the application's name. That directory may hold a settings
+  // file, so the settings are then loaded again.
   const dataDir = where.dataDir ?? describe(await loadConfig(where, given), undefined).dataDir;
   return describe(await loadConfig({ ...where, dataDir }, given), dataDir);
 }

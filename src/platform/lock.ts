@@ -1,10 +1,11 @@
 /**
- * Locks between processes that end with their holder, without a native module.
+ * Inter-process locks that are released when their holder exits. They need no native module.
  *
- * A lock is a directory. A contender listens on a socket of its own there, and only then looks at the
- * others: one that takes a connection is a live holder, and one that refuses was left by a dead process.
- * Since everyone announces before looking, two rivals cannot both miss each other. Sockets, unlike
- * process ids, mean the same to containers that share a volume.
+ * A lock is a directory. A process that wants the lock first listens on its own socket in that directory, and
+ * then connects to the other sockets there. A socket that accepts belongs to a live holder. A socket that
+ * refuses was left by a dead process. Every process listens before it checks, so of two competing processes at
+ * least one sees the other. Sockets are used because, unlike process ids, they also work between containers
+ * that share a volume.
  */
 import { randomBytes } from "node:crypto";
 import {
@@ -34,7 +35,7 @@ export interface Lock {
 const ENTRY = /^(shared|exclusive)-[0-9a-f]{16}$/;
 const LONGEST_ENTRY = "/exclusive-0123456789abcdef".length;
 
-/** Where the sockets of a lock's entries are, through a short alias if the directory's path is too long. */
+/** Gives the socket address of each entry of a lock. It uses a short alias if the directory's path is too long. */
 function addressesOf(directory: string): { of(entry: string): string; close(): void } {
   if (process.platform === "win32") return { of: (entry) => `\\\\.\\pipe\\leasehold-${entry}`, close() {} };
   if (Buffer.byteLength(directory) + LONGEST_ENTRY <= MAX_SOCKET_PATH) {
@@ -56,7 +57,10 @@ async function liveEntries(directory: string, except?: string): Promise<string[]
     for (const entry of readdirSync(directory)) {
       if (entry === except || !ENTRY.test(entry)) continue;
       if (await isListening(addresses.of(entry))) live.push(entry);
-      // Only a contender tidies up. One that it catches between binding and listening will see it, or miss its own entry.
+      // Only a process that is acquiring the lock removes dead entries, and only those that conflict with its
+      // own. It may remove the entry of a live process that has bound its socket but is not listening yet. That
+      // is safe: the other process then sees this one, or finds its own entry missing, and does not take the
+      // lock.
       else if (except?.startsWith("exclusive") || (except && entry.startsWith("exclusive"))) {
         rmSync(join(directory, entry), { force: true });
       }
@@ -100,7 +104,7 @@ export async function tryLock(path: string, mode: LockMode): Promise<Lock | unde
   return undefined;
 }
 
-/** Waits up to `patience` milliseconds for the lock. */
+/** Waits up to `timeout` milliseconds for the lock, and then throws `BUSY`. */
 export async function acquireLock(
   disk: Pick<Disk, "tryLock">,
   path: string,
@@ -116,7 +120,7 @@ export async function acquireLock(
         remedy: "Try again when it has finished.",
       });
     }
-    // Rivals that saw each other both stepped back. Random pauses part them.
+    // Two processes that saw each other have both backed off. A random pause lets one of them win.
     await sleep(Math.random() * pause);
   }
 }

@@ -10,7 +10,7 @@ export const silentLog: Log = () => undefined;
 
 /** JSON lines on standard error, or readable text when that is a terminal. */
 export function stderrLog(least: LogLevel = "info"): Log {
-  // A log reader that went away, or a full disk, must not take the process with it.
+  // A closed pipe or a full disk must not crash the process.
   process.stderr.on("error", () => undefined);
   return (level, message, fields = {}) => {
     if (LOG_LEVELS.indexOf(level) < LOG_LEVELS.indexOf(least)) return;

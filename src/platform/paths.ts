@@ -4,7 +4,10 @@ import { sha256 } from "./hash.ts";
 
 export const DEFAULT_APP_NAME = "leasehold";
 
-/** An application's name becomes a directory, a service and a pipe, so it is kept plain. */
+/**
+ * The application's name is used to name a directory, a service and a pipe, so only safe characters are
+ * allowed.
+ */
 export function isAppName(name: string): boolean {
   return /^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$/.test(name);
 }
@@ -18,7 +21,7 @@ export function defaultDataDirectory(appName: string): string {
   return join(base, appName);
 }
 
-/** The socket called `name` in a data directory; on Windows, the pipe that stands for it. */
+/** The path of the socket `name` in a data directory. On Windows, the path of the equivalent named pipe. */
 export function socketIn(dataDirectory: string, name: "agent" | "admin"): string {
   if (process.platform !== "win32") return resolve(dataDirectory, `${name}.sock`);
   return `\\\\.\\pipe\\leasehold-${sha256(resolve(dataDirectory).toLowerCase()).slice(0, 16)}-${name}`;

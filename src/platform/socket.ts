@@ -3,7 +3,7 @@ import { hasCode, LeaseholdError } from "./errors.ts";
 
 export const MAX_SOCKET_PATH = process.platform === "linux" ? 107 : 103;
 
-/** The system would cut a longer path short without a word, and use the wrong socket. */
+/** Refuses a path over the limit, because the system would silently truncate it and use the wrong socket. */
 export function assertSocketPath(path: string): void {
   const length = Buffer.byteLength(path);
   if (process.platform === "win32" || length <= MAX_SOCKET_PATH) return;
@@ -23,7 +23,10 @@ export function listen(server: Server, path: string): Promise<void> {
   });
 }
 
-/** False only when it is certain that nobody listens: a full queue or a denied connection counts as somebody. */
+/**
+ * Returns false only if it is certain that nothing listens. A full backlog or a denied connection counts as
+ * listening.
+ */
 export function isListening(path: string): Promise<boolean> {
   return new Promise((resolve) => {
     const socket = connect(path, () => {

@@ -1,4 +1,4 @@
-/** The candidate nearest to a mistyped word. The last part of a dotted name counts on its own too. */
+/** The candidate nearest to a mistyped word. For dotted names, the last parts are also compared on their own. */
 export function suggest(word: string, candidates: readonly string[]): string | undefined {
   const typed = word.toLowerCase().slice(0, 100);
   const lastPart = (name: string): string => name.slice(name.lastIndexOf(".") + 1);

@@ -1,7 +1,10 @@
 import { closeSync, openSync, readSync } from "node:fs";
 import { LeaseholdError, toLeaseholdError } from "./errors.ts";
 
-/** Text as editors and shells save it: UTF-8, UTF-16 of either order or Windows-1252, with or without a BOM. */
+/**
+ * Decodes UTF-8, UTF-16 in either byte order, or Windows-1252, with or without a BOM, as editors and shells
+ * save text.
+ */
 export function decodeText(bytes: Uint8Array): string {
   const [first, second] = bytes;
   const buffer = Buffer.from(bytes);
@@ -52,7 +55,7 @@ export function readTextFile(source: string | 0, what: string, limit: number): s
   return decodeText(buffer.subarray(0, length));
 }
 
-/** Someone else's text, made safe to show on a terminal. */
+/** Makes untrusted text safe for a terminal, by replacing control characters and text direction marks. */
 export function printable(text: string): string {
   return text.replace(/[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu, " ");
 }

@@ -1,2 +1,5 @@
-/** Kept equal to package.json's by a test, so that a bundled agent needs no file beside it. */
+/**
+ * A constant, so that a bundled agent does not need package.json. A test checks that the two versions are
+ * equal.
+ */
 export const VERSION = "0.1.0";

@@ -1,6 +1,7 @@
 /**
- * Files for a machine with no network. A request is the signed request that it would have sent. An answer
- * is the envelope that the server would have replied with, and an extension is a bare lease.
+ * File formats for a machine with no network. A request file holds the signed request that the machine would
+ * have sent. An answer file holds the envelope that the server would have replied with. An extension file holds
+ * only a lease.
  */
 import { LeaseholdError } from "../platform/errors.ts";
 import { parseObject } from "../platform/json.ts";

@@ -1,16 +1,19 @@
-/** Content keys on their way from the server to a machine, in the `content` field of requests and replies. */
+/** The `content` field of requests and replies, which delivers content keys from the server to a machine. */
 import { isObject, parseObject } from "../platform/json.ts";
 import { isText } from "./shape.ts";
 
 export const CONTENT_KEY = "CONTENT_KEY";
 
-/** What a machine holds. The server made the digest, and the machine only repeats it. */
+/** Identifies the keys that a machine holds. The server computes the digest, and the machine only sends it back. */
 export type ContentReport = { digest?: string };
 
-/** Sent when the digest is not that of what the machine should hold. `keys` is a JWE of `encodeContentKeys`. */
+/**
+ * Sent when the machine's digest differs from that of the keys it should hold. `keys` is a JWE of
+ * `encodeContentKeys`.
+ */
 export type ContentGrant = { keys: string };
 
-/** By package. */
+/** Content keys by package name. */
 export type ContentKeys = ReadonlyMap<string, Buffer>;
 
 export function encodeContentKeys(keys: ContentKeys, digest: string): Buffer {

@@ -16,7 +16,7 @@ export function startOf(date: string): number {
   return Date.parse(`${date}T00:00:00Z`);
 }
 
-/** The first moment that is no longer on `date`. */
+/** Midnight at the start of the day after `date`, in Unix milliseconds. */
 export function endOf(date: string): number {
   return startOf(date) + DAY;
 }

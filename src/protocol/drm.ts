@@ -1,4 +1,4 @@
-/** What machines and the server say to each other. Sentinel clients send, and read, only the fields so marked. */
+/** The messages between machines and the server. Sentinel clients use only the fields marked as Sentinel fields. */
 import type { ErrorBody, ErrorCode } from "../platform/errors.ts";
 import type { JsonObject } from "../platform/json.ts";
 import type { Envelope } from "./envelope.ts";
@@ -14,38 +14,44 @@ export type DrmAction = keyof typeof DRM_PATHS;
 
 export interface Alert {
   severity: "critical" | "warning" | "info";
-  /** A stable word. */
+  /** A stable identifier. */
   name: string;
   message: string;
 }
 
 export interface DrmRequest {
-  // Sentinel's. It sends the key and the platform on activation only.
+  // Sentinel fields. A Sentinel client sends the key and the platform only on activation.
   license_key: string;
   machine_id: string;
   machine_public_key_pem?: string;
   platform?: string;
   software_version?: string;
 
-  /** Says that the machine reads leases and certificates. */
+  /** Set by a machine that understands leases and certificates. */
   protocol?: 2;
   label?: string;
   host_hash?: string;
   fingerprint?: string;
-  /** The last lease, by which a server restored from a backup knows the machine. */
+  /** The machine's last lease. A server that was restored from a backup uses it to recognise the machine. */
   lease?: Envelope;
   /** Offline budget used so far. The server keeps the highest. */
   spent_seconds?: number;
-  /** From the last reply. Two machines with one identity cannot both have the latest. */
+  /**
+   * The token from the last reply. It reveals copies: two machines with one identity cannot both have the
+   * latest.
+   */
   copy_token?: string;
   alerts?: Alert[];
-  /** On activation: nobody asked for it, the machine lost its state. A released machine stays out. */
+  /**
+   * Set on an automatic activation after the machine lost its state. A released machine does not get its seat
+   * back this way.
+   */
   recovering?: boolean;
   /** On activation: the machine whose seat this one takes. */
   replaces?: string;
-  /** A P-256 key, apart from the signing key, to which secrets and content keys are encrypted. */
+  /** A P-256 key, separate from the signing key. The server encrypts secrets and content keys to it. */
   encryption_key_pem?: string;
-  /** What the machine holds of each. */
+  /** `secrets` and `content` report which secrets and content keys the machine holds. */
   secrets?: JsonObject;
   content?: JsonObject;
 }
@@ -63,7 +69,7 @@ export type ReplyStatus =
   | "REFUSED";
 
 export interface DrmReply {
-  // Sentinel's.
+  // Sentinel fields.
   status: ReplyStatus;
   machine_id: string;
   license_key: string;
@@ -77,7 +83,10 @@ export interface DrmReply {
 
   typ: "reply";
   request_hash: string;
-  /** The licence's, whatever the status, so that a machine can tell an answer from an old backup. */
+  /**
+   * When the licence last changed. Sent with every status, so that a machine can detect a server restored from
+   * an old backup.
+   */
   updated_at?: string;
   lease?: Envelope;
   spent_seconds?: number;
@@ -85,14 +94,14 @@ export interface DrmReply {
   /** The root's list of retired signing keys. */
   retired_keys?: Envelope;
   customer?: string;
-  /** In an `ACTIVE` reply: what the machine lacks of each. */
+  /** In an `ACTIVE` reply, `secrets` and `content` deliver the secrets and content keys that the machine lacks. */
   secrets?: JsonObject;
   content?: JsonObject;
   code?: ErrorCode;
   error?: string;
 }
 
-/** The body of a 4xx answer. It has an envelope wherever the request's signature held. */
+/** The body of a 4xx response. It includes a signed envelope if the request's signature was valid. */
 export interface DrmRefusal extends ErrorBody {
   envelope?: Envelope;
 }

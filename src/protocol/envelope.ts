@@ -18,7 +18,7 @@ export interface Signer {
   readonly cert?: Envelope | undefined;
 }
 
-/** Whose signatures count. */
+/** The keys whose signatures are accepted. */
 export interface Trust {
   readonly keys: readonly KeyObject[];
   readonly root?: KeyObject | undefined;
@@ -34,7 +34,7 @@ export function signEnvelope(content: object, { key, cert }: Signer): Envelope {
   return { alg: "ES256", kid: keyId(key), payload, sig: signText(payload, key), ...(cert && { cert }) };
 }
 
-/** What an envelope says, before anyone has vouched for it. */
+/** Decodes the payload without verifying the signature. */
 export function unverifiedPayload(envelope: Envelope): JsonObject | undefined {
   return parseObject(Buffer.from(envelope.payload, "base64url").toString());
 }
@@ -43,13 +43,16 @@ export function isAuthentic(envelope: Envelope, { keys, root, retired = [] }: Tr
   const signed = (key: KeyObject | undefined): boolean =>
     key !== undefined && !retired.includes(keyId(key)) && isSignedBy(envelope.payload, envelope.sig, key);
   if (envelope.alg !== "ES256") return false;
-  // The id is a hint that nobody signed, and another issuer may form it differently.
+  // `kid` is only a hint: it is not signed, and another issuer may compute it differently.
   const named = keys.filter((key) => keyId(key) === envelope.kid);
   if (named.length > 0) return named.some(signed);
   return signed(certifiedKey(envelope.cert, root)) || keys.some(signed);
 }
 
-/** After a rotation every envelope brings the same certificate, and opening it costs more than the rest. */
+/**
+ * Caches the last verified certificate. After a key rotation every envelope carries the same one, and verifying
+ * it costs more than the rest of the envelope.
+ */
 const lastCertified = new WeakMap<KeyObject, { cert: Envelope; key: KeyObject }>();
 
 function certifiedKey(cert: unknown, root: KeyObject | undefined): KeyObject | undefined {
@@ -61,7 +64,7 @@ function certifiedKey(cert: unknown, root: KeyObject | undefined): KeyObject | u
   return key;
 }
 
-/** The payload, if `value` is an envelope of that kind under a trusted signature. */
+/** Returns the payload if `value` is an envelope of type `typ` with a trusted signature. */
 export function openEnvelope(value: unknown, trust: Trust, typ: string): JsonObject | undefined {
   if (!isEnvelope(value) || !isAuthentic(value, trust)) return undefined;
   const payload = unverifiedPayload(value);
@@ -76,7 +79,7 @@ export function certifyKey(signingKey: KeyObject, root: KeyObject): Envelope {
   return signEnvelope({ typ: "signing-key", key: publicKeyPem(signingKey) }, { key: root });
 }
 
-/** The root's word that these signing keys no longer count. */
+/** Makes a statement, signed by the root key, that these signing keys are no longer trusted. */
 export function retireKeys(keyIds: readonly string[], root: KeyObject): Envelope {
   return signEnvelope({ typ: "retired-keys", key_ids: keyIds }, { key: root });
 }

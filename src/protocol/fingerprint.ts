@@ -26,7 +26,7 @@ const PLACEHOLDERS = new Set([
   "unknown",
 ]);
 
-/** Hashes the components that tell machines apart. Undefined when none does. */
+/** Hashes the components, leaving out empty and placeholder values. Returns undefined if none is left. */
 export function fingerprintOf(components: Components): string | undefined {
   const parts = Object.entries(components).flatMap(([name, raw]) => {
     const value = raw.toLowerCase().replace(/[^\p{L}\p{N}]/gu, "");
@@ -36,7 +36,7 @@ export function fingerprintOf(components: Components): string | undefined {
   return parts.length > 0 ? `hw1:${parts.join(",")}` : undefined;
 }
 
-/** Sentinel's form, in which any changed part changes the whole. */
+/** Sentinel's fingerprint format: one hash of all components, so a change to any component changes it. */
 export function sentinelFingerprint({ board, disk, machine }: Components): string {
   return sha256(board + disk + machine);
 }
@@ -45,7 +45,7 @@ export function isSentinelFingerprint(text: string): boolean {
   return /^[0-9a-f]{64}$/i.test(text);
 }
 
-/** The one spelling of a pasted fingerprint of either form, or undefined if the text is none. */
+/** The canonical form of a pasted fingerprint in either format, or undefined if the text is not a fingerprint. */
 export function normalizeFingerprint(pasted: string): string | undefined {
   const text = pasted
     .slice(0, 1024)
@@ -70,7 +70,7 @@ export function isSameHardware(recorded: string, present: string | undefined): b
   return 2 * sharedComponents(recorded, present) > partsOf(recorded).length;
 }
 
-/** Whether a licence's fingerprint, of either form, names the machine that has these components. */
+/** Whether a licence's fingerprint, in either format, matches the machine that has these components. */
 export function fitsMachine(fingerprint: string, components: Components): boolean {
   const present = fingerprintOf(components);
   if (!isSentinelFingerprint(fingerprint)) return isSameHardware(fingerprint, present);

@@ -9,7 +9,8 @@ import {
 import { sha256 } from "../platform/hash.ts";
 
 export function generatePrivateKey(): KeyObject {
-  // By way of PEM, because Node 20 can deadlock when it collects the generator during an export of its key.
+  // Goes through PEM, because Node 20 can deadlock if it garbage-collects the generator while its key is being
+  // exported.
   const { privateKey } = generateKeyPairSync("ec", {
     namedCurve: "P-256",
     publicKeyEncoding: { type: "spki", format: "pem" },
@@ -33,7 +34,7 @@ function publicHalf(key: KeyObject): KeyObject {
   return key.type === "private" ? createPublicKey(key) : key;
 }
 
-/** Exporting a key costs several times what signing with it does. */
+/** Caches a value for each key, because exporting a key costs several times as much as signing with it. */
 function perKey(compute: (key: KeyObject) => string): (key: KeyObject) => string {
   const known = new WeakMap<KeyObject, string>();
   return (key) => {

@@ -5,21 +5,24 @@ import { openEnvelope, type Trust } from "./envelope.ts";
 import { absentOr, firstMisfit, isAmount, isText, isTextList } from "./shape.ts";
 import { isDatesByPackage, type Terms } from "./terms.ts";
 
-/** The vendor's word that one machine may run until `not_after`. Programs see it, so it holds no licence key. */
+/**
+ * The vendor's signed permission for one machine to run until `not_after`. Programs can read it, so it omits
+ * the licence key.
+ */
 export interface Lease extends Terms {
   typ: "lease";
   license_id: string;
-  /** With `key_hash` and `host_hash`, the machine that holds the seat. */
+  /** `machine_id`, `key_hash` and `host_hash` identify the machine that holds the seat. */
   machine_id?: string;
   key_hash?: string;
   host_hash?: string;
-  /** Instead of those three, in a `HARDWARE_BOUND` licence. */
+  /** Identifies the machine in a `HARDWARE_BOUND` licence, instead of the three fields above. */
   fingerprint?: string;
-  /** Set where the lease travels as a file. No offline policy shortens such a lease. */
+  /** Set if the lease is delivered as a file. The offline policy does not shorten such a lease. */
   delivery?: "air_gap" | "extension";
   /** When the licence last changed, as `Date.toISOString` writes it. Every change moves it forward. */
   updated_at: string;
-  /** Unix seconds, as is `not_after`, which is the first second without the lease. */
+  /** `issued_at` and `not_after` are in Unix seconds. The lease is no longer valid at `not_after`. */
   issued_at: number;
   not_after: number;
 }

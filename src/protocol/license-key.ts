@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { sha256 } from "../platform/hash.ts";
 
-// Crockford's base 32: no I, L, O or U, so a key survives being read aloud.
+// Crockford's base 32. It has no I, L, O or U, so a key can be read aloud without confusion.
 const ALPHABET = "0123456789ABCDEFGHJKMNPQRSTVWXYZ";
 const OURS = /^LH([0-9A-HJKMNP-TV-Z]{25})$/;
 
@@ -15,8 +15,8 @@ export function newLicenseKey(): string {
 }
 
 /**
- * The one spelling of a typed key, or undefined if the text cannot be one. Case, spaces, dashes and
- * look-alike letters do not matter in our own keys. Another issuer's key is kept as it is.
+ * The canonical form of a typed key, or undefined if the text cannot be a key. In Leasehold's own keys, case,
+ * spaces, dashes and look-alike letters do not matter. Another issuer's key is kept as it is.
  */
 export function normalizeLicenseKey(typed: string): string | undefined {
   if (typed.length > 512) return undefined;
@@ -30,12 +30,12 @@ export function normalizeLicenseKey(typed: string): string | undefined {
   return /^[!-~]{1,128}$/.test(text) ? text : undefined;
 }
 
-/** Names a licence in a lease, where programs can read it, without giving its key away. */
+/** Identifies a licence without revealing its key. Used in leases, which programs can read. */
 export function licenseId(key: string): string {
   return sha256(`leasehold:license:${key}`).slice(0, 32);
 }
 
-/** Enough of a key to tell licences apart in a log. */
+/** The last few characters of a key, which are enough to tell licences apart in a log. */
 export function maskLicenseKey(key: string): string {
   return `...${key.slice(key.length - Math.min(5, key.length >> 2))}`;
 }

@@ -76,7 +76,8 @@ export function openLicense(envelope: Envelope, trust: Trust): License {
   if (envelope.alg !== "ES256")
     throw refusal("UNSUPPORTED_ALGORITHM", "The licence is not signed with ES256.");
   const payload = unverifiedPayload(envelope);
-  // Retiring a key does not void its STANDARD licences: they grant nothing until the server agrees.
+  // A STANDARD licence stays valid when its signing key is retired, because it grants nothing until the server
+  // activates it.
   const retired = payload?.license_type === "STANDARD" ? [] : trust.retired;
   if (!isAuthentic(envelope, { ...trust, retired })) {
     throw refusal(
@@ -113,7 +114,7 @@ function explainBadSignature(envelope: Envelope, trust: Trust): string {
     : "it is another vendor's";
 }
 
-/** Why the licence does not hold at `time`, if it does not. */
+/** Returns an error if `time` is outside the licence's dates. */
 export function dateProblem({ issue_date, expiry_date }: License, time: number): LeaseholdError | undefined {
   if (time < startOf(issue_date)) {
     return new LeaseholdError("LICENSE_NOT_YET_VALID", `The licence is not valid before ${issue_date}.`, {

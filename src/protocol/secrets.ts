@@ -11,15 +11,15 @@ export const MOST_REMEMBERED = 100;
 const ROTATION_SOURCES = ["AUTOMATIC", "MANUAL", "RECOVERY"] as const;
 export type RotationSource = (typeof ROTATION_SOURCES)[number];
 
-/** What a machine holds. Naming a version in `held` acknowledges it. */
+/** The secrets that a machine holds. Listing a version in `held` acknowledges that it arrived. */
 export interface SecretsReport {
   max_grace: number;
-  /** The highest version that it ever had, or 0. */
+  /** The highest version that the machine ever had, or 0. */
   highest: number;
   active?: number | undefined;
-  /** Active or in grace. */
+  /** The versions that are active or in their grace period. */
   held: number[];
-  /** Invalidated before their `grace_until`, which has yet to pass. */
+  /** The versions that were invalidated early, and whose `grace_until` is still in the future. */
   ended: number[];
   /** An administrator on the machine asks for a new secret. */
   rotate?: true | undefined;
@@ -39,7 +39,7 @@ export interface SealedSecret extends SecretTerms {
 }
 
 export interface SecretsAnswer {
-  /** When to come back for the next secret. */
+  /** When the machine should ask for the next secret. */
   rotate_at: number;
   /** The live secrets that the machine does not hold, oldest first. */
   secrets: SealedSecret[];
@@ -69,7 +69,7 @@ const shaped =
   (value) =>
     isObject(value) && firstMisfit(value, shape) === undefined;
 
-// There is room to count on from any version that a machine may report.
+// Far below the largest safe integer, so the server can increment any version that a machine reports.
 const HIGHEST_VERSION = 2 ** 48;
 
 const isVersion = wholeNumber(1, HIGHEST_VERSION);
@@ -98,7 +98,7 @@ const isAnswer = shaped({
   invalidated: listOf(isVersion, MOST_REMEMBERED),
 });
 
-/** The terms alone, of anything that has them. */
+/** Copies only the `SecretTerms` fields of an object. */
 export function termsOf(secret: SecretTerms): SecretTerms {
   const { version, valid_from, valid_until, grace_until, rotation_source } = secret;
   return { version, valid_from, valid_until, grace_until, rotation_source };

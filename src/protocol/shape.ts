@@ -1,4 +1,4 @@
-/** Tests for the fields of parsed JSON. A schema library would cost every licensed program its start-up time. */
+/** Validators for the fields of parsed JSON. A schema library would slow the start of every licensed program. */
 import type { JsonObject } from "../platform/json.ts";
 
 export type Test = (value: unknown) => boolean;

@@ -33,7 +33,10 @@ export function signRequest(request: Unsigned, machineKey: KeyObject): SignedReq
   return { ...request, signature: signText(signedText(request), machineKey) };
 }
 
-/** Ties a reply to everything that the machine signed, so that nobody between can swap the route or the body. */
+/**
+ * A reply includes this hash of the whole signed request, so that an intermediary cannot change the route or
+ * the body.
+ */
 export function requestHash(request: SignedRequest): string {
   return sha256(`${signedText(request)}\n${request.signature}`);
 }

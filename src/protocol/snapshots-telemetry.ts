@@ -1,4 +1,4 @@
-/** What a device says about its database. None of it names a person, a path or a statement. */
+/** The telemetry that a device reports about its database. It contains no personal name, path or SQL statement. */
 
 export const DEFERRAL_REASONS = ["low_disk", "db_busy", "not_synced"] as const;
 export type DeferralReason = (typeof DEFERRAL_REASONS)[number];
@@ -30,7 +30,7 @@ export type DatabaseEventBody =
 export type DatabaseEvent = DatabaseEventBody & { at: string };
 
 export interface DeviceReport {
-  /** Random, and made for this purpose only. */
+  /** A random id that is used only for telemetry. */
   device: string;
   platform: string;
   app_version: string;

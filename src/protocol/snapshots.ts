@@ -8,9 +8,9 @@ export const TELEMETRY_PATH = "/api/v1/telemetry";
 export const MAX_SNAPSHOT_BYTES = 64 * 1024;
 export const MAX_SNAPSHOT_DEPTH = 64;
 export const MAX_PAGE_SNAPSHOTS = 500;
-/** A page ends with the snapshot that takes its keys and values past this. */
+/** A page ends with the first snapshot that takes the total size of its keys and values over this many bytes. */
 export const PAGE_BUDGET = 1024 * 1024;
-/** Room for a page whose every character needs escaping, and for its revisions. */
+/** Large enough for a page in which every character needs escaping, plus its revisions. */
 export const MAX_MESSAGE_BYTES = 4 * 1024 * 1024;
 export const MAX_REVISION_EPOCHS = 64;
 
@@ -25,7 +25,10 @@ export interface Snapshot {
   /** JSON text; null once deleted. */
   value: string | null;
   revision: Revision;
-  /** A random id that the device gave this edit; null for a snapshot that was offered again unedited. */
+  /**
+   * A random id that the device gave this edit. Null if the device is sending the snapshot again without an
+   * edit.
+   */
   edit: string | null;
 }
 
@@ -36,7 +39,7 @@ export interface PullRequest {
 
 export interface PullReply {
   epoch: string;
-  /** Deletions up to this sequence number have been forgotten. */
+  /** The server no longer keeps records of deletions up to this sequence number. */
   horizon: number;
   snapshots: Snapshot[];
   next: number;
@@ -45,7 +48,7 @@ export interface PullReply {
 
 export interface PushRequest {
   epoch: string;
-  /** Each with the revision that the device last had. */
+  /** Each snapshot carries the last revision that the device had of it. */
   snapshots: Snapshot[];
 }
 
@@ -56,7 +59,7 @@ export type PushOutcome =
 
 export interface PushReply {
   epoch: string;
-  /** In the request's order. Snapshots beyond its end were not looked at. */
+  /** In the order of the request. If this list is shorter, the remaining snapshots were not processed. */
   outcomes: PushOutcome[];
 }
 
@@ -70,7 +73,7 @@ export function merged(a: Revision, b: Revision): Revision {
   return Object.fromEntries(epochs.map((epoch) => [epoch, Math.max(a[epoch] ?? 0, b[epoch] ?? 0)]));
 }
 
-/** What one snapshot takes of a page's budget. */
+/** How many bytes one snapshot counts towards `PAGE_BUDGET`. */
 export function weightOf({ key, value }: Pick<Snapshot, "key" | "value">): number {
   return Buffer.byteLength(key) + Buffer.byteLength(value ?? "");
 }
@@ -82,7 +85,10 @@ const matching =
 
 export const isSnapshotKey = matching(/^[^\p{Cc}\p{Cs}]{1,256}$/u);
 export const isAccountId = matching(/^[^\p{Cc}\p{Cs}]{1,200}$/u);
-/** An epoch or an edit. The letter keeps epochs in the order they were added when they are an object's keys. */
+/**
+ * The id of an epoch or an edit. The leading letter makes it non-numeric, so object keys stay in insertion
+ * order.
+ */
 export const isId = matching(/^e[0-9a-f]{16}$/);
 const isSequence = (value: unknown): value is number => Number.isSafeInteger(value) && Number(value) >= 0;
 
@@ -98,7 +104,7 @@ export function isRevision(value: unknown): value is Revision {
   );
 }
 
-/** Why this text cannot be a snapshot's value, if it cannot. */
+/** Returns the reason if the text is not a valid snapshot value. */
 export function faultInValue(text: string): "too large" | "not JSON" | "too deep" | undefined {
   if (Buffer.byteLength(text) > MAX_SNAPSHOT_BYTES) return "too large";
   try {
@@ -141,7 +147,10 @@ function isOutcome(value: unknown): value is PushOutcome {
   return value.outcome === "stale" ? isSnapshot(value.current) : value.outcome === "over_quota";
 }
 
-/** The account that a token names. A device cannot verify it, and uses it only to keep its caches apart. */
+/**
+ * Reads the account from a token without verifying it, which a device cannot do. Used only to keep accounts'
+ * caches separate.
+ */
 export function accountNamedIn(token: string): string | undefined {
   const payload = /^[\w-]{1,200}\.([\w-]{1,2000})\.[\w-]{1,200}$/.exec(token)?.[1];
   const account = payload && parseObject(Buffer.from(payload, "base64url").toString())?.sub;

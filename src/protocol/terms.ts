@@ -3,7 +3,7 @@ import { isDate } from "./dates.ts";
 
 export type OfflinePolicy = "window" | "budget";
 
-/** What a licence grants. A lease repeats it, and outranks the licence file. */
+/** What a licence grants. A lease also contains the terms, and its copy takes precedence over the licence file. */
 export interface Terms {
   packages: string[];
   /** An earlier last day for some of the packages. */

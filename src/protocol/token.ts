@@ -6,7 +6,7 @@ import { openEnvelope, type Signer, signEnvelope, type Trust } from "./envelope.
 import { firstMisfit, isText } from "./shape.ts";
 
 export const MAX_TOKEN_LENGTH = 16 * 1024;
-/** Of the claims as JSON. It keeps a token within its own limit. */
+/** The size limit of the claims as JSON. It keeps a token within `MAX_TOKEN_LENGTH`. */
 export const MAX_CLAIMS_BYTES = 4096;
 
 const VERSION_BYTES = 8;
@@ -16,13 +16,13 @@ const TAG_BYTES = 16;
 
 /** What the vendor signed. */
 export interface TokenGrant {
-  /** Unique, for a program that accepts each token once. */
+  /** A unique id, which lets a program accept each token only once. */
   token_id: string;
   machine_id: string;
   package: string;
   claims: JsonObject;
   secret_version: number;
-  /** RFC 3339, as is `expires_at`, which is the first moment without the grant. */
+  /** `issued_at` and `expires_at` are in RFC 3339. The token is no longer valid at `expires_at`. */
   issued_at: string;
   expires_at: string;
 }
@@ -64,8 +64,9 @@ function shortHash(bytes: Uint8Array, text = ""): Buffer {
 }
 
 /**
- * A token for another machine and an edited one both fail to decrypt. So that each gets its own reason,
- * the nonce ends in a hint at the machine and a checksum. They choose a message, and never admit a token.
+ * A token for another machine and an edited token both fail to decrypt. To tell them apart, the nonce ends with
+ * a short hash of the machine id and a checksum. These only select the reason for the refusal. They never make
+ * a token valid.
  */
 function nonceFor(random: Uint8Array, machineId: string): Buffer {
   const hinted = Buffer.concat([random, shortHash(random, machineId)]);
@@ -87,7 +88,10 @@ export function mintToken(grant: TokenGrant, signer: Signer, secret: CipherKey):
   return Buffer.concat([version, nonce, ciphertext, cipher.final(), cipher.getAuthTag()]).toString("base64");
 }
 
-/** Undefined unless the text is a token in its one encoding, give or take what mail and editors add. */
+/**
+ * Returns undefined unless the text is a token in canonical base64. Quotes and white space added by mail or
+ * editors are ignored.
+ */
 export function parseToken(text: string): SealedToken | undefined {
   if (text.length > MAX_TOKEN_LENGTH) return undefined;
   const bytes = decodeExactly(text) ?? decodeExactly(text.replace(/[\s\p{Cf}\p{Cc}>"'“”‘’]/gu, ""));
@@ -96,7 +100,8 @@ export function parseToken(text: string): SealedToken | undefined {
   return Number.isSafeInteger(version) ? { version, sealed: bytes.subarray(VERSION_BYTES) } : undefined;
 }
 
-// Node's decoder skips what it does not know, so an edited token could pass for the original.
+// Node's decoder skips invalid characters, so without this check an edited token could be accepted as the
+// original.
 function decodeExactly(text: string): Buffer | undefined {
   const bytes = Buffer.from(text, "base64");
   return bytes.toString("base64") === text ? bytes : undefined;
@@ -113,7 +118,7 @@ const GRANT = {
   expires_at: isTime,
 };
 
-/** What the vendor signed, if `envelope` is a token's. */
+/** Returns the grant if `envelope` is a token envelope with a trusted signature. */
 export function openTokenGrant(envelope: unknown, trust: Trust): TokenGrant | undefined {
   const payload = openEnvelope(envelope, trust, "token");
   if (!payload || firstMisfit(payload, GRANT) !== undefined) return undefined;
@@ -137,7 +142,8 @@ export function openToken(token: SealedToken, secret: CipherKey, holder: TokenHo
   const grant = openTokenGrant(parseObject(plaintext.toString()), holder.trust);
   if (!grant) return refusal("bad_signature", version);
   if (grant.machine_id !== holder.machineId) return refusal("wrong_machine", version);
-  // Else whoever holds a newer secret could seal a grant again, and outlive the invalidation of its own.
+  // Without this check, the holder of a newer secret could encrypt an old grant again, and keep using it after
+  // the grant's own secret was invalidated.
   if (grant.secret_version !== version) return refusal("tampered", version);
   if (holder.now >= Date.parse(grant.expires_at)) return refusal("expired", version);
   return { valid: true, reason: "valid", ...grant };

@@ -13,7 +13,7 @@ const MAX_VENDOR_FILE_BYTES = 64 * 1024;
 export interface VendorFile {
   keys: string[];
   root?: string;
-  /** Ids of signing keys that are no longer trusted, whatever certificate they bring. */
+  /** Ids of signing keys that are no longer trusted, even with a valid certificate. */
   retired?: string[];
   app_name?: string;
   ipc_secret: string;
@@ -31,7 +31,7 @@ export function loadVendor(source: string | VendorFile): Vendor {
   return parseVendor(parseObject(text), `The vendor file ${source}`);
 }
 
-/** The `vendor` option of the libraries, as `loadVendor` takes it. */
+/** Converts the `vendor` option of the libraries to the argument of `loadVendor`. */
 export function vendorSource(vendor: string | URL | VendorFile | undefined): string | VendorFile {
   if (!vendor) throw new LeaseholdError("USAGE", "The vendor option must be the vendor file, or its path.");
   return vendor instanceof URL ? process.getBuiltinModule("node:url").fileURLToPath(vendor) : vendor;

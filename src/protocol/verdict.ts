@@ -2,7 +2,7 @@ import type { JsonObject } from "../platform/json.ts";
 
 export type Mode = "OK" | "OFFLINE_GRACE" | "EXPIRED" | "NEVER_OK";
 
-/** Every reason that the agent gives, as a sentence for the customer. A released word is never renamed. */
+/** Every reason that the agent gives, with its message for the customer. A released reason is never renamed. */
 export const REASONS = {
   valid: "The licence is valid.",
   connecting: "The agent has just started or woken, and is trying the vendor's server.",
@@ -37,15 +37,21 @@ export interface Verdict {
   licensed: boolean;
   mode: Mode;
   reason: Reason;
-  /** Unix seconds at which a yes turns to no if the server is never reached again. 0 for a no, or for never. */
+  /**
+   * When the package stops being licensed if the server is never reached again, in Unix seconds. 0 if it is not
+   * licensed, or has no such deadline.
+   */
   valid_until: number;
-  /** Empty for a no. */
+  /** Empty if the package is not licensed. */
   features: JsonObject;
   /** The package's last day, or else the licence's. Empty where there is no licence. */
   expiry_date: string;
 }
 
-/** Whether a watcher has anything to learn. `valid_until` moves with every heartbeat, and is no news. */
+/**
+ * Whether two verdicts are the same for a watcher. `valid_until` is ignored, because it changes with every
+ * heartbeat.
+ */
 export function isSameVerdict(a: Verdict, b: Verdict): boolean {
   return (
     a.reason === b.reason &&

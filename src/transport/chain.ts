@@ -1,6 +1,7 @@
 /**
- * Judges a certificate chain without its dates, which Node cannot ask of OpenSSL. Only a plain chain
- * passes: one that uses a feature not understood here is refused, though OpenSSL might accept it.
+ * Verifies a certificate chain while ignoring its dates, which Node cannot ask OpenSSL to do. Only simple
+ * chains pass. A chain that uses a feature that this file does not understand is refused, even if OpenSSL would
+ * accept it.
  */
 import { X509Certificate } from "node:crypto";
 import type { DetailedPeerCertificate } from "node:tls";
@@ -15,9 +16,12 @@ const TAG = { integer: 0x02, extensions: 0xa3 };
 // Object identifiers, as the hex of their encoding.
 const KEY_USAGE = "551d0f";
 const BASIC_CONSTRAINTS = "551d13";
-/** Those two, alternative names, policies and extended key usage. */
+/** Key usage, basic constraints, alternative names, policies and extended key usage. */
 const MAY_BE_CRITICAL = [KEY_USAGE, BASIC_CONSTRAINTS, "551d11", "551d20", "551d25"];
-/** Name constraints, Netscape's type, and the address, AS and proxy extensions bind even if not critical. */
+/**
+ * Extensions that restrict a certificate even if not critical: name constraints, Netscape type, IP address, AS
+ * and proxy.
+ */
 const RESTRICTIONS = /^(551d1e|6086480186f8420101|2b060105050701(07|08|0e))$/;
 /** RSA or ECDSA, with SHA-256, SHA-384 or SHA-512. */
 const STRONG_SIGNATURES = /^(2a864886f70d01010[bcd]|2a8648ce3d04030[234])$/;
@@ -56,7 +60,7 @@ function allows({ id, critical, value }: Fields["extensions"][number], depth: nu
 
 function isPlain(certificate: X509Certificate, depth: number, chain: X509Certificate[]): boolean {
   const { algorithm, extensions } = fieldsOf(certificate);
-  // A root is trusted for being on the list, however it signed itself.
+  // A root is trusted because it is in the trust list, so the algorithm of its own signature does not matter.
   const isRoot = depth === chain.length - 1;
   return (
     (isRoot || STRONG_SIGNATURES.test(algorithm)) &&
@@ -71,7 +75,10 @@ function issued(issuer: X509Certificate, subject: X509Certificate): boolean {
   return issuer.ca && subject.checkIssued(issuer) && subject.verify(issuer.publicKey);
 }
 
-/** From the server's certificate up to one of `roots`, each signed by the next. */
+/**
+ * Builds the chain from the server's certificate to one of `roots`. Each certificate must be signed by the
+ * next.
+ */
 function chainFrom(leaf: DetailedPeerCertificate, roots: X509Certificate[]): X509Certificate[] | undefined {
   const chain: X509Certificate[] = [];
   for (let link = leaf; link && chain.length < LONGEST_CHAIN; link = link.issuerCertificate) {
@@ -85,7 +92,7 @@ function chainFrom(leaf: DetailedPeerCertificate, roots: X509Certificate[]): X50
   return undefined;
 }
 
-/** `authorities` are in PEM form. As in OpenSSL, only one that issued itself can end a chain. */
+/** `authorities` are in PEM form. As in OpenSSL, only a self-issued authority can be the root of a chain. */
 export function classifyChain(
   leaf: DetailedPeerCertificate,
   authorities: string[],

@@ -1,11 +1,11 @@
-/** Just enough DER to read the parts of a certificate that `X509Certificate` does not show. */
+/** A minimal DER parser for the parts of a certificate that `X509Certificate` does not expose. */
 
 interface Element {
   tag: number;
   content: Buffer;
 }
 
-/** The elements that follow each other in `bytes`. Throws on anything else. */
+/** Parses `bytes` as consecutive DER elements. Throws if they are malformed. */
 export function elementsOf(bytes: Buffer = Buffer.alloc(0)): Element[] {
   const elements: Element[] = [];
   for (let at = 0; at < bytes.length; ) {

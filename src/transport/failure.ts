@@ -16,7 +16,7 @@ export function isAboutDates(code: unknown): boolean {
   return code === "CERT_HAS_EXPIRED" || code === "CERT_NOT_YET_VALID";
 }
 
-/** Shaped like the system's own errors, so that `explainFailure` treats it alike. */
+/** Makes an error with a `code`, like a system error, so that `explainFailure` handles both in the same way. */
 export function failure(code: string, message: string): Error {
   return Object.assign(new Error(message), { code });
 }
@@ -34,7 +34,10 @@ function certificateRemedy(code: string): string | undefined {
   return undefined;
 }
 
-/** Names the step at which a request failed. `details.cause` is the system's code for it. */
+/**
+ * Converts a failure to an error that says which step of the request failed. `details.cause` is the system's
+ * code.
+ */
 export function explainFailure(error: unknown, url: URL, proxy: URL | undefined): LeaseholdError {
   if (error instanceof LeaseholdError) return error;
   const code = codeOf(error) ?? "";

@@ -15,7 +15,10 @@ interface Route extends TlsOptions {
   proxy: URL | undefined;
 }
 
-/** The real network. Each request has a connection of its own: they are minutes apart, and idle ones go stale. */
+/**
+ * The real HTTP transport. Each request opens a new connection, because requests are minutes apart and idle
+ * connections go stale.
+ */
 export function httpTransport(
   settings: Settings["network"],
   env: NodeJS.ProcessEnv = process.env,
@@ -51,7 +54,7 @@ function abandonment(): { promise: Promise<never>; abandon(): void } {
 }
 
 function requestOn(socket: Socket, options: RequestOptions): ClientRequest {
-  // Not `import`, which would load the whole of fetch along with node:http.
+  // Avoids `import`, which would load all of fetch together with node:http.
   const { request } = process.getBuiltinModule("node:http");
   return request({ ...options, createConnection: () => socket }).on("error", () => undefined);
 }

@@ -11,9 +11,10 @@ export function proxyFor(url: URL, settings: Settings["network"], env: NodeJS.Pr
   const exceptions = (settings.no_proxy ?? variable("NO_PROXY") ?? "").toLowerCase().split(/[\s,]+/);
   if (!proxy || exceptions.some((exception) => exception !== "" && covers(exception, url))) return undefined;
   const address = proxy.includes("://") ? proxy : `http://${proxy}`;
-  // After a bare / ? or # in a password, the start of the credentials would be taken for the host, and shown.
+  // Refuses an unescaped / ? or # in the password. The URL parser would take the start of the credentials for
+  // the host, and error messages would show it.
   if (/^https?:\/\/(?!.*[/\\?#].*@)/i.test(address) && URL.canParse(address)) return new URL(address);
-  // The value is not repeated: it may hold a password.
+  // The message leaves out the value, because it may contain a password.
   throw new LeaseholdError("PROXY_FAILED", `${name} is not an http:// or https:// URL.`, {
     remedy: "Write it as http://user:password@host:port, with special characters percent-encoded.",
   });

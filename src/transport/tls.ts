@@ -11,7 +11,7 @@ import { failure, isAboutDates } from "./failure.ts";
 const PEM = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
 
 export interface TlsOptions {
-  /** Trusted besides Node's own. */
+  /** CA certificates to trust in addition to Node's built-in ones. */
   privateCa: string[];
   ignoreDates: boolean;
 }
@@ -39,7 +39,10 @@ function authorities(privateCa: string[]): string[] {
   return [...privateCa, ...extra, ...process.getBuiltinModule("node:tls").rootCertificates];
 }
 
-/** OpenSSL reports only the last fault that it met, so one about dates may hide any other. They are looked for here. */
+/**
+ * Looks for certificate errors other than dates. OpenSSL reports only the last error that it found, so a date
+ * error can hide any other.
+ */
 function errorIgnoringDates(socket: TLSSocket, host: string, privateCa: string[]): Error | undefined {
   const code = String(socket.authorizationError);
   const reported = failure(code, code.replace("ERR_TLS_", "").toLowerCase().replaceAll("_", " "));

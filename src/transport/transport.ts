@@ -7,8 +7,9 @@ export interface HttpRequest {
   limit?: number;
   signal?: AbortSignal;
   /**
-   * The caller trusts the reply by its signature, not by TLS. The certificate's dates are then not held
-   * against this machine's clock, which may say 1970. Its issuer and name still count.
+   * Set if the caller verifies a signature on the reply and so does not rely on TLS. The certificate's dates
+   * are then not checked, because this machine's clock may be wrong, for example in 1970. Its issuer and name
+   * are still checked.
    */
   signedReply?: boolean;
 }
@@ -21,17 +22,18 @@ export interface HttpResponse {
 }
 
 /**
- * Sends one request and follows no redirect. Any status is a response. No response is
- * `SERVER_UNREACHABLE`, `TLS_UNTRUSTED` or `PROXY_FAILED`, and one over the limit is `BAD_REPLY`.
+ * Sends one request and follows no redirect. It resolves for every HTTP status. If there is no response, it
+ * throws `SERVER_UNREACHABLE`, `TLS_UNTRUSTED` or `PROXY_FAILED`. If the response is over the limit, it throws
+ * `BAD_REPLY`.
  */
 export type Transport = (request: HttpRequest) => Promise<HttpResponse>;
 
-/** A route of the server at `base`, which may have a path of its own behind a reverse proxy. */
+/** The URL of a route. `base` may include a path, if the server is behind a reverse proxy. */
 export function urlOf(base: string, path: string): string {
   return (base.endsWith("/") ? base.slice(0, -1) : base) + path;
 }
 
-/** A name, or an address without its brackets. */
+/** The URL's host name, or its IP address without the brackets of IPv6. */
 export function hostOf(url: URL): string {
   return url.hostname.replace(/^\[|\]$/g, "");
 }

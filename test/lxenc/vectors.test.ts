@@ -31,20 +31,23 @@ const readers = {
 
 const present = hasVectors();
 
-describe.runIf(present).each(Object.entries(readers))("files from other writers, read %s", (_, read) => {
-  test.each(present ? vectorJson("files", "manifest.json") : [])("$file is $expect", async (vector) => {
-    const reading = read(vectorPath("files", vector.file), [Buffer.from(vector.key, "base64url")]);
-    if (vector.expect === "ok") {
-      const plaintext = await reading;
-      expect([plaintext.length, sha256(plaintext)]).toEqual([vector.size, vector.sha256]);
-    } else if (vector.expect === "wrong-key") {
-      await expect(reading).rejects.toMatchObject({ code: "WRONG_KEY" });
-    } else {
-      const damage = DAMAGE[vector.file.slice(3, -4)] ?? expect.any(String);
-      await expect(reading).rejects.toMatchObject({ code: "FILE_DAMAGED", details: { damage } });
-    }
-  });
-});
+describe.runIf(present).each(Object.entries(readers))(
+  "files written by other implementations, read %s",
+  (_, read) => {
+    test.each(present ? vectorJson("files", "manifest.json") : [])("$file is $expect", async (vector) => {
+      const reading = read(vectorPath("files", vector.file), [Buffer.from(vector.key, "base64url")]);
+      if (vector.expect === "ok") {
+        const plaintext = await reading;
+        expect([plaintext.length, sha256(plaintext)]).toEqual([vector.size, vector.sha256]);
+      } else if (vector.expect === "wrong-key") {
+        await expect(reading).rejects.toMatchObject({ code: "WRONG_KEY" });
+      } else {
+        const damage = DAMAGE[vector.file.slice(3, -4)] ?? expect.any(String);
+        await expect(reading).rejects.toMatchObject({ code: "FILE_DAMAGED", details: { damage } });
+      }
+    });
+  },
+);
 
 const whole = present ? vectorJson("files", "manifest.json").filter((vector) => vector.expect === "ok") : [];
 

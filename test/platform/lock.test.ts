@@ -6,7 +6,7 @@ import { supervised } from "../support/background.ts";
 import { Child } from "../support/child.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
-test("shared holders admit each other, and keep an exclusive one out", async () => {
+test("shared locks can be held together, and block an exclusive lock", async () => {
   const path = join(temporaryDirectory(), "lock");
   const holders = [await tryLock(path, "shared"), await tryLock(path, "shared")];
   expect(await countHolders(path)).toBe(2);
@@ -17,7 +17,7 @@ test("shared holders admit each other, and keep an exclusive one out", async () 
   await exclusive.release();
 });
 
-test("rivals take turns, in a directory whose path is too long for a socket", async () => {
+test("contenders hold the lock one at a time, even if its path is too long for a socket", async () => {
   const path = join(temporaryDirectory(), "deep".repeat(40), "lock");
   let [inside, most] = [0, 0];
   const contender = () =>
@@ -30,7 +30,7 @@ test("rivals take turns, in a directory whose path is too long for a socket", as
   expect(most).toBe(1);
 });
 
-test("a killed holder leaves no lock behind", async () => {
+test("the lock is free after its holder is killed", async () => {
   const path = join(temporaryDirectory(), "lock");
   const hold = `const { tryLock } = await import("./dist/platform/lock.js");
     if (await tryLock(process.argv[1], "exclusive")) console.log("held");

@@ -12,7 +12,7 @@ function configOf(content) {
   return loadConfig({ dataDir });
 }
 
-test("flags outrank the environment, which outranks the file, which outranks the default", () => {
+test("the order of precedence is flags, environment, file, default", () => {
   const file = { path: "/etc/leasehold.toml", document: { network: { timeout: "3s" } } };
   const env = { LEASEHOLD_NETWORK_TIMEOUT: "2s" };
   const timeouts = [
@@ -35,7 +35,7 @@ test.each([
   });
 });
 
-test("a malformed value is named, and not repeated", async () => {
+test("the error for a malformed value names the setting and omits the value", async () => {
   const error = await configOf('[network]\nproxy = "user:hunter2@proxy"').catch((thrown) => thrown);
   expect(error.message).toMatch(/network\.proxy in .*leasehold\.toml is not valid/);
   expect(JSON.stringify(error)).not.toContain("hunter2");
@@ -48,7 +48,7 @@ test("broken TOML is reported by line", async () => {
 test.each([
   ["[agent]\nlabel\u00a0= 'till'", "no-break space"],
   ["```toml\n[agent]\n```", "Remove the ``` lines"],
-])("what came along from a web page is named: %j", async (text, remedy) => {
+])("the remedy names characters that were pasted from a web page: %j", async (text, remedy) => {
   await expect(configOf(text)).rejects.toMatchObject({ remedy: expect.stringContaining(remedy) });
 });
 
@@ -56,11 +56,11 @@ test.each([
   ["with a BOM and CRLF", Buffer.from('\uFEFF[agent]\r\nlabel = "Caisse n°4"\r\n')],
   ["as UTF-16", Buffer.from('\uFEFF[agent]\r\nlabel = "Caisse n°4"\r\n', "utf16le")],
   ["as Windows-1252", Buffer.from('[agent]\nlabel = "Caisse n°4"', "latin1")],
-])("a file saved %s reads as a clean one", async (_, bytes) => {
+])("a file saved %s is read correctly", async (_, bytes) => {
   expect((await configOf(bytes)).settings.agent.label).toBe("Caisse n°4");
 });
 
-test("durations need a unit, and print in their two largest", () => {
+test("durations need a unit, and are printed in their two largest units", () => {
   const texts = ["90s", "1h 30m", "1.5d", "0", "15", "-1s", "1y", "99999d"];
   expect(texts.map(parseDuration)).toEqual([90_000, 5_400_000, 129_600_000, 0, ...Array(4).fill(undefined)]);
   expect([90_000, 604_799_000, 0].map(formatDuration)).toEqual(["1m 30s", "6d 23h", "0s"]);

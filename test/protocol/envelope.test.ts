@@ -13,7 +13,7 @@ const [root, first, second, stranger] = Array.from({ length: 4 }, generatePrivat
 const trust = { keys: [createPublicKey(first)], root: createPublicKey(root) };
 const lease = { typ: "lease" };
 
-test("no verifier accepts another kind", () => {
+test("an envelope of one type is not accepted as another type", () => {
   const envelope = signEnvelope(lease, { key: first });
   expect([openEnvelope(envelope, trust, "lease"), openEnvelope(envelope, trust, "reply")]).toEqual([
     lease,
@@ -21,7 +21,7 @@ test("no verifier accepts another kind", () => {
   ]);
 });
 
-test("a newer key counts with the root's certificate, and with no other", () => {
+test("a newer key is trusted only with a certificate from the root key", () => {
   const under = (cert) => openEnvelope(signEnvelope(lease, { key: second, cert }), trust, "lease");
   expect(under(certifyKey(second, root))).toEqual(lease);
   expect([undefined, certifyKey(second, stranger), certifyKey(second, first)].map(under)).toEqual(
@@ -29,11 +29,11 @@ test("a newer key counts with the root's certificate, and with no other", () => 
   );
 });
 
-test("the root signs no lease itself", () => {
+test("a lease signed directly by the root key is refused", () => {
   expect(openEnvelope(signEnvelope(lease, { key: root }), trust, "lease")).toBeUndefined();
 });
 
-test("a retired key counts no more, certified or listed, and only the root can retire one", () => {
+test("a retired key is refused even if certified or listed, and only the root key can retire a key", () => {
   const ids = [keyId(first), keyId(second)];
   expect(retiredKeysIn(retireKeys(ids, first), trust)).toEqual([]);
   const retired = retiredKeysIn(retireKeys(ids, root), trust);

@@ -3,7 +3,7 @@ import { fingerprintOf, fitsMachine, normalizeFingerprint } from "../../src/prot
 
 const machine = { machine: "host-1", board: "board-1", disk: "disk-1" };
 
-test("one replaced part does not change the machine, and two do", () => {
+test("a fingerprint still matches after one component is replaced, but not after two", () => {
   const recorded = fingerprintOf(machine);
   expect(fitsMachine(recorded, { ...machine, disk: "disk-2" })).toBe(true);
   expect(fitsMachine(recorded, { ...machine, disk: "disk-2", board: "board-2" })).toBe(false);
@@ -15,7 +15,7 @@ test.each([
   "FFFFFFFF-FFFF-FFFF-FFFF-FFFFFFFFFFFF",
   "03000200-0400-0500-0006-000700080009",
   "To Be Filled By O.E.M.",
-])("%j is no component, so two machines that show it do not match", (junk) => {
+])("the placeholder %j is ignored, so two machines that report it do not match", (junk) => {
   const recorded = fingerprintOf({ machine: "host-1", board: junk, disk: junk });
   expect(recorded).toMatch(/^hw1:machine=\w+$/);
   expect(fitsMachine(recorded, { machine: "host-2", board: junk, disk: junk })).toBe(false);

@@ -33,7 +33,7 @@ function outcomeOf(file, at) {
 
 const present = hasVectors();
 
-describe.runIf(present)("licences from another writer", () => {
+describe.runIf(present)("licences written by another implementation", () => {
   test.each(present ? vectorJson("license", "manifest.json") : [])("$file at $at is $expect", (vector) => {
     expect(outcomeOf(vector.file, vector.at)).toBe(vector.expect);
   });
@@ -62,7 +62,7 @@ test("case, spaces, dashes and look-alike letters do not matter in our keys", ()
   );
 });
 
-test("another issuer's key is kept as it is, and prose is no key", () => {
+test("another issuer's key is kept as it is, and ordinary text is refused", () => {
   const typed = ["7d1f6a52-0C3E", "", "two words", "x".repeat(600)];
   expect(typed.map(normalizeLicenseKey)).toEqual(["7d1f6a52-0C3E", undefined, undefined, undefined]);
 });

@@ -4,10 +4,10 @@ import { applyEdits } from "../../simulator/build.ts";
 import { FAULTS } from "../../simulator/faults.ts";
 import { simulate } from "../../simulator/simulate.ts";
 
-test.each([1, 2, 3])("the promise holds for three machines over a year, with seed %i", async (seed) => {
+test.each([1, 2, 3])("three machines match the oracle for a year, with seed %i", async (seed) => {
   const { failure, verified } = await simulate({ seed, machines: 3, years: 1 });
   expect(failure).toBeUndefined();
-  // An oracle that allowed anything would pass as well.
+  // Guards against an oracle that allows every verdict, which would also report no failure.
   expect(Math.min(verified["must run"], verified["must stop"])).toBeGreaterThan(verified.either);
 });
 
@@ -16,7 +16,7 @@ test("a seed always gives the same run", async () => {
   expect(await simulate(plan)).toEqual(await simulate(plan));
 });
 
-test("the oracle and its books import nothing from the product", () => {
+test("the oracle and the server model import no product code", () => {
   const imports = ["oracle", "server-model"].flatMap(
     (name) => readFileSync(`simulator/${name}.ts`, "utf8").match(/from ".*"/g) ?? [],
   );

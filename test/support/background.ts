@@ -1,7 +1,7 @@
 import { onTestFinished } from "vitest";
 import { type Child, type ChildOptions, spawnLeasehold } from "./child.ts";
 
-/** Ends a process when the running test ends. */
+/** Kills the process when the current test ends. */
 export function supervised(child: Child): Child {
   onTestFinished(async () => {
     if (child.running) await child.stop("SIGKILL");

@@ -77,7 +77,7 @@ export function leasehold(args: string[], options?: ChildOptions): Promise<Child
   return spawnLeasehold(args, options).finished;
 }
 
-/** Runs the command with `--json`, insists that it succeeds, and returns what it printed. */
+/** Runs the command with `--json` and returns the parsed output. Throws if the command fails. */
 export async function leaseholdJson(args: string[], options?: ChildOptions) {
   const run = await leasehold([...args, "--json"], options);
   if (run.status !== 0) throw new Error(`leasehold ${args.join(" ")} exited ${run.status}:\n${run.stderr}`);

@@ -1,7 +1,7 @@
 import type { Clock } from "../../src/platform/clock.ts";
 
 interface Timer {
-  /** In running time, as real timers are. */
+  /** Measured in running time, which excludes sleep, like a real timer. */
   due: number;
   callback(): void;
 }
@@ -10,7 +10,7 @@ let boots = 0;
 
 /** One machine's clocks, moved by the test. */
 export class FakeClock implements Clock {
-  /** Waits for the work that a timer began. Replace it where that work does real I/O. */
+  /** Waits for the work that a timer started. Replace it if that work does real I/O. */
   settle: () => Promise<unknown> = () => new Promise(setImmediate);
   /** What the time really is, whatever the wall clock has been set to. */
   truth: number;
@@ -42,7 +42,7 @@ export class FakeClock implements Clock {
     return () => void this.#jumpListeners.delete(callback);
   }
 
-  /** Lets time run, firing each timer at its moment. */
+  /** Advances time, and fires each timer when it is due. */
   async advance(duration: number): Promise<void> {
     const end = this.#awake + duration;
     await this.settle();
@@ -74,7 +74,7 @@ export class FakeClock implements Clock {
     await this.#jumped();
   }
 
-  /** Switches the machine off for a while. Its timers die with it. */
+  /** Switches the machine off for `offFor` milliseconds, and discards its timers. */
   reboot(offFor = 0): void {
     this.#wall += offFor;
     this.truth += offFor;
@@ -90,7 +90,7 @@ export class FakeClock implements Clock {
     return first;
   }
 
-  /** Lets time run, and fires nothing. */
+  /** Advances time without firing any timer. */
   pass(duration: number): void {
     const passed = Math.max(0, duration);
     this.#wall += passed;

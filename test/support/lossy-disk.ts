@@ -4,11 +4,14 @@ import type { LockMode } from "../../src/platform/lock.ts";
 
 interface Inode {
   data: Buffer;
-  /** What the medium holds. */
+  /** The bytes that have been synced, and so survive a power cut. */
   synced: Buffer;
 }
 
-/** What a power cut does with each thing that was not synced: 0 loses it, 1 keeps it, between tears it. */
+/**
+ * How much of each unsynced change survives a power cut: 0 loses it, 1 keeps it, and a value between keeps a
+ * part.
+ */
 export type Luck = () => number;
 export const LOSE_ALL: Luck = () => 0;
 export const KEEP_ALL: Luck = () => 1;
@@ -18,8 +21,8 @@ function failure(code: string, path: string): Error {
 }
 
 /**
- * A disk in memory that keeps only what POSIX promises: a file's bytes once the file is synced, and its
- * name once the directory is.
+ * An in-memory disk that survives a power cut only as far as POSIX guarantees: a file's bytes once the file is
+ * synced, and its name once the directory is synced.
  */
 export class LossyDisk implements Disk {
   /** Counts the operations that change something. */
@@ -60,7 +63,7 @@ export class LossyDisk implements Disk {
     return image;
   }
 
-  /** Places a file, already durable. */
+  /** Adds a file that is already synced. */
   put(path: string, content: Uint8Array | string): void {
     const data = Buffer.from(content);
     const inode = { data, synced: data };

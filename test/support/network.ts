@@ -1,4 +1,4 @@
-/** A customer's network on loopback: certificate authorities, sites and proxies that end with the test. */
+/** Certificate authorities, web servers and proxies on loopback. They are removed when the test ends. */
 import { execFileSync } from "node:child_process";
 import { readFileSync, writeFileSync } from "node:fs";
 import http from "node:http";
@@ -10,7 +10,7 @@ import { temporaryDirectory } from "./temporary.ts";
 
 export interface Identity {
   key: string;
-  /** With its issuers, but for the root. */
+  /** The certificate, followed by the certificates of its issuers. */
   cert: string;
 }
 
@@ -43,7 +43,7 @@ export class Certificate implements Identity {
   readonly key: string;
   readonly cert: string;
 
-  /** Without an issuer, a root authority. */
+  /** Without `issuer`, the certificate is self-signed, and by default a root authority. */
   constructor(name: string, terms: Terms = { extensions: AUTHORITY }, issuer?: Certificate, chain = "") {
     const { host = "localhost", from = "20000101000000Z", until = "22000101000000Z" } = terms;
     const { extensions = `subjectAltName=DNS:${host},IP:127.0.0.1` } = terms;
@@ -91,7 +91,7 @@ function webServer(listener: http.RequestListener, identity?: Identity): http.Se
     : http.createServer(listener);
 }
 
-/** Returns the site's URL. */
+/** Starts a web server and returns its URL. */
 export async function startSite(listener: http.RequestListener, identity?: Identity): Promise<string> {
   return `${identity ? "https" : "http"}://localhost:${await serve(webServer(listener, identity))}`;
 }
@@ -115,11 +115,11 @@ interface ProxyOptions {
   refuse?: number;
   /** The proxy itself speaks TLS. */
   identity?: Identity;
-  /** Ends every tunnel at this site instead, as a proxy that inspects TLS does. */
+  /** Connects every tunnel to this URL instead of its target, as a proxy that inspects TLS does. */
   inspector?: string;
 }
 
-/** Whatever host a request names, it goes to that port on loopback. */
+/** Starts a proxy. It ignores the host in a request, and connects to the requested port on loopback. */
 export async function startProxy({ credentials, refuse, identity, inspector }: ProxyOptions = {}) {
   const seen: string[] = [];
   const expected = credentials && `Basic ${Buffer.from(credentials).toString("base64")}`;

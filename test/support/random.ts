@@ -1,4 +1,4 @@
-/** A repeatable stand-in for Math.random (mulberry32). */
+/** A seeded replacement for Math.random (mulberry32). */
 export function seededRandom(seed: number): () => number {
   let state = seed >>> 0;
   return () => {

@@ -1,4 +1,4 @@
-/** gnome-keyring on a session bus of the test's own. Nothing here depends on the test runner. */
+/** Runs gnome-keyring on a private session bus. Nothing here depends on the test runner. */
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Child, until } from "./child.ts";
@@ -7,7 +7,7 @@ import { hasPrograms } from "./requirements.ts";
 export const hasSecretService = () =>
   hasPrograms("dbus-run-session", "dbus-send", "gnome-keyring-daemon", "secret-tool");
 
-// No service directory: the bus starts nothing by itself, neither a second keyring nor a prompt.
+// The configuration lists no service directory, so the bus cannot start a second keyring or a prompt by itself.
 const busConfig = (socket: string) => `<busconfig>
   <type>session</type>
   <listen>unix:path=${socket}</listen>
@@ -61,12 +61,12 @@ export class SecretService {
     );
   }
 
-  /** Ends the keyring, and leaves the bus without one. */
+  /** Kills the keyring and leaves the bus running. */
   async quit(): Promise<void> {
     if (this.#keyring?.running) await this.#keyring.stop("SIGKILL");
   }
 
-  /** From now on the keyring answers nothing. */
+  /** Suspends the keyring, so that it stops answering. */
   freeze(): void {
     this.#keyring?.process.kill("SIGSTOP");
   }

@@ -2,7 +2,7 @@ import { chownSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { onTestFinished, vi } from "vitest";
 
-/** For the rest of the test this process seems to be root, and `directory` is another user's. */
+/** Makes this process appear to be root, and `directory` belong to another user, for the rest of the test. */
 export function asRootIn(directory: string): void {
   if (process.getuid?.() === 0) {
     for (const name of readdirSync(directory, { recursive: true }))

@@ -1,4 +1,4 @@
-/** A software TPM of the test's own. Nothing here depends on the test runner. */
+/** Runs a private software TPM. Nothing here depends on the test runner. */
 import { existsSync, mkdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { isListening } from "../../src/platform/socket.ts";
@@ -48,7 +48,7 @@ export class Swtpm {
     if (this.#child?.running) await this.#child.stop("SIGKILL");
   }
 
-  /** From now on the chip takes connections and answers nothing. */
+  /** Suspends the TPM, so that it accepts connections but does not answer. */
   freeze(): void {
     this.#child?.process.kill("SIGSTOP");
   }
@@ -57,7 +57,7 @@ export class Swtpm {
     this.#child?.process.kill("SIGCONT");
   }
 
-  /** What a firmware reset does. */
+  /** Clears the TPM, as a firmware reset does. */
   async clear(): Promise<void> {
     await this.tool("clear");
   }

@@ -4,7 +4,7 @@ import { Certificate, forwardTo, startProxy, startSite } from "../support/networ
 import { hasPrograms } from "../support/requirements.ts";
 
 test.runIf(hasPrograms("openssl"))(
-  "an agent activates through a proxy that inspects TLS, though to its clock the certificate is not valid yet",
+  "an agent activates through a proxy that inspects TLS, even if its clock says that the certificate is not valid yet",
   async () => {
     const { url, startAgent, statusOnce } = await newCustomer();
     const company = new Certificate("Company");

@@ -33,7 +33,7 @@ async function expectEcho(reply: ReturnType<typeof post>) {
 }
 
 describe("without TLS", () => {
-  test("a redirect is a response, and a reply over the limit is refused", async () => {
+  test("a redirect is returned and not followed, and a reply over the limit is refused", async () => {
     const url = await startSite((_, response) =>
       response.writeHead(302, { location: "/next" }).end("x".repeat(100)),
     );
@@ -41,14 +41,14 @@ describe("without TLS", () => {
     await expect(post(url, {}, {}, { limit: 99 })).rejects.toMatchObject({ code: "BAD_REPLY" });
   });
 
-  test("a reply that trickles, or is cut short, is no reply", async () => {
+  test("a reply that stalls or is truncated is an error", async () => {
     const trickling = await startSite((_, response) => response.write("a"));
     await expect(post(trickling, { timeout: "0.2s" })).rejects.toThrow(/did not answer in time/);
     const cut = await startSite((_, response) => response.write("a", () => response.destroy()));
     await expect(post(cut)).rejects.toMatchObject({ code: "SERVER_UNREACHABLE" });
   });
 
-  test("a request ends at its signal, and its connection with it", async () => {
+  test("aborting a request also closes its connection", async () => {
     const [abort, closed] = [new AbortController(), vi.fn()];
     const port = await serve(
       createServer((socket) => socket.on("close", closed).once("data", () => abort.abort())),
@@ -57,7 +57,7 @@ describe("without TLS", () => {
     await expect.poll(() => closed).toHaveBeenCalled();
   });
 
-  test("HTTP_PROXY forwards, and its demand for credentials is named", async () => {
+  test("requests go through HTTP_PROXY, and missing credentials give PROXY_FAILED", async () => {
     const [url, proxy] = [await startSite(echo), await startProxy({ credentials: "till:secret" })];
     await expectEcho(post(url, {}, { http_proxy: `till:secret@${proxy.address}` }));
     expect(proxy.seen).toEqual([`POST ${url}/path?q=1`]);
@@ -85,7 +85,7 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
   });
 
   test.each(["http", "https"])(
-    "credentials reach an %s proxy, and neither the site nor an error",
+    "credentials are sent to an %s proxy, and never to the server or into an error",
     async (scheme) => {
       const authority = new Certificate("Root");
       const url = await startSite(echo, authority.issue());
@@ -101,7 +101,7 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
     },
   );
 
-  test("a proxy that refuses or stays silent is named", async () => {
+  test("the error names a proxy that refuses or does not answer", async () => {
     const url = await startSite(echo, new Certificate("Root").issue());
     const { address } = await startProxy({ refuse: 403 });
     await expect(post(url, {}, { HTTPS_PROXY: address })).rejects.toThrow(
@@ -151,14 +151,14 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
     });
   });
 
-  describe("with dates that are off", () => {
+  describe("with an expired certificate", () => {
     const expired = { until: "20010101000000Z" };
     const authority = (more: string) => ({ extensions: `basicConstraints=critical,CA:true${more}` });
     const site = (more: string) => ({ ...expired, extensions: `subjectAltName=DNS:localhost\n${more}` });
     const through = async (identity: Certificate, { path }: Certificate, listener = echo) =>
       post(await startSite(listener, identity), { ca_file: path }, {}, { signedReply: true });
 
-    test("a chain as public authorities issue it passes, and so does a trusted self-signed one", async () => {
+    test("a typical public CA chain is accepted, and so is a trusted self-signed certificate", async () => {
       const signs = "\nkeyUsage=critical,keyCertSign,cRLSign";
       const root = new Certificate("Root", { ...authority(signs), digest: "sha1", key: "rsa:2048" });
       const issuer = root.issue(authority(`,pathlen:0${signs}\nextendedKeyUsage=serverAuth,clientAuth`));
@@ -186,13 +186,13 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
       expect(listener).not.toHaveBeenCalled();
     });
 
-    test("an intermediate in the CA file is no root", async () => {
+    test("an intermediate certificate in the CA file is not trusted as a root", async () => {
       const issuer = new Certificate("Root").intermediate().intermediate();
       await expect(through(issuer.issue(expired), issuer)).rejects.toMatchObject({ code: "TLS_UNTRUSTED" });
     });
   });
 
-  test("a CA file is read as Notepad saved it, and one without a certificate is refused", async () => {
+  test("a CA file saved by Notepad is read, and one without a certificate is refused", async () => {
     const [root, ca_file] = [new Certificate("Root"), join(temporaryDirectory(), "ca.pem")];
     const url = await startSite(echo, root.issue());
     writeFileSync(ca_file, `\uFEFFOur CA:\r\n  ${root.cert.replaceAll("\n", " \r\n  ")}`, "utf16le");

@@ -41,7 +41,7 @@ export async function readToml(path: string): Promise<SettingsFile> {
     return { path, document: parse(text) };
   } catch (error) {
     if (!(error instanceof TomlError)) throw error;
-    // Only the first line: the rest quotes the file, which may hold a password.
+    // Uses only the first line of the message. The rest quotes the file, which may contain a password.
     const cause = error.message.split("\n")[0]?.replace("Invalid TOML document: ", "");
     throw new LeaseholdError(
       "INVALID_SETTING",

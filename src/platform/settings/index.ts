@@ -79,7 +79,7 @@ export function resolveSettings(
       ].find(({ raw }) => raw !== undefined);
       values[key] = source ? parse(source.raw, source.base) : fallback;
       if (source && values[key] === undefined) {
-        // The value is not repeated: a database or proxy URL holds a password.
+        // The message leaves out the value, because a database or proxy URL can contain a password.
         throw new LeaseholdError(
           "INVALID_SETTING",
           `The setting ${section}.${key} ${source.origin} is not valid.`,

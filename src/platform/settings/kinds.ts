@@ -3,7 +3,10 @@ import { formatDuration, parseDuration } from "../duration.ts";
 
 /** One setting: how to read its value, and what the manual says about it. */
 export interface Setting<Value> {
-  /** Undefined when `raw`, from a flag, a variable or TOML, is no such value. Paths start from `base`. */
+  /**
+   * Parses `raw` from a flag, a variable or TOML. Returns undefined if it is invalid. Paths are relative to
+   * `base`.
+   */
   parse(raw: unknown, base: string): Value | undefined;
   /** Completes "It must be ...". */
   expected: string;

@@ -18,7 +18,10 @@ for (const [characters, kind] of [
   for (const byte of Buffer.from(characters)) KINDS[byte] = kind;
 }
 
-/** The next byte that matters inside a string, or else the chunk's last. */
+/**
+ * The position of the next byte that may be special inside a string, or of the chunk's last byte if there is
+ * none.
+ */
 function skipPlainText(chunk: Buffer, from: number): number {
   let at = from;
   while (at < chunk.length - 1 && (chunk[at] as number) > QUOTE && chunk[at] !== BACKSLASH) at++;
@@ -30,7 +33,7 @@ function skipPlainText(chunk: Buffer, from: number): number {
  * version 1 clients may spread one over several lines or send no newline at all.
  */
 export class RequestFramer {
-  /** Set once the stream has held something that no request can, or too much of one. It stays set. */
+  /** Becomes true when the stream contains invalid syntax or a request that is too large. It is never reset. */
   broken = false;
   #partial = "";
   #depth = 0;
@@ -42,7 +45,10 @@ export class RequestFramer {
     return this.#depth > 0;
   }
 
-  /** The requests that `chunk` completes. Each byte is looked at once, however the stream is cut. */
+  /**
+   * Returns the requests that `chunk` completes. Each byte is scanned once, however the stream is split into
+   * chunks.
+   */
   push(chunk: Buffer): string[] {
     const requests: string[] = [];
     let start = 0;
@@ -58,7 +64,8 @@ export class RequestFramer {
         start = at + 1;
       }
     }
-    // Latin-1 keeps a character that two chunks share, and a string costs less than many small buffers.
+    // Latin-1 preserves every byte, so a UTF-8 character that is split between two chunks stays intact. One
+    // string also costs less than many small buffers.
     if (this.midRequest && this.#fits(chunk.length - start)) this.#partial += chunk.toString("latin1", start);
     return requests;
   }

@@ -23,8 +23,9 @@ export function deriveKey(ipcSecret: string, salt: string, info: string): MacKey
 }
 
 /**
- * HMAC-SHA256 in lower-case hex. Making and collecting an `Hmac` object for each message was the largest
- * cost of a check, so short texts take the same two hashes directly. A test holds the two ways equal.
+ * HMAC-SHA256 in lower-case hex. An `Hmac` object for each message would be the largest cost of a check, so for
+ * short texts the two hashes of HMAC are computed directly. A test checks that both methods give the same
+ * result.
  */
 export function macOf({ bytes, inner, outer }: MacKey, text: string): string {
   if (text.length > SHORT_TEXT) return createHmac("sha256", bytes).update(text).digest("hex");
@@ -33,7 +34,7 @@ export function macOf({ bytes, inner, outer }: MacKey, text: string): string {
   return hash("sha256", outer, "hex");
 }
 
-/** Takes the same time wherever the two differ. `timingSafeEqual` would cost two buffers for every check. */
+/** Compares in constant time. It avoids `timingSafeEqual`, which would allocate two buffers for every check. */
 export function isMacOf(claimed: string, key: MacKey, text: string): boolean {
   const expected = macOf(key, text);
   let difference = claimed.length ^ expected.length;
@@ -41,7 +42,7 @@ export function isMacOf(claimed: string, key: MacKey, text: string): boolean {
   return difference === 0;
 }
 
-/** The text of a JSON object, with one more field in last place. `value` must need no escaping. */
+/** Appends a field to the text of a JSON object. `value` must not need escaping. */
 export function withLastField(object: string, name: string, value: string): string {
   return `${object.slice(0, -1)},"${name}":"${value}"}`;
 }

@@ -45,7 +45,7 @@ function signedText(unsigned: string, form: SigningForm): string {
   return form === "no sig" ? unsigned : withLastField(unsigned, "sig", "");
 }
 
-/** The form in which the request's signature holds, if it does. */
+/** The signing form under which the request's signature is valid, or undefined if it is valid under neither. */
 export function signingFormOf(request: V1Request, key: MacKey): SigningForm | undefined {
   const { ts, nonce } = request;
   const unsigned = JSON.stringify({ op: "CHECK", package: request.package, ts, nonce });

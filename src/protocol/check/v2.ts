@@ -3,7 +3,7 @@ import { seal, unseal } from "../../platform/aead.ts";
 import { isObject, type JsonObject, parseObject } from "../../platform/json.ts";
 import { deriveKey, isMacOf, type MacKey, macOf, withLastField } from "./mac.ts";
 
-/** A key for each direction, so that a request sent back to its author is no reply. */
+/** Each direction has its own key, so that a request echoed back to its sender is not accepted as a reply. */
 export interface V2Keys {
   request: MacKey;
   reply: MacKey;
@@ -22,7 +22,7 @@ export function isV2Nonce(value: unknown): value is string {
   return typeof value === "string" && /^[\w-]{16,64}$/.test(value);
 }
 
-/** The MAC covers the very text that is sent, so no two languages need agree on how to write JSON. */
+/** The MAC covers the exact text that is sent, so clients in other languages need no canonical form of JSON. */
 export function v2Line(message: string, key: MacKey): string {
   return `${withLastField(message, "mac", macOf(key, message))}\n`;
 }
@@ -34,7 +34,7 @@ export function hasValidMac(line: string, key: MacKey): boolean {
   return isMacOf(line.slice(end + MAC_FIELD.length, -2), key, `${line.slice(0, end)}}`);
 }
 
-/** Names the one place where a sealed value belongs. */
+/** The associated data of a sealed value. It binds the value to one direction, operation and request. */
 export interface SealContext {
   direction: "request" | "reply";
   op: string;
@@ -57,10 +57,16 @@ function unsealObject(sealed: unknown, keys: V2Keys, context: SealContext): Json
   return plaintext && parseObject(plaintext.toString());
 }
 
-/** A validation holds no key, and sealing it both ways would cost as much as verifying its signature. */
+/**
+ * `VALIDATE` is not encrypted. It carries no key, and encrypting both directions would cost as much as
+ * verifying the token's signature.
+ */
 const isSealed = ({ op }: SealContext): boolean => op !== "VALIDATE";
 
-/** The field in which an operation's arguments, or its result, cross the socket. */
+/**
+ * Builds the field that carries an operation's arguments or result: `sealed` if it is encrypted, and otherwise
+ * `body`.
+ */
 export function packBody(value: object, keys: V2Keys, context: SealContext): JsonObject {
   return isSealed(context) ? { sealed: sealObject(value, keys, context) } : { body: value };
 }
