@@ -57,6 +57,7 @@ async function fetchKey(name: string, options: AgentOptions): Promise<Buffer> {
  * @returns The open file. The caller must close it.
  * @throws `NOT_LICENSED` if the package may not run. `details.reason` gives the cause.
  * @throws `CONTENT_KEY_MISSING` if the package is licensed, but its key has not reached this machine.
+ * @throws `USAGE` if `name` is not a valid package name.
  * @throws `WRONG_KEY` if the file was sealed for another package or by another vendor.
  * @throws `NOT_ENCRYPTED`, `FILE_DAMAGED` or `FILE_FORMAT_UNKNOWN` if the file cannot be decrypted.
  * @throws `FILE_NOT_FOUND`, `NOT_A_FILE` or `PERMISSION_DENIED` if the file cannot be read.
