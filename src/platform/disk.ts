@@ -33,6 +33,16 @@ function unlessMissing<T>(fallback: T): (error: unknown) => T {
   };
 }
 
+/** Windows cannot sync a directory. */
+export function canSyncDirectories(): boolean {
+  return process.platform !== "win32";
+}
+
+/** Some network file systems refuse to sync a directory. Callers ignore that error. */
+export function isSyncUnsupported(error: unknown): boolean {
+  return hasCode(error, "EINVAL", "ENOTSUP");
+}
+
 export const systemDisk: Disk<FileHandle> = {
   read: (path) => readFile(path).catch(unlessMissing(undefined)),
   list: (directory) => readdir(directory).catch(unlessMissing([])),
@@ -43,13 +53,12 @@ export const systemDisk: Disk<FileHandle> = {
   tryLock,
 
   async syncDirectory(path) {
-    // Windows cannot sync a directory, and some network file systems answer EINVAL.
-    if (process.platform === "win32") return;
+    if (!canSyncDirectories()) return;
     const directory = await open(path, "r");
     try {
       await directory.sync();
     } catch (error) {
-      if (!hasCode(error, "EINVAL", "ENOTSUP")) throw error;
+      if (!isSyncUnsupported(error)) throw error;
     } finally {
       await directory.close();
     }

@@ -1,7 +1,8 @@
 import { randomBytes } from "node:crypto";
+import { closeSync, fsyncSync, openSync, renameSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Disk, DiskFile } from "./disk.ts";
+import { canSyncDirectories, type Disk, type DiskFile, isSyncUnsupported } from "./disk.ts";
 import { hasCode } from "./errors.ts";
 
 export interface ReplaceOptions {
@@ -45,20 +46,65 @@ export async function replaceFile<File extends DiskFile>(
 
 const RENAME_RETRY_DELAYS = [10, 20, 50, 100, 200, 500, 1000];
 
-/** Renames within one directory, durably. */
+/**
+ * Returns how many milliseconds to wait before a failed rename is tried again, or throws its error. On
+ * Windows, a virus scanner or an indexer often keeps a new file open for a short time.
+ */
+function renameRetryDelay(error: unknown, attempt: number): number {
+  const delay = RENAME_RETRY_DELAYS[attempt];
+  if (delay === undefined || !hasCode(error, "EPERM", "EACCES", "EBUSY")) throw error;
+  return delay;
+}
+
+/** Renames a file within one directory, then syncs the directory so that the rename survives a power cut. */
 export async function moveFile(disk: Disk, from: string, to: string): Promise<void> {
   for (let attempt = 0; ; attempt++) {
     try {
       await disk.rename(from, to);
       break;
     } catch (error) {
-      // On Windows a virus scanner or an indexer holds a fresh file for a moment.
-      const delay = RENAME_RETRY_DELAYS[attempt];
-      if (delay === undefined || !hasCode(error, "EPERM", "EACCES", "EBUSY")) throw error;
-      await sleep(delay);
+      await sleep(renameRetryDelay(error, attempt));
     }
   }
   await disk.syncDirectory(dirname(to));
+}
+
+/**
+ * The synchronous form of `moveFile`, for a caller that must let no other code run between a check and the
+ * rename. `onRenamed` runs before the directory is synced, so the caller learns of the rename even if the
+ * sync fails.
+ */
+export function moveFileSync(from: string, to: string, onRenamed: () => void): void {
+  for (let attempt = 0; ; attempt++) {
+    try {
+      renameSync(from, to);
+      break;
+    } catch (error) {
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, renameRetryDelay(error, attempt));
+    }
+  }
+  onRenamed();
+  syncDirectorySync(dirname(to));
+}
+
+/** The synchronous form of `Disk.syncDirectory`. */
+export function syncDirectorySync(path: string): void {
+  if (!canSyncDirectories()) return;
+  try {
+    syncFileSync(path, "r");
+  } catch (error) {
+    if (!isSyncUnsupported(error)) throw error;
+  }
+}
+
+/** Flushes a file to the disk, synchronously. Windows requires the file to be opened for writing. */
+export function syncFileSync(path: string, flags = "r+"): void {
+  const descriptor = openSync(path, flags);
+  try {
+    fsyncSync(descriptor);
+  } finally {
+    closeSync(descriptor);
+  }
 }
 
 export async function removeFile(disk: Disk, path: string): Promise<void> {

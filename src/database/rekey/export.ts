@@ -1,11 +1,12 @@
 /** The default rekey: copy the database under the next key, and rename the copy over it. */
-import { chmodSync, chownSync, existsSync, statSync } from "node:fs";
+import { chmodSync, chownSync, close, closeSync, existsSync, openSync, statSync } from "node:fs";
+import { dirname } from "node:path";
+import { moveFileSync, syncDirectorySync, syncFileSync } from "../../platform/durable.ts";
 import { connect, encryptionUnavailable, quoted } from "../sqlite/driver.ts";
 import { type Job, needsApplicationCode, runInWorker, runOnMainThread } from "../sqlite/job.ts";
 import { rotationTimeSql } from "../sqlite/meta.ts";
 import { sampleOf } from "../sqlite/sample.ts";
 import { beginTemporary, verifyAndSyncTemporary } from "../storage/database-file.ts";
-import { replaceNow, syncDirectoryNow, syncNow } from "../swap.ts";
 import { deferBecause, logStep, type Rotation, requireClosable, requireOpen } from "./rotation.ts";
 
 /**
@@ -64,7 +65,7 @@ export async function exportBlocking(rotation: Rotation): Promise<void> {
     logStep(dbFile, "exported");
     runOnMainThread(dbFile.system.driver, checkJob(rotation), reopenable.applySetup);
     if (!sampleOf(dbFile.layout.temporary)?.pages.some(to.authenticates)) throw encryptionUnavailable();
-    syncNow(dbFile.layout.temporary, "r+");
+    syncFileSync(dbFile.layout.temporary);
     logStep(dbFile, "checked");
   });
 }
@@ -86,13 +87,31 @@ function withConnectionClosed(rotation: Rotation, prepare: () => void): void {
     chmodSync(temporary, before.mode);
     if (process.getuid?.() === 0) chownSync(temporary, before.uid, before.gid);
     // A WAL that came back after a power cut would be replayed into the new file under the old key.
-    syncDirectoryNow(file);
-    replaceNow(file, temporary);
-    key = rotation.to;
-    rotation.switched();
-    logStep(dbFile, "renamed");
-    syncDirectoryNow(file);
+    syncDirectorySync(dirname(file));
+    replaceWithCopy(file, temporary, () => {
+      key = rotation.to;
+      rotation.switched();
+      logStep(dbFile, "renamed");
+    });
   } finally {
     resume(connect(dbFile.system.driver, file, key.raw));
+  }
+}
+
+/**
+ * Renames the copy over the database. Freeing the blocks of a large file is slow, so the old file is kept
+ * open during the rename and closed asynchronously, which frees them on another thread.
+ */
+function replaceWithCopy(file: string, temporary: string, onRenamed: () => void): void {
+  let replaced = process.platform === "win32" ? undefined : openSync(file, "r");
+  try {
+    moveFileSync(temporary, file, () => {
+      if (replaced !== undefined) close(replaced, () => undefined);
+      replaced = undefined;
+      onRenamed();
+    });
+  } finally {
+    // The rename failed. Close now: closing after the database is reopened would drop SQLite's POSIX locks.
+    if (replaced !== undefined) closeSync(replaced);
   }
 }
