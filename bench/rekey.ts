@@ -1,4 +1,7 @@
-/** One rekey of a database of a given size, and the bare driver's work on the same file. The rekey runs in a child, so that its memory is its own. */
+/**
+ * Measures one rekey of a database of a given size, and the same work done by the driver alone. The rekey
+ * runs in a child process, so that its memory is measured separately.
+ */
 import { closeSync, fsyncSync, mkdtempSync, openSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -15,7 +18,7 @@ const SETTINGS = { keystore: { backend: "file" } };
 export const openIn = (dataDir: string, log: (...entry: never[]) => void = () => undefined) =>
   openDatabase("bench", { dataDir, settings: SETTINGS, log: log as () => void });
 
-/** The driver alone on the same file, keyed and ready. */
+/** Opens the same file with the driver alone, with its key set. */
 export async function openBare(dataDir: string, file = join(dataDir, "databases/bench.db")) {
   const key = await (await openKeystore({ dataDir, settings: SETTINGS, namespace: "database/bench" })).get(
     "current",
@@ -42,7 +45,7 @@ export async function withDatabaseOf<T>(
   }
 }
 
-/** Opening and key derivation are left out of the baseline, though a rekey's time includes its own. */
+/** The baseline excludes opening and key derivation, although the rekey's time includes them. */
 async function bareExport(dataDir: string): Promise<number> {
   const copy = join(dataDir, "copy.db");
   const source = await openBare(dataDir);

@@ -4,7 +4,7 @@ import { inTurns, report, timed } from "../report.ts";
 
 type Queried = Pick<Sqlite.Database, "prepare" | "transaction">;
 
-/** Cached pages and tiny statements, where a wrapper's cost shows most. */
+/** Uses cached pages and very small statements, where the wrapper's overhead is most visible. */
 const WORKLOADS: Record<string, (database: Queried) => () => void> = {
   "point reads"(database) {
     const read = database.prepare("SELECT day FROM notes WHERE id = ?");

@@ -1,4 +1,6 @@
-/** What must not grow with a file's size: memory, the cost of a range, and pauses of the event loop. */
+/**
+ * Measures what must not grow with a file's size: memory, the time to read a range, and event loop pauses.
+ */
 import { randomBytes } from "node:crypto";
 import { createReadStream } from "node:fs";
 import { monitorEventLoopDelay } from "node:perf_hooks";

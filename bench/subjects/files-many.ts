@@ -1,4 +1,4 @@
-/** `repair` and `verify --all` over a great many small files in one directory, against a tenth as many. */
+/** Measures `repair` and `verify --all` on many small files in one directory, and on a tenth as many. */
 import { randomBytes } from "node:crypto";
 import { mkdirSync, writeFileSync } from "node:fs";
 import { type Bench, SCALE, withBench } from "../files/process.ts";

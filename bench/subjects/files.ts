@@ -1,4 +1,4 @@
-/** Whole commands over a file in the page cache, beside age and OpenSSL. */
+/** Measures whole commands on a file in the page cache, compared with age and OpenSSL. */
 import { execFileSync } from "node:child_process";
 import { rmSync } from "node:fs";
 import { availableParallelism } from "node:os";

@@ -18,14 +18,17 @@ export async function databaseSystem(options: DeviceOptions): Promise<{ system: 
   return { system: systemOf(systemContext(device, warnings), device.settings), device };
 }
 
-/** A command ends before any timer fires, so it looks at the schedule itself once its work is done. */
+/** Runs a rekey if one is due. A command exits before any timer fires, so it calls this after its work. */
 export async function rekeyIfTime(database: Database): Promise<void> {
   const { status, next_attempt_at } = database.status();
   if (status === "overdue" || (next_attempt_at && Date.parse(next_attempt_at) <= Date.now()))
     await database.idle();
 }
 
-/** `-` stands for standard input, which keeps private data out of the process list. */
+/**
+ * Returns the argument, or reads standard input if it is `-`. That keeps private data out of the process
+ * list.
+ */
 export async function argumentOrInput(argument: string, what: string, limit: number): Promise<string> {
   if (argument !== "-") return argument;
   const chunks: Buffer[] = [];

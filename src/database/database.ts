@@ -9,20 +9,26 @@ import { keyIsManaged } from "./sqlite/sql-text.ts";
 import type { System } from "./system.ts";
 
 export interface DatabaseOptions extends CommonOptions {
-  /** Whether the application's own backend has everything. A rekey waits until it does. */
+  /** Returns whether the application's backend has all local changes. A rekey is deferred until it does. */
   isSynced?(database: Database): MaybePromise<boolean>;
   /** Creates the tables of a new database and fills them. It is called again until it has succeeded once. */
   rehydrate?(database: Database): unknown;
-  /** Where to report events, and an account token to do it with. */
+  /** The server that receives the database's events, and a function that returns an account token for it. */
   telemetry?: { server: string; token(): MaybePromise<string> } | undefined;
 }
 
 export interface RekeyOptions {
-  /** Rewrites the file itself rather than a copy. This holds the event loop, and the whole file in memory. */
+  /**
+   * Rewrites the file itself instead of a copy. This blocks the event loop and keeps the whole file in
+   * memory.
+   */
   inPlace?: boolean | undefined;
 }
 
-/** A better-sqlite3 database whose key is looked after. It and its statements stay valid across a rekey. */
+/**
+ * An encrypted database with the better-sqlite3 API. Leasehold stores and rotates its key. The object and its
+ * prepared statements stay valid across a rekey.
+ */
 export class Database extends Handle {
   /** Resolves after `close()`, once any rekey has stopped and the locks are released. */
   readonly closed: Promise<void>;
@@ -39,13 +45,31 @@ export class Database extends Handle {
     this.#end = end;
   }
 
+  /**
+   * Returns the rekey schedule, the size, and whether the database still waits for rehydration.
+   *
+   * @throws `TypeError` from the driver if the database is closed.
+   */
   status(): DatabaseStatus {
     return this.#lifecycle.status();
   }
 
-  /** Rekeys now. It rejects with `REKEY_PRECONDITION_FAILED` if it has to be deferred. */
+  /**
+   * Encrypts the database under a new key now, whether or not a rekey is due.
+   *
+   * @param options Set `inPlace` to rewrite the file instead of replacing it with a copy.
+   * @returns The status after the rekey.
+   * @throws `REKEY_PRECONDITION_FAILED` if the rekey was deferred. `details.check` names the reason.
+   * @throws `REKEY_FAILED` if the database is in memory, or SQLite failed for a reason with no other code.
+   * @throws `CANCELLED` if the database was closed before the rekey ended.
+   * @throws `DATABASE_CORRUPT` or `DATABASE_UNDECRYPTABLE` if the file is damaged and may not be replaced.
+   * @throws `READ_ONLY`, `DISK_FULL`, `IO_FAILED`, `BUSY` or a `KEYSTORE_` code if the file or the key cannot
+   *   be written.
+   * @example
+   * const { last_rotated_at } = await database.rekey();
+   */
   rekey(options?: RekeyOptions): Promise<DatabaseStatus>;
-  /** @deprecated Always refused. It is declared so that the handle passes for the driver's own. */
+  /** @deprecated Always throws `USAGE`. It is declared so that this type is compatible with the driver's. */
   rekey(key: Buffer): never;
   rekey(options: RekeyOptions | Buffer = {}): Promise<DatabaseStatus> {
     if (typeof options !== "object" || options instanceof Uint8Array) throw keyIsManaged();
@@ -59,12 +83,16 @@ export class Database extends Handle {
     return this.status();
   }
 
-  /** Says that now is a good moment for a rehydration or a rekey that is owed. It does not reject if they fail. */
+  /**
+   * Runs a pending rehydration, then a rekey if one is due. Call it when the application is idle. It does not
+   * reject if either fails: `status()` and the events report that.
+   */
   async idle(): Promise<void> {
     await this.#lifecycle.rehydration.runIfPending();
     await this.#lifecycle.rekeyer?.rekeyIfDue();
   }
 
+  /** Closes the connection and cancels any rekey. Await `closed` to know that the locks are released. */
   override close(): this {
     super.close();
     this.#end();

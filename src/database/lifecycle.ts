@@ -13,13 +13,13 @@ import { layoutOf } from "./storage/layout.ts";
 import { type OpenedFile, openFile, type Reset } from "./storage/open.ts";
 import type { System } from "./system.ts";
 
-/** Where a database's content comes from and goes to. */
+/** Callbacks that connect a database to the remote copy of its data. */
 export interface Source {
   isSynced(): Promise<boolean>;
   rehydrate?: (() => unknown) | undefined;
-  /** Rejects if rehydrating could not work now. It is asked before a file is given up. */
+  /** Rejects if rehydration could not work now. It is called before an unreadable file is moved aside. */
   checkReachable?(): Promise<unknown>;
-  /** An open database has been replaced by an empty one. */
+  /** Called after an open database has been replaced by an empty one. */
   afterReset?(): void;
 }
 
@@ -29,11 +29,11 @@ const RESET_CAUSES: Record<Reset["cause"], string> = {
   corrupt: "The database is damaged",
 };
 
-/** An open database, with everything that looks after it until it is closed. */
+/** Owns an open database's connection, lock, rekey timer, rehydration and telemetry, until it is closed. */
 export class DatabaseLifecycle {
   readonly reopenable: ReopenableConnection;
   readonly rehydration: Rehydration;
-  /** Undefined in memory. */
+  /** Undefined for an in-memory database. */
   readonly rekeyer: Rekeyer | undefined;
   readonly #ending = new AbortController();
   readonly #name: string;
@@ -108,7 +108,9 @@ export class DatabaseLifecycle {
     return this.#ending.signal;
   }
 
-  /** What opening leaves to do once the source's callbacks have a database to work on. */
+  /**
+   * Finishes opening. This is separate from `open` because the source's callbacks need the `Database` object.
+   */
   async begin(): Promise<void> {
     try {
       await this.rekeyer?.syncRotationTime();
@@ -132,13 +134,16 @@ export class DatabaseLifecycle {
     };
   }
 
-  /** A database in memory has no rekeys to report, and would look like a new device at every start. */
+  /**
+   * Sends telemetry. An in-memory database sends none: it has no rekeys, and would look like a new device at
+   * every start.
+   */
   async report(post: Post): Promise<void> {
     if (!this.rekeyer) return;
     await this.#telemetry.report(post, rekeyStatus(this.rekeyer.schedule, this.#system.clock.now()).status);
   }
 
-  /** For after the connection is closed. */
+  /** Stops background work and releases the lock. Call it after the connection is closed. */
   async end(): Promise<void> {
     this.#ending.abort();
     this.rehydration.stop();

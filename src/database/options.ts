@@ -5,15 +5,18 @@ import type { Reset } from "./storage/open.ts";
 export type MaybePromise<T> = T | Promise<T>;
 
 export interface CommonOptions extends KeystoreLocation {
-  /** The content may be lost, as an anonymous cache's may: a file that cannot be read is set aside. */
+  /** True if the content may be lost, as in a cache. An unreadable file is then moved aside and replaced. */
   disposable?: boolean | undefined;
-  /** Asked at opening. While it is false the database is in memory, and its file is left alone. */
+  /**
+   * Whether this device may store the data. It is evaluated once, when opening. If false, the database is in
+   * memory and its file is not touched.
+   */
   trusted?: boolean | (() => MaybePromise<boolean>) | undefined;
-  /** False leaves rekeying to `rekey()` and `idle()`. */
+  /** If false, a rekey runs only when the application calls `rekey()` or `idle()`. */
   autoRekey?: boolean | undefined;
   /** The application's version, by which the server groups events. */
   appVersion?: string | undefined;
   onEvent?(event: DatabaseEvent): void;
-  /** The file could not be read, so it was set aside for a new one. Called before rehydration. */
+  /** Called after an unreadable file was moved aside and replaced, and before rehydration. */
   onReset?(reset: Reset): void;
 }

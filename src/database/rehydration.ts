@@ -9,7 +9,7 @@ import type { System } from "./system.ts";
 
 const RETRY = { base: 30 * SECOND, cap: HOUR, jitter: 0.2 };
 
-/** Fills a new database from its source. The file says that it is owed until it has succeeded once. */
+/** Fills a new database from its source. The database is marked as pending until this has succeeded once. */
 export class Rehydration {
   #system: System;
   #reopenable: ReopenableConnection;
@@ -37,7 +37,7 @@ export class Rehydration {
     );
   }
 
-  /** Rejects as `fill` does. */
+  /** Runs `fill`, or waits for a run that has already started. Rejects if that run fails. */
   run(fill: () => unknown): Promise<void> {
     this.#running ??= this.#attempt(fill).finally(() => {
       this.#running = undefined;
@@ -45,7 +45,9 @@ export class Rehydration {
     return this.#running;
   }
 
-  /** A device that is offline keeps working with what it has, so a failure only plans the next try. */
+  /**
+   * Rehydrates if that is pending. A failure only schedules a retry, so that an offline device keeps working.
+   */
   async runIfPending(): Promise<void> {
     if (!this.#fill || !this.pending) return;
     await this.run(this.#fill).catch((error: unknown) => {

@@ -9,7 +9,7 @@ import type { System } from "./system.ts";
 const MAX_WAITS = 3;
 const LONGEST_WAIT = 10 * SECOND;
 
-/** One request as an account. `parse` answers undefined for a reply that is not the route's. */
+/** Sends one request with an account token. `parse` returns undefined if the reply has the wrong form. */
 export type Post = <Reply>(
   path: string,
   body: object,

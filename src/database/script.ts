@@ -36,7 +36,9 @@ export function runScript(database: Database, sql: string): Outcome {
   });
 }
 
-/** Takes as many pieces as make a whole statement: a trigger has semicolons inside. */
+/**
+ * Joins pieces until they form a complete statement. A trigger needs several, because it contains semicolons.
+ */
 function prepareNext(database: Database, pieces: string[]) {
   for (let source = pieces.shift() ?? ""; ; source += pieces.shift()) {
     try {

@@ -13,7 +13,7 @@ import { httpTransport } from "../transport/http.ts";
 import type { Transport } from "../transport/transport.ts";
 import { type Driver, loadDriver } from "./sqlite/driver.ts";
 
-/** All that a database takes from the machine around it. */
+/** The environment that a database depends on. Tests replace parts of it. */
 export interface System {
   dataDir: string;
   settings: Settings["database"];
@@ -27,12 +27,12 @@ export interface System {
   sleep(delay: number): Promise<void>;
   /** The keystore warns when a key has no recovery key, unless the data is `replaceable`. */
   keystore(name: string, replaceable: boolean): Promise<Keystore>;
-  /** In bytes. */
+  /** Returns the free and total space of the disk that holds `path`, in bytes. */
   space(path: string): Promise<{ free: number; total: number }>;
 }
 
 export function systemOf(context: KeystoreContext, settings: Settings): System {
-  // Any opening may rekey, and so rewrite the keystore.
+  // Any open database may be rekeyed, which rewrites the keystore's files.
   assertOwner(context);
   return {
     dataDir: context.dataDir,

@@ -1,14 +1,16 @@
 import { LeaseholdError } from "../platform/errors.ts";
 
-/** How a caller follows a long operation, and stops it. */
+/** Options for following the progress of a long operation and for cancelling it. */
 export interface Control {
-  /** Aborting fails the operation with `CANCELLED`, and leaves every file as it was or whole. */
+  /**
+   * Aborting fails the operation with `CANCELLED`. Each file is then either unchanged or completely written.
+   */
   signal?: AbortSignal | undefined;
-  /** Bytes of plaintext done so far, and how many there are in all where that is known. */
+  /** Receives the number of plaintext bytes processed so far, and the total if it is known. */
   onProgress?: ((done: number, total: number | undefined) => void) | undefined;
   /**
-   * Lets the calling thread share the work, with synchronous I/O. It saves starting a thread, and suits
-   * a command that has nothing else to do.
+   * Lets the calling thread do part of the work, with synchronous I/O. This avoids starting one worker
+   * thread, and suits a command that has nothing else to do.
    */
   blocking?: boolean | undefined;
 }
@@ -21,7 +23,7 @@ export function stopIfAborted(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw cancelled();
 }
 
-/** Stops waiting for a source that has gone quiet, such as a pipe, as soon as `signal` aborts. */
+/** Yields from `source`, but throws as soon as `signal` aborts, even while waiting on an idle pipe. */
 export async function* untilAborted<T>(
   source: AsyncIterable<T>,
   signal: AbortSignal,

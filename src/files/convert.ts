@@ -1,4 +1,4 @@
-/** Encrypts or decrypts into a sink: by threads for a large file, and as a stream otherwise. */
+/** Encrypts or decrypts into a sink. A large file uses worker threads, and other input is streamed. */
 import { createReadStream, type Stats } from "node:fs";
 import { stat } from "node:fs/promises";
 import type { Bytes } from "../lxenc/byte-reader.ts";
@@ -28,7 +28,7 @@ export type Input = string | Bytes;
 
 const READ_BYTES = 1024 * 1024;
 
-/** Reports progress on plaintext as it passes, and stops when told to. */
+/** Counts the plaintext that passes through it, and reports progress. */
 class ProgressMeter {
   done = 0;
   readonly #control: Control;
@@ -70,7 +70,10 @@ export function isSameContent(before: Stats, after: Stats): boolean {
   return before.ino === after.ino && before.size === after.size && before.mtimeMs === after.mtimeMs;
 }
 
-/** A regular file is read by position. A pipe, a device or a file that claims to be empty is read to its end. */
+/**
+ * A regular file is read by position. A pipe, a device or a file that reports a size of zero is read as a
+ * stream.
+ */
 async function withInput<T>(
   input: Input,
   { signal }: Control,
@@ -98,7 +101,7 @@ async function* streamOf(path: string): AsyncGenerator<Buffer, void> {
   }
 }
 
-/** Each of these returns the size of the plaintext. */
+/** Returns the size of the plaintext, as do the other encrypt and decrypt functions in this file. */
 export async function encryptBytes(
   bytes: Bytes,
   sink: Sink,
@@ -111,7 +114,7 @@ export async function encryptBytes(
   return meter.done;
 }
 
-/** False if the file is not one for threads, and nothing has been written. */
+/** Returns false, without writing anything, if worker threads are not suitable for this file. */
 async function encryptWithWorkerPool(
   source: FileSource,
   sink: Sink,

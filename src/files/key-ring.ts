@@ -1,6 +1,6 @@
 /**
- * Master keys in the keystore. Each has an entry of its own, numbered, so that two processes adding
- * one at the same moment cannot lose either. The highest number writes.
+ * Master keys in the keystore. Each key has its own numbered entry, so that no key is lost when two processes
+ * add one at the same time. The key with the highest number encrypts new files.
  */
 import type { Keystore } from "../keystore/keystore.ts";
 import { type KeystoreContext, openNamespace } from "../keystore/open.ts";
@@ -35,7 +35,7 @@ export class KeyRing {
     });
   }
 
-  /** Puts a key at the front. */
+  /** Adds a key, which becomes the one that encrypts new files. */
   async add(key: Uint8Array): Promise<void> {
     const [newest] = await this.#names(KEY);
     for (let number = Number(newest?.slice(KEY.length) ?? 0) + 1; ; number++) {

@@ -1,4 +1,4 @@
-/** Where the master keys come from. With none, nothing is read or written: a key is never made up. */
+/** Finds the master keys. If there are none, the operation fails: a key is never generated automatically. */
 import { createSecretKey, type KeyObject } from "node:crypto";
 import { existsSync, statSync } from "node:fs";
 import { dirname } from "node:path";
@@ -9,18 +9,18 @@ import { readTextFile } from "../platform/text.ts";
 import { type MasterKeys, parseMasterKeys, type Ring, toRing } from "./master-key.ts";
 
 export interface KeyOptions extends KeystoreLocation {
-  /** Keys that the caller holds already. Without them: `keyFile`, the environment, then the keystore. */
+  /** The master keys. If omitted, they come from `keyFile`, then the environment, then the keystore. */
   keys?: MasterKeys | undefined;
   keyFile?: string | undefined;
   config?: string | undefined;
 }
 
 export interface KeySource {
-  /** Reads the keys afresh. */
+  /** Reads the current keys from the source. */
   load(): Promise<Ring>;
   /** The file or directory that holds them, which must never be encrypted or overwritten. */
   path?: string;
-  /** Notes that a store depends on these keys. */
+  /** Records that the store at `root` depends on these keys. */
   remember?(root: string): Promise<void>;
 }
 
@@ -28,7 +28,7 @@ const MAX_KEY_FILE_BYTES = 64 * 1024;
 
 function keyFileSource(path: string): KeySource {
   if (/^([\w+/-]{43}=|[\w+/-]{22}==)$/.test(path)) {
-    // The error for a missing file would repeat its name.
+    // The path looks like a key. Reject it here, because a "file not found" error would print it.
     throw new LeaseholdError("MASTER_KEY_INVALID", "A key was given where the path of a key file belongs.", {
       remedy: "Put the key in a file, or in LEASEHOLD_MASTER_KEY.",
     });
@@ -51,7 +51,7 @@ export async function findKeys(options: KeyOptions): Promise<KeySource> {
     if (text) return { load: async () => parseMasterKeys(text, name) };
     if (path) return keyFileSource(path);
   }
-  // Loaded late, because most commands are given a key and start sooner without it.
+  // Imported on demand, because most commands are given a key and start faster without the keystore code.
   const { openKeyRing } = await import("./key-ring.ts");
   return openKeyRing(options);
 }
@@ -64,13 +64,25 @@ export function refuseKeyFile(output: string | undefined, keysPath: string | und
   throw new LeaseholdError("FILE_EXISTS", `${output} is the key file, and is not overwritten.`);
 }
 
-/** The keys that `leasehold files` would use, in a form that shows nothing when it is logged. */
+/**
+ * Loads the master keys that `leasehold files` would use, from the first source that is set: `keys`,
+ * `keyFile`, the environment, or the keystore.
+ *
+ * @param options The key sources and the data directory.
+ * @returns `KeyObject`s, which do not reveal the key when they are logged. The first one encrypts.
+ * @throws `MASTER_KEY_MISSING` if no key is found, or `MASTER_KEY_INVALID` if a key is malformed.
+ * @throws `FILE_NOT_FOUND`, `PERMISSION_DENIED` or a `KEYSTORE_` code if the key file or the keystore cannot
+ *   be read.
+ */
 export async function loadMasterKeys(options: KeyOptions = {}): Promise<KeyObject[]> {
   const source = await findKeys(options);
   return (await source.load()).map((key) => createSecretKey(key));
 }
 
-/** Written under its own name, not renamed there: only `open` can refuse to overwrite on every file system. */
+/**
+ * Creates a key file. It is written directly and not renamed into place, because only `open` can refuse to
+ * overwrite an existing file on every file system.
+ */
 export async function writeKeyFile(path: string, key: string): Promise<void> {
   const failed = (error: unknown): never => {
     throw toLeaseholdError(error, `write the key file ${path}`);

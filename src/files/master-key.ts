@@ -1,25 +1,25 @@
-/** Master keys as people write them down, and as callers pass them. */
+/** Parses and validates master keys, from text or from the values that callers pass. */
 import { KeyObject, randomBytes } from "node:crypto";
 import { keyId, MASTER_KEY_LENGTHS } from "../lxenc/file-key.ts";
 import { toBase64 } from "../lxenc/header.ts";
 import { LeaseholdError } from "../platform/errors.ts";
 
-/** 16, 24 or 32 bytes. A string is read as a key file is. */
+/** A key of 16, 24 or 32 bytes. A string is parsed like a key file: one base64 key on each line. */
 export type MasterKey = string | Uint8Array | KeyObject;
 
-/** The first key writes, and all of them read. */
+/** One key or a list. The first key encrypts, and any of them can decrypt. */
 export type MasterKeys = MasterKey | readonly MasterKey[];
 
 export type Ring = readonly [Uint8Array, ...Uint8Array[]];
 
 const MAX_KEYS = 256;
 
-/** A new 32-byte key, in URL-safe base64. */
+/** Returns a new random 32-byte master key, in URL-safe base64. The key is not stored anywhere. */
 export function generateMasterKey(): string {
   return toBase64(randomBytes(32));
 }
 
-/** The name by which files and errors refer to a key. It is no secret. */
+/** Returns the id by which files and errors refer to a key. The id is not secret. */
 export function masterKeyId(key: Uint8Array): string {
   return keyId(key).toString("hex");
 }
@@ -32,7 +32,7 @@ function invalid(origin: string, fault: string, remedy?: string): LeaseholdError
 
 function parseKey(line: string, origin: string): Buffer {
   const text = line.replace(/^["'“”‘’`]+|["'“”‘’`]+$/g, "").trim();
-  // 32 hex digits are also valid base64, and would silently be another key than the one meant.
+  // Reject hex. It is also valid base64, and would silently decode to a different key.
   if (/^(0x)?([0-9a-f]{16}){2,4}$/i.test(text)) {
     throw invalid(origin, "is in hex, not base64", "Convert it: xxd -r -p KEY.hex | base64");
   }
@@ -42,7 +42,7 @@ function parseKey(line: string, origin: string): Buffer {
   return key;
 }
 
-/** One key a line. Blank lines and lines that start with `#` are passed over. */
+/** Parses one key from each line. Blank lines and lines that start with `#` are ignored. */
 export function parseMasterKeys(text: string, origin: string): Ring {
   const lines = text.split(/\r\n?|\n/, 4 * MAX_KEYS + 1);
   const [first, ...rest] = lines.flatMap((raw, index) => {
@@ -66,7 +66,7 @@ function bytesOf(key: MasterKey): readonly Uint8Array[] {
   if (!(bytes instanceof Uint8Array))
     throw invalid("The key given", "is neither text, bytes nor a secret key");
   if (!MASTER_KEY_LENGTHS.includes(bytes.length)) throw invalid("The key given", `has ${bytes.length} bytes`);
-  // A copy, or a caller that wipes its key afterwards would have files written under zeros.
+  // Copy the key. If the caller wiped its buffer later, files would be encrypted with a key of zeros.
   return [new Uint8Array(bytes)];
 }
 

@@ -1,4 +1,4 @@
-/** Takes a key out of the keystore's ring, once it is certain that no stored file needs it. */
+/** Removes a master key from the keystore, after checking that no stored file needs it. */
 import { resolve } from "node:path";
 import { storedHeader } from "../lxenc/envelope.ts";
 import { keyId, unwrap } from "../lxenc/file-key.ts";
@@ -11,11 +11,11 @@ import { findRoot } from "./store/listing.ts";
 import { sweep } from "./store/sweep.ts";
 
 export interface RetireOptions {
-  /** Stores to look through, besides those that the ring has seen written. */
+  /** Stores to check, in addition to those that the key ring has recorded. */
   roots: string[];
-  /** Stores that are gone for good. */
+  /** Recorded stores that no longer exist. They are not checked, and their records are removed. */
   forget: string[];
-  /** Asked last, when nothing else stands in the way. Throwing keeps the key. */
+  /** Called after all checks have passed. If it throws, the key is kept. */
   confirm(): Promise<void>;
 }
 
@@ -48,13 +48,13 @@ async function assertUnused(store: string, key: Uint8Array, named: boolean): Pro
   for (const { name, error } of problems) {
     throw inUse(`${name} in ${root} may need the key. ${error}`, "Restore that file or remove it.");
   }
-  // A disk that is not mounted leaves an empty directory.
+  // An empty directory may be the mount point of a disk that is not mounted.
   if (others === 0 && !named) {
     throw inUse(`${root} holds no encrypted file.`, "Mount it, or add --root DIR if it is really empty.");
   }
 }
 
-/** Returns the stores that it looked through. */
+/** Returns the roots of the stores that were checked. */
 export async function retireKey(ring: KeyRing, id: string, options: RetireOptions): Promise<string[]> {
   const keys = await ring.load();
   const key = keys.find((held) => masterKeyId(held) === id);

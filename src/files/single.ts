@@ -1,4 +1,4 @@
-/** One file at a time, outside any store. */
+/** Encrypts or decrypts a single file, outside any store. */
 import { open, realpath, stat } from "node:fs/promises";
 import { systemDisk } from "../platform/disk.ts";
 import { replaceFile } from "../platform/durable.ts";
@@ -15,7 +15,7 @@ import { type MasterKeys, toRing } from "./master-key.ts";
 import type { Sink } from "./sink.ts";
 import { temporaryBeside } from "./temporary.ts";
 
-/** A path, which is replaced whole or not at all, or an open descriptor. */
+/** A path, which is replaced atomically, or an open file descriptor. */
 export type Output = string | number;
 
 export async function writeOutput(
@@ -27,7 +27,7 @@ export async function writeOutput(
     if (typeof output === "number") return await fill(output);
     const existing = await stat(output).catch(() => undefined);
     if (existing && !existing.isFile()) {
-      // A device or a named pipe is written to. Renaming over /dev/null would replace it.
+      // Write directly to a device or a named pipe. A rename would replace it, for example /dev/null.
       const device = await open(output, "w");
       return await fill(device.fd).finally(() => device.close());
     }
@@ -44,12 +44,31 @@ export async function writeOutput(
   }
 }
 
-/** Names a failed system call. Whatever a caller's own stream threw goes back as it is. */
+/**
+ * Converts a failed system call to a `LeaseholdError`. An error from the caller's own stream is returned
+ * unchanged.
+ */
 export function asFileError(error: unknown, doing: string): unknown {
   return error instanceof Error && "syscall" in error ? toLeaseholdError(error, doing) : error;
 }
 
-/** Returns the size of the plaintext. A large file is shared between threads. */
+/**
+ * Encrypts a file, a buffer or a stream. A large file is processed by several threads.
+ *
+ * @param input The path of the plaintext, or its bytes.
+ * @param output A path, which is replaced atomically, or an open file descriptor.
+ * @param keys One master key or a list. The first key encrypts, and any of them can decrypt.
+ * @param options The format, a progress callback and an abort signal.
+ * @returns The size of the plaintext.
+ * @throws `MASTER_KEY_MISSING` or `MASTER_KEY_INVALID` if `keys` is empty or malformed.
+ * @throws `USAGE` if the format is not valid, or the input yields something other than bytes.
+ * @throws `FILE_CHANGED` if the input file changes while it is read.
+ * @throws `CANCELLED` if `options.signal` is aborted.
+ * @throws `FILE_NOT_FOUND`, `NOT_A_FILE`, `PERMISSION_DENIED`, `READ_ONLY`, `DISK_FULL` or `IO_FAILED` if the
+ *   file system refuses.
+ * @example
+ * await encryptFile("report.pdf", "report.pdf.enc", await loadMasterKeys());
+ */
 export async function encryptFile(
   input: Input,
   output: Output,
@@ -60,7 +79,24 @@ export async function encryptFile(
   return writeOutput(output, options.signal, (sink) => encryptInput(input, sink, ring, options));
 }
 
-/** Returns the number of bytes written. After a failure, a path holds what it held before. */
+/**
+ * Decrypts a file, a buffer or a stream. After a failure, an output path keeps its previous content.
+ *
+ * @param input The path of the encrypted file, or its bytes.
+ * @param output A path, which is replaced atomically, or an open file descriptor.
+ * @param keys One master key or a list. The first key encrypts, and any of them can decrypt.
+ * @param options A byte range, a progress callback and an abort signal.
+ * @returns The number of bytes written.
+ * @throws `MASTER_KEY_MISSING` or `MASTER_KEY_INVALID` if `keys` is empty or malformed.
+ * @throws `WRONG_KEY`, `NOT_ENCRYPTED`, `FILE_DAMAGED` or `FILE_FORMAT_UNKNOWN` if the input cannot be
+ *   decrypted.
+ * @throws `USAGE` if the range is malformed, or `RANGE_NOT_SATISFIABLE` if it starts after the end.
+ * @throws `CANCELLED` if `options.signal` is aborted.
+ * @throws `FILE_NOT_FOUND`, `NOT_A_FILE`, `PERMISSION_DENIED`, `READ_ONLY`, `DISK_FULL` or `IO_FAILED` if the
+ *   file system refuses.
+ * @example
+ * await decryptFile("report.pdf.enc", "report.pdf", await loadMasterKeys());
+ */
 export async function decryptFile(
   input: Input,
   output: Output,

@@ -1,4 +1,4 @@
-/** Where converted bytes go. */
+/** Writes encrypted or decrypted bytes to a file or a descriptor. */
 import { writev, writevSync } from "node:fs";
 import type { FileHandle } from "node:fs/promises";
 import { setImmediate, setTimeout as sleep } from "node:timers/promises";
@@ -6,14 +6,17 @@ import { promisify } from "node:util";
 import { hasCode } from "../platform/errors.ts";
 import { release } from "./threads/memory.ts";
 
-/** A new file of ours, which may be filled in any order, or a descriptor that takes bytes in order. */
+/**
+ * Either a file that we created, which can be written at any position, or a descriptor that must be written
+ * in order.
+ */
 export type Sink = FileHandle | number;
 
 const writevAsync = promisify(writev);
 const GATHER_BYTES = 1024 * 1024;
 const GATHER_PIECES = 1024;
 
-/** What is left of `pieces` after a write that took only some of them. */
+/** Returns the unwritten part of `pieces` after a partial write. */
 function after(pieces: readonly Uint8Array[], written: number): Uint8Array[] {
   const rest: Uint8Array[] = [];
   for (const piece of pieces) {
@@ -49,8 +52,8 @@ async function writeAll(sink: Sink, pieces: Uint8Array[]): Promise<void> {
 }
 
 /**
- * Writes while the next pieces are being made: what gathers during one write goes out in the next.
- * It frees each piece afterwards, so nothing else may hold one.
+ * Writes pieces while later ones are produced. Pieces that arrive during one write are batched into the next.
+ * Each piece is freed after it is written, so the caller must not keep a reference to it.
  */
 export async function drain(pieces: AsyncIterable<Uint8Array>, sink: Sink | undefined): Promise<void> {
   let gathered: Uint8Array[] = [];
@@ -60,7 +63,7 @@ export async function drain(pieces: AsyncIterable<Uint8Array>, sink: Sink | unde
 
   async function flush(to: Sink): Promise<void> {
     state = "writing";
-    // By then a small file has gathered whole, and takes one write.
+    // Wait one turn of the event loop, so that all pieces of a small file go out in one write.
     await setImmediate();
     while (gathered.length > 0) {
       const batch = gathered;

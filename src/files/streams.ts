@@ -1,4 +1,4 @@
-/** The format over buffers, Node streams and web streams. */
+/** Encryption and decryption for buffers, Node streams and web streams. */
 import { Duplex, PassThrough, Readable } from "node:stream";
 import { ReadableStream, type ReadableWritablePair, TransformStream } from "node:stream/web";
 import type { Bytes } from "../lxenc/byte-reader.ts";
@@ -22,7 +22,7 @@ function decrypting(keys: MasterKeys): Conversion {
 
 function nodeTransform(convert: Conversion): Duplex {
   const writable = new PassThrough();
-  // Were the input destroyed first, its "aborted" would hide the error that says what is wrong.
+  // Do not destroy the input when the conversion fails: its "aborted" error would hide the real one.
   const output = convert(writable.iterator({ destroyOnReturn: false }));
   return Duplex.from({ writable, readable: Readable.from(output, { objectMode: false }) });
 }
@@ -48,34 +48,97 @@ function webTransform(convert: Conversion): WebTransform {
   return { readable, writable };
 }
 
+/**
+ * Encrypts bytes in memory.
+ *
+ * @param plaintext A buffer, or an iterable or stream of buffers.
+ * @param keys One master key or a list. The first key encrypts, and any of them can decrypt.
+ * @param options The format version and the chunk size.
+ * @returns The complete encrypted file.
+ * @throws `MASTER_KEY_MISSING` or `MASTER_KEY_INVALID` if `keys` is empty or malformed.
+ * @throws `USAGE` if the format is not valid, or the input is not bytes.
+ * @example
+ * const key = generateMasterKey();
+ * const encrypted = await encrypt(Buffer.from("hello"), key);
+ * const plaintext = await decrypt(encrypted, key);
+ */
 export async function encrypt(plaintext: Bytes, keys: MasterKeys, options?: FormatOptions): Promise<Buffer> {
   return format.collect(encrypting(keys, options)(plaintext));
 }
 
+/**
+ * Decrypts and authenticates a whole file in memory.
+ *
+ * @param encrypted A buffer, or an iterable or stream of buffers.
+ * @param keys One master key or a list. The first key encrypts, and any of them can decrypt.
+ * @throws `MASTER_KEY_MISSING` or `MASTER_KEY_INVALID` if `keys` is empty or malformed.
+ * @throws `WRONG_KEY`, `NOT_ENCRYPTED`, `FILE_DAMAGED` or `FILE_FORMAT_UNKNOWN` if the input cannot be
+ *   decrypted.
+ * @throws `USAGE` if the input is not bytes.
+ */
 export async function decrypt(encrypted: Bytes, keys: MasterKeys): Promise<Buffer> {
   return format.collect(decrypting(keys)(encrypted));
 }
 
-/** For `pipeline`. */
+/**
+ * Returns a Node stream that encrypts. The stream fails with `USAGE` if the format is not valid.
+ *
+ * @param keys One master key or a list. The first key encrypts, and any of them can decrypt.
+ * @param options The format version and the chunk size.
+ * @throws `MASTER_KEY_MISSING` or `MASTER_KEY_INVALID` if `keys` is empty or malformed.
+ * @example
+ * await pipeline(createReadStream("a.mp4"), encryptStream(key), createWriteStream("a.mp4.enc"));
+ */
 export function encryptStream(keys: MasterKeys, options?: FormatOptions): Duplex {
   return nodeTransform(encrypting(keys, options));
 }
 
-/** Passes on no byte before its chunk is authenticated. The file is whole only if the stream ends well. */
+/**
+ * Returns a Node stream that decrypts. It emits each chunk only after authenticating it, but the file is
+ * known to be complete only when the stream ends without an error. The stream fails with `WRONG_KEY`,
+ * `NOT_ENCRYPTED`, `FILE_DAMAGED` or `FILE_FORMAT_UNKNOWN` if the input cannot be decrypted.
+ *
+ * @param keys One master key or a list. The first key encrypts, and any of them can decrypt.
+ * @throws `MASTER_KEY_MISSING` or `MASTER_KEY_INVALID` if `keys` is empty or malformed.
+ */
 export function decryptStream(keys: MasterKeys): Duplex {
   return nodeTransform(decrypting(keys));
 }
 
-/** For `pipeThrough`. */
+/**
+ * The same as {@link encryptStream}, as a web transform for `pipeThrough`.
+ *
+ * @param keys One master key or a list. The first key encrypts, and any of them can decrypt.
+ * @param options The format version and the chunk size.
+ * @throws `MASTER_KEY_MISSING` or `MASTER_KEY_INVALID` if `keys` is empty or malformed.
+ */
 export function encryptWebStream(keys: MasterKeys, options?: FormatOptions): WebTransform {
   return webTransform(encrypting(keys, options));
 }
 
+/**
+ * The same as {@link decryptStream}, as a web transform for `pipeThrough`.
+ *
+ * @param keys One master key or a list. The first key encrypts, and any of them can decrypt.
+ * @throws `MASTER_KEY_MISSING` or `MASTER_KEY_INVALID` if `keys` is empty or malformed.
+ */
 export function decryptWebStream(keys: MasterKeys): WebTransform {
   return webTransform(decrypting(keys));
 }
 
-/** Opens a path, or bytes in memory, for reading by range. */
+/**
+ * Opens an encrypted file for reading by range. The caller must close it.
+ *
+ * @param from A path, or the encrypted bytes.
+ * @param keys One master key or a list. The first key encrypts, and any of them can decrypt.
+ * @throws `MASTER_KEY_MISSING` or `MASTER_KEY_INVALID` if `keys` is empty or malformed.
+ * @throws `FILE_NOT_FOUND`, `NOT_A_FILE` or `PERMISSION_DENIED` if the path cannot be opened.
+ * @throws `WRONG_KEY`, `NOT_ENCRYPTED`, `FILE_DAMAGED` or `FILE_FORMAT_UNKNOWN` if the file cannot be
+ *   decrypted.
+ * @example
+ * const file = await openFile("a.mp4.enc", key);
+ * const head = await file.read({ start: 0, end: 1023 }).finally(file.close);
+ */
 export async function openFile(from: string | Uint8Array, keys: MasterKeys): Promise<EncryptedFile> {
   return openEncrypted(from, toRing(keys));
 }

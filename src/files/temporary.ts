@@ -1,4 +1,7 @@
-/** The names that a store keeps for itself. They are short, so that they fit beside a name of any length. */
+/**
+ * The file names that a store reserves. Their length is fixed, so they are valid however long the stored name
+ * is.
+ */
 import { randomBytes } from "node:crypto";
 import { basename, dirname, join } from "node:path";
 import { sha256 } from "../platform/hash.ts";
@@ -14,8 +17,8 @@ export function temporaryBeside(path: string): string {
 }
 
 /**
- * Where `repair` and `rotate` build a file's replacement. It follows from the file's name, so that a
- * writer can remove it, and so keep older content from being renamed over its own.
+ * The path where `repair` and `rotate` build a file's replacement. It is derived from the file's name so that
+ * a writer can delete it, which stops older content from being renamed over the writer's new content.
  */
 export function rewriteBeside(path: string): string {
   return join(dirname(path), `.leasehold-${sha256(basename(path)).slice(0, 24)}.rewrite`);

@@ -2,7 +2,10 @@ import type { Disk } from "../platform/disk.ts";
 import type { Log } from "../platform/log.ts";
 import type { Settings } from "../platform/settings/index.ts";
 
-/** The agent's keys belong to this host. Keys to a customer's data must outlive a changed host id. */
+/**
+ * A group of keys that are stored together. The agent's keys are bound to this host. The keys to a customer's
+ * files and databases must still work after the host id changes.
+ */
 export type Namespace = "agent" | "files" | `files/${string}` | `database/${string}`;
 
 export function isNamespace(text: unknown): text is Namespace {

@@ -1,4 +1,4 @@
-/** The keystore's files in a data directory, and the lock that every change to them holds. */
+/** Reads and writes the keystore's files in a data directory. Every change must hold the keystore lock. */
 import { dirname, join } from "node:path";
 import { ensureDirectory, removeFile, replaceFile, setAside } from "../platform/durable.ts";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
@@ -43,7 +43,7 @@ async function readOwnFormat(
   return namespaceFile;
 }
 
-/** Needs no lock: a vault is one file, replaced whole. */
+/** Reads a namespace. No lock is needed, because it is one file that is replaced atomically. */
 export async function readNamespaceFile(
   context: KeystoreContext,
   namespace: Namespace,
@@ -70,7 +70,10 @@ export async function writeNamespaceFile(
   await replaceFile(context.disk, path, serializeNamespaceFile(namespaceFile));
 }
 
-/** Writes a vault that may have changed its backend, and with it the agent's file. */
+/**
+ * Writes a namespace whose backend may have changed. The agent's file has a different path in the `file`
+ * backend, so its previous file is removed.
+ */
 export async function replaceNamespaceFile(
   context: KeystoreContext,
   namespaceFile: NamespaceFile,
@@ -82,12 +85,13 @@ export async function replaceNamespaceFile(
 }
 
 export async function setNamespaceFileAside(context: KeystoreContext, namespace: Namespace): Promise<void> {
-  // In this order, so that a crash between the two cannot uncover what a migration left behind.
+  // Move the host-bound file first. In the other order, a crash between the two steps could bring an outdated
+  // host-bound file, left by a migration, back into use.
   if (namespace === "agent") await setAside(context.disk, hostBoundPath(context));
   await setAside(context.disk, namespaceFilePath(context, namespace));
 }
 
-/** The entries go to a vault of their own, under the same key. */
+/** Copies some entries to a separate set-aside file, still encrypted with the same namespace key. */
 export async function copyEntriesAside(
   context: KeystoreContext,
   namespaceFile: NamespaceFile,
@@ -99,7 +103,7 @@ export async function copyEntriesAside(
   await setAside(context.disk, path);
 }
 
-/** Whether a file that was set aside is under this vault's key. */
+/** Whether a file that was set aside still needs this namespace key. */
 export async function isNeededAside(context: KeystoreContext, { claim }: NamespaceFile): Promise<boolean> {
   const directory = keysDirectory(context);
   for (const file of (await context.disk.list(directory)).filter((each) => each.includes(".aside-"))) {
@@ -129,7 +133,7 @@ export async function withKeystoreLock<T>(context: KeystoreContext, work: () => 
   const { disk, dataDir, settings } = context;
   try {
     await ensureDirectory(disk, dataDir);
-    // The holder may itself be waiting for a backend.
+    // Wait twice the timeout, because the process that holds the lock may itself be waiting for a backend.
     return await withLock(disk, join(dataDir, "locks", "keystore"), 2 * settings.timeout, work);
   } catch (cause) {
     if (!hasCode(cause, "BUSY")) throw toLeaseholdError(cause, `change the keystore in ${dataDir}`);

@@ -1,7 +1,7 @@
-/** Keys on their way to one machine: compact JWE, with ECDH-ES on P-256 and AES-256-GCM. */
+/** Encrypts keys for one recipient, as compact JWE with ECDH-ES on P-256 and AES-256-GCM. */
 import type { KeyObject } from "node:crypto";
 
-// The two entry points are loaded on first use: the whole of jose would stay in an idle agent's memory.
+// Only two entry points of jose are imported, and on first use, to keep an idle agent's memory small.
 
 export async function encryptTo(publicKey: KeyObject, bytes: Uint8Array): Promise<string> {
   const { CompactEncrypt } = await import("jose/jwe/compact/encrypt");

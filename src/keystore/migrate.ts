@@ -14,11 +14,17 @@ export interface Migration {
 }
 
 interface MigrateOptions {
-  /** Goes on without the namespaces that cannot be read, as when their TPM is dead. Nothing is deleted. */
+  /**
+   * Sets aside the namespaces that cannot be read, for example because their TPM has failed, and continues.
+   * Nothing is deleted.
+   */
   setAside?: boolean | undefined;
 }
 
-/** The agent's keys need no key file, so none is made for them alone. */
+/**
+ * Checks that the backend can store and return a key. This is skipped for the `file` backend if only the
+ * agent's keys move: they need no key file, and the check would create one.
+ */
 async function probeBackend(context: KeystoreContext, backend: Backend, moving: Contents[]): Promise<void> {
   if (backend === "file" && moving.every(({ namespaceFile }) => namespaceFile.namespace === "agent")) return;
   const keyBackend = await loadBackend(context, backend);
@@ -27,7 +33,10 @@ async function probeBackend(context: KeystoreContext, backend: Backend, moving: 
   await keyBackend.deleteKey?.(claim);
 }
 
-/** A fresh key can be encrypted only to the recovery keys on record, and `keystore.json` may have been lost. */
+/**
+ * Warns about recovery keys that no longer open a namespace. A new namespace key is encrypted only to the
+ * recovery keys in `keystore.json`, and that file may have been lost.
+ */
 function warnOfDroppedKeys(
   { log }: KeystoreContext,
   { recovery }: KeystoreRecord,
@@ -43,8 +52,8 @@ function warnOfDroppedKeys(
 }
 
 /**
- * Moves every namespace to `backend`. Each vault names its own backend and is replaced in one step, so
- * every key stays readable throughout, and after a crash the same call finishes the work.
+ * Moves every namespace to `backend`. Each namespace file names its own backend and is replaced atomically,
+ * so every key stays readable throughout. After a crash, call it again to finish.
  */
 export async function migrate(
   context: KeystoreContext,

@@ -1,4 +1,6 @@
-/** A vault is one namespace as it is stored: values sealed under a key of its own, which a backend holds. */
+/**
+ * The stored form of one namespace. Its values are encrypted with a namespace key, which a backend protects.
+ */
 import { seal, unseal } from "../platform/aead.ts";
 import { LeaseholdError } from "../platform/errors.ts";
 import { isObject, type JsonObject, parseObject } from "../platform/json.ts";
@@ -10,20 +12,23 @@ type Texts = Map<string, string>;
 export interface NamespaceFile {
   namespace: Namespace;
   backend: Backend;
-  /** What the backend needs to give the vault's key back. */
+  /** The data that the backend needs to return the namespace key, such as an item name or a sealed object. */
   claim: Record<string, string>;
-  /** The vault's key again, encrypted to each recovery key, by that key's id. */
+  /** Copies of the namespace key, each encrypted to one recovery key and indexed by that key's id. */
   recovery: Texts;
   entries: Texts;
 }
 
-/** Undefined stands for a value that is there, but damaged. */
+/** Decrypted values by name. Undefined means that the entry exists but is damaged. */
 export type Values = Map<string, Buffer | undefined>;
 
 export const RESTORE_REMEDY =
   "Restore it from a backup. Keys to files and databases also come back with `leasehold keystore recovery restore`.";
 
-/** In the `file` backend the agent keeps the Sentinel client's format, under a key derived from the host id. */
+/**
+ * In the `file` backend, the agent's keys use the Sentinel client's format and a key derived from the host
+ * id.
+ */
 export function isHostBound({ namespace, backend }: Pick<NamespaceFile, "namespace" | "backend">): boolean {
   return namespace === "agent" && backend === "file";
 }
@@ -32,7 +37,7 @@ export function damaged(path: string, remedy: string = RESTORE_REMEDY): Leasehol
   return new LeaseholdError("KEYSTORE_CORRUPT", `The keystore file ${path} is damaged.`, { remedy });
 }
 
-/** The object in one of the keystore's versioned files. */
+/** Parses one of the keystore's JSON files, and checks its version. */
 export function parseVersioned(bytes: Buffer, path: string): JsonObject {
   const stored = parseObject(bytes.toString());
   if (stored?.version === 1) return stored;
@@ -77,7 +82,10 @@ export function serializeNamespaceFile(namespaceFile: NamespaceFile): string {
   return `${JSON.stringify(stored, null, 2)}\n`;
 }
 
-/** Sealing a value with its name keeps two entries from being swapped. Sentinel's format predates that. */
+/**
+ * The entry's name is authenticated with its value, so that two entries cannot be swapped. Sentinel's older
+ * format does not do this.
+ */
 function contextOf(namespaceFile: NamespaceFile, name: string): Buffer | undefined {
   return isHostBound(namespaceFile) ? undefined : Buffer.from(name);
 }
@@ -108,7 +116,10 @@ export function openValue(namespaceFile: NamespaceFile, key: Buffer, name: strin
   );
 }
 
-/** One damaged value does not hold up the rest. When none opens, the key itself may be wrong, and that throws. */
+/**
+ * Decrypts all values, with undefined for a damaged one. Throws if none decrypts, because the key itself may
+ * be wrong.
+ */
 export function openValues(namespaceFile: NamespaceFile, key: Buffer): Values {
   const names = [...namespaceFile.entries.keys()];
   const values: Values = new Map(names.map((name) => [name, tryValue(namespaceFile, key, name)]));
@@ -118,10 +129,13 @@ export function openValues(namespaceFile: NamespaceFile, key: Buffer): Values {
 
 type KeyReference = NamespaceFile["claim"];
 
-/** All that a backend does: it takes a vault's key, and gives it back for the claim that it issued. */
+/**
+ * A backend protects namespace keys. `storeKey` returns a reference, and `loadKey` returns the key for that
+ * reference.
+ */
 export interface KeyBackend {
   storeKey(key: Buffer): Promise<KeyReference>;
   loadKey(claim: KeyReference): Promise<Buffer>;
-  /** For a backend that keeps something outside the claim. */
+  /** Deletes the key. Only a backend that stores data outside the reference needs this. */
   deleteKey?(claim: KeyReference): Promise<void>;
 }

@@ -1,4 +1,4 @@
-/** Where a vault's key comes from. */
+/** Creates and loads the key that encrypts a namespace. */
 import { createHash, randomBytes } from "node:crypto";
 import { LeaseholdError } from "../platform/errors.ts";
 import type { Backend } from "../platform/settings/keystore.ts";
@@ -19,8 +19,8 @@ export async function fetchKey(context: KeystoreContext, namespaceFile: Namespac
 }
 
 /**
- * Throws if keys are stored under a key file and the present one opens none of them. A namespace begun
- * under a new or a stray key file would be lost when the original is put back.
+ * Throws if some namespaces use a key file and the current key file opens none of them. A namespace created
+ * under a new or wrong key file would become unreadable when the original file is restored.
  */
 export async function assertKeyFile(context: KeystoreContext): Promise<void> {
   let lastError: unknown;
@@ -37,12 +37,18 @@ export async function assertKeyFile(context: KeystoreContext): Promise<void> {
   if (lastError) throw lastError;
 }
 
-/** The agent's keys are never recoverable: that would let a seat be copied. The server gives it back. */
+/**
+ * Whether a recovery key applies to a namespace. It never applies to the agent's keys, because that would
+ * allow a seat to be copied. The agent recovers its seat from the server instead.
+ */
 export function covers({ databases }: Pick<Recipient, "databases">, namespace: Namespace): boolean {
   return namespace.startsWith("files") || (databases && namespace.startsWith("database"));
 }
 
-/** An empty vault, not yet written, under a fresh key that the backend has given back once already. */
+/**
+ * Returns an empty namespace with a new key, without writing it. The key is read back from the backend as a
+ * check.
+ */
 export async function newNamespaceFile(
   context: KeystoreContext,
   namespace: Namespace,

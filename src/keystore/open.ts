@@ -19,8 +19,8 @@ const MAX_NAME = 256;
 const MAX_VALUE = 1024 * 1024;
 
 /**
- * Opens one namespace, in the backend that the data directory is recorded to use. Opening writes nothing
- * and asks no backend, so a locked or damaged keystore shows at the first call.
+ * Opens one namespace, in the backend that is recorded for the data directory. It writes nothing and does not
+ * contact the backend, so a locked or damaged keystore is reported by the first method call.
  */
 export async function openNamespace(context: KeystoreContext, namespace: Namespace): Promise<Keystore> {
   if (!isNamespace(namespace) || encodeURIComponent(namespace).length > MAX_NAMESPACE) {
@@ -37,7 +37,10 @@ class NamespaceKeystore implements Keystore {
   backend: string;
   readonly #context: KeystoreContext;
   readonly #namespace: Namespace;
-  /** The backend is asked once. A migration changes the claim, and it is asked again. */
+  /**
+   * The namespace key, cached so that the backend is asked once. A migration changes `claim`, which
+   * invalidates it.
+   */
   #cached: { claim: string; key: Buffer } | undefined;
   #warned = false;
 
@@ -53,7 +56,7 @@ class NamespaceKeystore implements Keystore {
     try {
       return openValue(namespaceFile, await this.#keyOf(namespaceFile), name);
     } catch (error) {
-      // A migration that ran meanwhile has taken the key from the former backend.
+      // A concurrent migration may have removed the key from the previous backend. If so, try again.
       if (JSON.stringify((await this.#read())?.claim) === JSON.stringify(namespaceFile.claim)) throw error;
       return this.get(name);
     }
@@ -108,7 +111,10 @@ class NamespaceKeystore implements Keystore {
     return this.#cached.key;
   }
 
-  /** The backend is recorded only once it has worked, so a wrong first choice can still be corrected. */
+  /**
+   * Creates the namespace. The backend is recorded only after it has worked, so a wrong setting can still be
+   * corrected.
+   */
   async #start(): Promise<NamespaceFile> {
     const record = await recordOrChoice(this.#context);
     if (record.backend === "file" && this.#namespace !== "agent") await assertKeyFile(this.#context);
@@ -126,7 +132,8 @@ class NamespaceKeystore implements Keystore {
     }
     const namespaceFile = existing ?? (await this.#start());
     const key = await this.#keyOf(namespaceFile);
-    // Any host id yields a key. Only the values can tell that it is the wrong one, and then this throws.
+    // A key can be derived from any host id, even a wrong one. Decrypt the existing values first: this throws
+    // if the key is wrong.
     if (isHostBound(namespaceFile)) openValues(namespaceFile, key);
     putValue(namespaceFile, key, name, value);
     await writeNamespaceFile(this.#context, namespaceFile);

@@ -52,7 +52,10 @@ export function parseRecord(bytes: Buffer, path: string): KeystoreRecord {
   );
 }
 
-/** Undefined before the first key. A directory that has keys and no record, as Sentinel's has, keeps their backend. */
+/**
+ * Returns undefined if no key has been stored yet. If there are keys but no record, as in a directory written
+ * by the Sentinel client, the backend of those keys is used.
+ */
 export async function readRecord(context: KeystoreContext): Promise<KeystoreRecord | undefined> {
   const bytes = await readWithTimeout(context, recordPath(context));
   if (bytes) return parseRecord(bytes, recordPath(context));
@@ -68,7 +71,7 @@ export function writeRecord(context: KeystoreContext, record: KeystoreRecord): P
   return replaceFile(context.disk, recordPath(context), text);
 }
 
-/** The record, or what a first key would make it. */
+/** Returns the record, or the record that storing the first key would create. */
 export async function recordOrChoice(context: KeystoreContext): Promise<KeystoreRecord> {
   const record = await readRecord(context);
   if (record) return record;

@@ -1,4 +1,4 @@
-/** Puts a namespace's values under a fresh key: the step that migration and recovery share. */
+/** Re-encrypts a namespace's values under a new key. Migration and recovery both use this. */
 import { statSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
 import { LeaseholdError, messageOf } from "../platform/errors.ts";
@@ -12,7 +12,10 @@ export interface Contents extends UnlockedNamespace {
   values: Values;
 }
 
-/** Files that root rewrote would be closed to the user whose agent and programs need them. */
+/**
+ * Throws if root is about to change another user's keystore. That user could not read the files that root
+ * writes.
+ */
 export function assertOwner(context: KeystoreContext): void {
   const owner = statSync(recordPath(context), { throwIfNoEntry: false })?.uid;
   if (!owner || process.getuid?.() !== 0) return;
@@ -25,7 +28,7 @@ export function assertOwner(context: KeystoreContext): void {
   );
 }
 
-/** Asks the backend itself, never a cached key. */
+/** Reads and decrypts a namespace. The key always comes from the backend, never from a cache. */
 export async function readContents(
   context: KeystoreContext,
   namespace: Namespace,
@@ -36,7 +39,10 @@ export async function readContents(
   return { namespaceFile, key, values: openValues(namespaceFile, key) };
 }
 
-/** A vault to take the place of `former`, not yet written. A damaged value stays as it is, and stays damaged. */
+/**
+ * Returns a copy under a new key, without writing it. A damaged value is copied unchanged, and stays
+ * unreadable.
+ */
 export async function copyOf(
   context: KeystoreContext,
   record: KeystoreRecord,
@@ -50,14 +56,14 @@ export async function copyOf(
   return { namespaceFile, key, values };
 }
 
-/** Writes `copy` and reads it back. Only then does the former backend let go of its key. */
+/** Writes `copy` and reads it back. Only then is the old key deleted from the previous backend. */
 export async function switchTo(
   context: KeystoreContext,
   copy: Contents,
   former: NamespaceFile,
 ): Promise<void> {
   const { namespace, backend } = copy.namespaceFile;
-  // A damaged value can be salvaged only with the key that it was sealed under.
+  // Keep damaged values with their original key, because they can be repaired only with that key.
   const damaged = [...copy.values.keys()].filter((name) => !copy.values.get(name));
   if (damaged.length > 0) await copyEntriesAside(context, former, damaged);
   await replaceNamespaceFile(context, copy.namespaceFile);

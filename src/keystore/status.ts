@@ -21,13 +21,13 @@ interface NamespaceStatus {
 }
 
 export interface KeystoreStatus {
-  /** Before the first key, the setting. */
+  /** The recorded backend, or the configured one if no key has been stored yet. */
   backend: Backend | "auto";
   recorded: boolean;
-  /** That of the first namespace that does not open. */
+  /** The state of the first namespace that cannot be opened, or `ok`. */
   state: State;
   migration_unfinished: boolean;
-  /** Where keys to data depend on one. */
+  /** The path of the key file, if any file or database key depends on it. */
   key_file: string | undefined;
   recovery_keys: Omit<Recipient, "public_key">[];
   namespaces: NamespaceStatus[];
@@ -58,7 +58,7 @@ async function inspect(context: KeystoreContext, namespace: Namespace): Promise<
   }
 }
 
-/** Opens every key through its backend, and shows none. */
+/** Decrypts every key through its backend to check it. The result contains no key. */
 export async function keystoreStatus(context: KeystoreContext): Promise<KeystoreStatus> {
   const record = await readRecord(context);
   const namespaces: NamespaceStatus[] = [];

@@ -19,7 +19,7 @@ export interface KeystoreLocation {
   appName?: string | undefined;
   /** These override the environment and the data directory's `leasehold.toml`. */
   settings?: SettingsInput | undefined;
-  /** By default, warnings go to `process.emitWarning` and the rest nowhere. */
+  /** By default, warnings and errors go to `process.emitWarning`, and other messages are dropped. */
   log?: Log | undefined;
 }
 
@@ -27,7 +27,7 @@ const processWarnings: Log = (level, message) => {
   if (level === "warn" || level === "error") process.emitWarning(message, "LeaseholdWarning");
 };
 
-/** The context on this machine, for a directory that has been located. */
+/** Returns the context for a resolved data directory, with this machine's disk and host id. */
 export function systemContext(
   { dataDir, appName, settings }: Location<unknown>,
   log: Log = processWarnings,
@@ -36,7 +36,10 @@ export function systemContext(
   return { dataDir, appName, hostId, settings: settings.keystore, disk: systemDisk, log };
 }
 
-/** For commands that open the agent's keys: its host id and name may have come from variables that they lack. */
+/**
+ * Returns the context for a command that opens the agent's keys. It uses the host id and application name
+ * that the agent recorded, because the agent may have had environment variables that the command does not.
+ */
 export function agentsContext(location: Location<unknown>, log: Log): KeystoreContext {
   const { host_id_file, app_name } = readAgentNotice(location.dataDir);
   const { agent, app } = location.settings;

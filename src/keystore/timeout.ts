@@ -1,7 +1,7 @@
 import { LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
 import type { KeystoreContext } from "./context.ts";
 
-/** Gives up on `work` after `keystore.timeout`, and signals it to stop. `who` starts the error's sentence. */
+/** Rejects, and aborts `work`, after `keystore.timeout`. `who` is the subject of the error message. */
 export async function withTimeout<T>(
   { settings }: KeystoreContext,
   who: string,
@@ -33,7 +33,7 @@ export async function withTimeout<T>(
   }
 }
 
-/** Undefined only when there certainly is no such file. */
+/** Reads a file with the keystore's timeout. Returns undefined only if the file certainly does not exist. */
 export function readWithTimeout(context: KeystoreContext, path: string): Promise<Buffer | undefined> {
   return withTimeout(context, `The disk that holds ${path}`, () =>
     context.disk.read(path).catch((cause: unknown) => {

@@ -8,7 +8,10 @@ export interface DiskFile {
   close(): Promise<void>;
 }
 
-/** The file operations that durability rests on. Tests pass one that loses whatever was not synced. */
+/**
+ * The file operations that durable writes use. Tests pass an implementation that loses data that was not
+ * synced.
+ */
 export interface Disk<File extends DiskFile = DiskFile> {
   /** Undefined when there is no such file. Every other failure throws. */
   read(path: string): Promise<Buffer | undefined>;
@@ -17,12 +20,12 @@ export interface Disk<File extends DiskFile = DiskFile> {
   /** `wx` makes a new file and fails if one is there; `a` appends. */
   open(path: string, flags: "wx" | "a", mode: number): Promise<File>;
   rename(from: string, to: string): Promise<void>;
-  /** Removing a file that is not there is no error. */
+  /** Succeeds if the file does not exist. */
   remove(path: string): Promise<void>;
   /** Makes the directory and its parents, for the owner only. Returns the topmost one that it made. */
   makeDirectory(path: string): Promise<string | undefined>;
   syncDirectory(path: string): Promise<void>;
-  /** Undefined when another holder stands in the way. See `lock.ts`. */
+  /** Returns undefined if a conflicting lock is held. See `lock.ts`. */
   tryLock(path: string, mode: LockMode): Promise<Lock | undefined>;
 }
 

@@ -15,8 +15,8 @@ export interface ReplaceOptions {
 }
 
 /**
- * The one durable write. After a power cut at any moment `path` holds its old content or all of the
- * new, and after a failure no temporary file is left.
+ * Replaces a file atomically and durably. After a power cut at any moment, `path` has either its old content
+ * or all of the new content. After an error, no temporary file is left.
  */
 export async function replaceFile<File extends DiskFile>(
   disk: Disk<File>,
@@ -112,7 +112,7 @@ export async function removeFile(disk: Disk, path: string): Promise<void> {
   await disk.syncDirectory(dirname(path));
 }
 
-/** Makes a directory that is still there after a power cut. */
+/** Creates a directory and syncs its parents, so that it survives a power cut. */
 export async function ensureDirectory(disk: Disk, path: string): Promise<void> {
   const topmost = await disk.makeDirectory(resolve(path));
   if (topmost === undefined) return;
@@ -121,7 +121,9 @@ export async function ensureDirectory(disk: Disk, path: string): Promise<void> {
   }
 }
 
-/** Moves a file that could not be read out of the way, whole. Returns its new path, if there was a file. */
+/**
+ * Renames an unreadable file so that it is preserved. Returns its new path, or undefined if it did not exist.
+ */
 export async function setAside(disk: Disk, path: string): Promise<string | undefined> {
   const stamp = new Date().toISOString().replace(/[-:]|\.\d+/g, "");
   const aside = `${path}.aside-${stamp}-${randomBytes(4).toString("hex")}`;

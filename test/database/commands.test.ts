@@ -78,19 +78,22 @@ describe("leasehold db", () => {
     expect(await json("snapshot", "get", "page")).toBe(12);
   });
 
-  it.runIf(hasSwtpm())("sets the file aside after the TPM is cleared, only if it may", async () => {
-    const tpm = await Swtpm.start(temporaryDirectory());
-    onTestFinished(() => tpm.stop());
-    const dataDir = temporaryDirectory();
-    const { run, json } = commandsIn(dataDir, tpm.env);
-    await json("snapshot", "put", "page", "12");
-    const before = readFileSync(join(dataDir, "databases/snapshots.db"));
-    await tpm.clear();
-    expect((await run(["snapshot", "list"])).json.code).toBe("KEYSTORE_RESET");
-    expect(await json("snapshot", "list", "--disposable")).toEqual([]);
-    const [aside] = readdirSync(join(dataDir, "databases")).filter((name) => name.includes("aside"));
-    expect(readFileSync(join(dataDir, "databases", aside)).equals(before)).toBe(true);
-  });
+  it.runIf(hasSwtpm())(
+    "sets the file aside after the TPM is cleared, only when that is allowed",
+    async () => {
+      const tpm = await Swtpm.start(temporaryDirectory());
+      onTestFinished(() => tpm.stop());
+      const dataDir = temporaryDirectory();
+      const { run, json } = commandsIn(dataDir, tpm.env);
+      await json("snapshot", "put", "page", "12");
+      const before = readFileSync(join(dataDir, "databases/snapshots.db"));
+      await tpm.clear();
+      expect((await run(["snapshot", "list"])).json.code).toBe("KEYSTORE_RESET");
+      expect(await json("snapshot", "list", "--disposable")).toEqual([]);
+      const [aside] = readdirSync(join(dataDir, "databases")).filter((name) => name.includes("aside"));
+      expect(readFileSync(join(dataDir, "databases", aside)).equals(before)).toBe(true);
+    },
+  );
 });
 
 describe("leasehold snapshot", () => {
@@ -112,7 +115,7 @@ describe("leasehold snapshot", () => {
     expect(readdirSync(dataDir)).toEqual([]);
   });
 
-  it("carries a snapshot written offline through a server's restore to a device that lost its key", async () => {
+  it("syncs an offline snapshot, across a server restore, to a device that lost its key", async () => {
     const [vendorDir, deviceDir] = [temporaryDirectory(), temporaryDirectory()];
     const listen = `127.0.0.1:${await freePort()}`;
     const remote = ["--server", `http://${listen}`];

@@ -67,7 +67,7 @@ describe("SIGKILL", () => {
     );
     const journal = `${d.file}-journal`;
     const sizeOf = (path: string) => statSync(path, { throwIfNoEntry: false })?.size ?? 0;
-    // The writer runs in short steps, so that the moment cannot be missed however busy the machine is.
+    // The writer runs in short steps, so that the test catches this moment even on a busy machine.
     for (let written = statSync(d.file).mtimeMs; writer.running; await sleep(2)) {
       writer.process.kill("SIGSTOP");
       await sleep(1);
@@ -90,7 +90,7 @@ describe("SIGKILL", () => {
     expect([d.files(), await d.key()]).toEqual([SETTLED_FILES, old]);
   });
 
-  it("before a journal has its header leaves none behind", async () => {
+  it("before the journal's header is written leaves no journal behind", async () => {
     const d = await device();
     await d.seed(10);
     writeFileSync(`${d.file}-journal`, Buffer.alloc(512));
@@ -98,14 +98,14 @@ describe("SIGKILL", () => {
     expect([count(database), d.files()]).toEqual([10, OPEN_FILES]);
   });
 
-  it("at 200 random moments under a writing application loses no acknowledged row", {
+  it("at 200 random moments while the application writes loses no acknowledged row", {
     timeout: 900_000,
   }, async () => {
     const dataDir = temporaryDirectory();
     const random = seededRandom(5);
     const lastSteps = new Set<string | undefined>();
     let last = 0;
-    // How long opening and one rekey take here, followed as the load changes.
+    // The time that opening and one rekey take on this machine. It is updated as the load changes.
     let cycle = 200;
     const audit = (writer: Child) => {
       expect(writer.stderr).toBe("");
@@ -146,7 +146,7 @@ describe("a write that the disk refuses", () => {
       ...args,
     ]).finished;
 
-  it("in mid-export leaves the original byte for byte, and nothing else", async () => {
+  it("during an export leaves the original unchanged and no other file", async () => {
     const d = await device();
     await d.seed(2000);
     const before = d.digest();
@@ -164,7 +164,8 @@ describe("a write that the disk refuses", () => {
 
   it("in the journal of a rekey in place falls back to an export", async () => {
     const d = await device();
-    // Over SQLite's cache, where it would begin to overwrite pages before the journal was whole.
+    // The database is larger than SQLite's cache, so SQLite could start to overwrite pages before the journal
+    // is complete.
     await d.seed(20_000);
     const old = await d.key();
     const run = await withFileLimit(statSync(d.file).size + 8192, [

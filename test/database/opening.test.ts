@@ -51,7 +51,7 @@ describe("opening", () => {
     expect(statSync(d.file).mode & 0o777).toBe(0o600);
   });
 
-  it("gives racing first openers one database", async () => {
+  it("creates one database when several open it for the first time at once", async () => {
     const d = await device();
     const [first, second, third] = await Promise.all([d.open(), d.open(), d.open()]);
     fill(first);
@@ -119,7 +119,7 @@ describe("opening", () => {
     },
   );
 
-  it("does not believe a keystore that answers with nothing once", async () => {
+  it("retries when the keystore wrongly reports a missing key once", async () => {
     const d = await device();
     await d.seed();
     keystoreAnswers(d, "KEYSTORE_LOCKED", undefined);
@@ -177,7 +177,7 @@ describe("opening", () => {
     expect(d.files()).toEqual(SETTLED_FILES);
   });
 
-  it("follows a link to another disk, and starts nothing afresh while that disk is away", async () => {
+  it("follows a link to another disk, and creates no new database while that disk is unmounted", async () => {
     const d = await device();
     await d.seed();
     const target = join(temporaryDirectory(), "moved.db");
@@ -263,7 +263,7 @@ describe("an untrusted device", () => {
     expect([readdirSync(d.dataDir), existsSync(d.directory)]).toEqual([before, false]);
   });
 
-  it("leaves its file alone, and has it back once trusted", async () => {
+  it("does not touch its file, and opens it again once trusted", async () => {
     const d = await device();
     await d.seed();
     const before = d.digest();

@@ -103,7 +103,7 @@ describe.each([{ inPlace: false }, { inPlace: true }])("a rekey with %j", (metho
     fill(database, 500);
     const keys = [await d.key()];
     const images = temporaryDirectory();
-    // By another process, which leaves this one's locks alone.
+    // Read in another process, so that this process keeps its locks on the file.
     const photograph = (step: string) => execFileSync("cp", ["-R", d.dataDir, join(images, step)]);
     for (const step of STEPS) d.steps[step] = () => photograph(step);
     photograph("before");
@@ -154,7 +154,7 @@ describe.each([{ inPlace: false }, { inPlace: true }])("a rekey with %j", (metho
 });
 
 describe("a rekey", () => {
-  it("goes unnoticed by Kysely", async () => {
+  it("does not disturb Kysely", async () => {
     const database = await (await device()).open();
     fill(database, 1);
     const db = new Kysely<{ notes: { body: string } }>({ dialect: new SqliteDialect({ database }) });
@@ -247,7 +247,7 @@ describe("a rekey", () => {
     expect([d.files(), await d.keystore.list()]).toEqual([SETTLED_FILES, ["current"]]);
   });
 
-  it("holds up a writer that never pauses, once it is overdue", async () => {
+  it("blocks a continuous writer once the rekey is overdue", async () => {
     const d = await device();
     const database = await d.open({ autoRekey: false });
     fill(database, 0);
@@ -261,7 +261,7 @@ describe("a rekey", () => {
     expect([database.status().status, count(database)]).toEqual(["ok", written]);
   });
 
-  it("is abandoned cleanly when the database is closed under it", async () => {
+  it("is cancelled cleanly when the database is closed meanwhile", async () => {
     const d = await device();
     await d.seed();
     const database = await d.open();
@@ -271,7 +271,7 @@ describe("a rekey", () => {
     expect([d.files(), count(await d.open())]).toEqual([SETTLED_FILES, 50]);
   });
 
-  it("never overwrites a pending key that the file has come to depend on", async () => {
+  it("never overwrites a pending key that already encrypts the file", async () => {
     const d = await device();
     let locked = false;
     const set = d.keystore.set.bind(d.keystore);
@@ -314,7 +314,7 @@ describe("a rekey", () => {
     expect([database.open, await d.keystore.list()]).toEqual([false, ["current", "pending"]]);
   });
 
-  it("strands no attached file, since none may share the database's key", async () => {
+  it("leaves attached files readable, because they may not share the database's key", async () => {
     const d = await device();
     const database = await d.open();
     const archive = `${d.dataDir}/archive.db`;

@@ -41,7 +41,7 @@ describe("the schedule", () => {
     expect(defer(deferred, "db_busy", 194 * DAY, 0.5).nextAttemptAt).toBe(194 * DAY + 300 * SECOND);
   });
 
-  it("is not put off by a clock that was once a century ahead", () => {
+  it("is not delayed by a clock that was once a century ahead", () => {
     const future = 36_500 * DAY;
     expect(isDue({ ...fresh, lastRotatedAt: future }, DAY)).toBe(true);
     expect(nextAttemptAt({ ...fresh, deferral: defer(fresh, "db_busy", future, 0.5) }, DAY)).toBe(DAY);
@@ -49,7 +49,7 @@ describe("the schedule", () => {
 });
 
 describe("an open database", () => {
-  it("rekeys by itself when due, escalates across restarts, and counts anew from completion", async () => {
+  it("rekeys by itself when due, escalates across restarts, and restarts the interval on completion", async () => {
     const d = await device();
     let synced = false;
     let database = await d.open({ isSynced: () => synced });
@@ -103,7 +103,7 @@ describe("an open database", () => {
       1,
       (path) => writeFileSync(path, readFileSync(path, "utf8").replace("2026-06", "2026-09")),
     ],
-  ])("believes its own stamp when the preferences are %s", async (_, warnings, spoil) => {
+  ])("uses the rekey time in the database when the preferences are %s", async (_, warnings, spoil) => {
     const d = await device();
     await d.seed();
     spoil(join(d.directory, "app.json"));

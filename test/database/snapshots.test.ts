@@ -57,7 +57,7 @@ async function syncFixture(options: TestServerOptions = {}) {
 }
 
 describe.each(ENGINES)("snapshot sync on %s", (engine) => {
-  it("brings two devices together after both edited offline, deletions included", async () => {
+  it("makes two devices converge after both edited offline, deletions included", async () => {
     const { join } = await syncFixture({ engine });
     const [a, b] = [await join(), await join()];
     for (const key of ["kept", "dropped"]) a.put(key, { key });
@@ -85,7 +85,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
     ]);
   });
 
-  it("without a callback keeps the loser, and never lets a deletion beat an edit", async () => {
+  it("without a callback saves the replaced value, and prefers an edit to a deletion", async () => {
     const { join } = await syncFixture({ engine });
     const [a, b] = [await join(), await join()];
     a.put("draft", 0);
@@ -156,7 +156,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
     expect(b.database.status().rehydration_pending).toBe(false);
   });
 
-  it("never shows one account another's snapshots, nor loses the former's unsynced ones", async () => {
+  it("never shows one account another's snapshots, and keeps the previous account's unsynced ones", async () => {
     const { join, tokenOf } = await syncFixture({ engine });
     const shared = await join("ada");
     shared.put("synced", "ada's");
@@ -198,7 +198,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
     },
   );
 
-  it("reports an edit made on a restored server without sight of what it lost", async () => {
+  it("reports a conflict between an edit on a restored server and a change that the restore lost", async () => {
     const { join, backUp } = await syncFixture({ engine });
     const a = await join();
     a.put("page", 1);
@@ -212,7 +212,7 @@ describe.each(ENGINES)("snapshot sync on %s", (engine) => {
     expect(await syncAll(b, a)).toEqual([{ key: "page", local: 2, remote: 3 }]);
   });
 
-  it("carries a deletion to a device that returns after the server forgot it", async () => {
+  it("applies a deletion on a device that syncs after the server discarded its record", async () => {
     const { join, server } = await syncFixture({ engine });
     const [a, away] = [await join(), await join()];
     for (const key of ["kept", "deleted"]) a.put(key, 0);
@@ -278,7 +278,7 @@ describe("the snapshot store", () => {
     await fc.assert(history, { numRuns: 60 });
   });
 
-  it("rehydrates after a lost key, but gives up its file only once the server answers", async () => {
+  it("rehydrates after a lost key, but sets its file aside only once the server answers", async () => {
     const { connected, signedIn, network, server } = await syncFixture();
     const d = await connected();
     const first = await d.snapshots(await signedIn());
@@ -365,7 +365,7 @@ describe("the snapshot store", () => {
     expect(await Promise.all(outcomes)).toEqual(["synced", "ACCOUNT_TOKEN_EXPIRED", "ACCOUNT_TOKEN_INVALID"]);
   });
 
-  it("waits out a rate limit, and takes a captive portal's page for no answer", async () => {
+  it("retries after a rate limit, and rejects a captive portal's page", async () => {
     const { join, network, server } = await syncFixture();
     const a = await join();
     a.put("page", 1);

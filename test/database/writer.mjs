@@ -8,7 +8,7 @@ const { dataDir, inPlace, dieAt, eager } = JSON.parse(process.argv[2]);
 const say = (...words) => writeSync(1, `${words.join(" ")}\n`);
 
 if (!dieAt) {
-  // Otherwise most random kills would land in key derivation, where nothing is at stake.
+  // Without this, most random kills would happen during key derivation, when no data is at risk.
   const { pbkdf2 } = crypto;
   crypto.pbkdf2 = (passphrase, salt, _iterations, ...rest) => pbkdf2(passphrase, salt, 1, ...rest);
   syncBuiltinESMExports();
@@ -35,7 +35,8 @@ say("found", JSON.stringify({ ...state.get(), files: readdirSync(join(dataDir, "
 const insert = database.prepare("INSERT INTO notes (body) VALUES (hex(randomblob(500)))");
 const write = () => say("row", insert.run().lastInsertRowid);
 
-// A rekey in place puts up with writes at any time, an export only once it has renamed, and is deferred by earlier ones.
+// An in-place rekey tolerates writes at any time. An export tolerates them only after its rename, and an
+// earlier write defers it.
 setInterval(() => (inPlace || eager || step === "reopened" || step === "verified") && write(), 4);
 for (;;) {
   write();

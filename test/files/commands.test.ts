@@ -72,7 +72,7 @@ describe("bad input gets its own error, and the old output stays", async () => {
 });
 
 test.runIf(linux).each([100, 3 * MIB])(
-  "a full device is named as one, and is not replaced (%i bytes)",
+  "a full device is reported as full, and is not replaced (%i bytes)",
   async (size) => {
     const { json } = await workDirectory({ in: sample(size) }).run("encrypt in -o /dev/full --json");
     expect([json.code, statSync("/dev/full").isCharacterDevice()]).toEqual(["DISK_FULL", true]);

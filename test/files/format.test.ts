@@ -114,7 +114,7 @@ test("version 2 refuses a file cut at any length, chunk edges included", async (
   }
 });
 
-test.each([40, 48, 0])("bytes after the end of a file of %i are named as such", async (size) => {
+test.each([40, 48, 0])("bytes after the end of a file of %i are reported as trailing bytes", async (size) => {
   const sealed = await files.encrypt(sample(size), KEY, { chunkSize: 16 });
   for (const extra of [1, 20, 36]) {
     const longer = Buffer.concat([sealed, sample(extra)]);

@@ -98,7 +98,7 @@ test("damage is an error status at the start of a range, and a broken connection
   await expect.poll(() => errors).toEqual(["FILE_DAMAGED", "FILE_DAMAGED"]);
 });
 
-test("a vendor's own server has its own path and rule, and must have some rule", async () => {
+test("a vendor's own server can set a path prefix and an access rule, and needs a rule or a token", async () => {
   const { store, get } = await served({
     prefix: "/media",
     authorize: (_, name) => !name.startsWith("private/"),

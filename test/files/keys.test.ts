@@ -42,7 +42,7 @@ test.each([
   expect(inspect(error)).not.toContain(content.slice(0, 16).padEnd(16, "?"));
 });
 
-test("each source of keys outranks those after it", async () => {
+test("each source of keys takes precedence over the later ones", async () => {
   const dataDir = temporaryDirectory();
   const options = { dataDir, log: silentLog };
   await (await openKeyRing(options)).add(bytes);
@@ -61,14 +61,14 @@ test("each source of keys outranks those after it", async () => {
   expect(await loaded({ keyFile: fileWith(text) })).toEqual([bytes]);
 });
 
-test("an unreadable key file is an error, and no later source stands in", async () => {
+test("an unreadable key file is an error, and no later source is used instead", async () => {
   vi.stubEnv("LEASEHOLD_MASTER_KEY_FILE", join(temporaryDirectory(), "gone"));
   vi.stubEnv("LX_ANNOTATE_MASTER_KEY", text);
   await expect(loadMasterKeys()).rejects.toMatchObject(failure("FILE_NOT_FOUND"));
   await expect(loadMasterKeys({ keyFile: "/dev/zero" })).rejects.toMatchObject(failure("FILE_TOO_LARGE"));
 });
 
-test("with no key, nothing is written and none is made up", async () => {
+test("with no key, nothing is written and no key is generated", async () => {
   const cwd = temporaryDirectory();
   const run = await leasehold("files put a --root store --data-dir data --json".split(" "), {
     cwd,
@@ -100,7 +100,7 @@ describe("the keystore's ring", () => {
     expect((await loaded(options)).sort(Buffer.compare)).toEqual(keys.sort(Buffer.compare));
   });
 
-  test("is not overwritten through a store that it lies in", async () => {
+  test("is not overwritten through a store that contains it", async () => {
     const root = temporaryDirectory();
     const options = { dataDir: join(root, "data"), log: silentLog };
     await (await openKeyRing(options)).add(bytes);
@@ -109,7 +109,7 @@ describe("the keystore's ring", () => {
     expect(await loaded(options)).toEqual([bytes]);
   });
 
-  test.runIf(process.platform !== "win32")("is read by root, but not taken from its owner", async () => {
+  test.runIf(process.platform !== "win32")("can be read by root, but not rewritten by root", async () => {
     const options = { dataDir: temporaryDirectory(), log: silentLog };
     const ring = await openKeyRing(options);
     await ring.add(bytes);

@@ -105,7 +105,7 @@ describe("repair", () => {
     fs.rmSync(path);
   });
 
-  test("removes what a crashed write left, once it has lain an hour", async () => {
+  test("removes what a crashed write left, once it is an hour old", async () => {
     const store = await newStore();
     fileWith("partial", `.leasehold-${"0".repeat(24)}.tmp`, store.root);
     await store.repair();
@@ -123,7 +123,7 @@ describe("rotate", () => {
     return newStore({ root: old.root, keys: [NEW_KEY, KEY] });
   }
 
-  test("moves every file to version 2 and the first key, and passes over what it cannot open", async () => {
+  test("moves every file to version 2 and the first key, and skips what it cannot open", async () => {
     const store = await underOldKey(3);
     const broken = flipped(fs.readFileSync(join(store.root, "2")), -1);
     fileWith(broken, "2", store.root);
@@ -134,7 +134,7 @@ describe("rotate", () => {
     expect(await store.stat("1")).toMatchObject({ version: 2 });
   });
 
-  test("takes up where it was stopped", async () => {
+  test("resumes where it was stopped", async () => {
     const [store, controller] = [await underOldKey(40), new AbortController()];
     const stopped = store.rotate({ signal: controller.signal, onFile: () => controller.abort() });
     await expect(stopped).rejects.toMatchObject(failure("CANCELLED"));
@@ -173,7 +173,7 @@ describe("rotate", () => {
     expect(namesIn(store.root)).toEqual([]);
   });
 
-  test("keeps a second one out", async () => {
+  test("refuses a second rotation at the same time", async () => {
     const store = await underOldKey(1);
     justBeforeRename(() => expect(store.repair()).rejects.toMatchObject(failure("BUSY")));
     expect(await store.rotate()).toMatchObject({ rotated: 1 });
@@ -181,7 +181,7 @@ describe("rotate", () => {
 });
 
 describe("verify", () => {
-  test("counts each version, and names every file that is not sound", async () => {
+  test("counts each version, and reports every file that fails", async () => {
     const store = await newStore();
     await store.put("good", sample(300));
     fileWith(await encrypt(sample(300), KEY, { version: 1 }), "old", store.root);

@@ -29,7 +29,7 @@ test("what is put can be read, listed, measured and removed", async () => {
   expect(namesIn(store.root)).toEqual(["videos", "videos/a b.mp4"]);
 });
 
-test("a file in plaintext is never passed off as stored content", async () => {
+test("a file in plaintext is never returned as decrypted content", async () => {
   const store = await newStore();
   fileWith("plain", "a", store.root);
   expect(await store.isEncrypted("a")).toBe(false);
@@ -123,7 +123,7 @@ test("an open store reads and writes under a key that was added since", async ()
 });
 
 test.each([`${NEW_KEY}\n${KEY}`, NEW_KEY])(
-  "a write that outlasts a rotation lands under the new key (%#)",
+  "a write that spans a rotation is stored under the new key (%#)",
   async (ring) => {
     const keyFile = fileWith(KEY);
     const store = await newStore({ keys: undefined, keyFile });

@@ -55,7 +55,7 @@ test("a pipe gets the chunks in order, and stops just before a damaged one", asy
   expect(run.bytes.equals(LARGE.subarray(0, 90 * MIB))).toBe(true);
 });
 
-test.runIf(process.platform === "linux")("a worker that meets a full device says which", async () => {
+test.runIf(process.platform === "linux")("a worker reports a full device as such", async () => {
   const decrypting = built.decryptFile(fileWith(await encrypt(LARGE, KEY)), "/dev/full", KEY);
   await expect(decrypting).rejects.toMatchObject({
     code: "DISK_FULL",

@@ -47,7 +47,7 @@ it("finds a usable account, or none, in any token", () => {
   );
 });
 
-it("makes a status of any preferences that it accepts", () => {
+it("computes a status from any preferences that it accepts", () => {
   const schedule = { every: 1000, lastRotatedAt: 0 };
   const preferences = spoiled(defer(schedule, "db_busy", 1, 0.5)).chain((deferral) =>
     spoiled({ ...blankPreferences(), deferral, extra: 0 }),

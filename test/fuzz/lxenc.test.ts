@@ -9,7 +9,10 @@ import { KEY, sample } from "../files/samples.ts";
 const REFUSALS = ["FILE_DAMAGED", "WRONG_KEY", "NOT_ENCRYPTED", "FILE_FORMAT_UNKNOWN"];
 const plaintext = sample(100);
 
-/** What each reader makes of the bytes: the plaintext, or undefined for a proper refusal. */
+/**
+ * Returns each reader's result for the bytes: the plaintext, or undefined if it refused them with an expected
+ * error.
+ */
 function outcomes(bytes: Buffer): Promise<(Buffer | undefined)[]> {
   const readers = [decrypt(bytes, KEY), openFile(bytes, KEY).then((file) => file.read())];
   return Promise.all(
@@ -24,7 +27,7 @@ const edit = fc.record({
 });
 
 test.each([1, 2] as const)(
-  "an edited version %i file is refused, or gives nothing false",
+  "an edited version %i file is refused, or yields only correct plaintext",
   async (version) => {
     const original = await encrypt(plaintext, KEY, { version, chunkSize: 16 });
     await fc.assert(
@@ -65,7 +68,7 @@ test("a header with any value in any field is refused", async () => {
   );
 });
 
-test("any text is a ring of keys or a refusal", () =>
+test("any text is parsed as keys or refused", () =>
   fc.assert(
     fc.property(
       fc.oneof(fc.string({ unit: "binary" }), fc.base64String({ maxLength: 48, size: "max" })),

@@ -24,7 +24,7 @@ async function activated() {
 }
 
 test.runIf(hasSecretService())(
-  "an agent outwaits a keyring that hangs and then is locked, offline",
+  "an agent waits for a keyring that hangs and then is locked, offline",
   async () => {
     const keyring = await useKeyring();
     const { dataDir, machine_id, run, startAgent, statusOnce } = await activated();

@@ -49,7 +49,7 @@ for (const { backend, present, start } of BACKENDS) {
       },
     );
 
-    test("gives racing creators one value, and loses none of their other changes", async () => {
+    test("gives concurrent creators the same value, and loses none of their other changes", async () => {
       const context = contextFor();
       const rivals = await Promise.all([1, 2, 3].map(() => openNamespace(context, "files")));
       const created = await Promise.all(rivals.map((keystore) => keystore.create("key", randomBytes(32))));
@@ -58,7 +58,7 @@ for (const { backend, present, start } of BACKENDS) {
       expect(await rivals[0].list()).toEqual(["key", "own-0", "own-1", "own-2"]);
     });
 
-    test("keeps namespaces apart, and values out of sight", async () => {
+    test("keeps namespaces separate, and stores no value in plaintext", async () => {
       const context = contextFor();
       const secret = bytes("a value that nobody should read");
       await (await openNamespace(context, "database/a")).set("key", secret);
@@ -71,7 +71,7 @@ for (const { backend, present, start } of BACKENDS) {
       }
     });
 
-    test("calls damage corrupt, never missing, and sets it aside whole", async () => {
+    test("reports damage as corrupt, never as missing, and sets the file aside unchanged", async () => {
       const context = contextFor();
       const keystore = await openNamespace(context, "files");
       await keystore.set("a", bytes("1"));

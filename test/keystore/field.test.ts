@@ -166,7 +166,7 @@ describe.runIf(hasSecretService())("the os backend", () => {
     });
   });
 
-  test("is chosen by auto where it answers, and a choice made without it stands", async () => {
+  test("is chosen by auto where it answers, and an earlier choice of another backend is kept", async () => {
     const service = await useKeyring();
     const [early, late] = [1, 2].map(() => contextFor({ settings: { backend: "auto" } }));
     await service.quit();
@@ -192,7 +192,7 @@ describe.runIf(hasSwtpm())("the tpm backend", () => {
     const tpm = await useTpm();
     const context = contextFor();
     await store(context);
-    // A chip counts a power cut as a wrong guess once some other program has used a protected key.
+    // A TPM counts a power cut as a failed authorisation once another program has used a protected key.
     while (!/inLockout:\s+1/.test(await tpm.tool("getcap", "properties-variable"))) {
       await tpm.tool("createprimary", "-G", "ecc", "-c", "other.ctx");
       await tpm.tool("create", "-C", "other.ctx", "-G", "hmac").catch(() => undefined);
@@ -214,7 +214,7 @@ describe.runIf(hasSwtpm())("the tpm backend", () => {
     expect(await read(context)).toEqual(KEY);
   });
 
-  test("tells a chip that hangs, is off or has an owner password from one that was cleared", async () => {
+  test("distinguishes a chip that hangs, is off or has an owner password from one that was cleared", async () => {
     const tpm = await useTpm();
     const context = contextFor();
     await store(context);
@@ -229,7 +229,7 @@ describe.runIf(hasSwtpm())("the tpm backend", () => {
     await expectRefusal(context, "KEYSTORE_RESET", /cleared/);
   });
 
-  test("calls a damaged sealed key corrupt, and one from another chip reset", async () => {
+  test("reports a damaged sealed key as corrupt, and one from another chip as reset", async () => {
     await useTpm();
     const context = contextFor();
     await store(context);
@@ -244,7 +244,7 @@ describe.runIf(hasSwtpm())("the tpm backend", () => {
     await expectRefusal(context, "KEYSTORE_RESET", /another TPM/);
   });
 
-  test("is not asked again for a key that it has given", async () => {
+  test("is asked for each key only once", async () => {
     const tpm = await useTpm();
     const keystore = await files(contextFor());
     await keystore.set("first", KEY);

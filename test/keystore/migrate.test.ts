@@ -44,7 +44,10 @@ async function expectKeys(context: KeystoreContext) {
   }
 }
 
-/** Hundreds of migrations would take minutes on a real keyring. This one is as unforgiving: what it forgets is gone. */
+/**
+ * An in-memory keyring, because hundreds of migrations would take minutes on a real one. As in a real one, a
+ * deleted item is lost.
+ */
 function keyringInMemory() {
   const items = new Map<string, Buffer>();
   let count = 0;
@@ -105,7 +108,7 @@ test("a damaged value stays damaged, and does not keep the others from moving", 
   });
 });
 
-/** Puts the one file that was set aside in the place of the `files` vault, after `repair` has seen it. */
+/** Passes the one set-aside file to `repair`, then installs it as the file of the `files` namespace. */
 async function reopenAside(context: KeystoreContext, repair = (text: string) => text) {
   const [aside] = readdirSync(keysDirectory(context)).filter((file) => file.includes(".aside-"));
   const text = readFileSync(join(keysDirectory(context), aside), "utf8");
@@ -113,7 +116,7 @@ async function reopenAside(context: KeystoreContext, repair = (text: string) => 
   return openNamespace(context, "files");
 }
 
-test("an entry that was set aside still opens after its backend has been left", async () => {
+test("an entry that was set aside still opens after a move to another backend", async () => {
   keyringInMemory();
   const context = await filled({ settings: { backend: "os" } });
   await (await openNamespace(context, "files")).setAside("key");
@@ -121,7 +124,7 @@ test("an entry that was set aside still opens after its backend has been left", 
   expect(String(await (await reopenAside(context)).get("key"))).toBe("of files");
 });
 
-test("a damaged value can still be mended after a move", async () => {
+test("a damaged value can still be repaired after a move", async () => {
   keyringInMemory();
   const context = await filled({ settings: { backend: "os" } });
   await (await openNamespace(context, "files")).set("other", Buffer.from("whole"));
@@ -142,7 +145,7 @@ test("a move to a key file that cannot be used changes nothing", async () => {
   expect(await keystoreStatus(context)).toEqual(before);
 });
 
-test("a recovery key that has dropped off the record is named by doctor, and by a move", async () => {
+test("a recovery key that is missing from the record is reported by doctor, and by a move", async () => {
   const log = vi.fn();
   const context = await filled({ log });
   const { key } = await createRecoveryKey(context);
@@ -179,7 +182,7 @@ test("the command moves the agent's keys under the name that the agent runs with
 });
 
 describe.runIf(hasSecretService() && hasSwtpm())("between real backends", () => {
-  test("keys go round all three under an open keystore, and leave nothing behind", async () => {
+  test("keys move through all three backends while the keystore is open, and leave nothing behind", async () => {
     const [service, tpm] = [await useKeyring(), await useTpm()];
     const context = await filled({ settings: { backend: "file" } });
     const open = await openNamespace(context, "agent");
@@ -212,7 +215,7 @@ describe.runIf(hasSecretService() && hasSwtpm())("between real backends", () => 
     expect(await keystoreStatus(context)).toMatchObject({ state: "ok", migration_unfinished: false });
   });
 
-  test("moving a copy of a directory leaves the original its keys", async () => {
+  test("moving a copy of a directory keeps the original's keys readable", async () => {
     await useKeyring();
     const [original, copy] = [await filled(), contextFor()];
     cpSync(original.dataDir, copy.dataDir, { recursive: true });
@@ -220,7 +223,7 @@ describe.runIf(hasSecretService() && hasSwtpm())("between real backends", () => 
     await expectKeys(original);
   });
 
-  test("the command changes nothing when either end is away, and can go on without a dead chip", async () => {
+  test("the command changes nothing when either backend is unavailable, and can skip a failed TPM", async () => {
     const tpm = await useTpm();
     const context = contextFor();
     const where = ["--data-dir", context.dataDir];

@@ -99,7 +99,7 @@ test("database keys are left out unless asked for, and storing an unrecoverable 
   expect(results(findings)).toEqual({ files: "opens", "files/other": "opens", "database/till": "left_out" });
 });
 
-test("a second recovery key joins the first, unless it replaces it", async () => {
+test("a second recovery key is added to the first, unless it replaces it", async () => {
   const context = contextFor();
   await put(context, "files");
   const [first, second] = [await createRecoveryKey(context), await createRecoveryKey(context)];
@@ -175,7 +175,7 @@ test("a recovery key is not written over a file, and then is not recorded either
   expect((await scanRecoverable(context, key)).recipients).toHaveLength(1);
 });
 
-test("a recovery key is read as people copy it, and a slip is named", () => {
+test("a recovery key is parsed despite copying differences, and a typing mistake is reported", () => {
   const key = RecoveryKey.generate();
   const text = key.reveal();
   const retyped = text.toLowerCase().replaceAll("0", "O").replaceAll("1", "l").replaceAll("-", " \r\n");

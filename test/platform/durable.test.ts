@@ -55,7 +55,7 @@ test("a rename that is refused for a moment is tried again", async () => {
   expect(String(await disk.read(PATH))).toBe("new content");
 });
 
-test("a real file is the owner's alone, and setting it aside keeps it whole", async () => {
+test("a real file is accessible only to its owner, and setting it aside keeps its content", async () => {
   const directory = temporaryDirectory();
   const path = join(directory, "file");
   await replaceFile(systemDisk, path, "content");

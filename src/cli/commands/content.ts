@@ -40,7 +40,7 @@ async function open(name: string, from: string | undefined, flags: SocketOptions
       }),
     );
   } catch (cause) {
-    // As for `check`: with no agent to vouch for it, a package is not licensed.
+    // As in `check`, a package counts as not licensed when no agent is running to confirm the licence.
     if (!(cause instanceof LeaseholdError && hasCode(cause, "AGENT_UNREACHABLE", "BAD_REPLY"))) throw cause;
     throw new LeaseholdError("NOT_LICENSED", cause.message, { remedy: cause.remedy, cause });
   }

@@ -76,7 +76,10 @@ function printOutcome(options: DeviceOptions, outcome: Outcome): void {
   print(options, objects, options.json ? "" : table([columns, ...rows]));
 }
 
-/** What JSON has no exact form for becomes text: a blob as SQL writes it, a very large integer as its digits. */
+/**
+ * Converts values that JSON cannot represent exactly to text: a blob to an SQL literal, and a very large
+ * integer to its digits.
+ */
 function jsonValue(value: unknown): unknown {
   if (Buffer.isBuffer(value)) return `x'${value.toString("hex")}'`;
   if (typeof value !== "bigint") return value;

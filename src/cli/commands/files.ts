@@ -40,7 +40,9 @@ async function decrypt(name: string | undefined, flags: ConvertFlags): Promise<v
   await writeTo(flags, (output, control) => decryptFile(inputOf(name), output, keys, { ...control, range }));
 }
 
-/** Loads an action when it runs. Start-up is a fifth of the time that `encrypt` takes over a gigabyte. */
+/**
+ * Imports an action only when it runs. Start-up is a fifth of the time that `encrypt` takes for one gigabyte.
+ */
 function from<Module>(
   load: () => Promise<Module>,
 ): (name: keyof Module) => (...args: unknown[]) => Promise<void> {

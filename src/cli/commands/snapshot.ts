@@ -28,7 +28,7 @@ export function define(command: Command): void {
 
   add("put <key> <json>", "save a snapshot on this device (- reads it from standard input)").action(
     async (key: string, argument: string, options: Options) => {
-      // UTF-16 takes up to twice the bytes that are stored.
+      // The input may be UTF-16, which takes up to twice as many bytes as the stored value.
       const json = await argumentOrInput(argument, "snapshot", 2 * MAX_SNAPSHOT_BYTES + 8);
       await withSnapshots(options, (snapshots) => {
         snapshots.putJson(key, json.trim());
@@ -104,7 +104,7 @@ async function withSnapshots(options: Options, work: (snapshots: Snapshots) => u
   }
 }
 
-/** A store in memory ends with the command, so its edits cannot wait for a later sync. */
+/** An in-memory store is lost when the command exits, so its edits must be synced now. */
 async function printEdit(options: Options, snapshots: Snapshots, key: string): Promise<void> {
   const synced = snapshots.database.memory && snapshots.account !== undefined;
   if (synced) await snapshots.sync();

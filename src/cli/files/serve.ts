@@ -43,7 +43,7 @@ export async function serveStore(flags: StoreFlags & TokenFlags & { listen: stri
   const stopped = untilStopped();
   if (!server.loopback) log("warn", "Files and the token cross the network unencrypted. Put TLS in front.");
   const started = { url: server.url, token: given === undefined ? token : undefined };
-  // One line, so that whoever started the server can read it without waiting for the end.
+  // With --json this is one line, so that the parent process can parse it while the server keeps running.
   process.stdout.write(`${flags.json ? JSON.stringify(started) : fields(started)}\n`);
   await stopped;
   await server.close();

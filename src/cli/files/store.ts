@@ -9,7 +9,10 @@ import { print, table } from "../output.ts";
 import { formatOptions, keyOptions, type OutputFlags, type StoreFlags } from "./flags.ts";
 import { inputOf, keepMemoryFlat, withProgress, writeTo } from "./terminal.ts";
 
-/** Only `put` makes a root: for the others, a missing one is a slip of the finger or an unmounted disk. */
+/**
+ * Only commands that write a new file create the root. For the others, a missing root means a typing mistake
+ * or an unmounted disk.
+ */
 function open(flags: StoreFlags, create = false): Promise<FileStore> {
   return openStore({ root: flags.root, create, ...keyOptions(flags), ...formatOptions(flags) });
 }
@@ -70,7 +73,7 @@ export async function remove(name: string, flags: StoreFlags & ConfirmOptions): 
   print(flags, { name, removed: true }, "");
 }
 
-/** Goes through the store with progress. `onFile` may print. */
+/** Runs a pass over the store with a progress line. `onFile` may print. */
 function pass<T>(
   flags: StoreFlags,
   run: (options: SweepOptions) => Promise<T>,
@@ -140,7 +143,7 @@ export async function verify(flags: StoreFlags & { all?: boolean; keep?: boolean
     return print(flags, { ok: true, probe, kept: keep }, probed(probe));
   }
   const { version1, version2, ...report } = await pass(flags, (options) => store.verify(options));
-  // A backup on a read-only disk is worth verifying too.
+  // Continue if the probe cannot be written, so that a backup on a read-only disk can be verified.
   const probe = await withProgress(() => store.probe({ prefix, keep })).catch((error: unknown) => {
     if (!hasCode(error, "READ_ONLY", "PERMISSION_DENIED", "DISK_FULL", "FILE_NOT_FOUND")) throw error;
   });

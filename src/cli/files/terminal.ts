@@ -1,4 +1,4 @@
-/** A long command at a terminal: its input and output, its progress, and Ctrl-C. */
+/** Input, output, progress and Ctrl-C handling for long-running file commands. */
 import { accessSync, constants, existsSync, fstatSync, readFileSync, statSync } from "node:fs";
 import type { Control } from "../../files/control.ts";
 import type { Input } from "../../files/convert.ts";
@@ -17,7 +17,10 @@ function formatBytes(bytes: number): string {
   return `${(bytes / 1024 ** power).toFixed(power > 0 ? 1 : 0)} ${units[power]}`;
 }
 
-/** One line on a terminal, redrawn. Short commands, and those whose errors go elsewhere, show none. */
+/**
+ * A progress line on standard error. It is shown only on a terminal, and only if the command takes long
+ * enough.
+ */
 class Progress {
   readonly #started = performance.now();
   #due = process.stderr.isTTY ? this.#started + FIRST_AFTER : Number.POSITIVE_INFINITY;
@@ -57,7 +60,10 @@ class Progress {
 
 const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
 
-/** On a signal, lets `work` remove its temporary files, and then dies of that signal as a shell expects. */
+/**
+ * Runs `work` with a progress line. On a signal, it lets `work` remove its temporary files, then raises the
+ * signal again so that the shell sees how the process ended.
+ */
 export async function withProgress<T>(
   work: (control: Control, progress: Progress) => Promise<T>,
 ): Promise<T> {
@@ -83,7 +89,10 @@ function controlOf(progress: Progress): Control {
   return { blocking: true, onProgress: (done, total) => progress.bytes(done, total) };
 }
 
-/** A file behind `<` can be read by position too, if nobody has read any of it. Only Linux can tell. */
+/**
+ * Whether standard input is a regular file at offset 0, which can be read by position. Only Linux can report
+ * this.
+ */
 function isUnreadFile(): boolean {
   try {
     const unread = /^pos:\s+0$/m.test(readFileSync("/proc/self/fdinfo/0", "utf8"));
@@ -94,7 +103,10 @@ function isUnreadFile(): boolean {
   }
 }
 
-/** Over a long run V8 enlarges its young generation by some 30 MB, which short-lived buffers gain nothing from. */
+/**
+ * Stops V8 from growing its young generation by about 30 MB in a long run. Short-lived buffers do not benefit
+ * from it.
+ */
 export function keepMemoryFlat(): void {
   process.getBuiltinModule("node:v8").setFlagsFromString("--semi-space-growth-factor=1");
 }
@@ -116,7 +128,10 @@ export function refuseTerminal({ output }: OutputFlags): void {
 
 type Write = (output: Output, control: Control) => Promise<number>;
 
-/** With nothing to clean up, signals keep their default, which works even while a write is blocked. */
+/**
+ * Writes to a pipe or a device. There is no temporary file to remove, so signals keep their default action,
+ * which works even while a write is blocked.
+ */
 async function writeThrough(output: Output, write: Write): Promise<number | undefined> {
   const progress = new Progress();
   try {
@@ -125,7 +140,7 @@ async function writeThrough(output: Output, write: Write): Promise<number | unde
       output === 1 && process.stdout.isTTY ? { blocking: true } : controlOf(progress),
     );
   } catch (error) {
-    // A reader such as `head` that has seen enough is no failure.
+    // It is not a failure if the reader closes the pipe early, as `head` does.
     if (!(error instanceof LeaseholdError && hasCode(error.cause, "EPIPE"))) throw error;
     return undefined;
   } finally {
@@ -133,11 +148,14 @@ async function writeThrough(output: Output, write: Write): Promise<number | unde
   }
 }
 
-/** Runs a conversion into `-o` or standard output. Only with `-o` is there room for `--json` to say anything. */
+/**
+ * Writes a conversion to the `-o` file or to standard output. `--json` prints a result only with `-o`,
+ * because standard output otherwise carries the data.
+ */
 export async function writeTo(flags: OutputFlags, write: Write, about = {}): Promise<void> {
   const { output = "-" } = flags;
   if (output === "-" || output === "/dev/stdout") {
-    // Node has made a pipe non-blocking, and the threads would have to poll it.
+    // Node makes a pipe non-blocking. Make it blocking again, or the threads would have to poll it.
     (process.stdout as { _handle?: { setBlocking?(on: boolean): void } })._handle?.setBlocking?.(true);
     await writeThrough(1, write);
     return;

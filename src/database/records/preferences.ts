@@ -10,7 +10,7 @@ import type { Layout } from "../storage/layout.ts";
 
 const LOCK_TIMEOUT = 5000;
 
-/** The plaintext file beside a database. Losing it loses no data. */
+/** The unencrypted JSON file next to a database. It holds no application data, so losing it is harmless. */
 export interface Preferences {
   version: 1;
   device: string;
@@ -18,7 +18,7 @@ export interface Preferences {
   deferral?: Deferral | undefined;
   /** How many events were ever queued. */
   sequence: number;
-  /** The latest events that the server has not taken yet. */
+  /** The most recent events that the server has not yet received. */
   events: DeviceReport["events"];
 }
 
@@ -51,7 +51,7 @@ export function blankPreferences(): Preferences {
   return { version: 1, device: randomBytes(16).toString("hex"), sequence: 0, events: [] };
 }
 
-/** Reads, changes and saves the file, safely among processes. Writes nothing if nothing changed. */
+/** Reads, changes and saves the file under a lock between processes. Writes nothing if nothing changed. */
 export function changePreferences(
   disk: Disk,
   { preferences: path, locks }: Layout,

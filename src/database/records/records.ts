@@ -9,7 +9,10 @@ import type { Layout } from "../storage/layout.ts";
 import type { System } from "../system.ts";
 import { blankPreferences, changePreferences, type Preferences } from "./preferences.ts";
 
-/** A database's preferences and events. Failing to save them never stops the database, as on a full disk. */
+/**
+ * A database's preferences and event queue. If they cannot be saved, for example on a full disk, the database
+ * keeps working.
+ */
 export class Records {
   current = blankPreferences();
   #system: System;
@@ -25,7 +28,7 @@ export class Records {
     this.#onEvent = onEvent;
   }
 
-  /** Starts from the file, which another process may have changed. */
+  /** Applies a change. It reads the file again first, because another process may have changed it. */
   change(changes: (preferences: Preferences) => Partial<Preferences>): Promise<void> {
     const apply = (preferences: Preferences): Preferences => ({ ...preferences, ...changes(preferences) });
     return this.#serially(async () => {
@@ -46,7 +49,7 @@ export class Records {
     });
   }
 
-  /** Resolves when every change so far has been dealt with. */
+  /** Resolves when every earlier change has been saved or has failed. */
   flush(): Promise<void> {
     return this.#serially(async () => undefined);
   }
@@ -62,7 +65,7 @@ export class Records {
     this.notify(() => this.#onEvent?.(event));
   }
 
-  /** An application's listener that throws must not leave a rekey half done. */
+  /** Calls an application's listener and logs any error, so that the error cannot interrupt a rekey. */
   notify(listener: () => void): void {
     try {
       listener();

@@ -9,7 +9,10 @@ import type { System } from "../system.ts";
 import type { Records } from "./records.ts";
 
 const GB = 1e9;
-/** A device with nothing to tell still reports, since the server's alerts are shares of the active devices. */
+/**
+ * A device reports this often even without events, because the server's alerts use percentages of active
+ * devices.
+ */
 const REPORT_EVERY = 6 * HOUR;
 
 export class Telemetry {
@@ -24,7 +27,10 @@ export class Telemetry {
     this.#appVersion = appVersion;
   }
 
-  /** Never rejects. Events that were not taken wait for the next time. */
+  /**
+   * Sends the queued events. It never rejects: events that were not delivered stay queued for the next
+   * report.
+   */
   async report(post: Post, status: RekeyStanding): Promise<void> {
     const { clock, log } = this.#system;
     const { device, events, sequence } = this.#records.current;

@@ -16,12 +16,12 @@ import {
   runJob,
 } from "./rotation.ts";
 
-/** Above this a checkpoint takes long enough to be worth a thread. */
+/** A WAL larger than this is checkpointed in a worker thread, because that takes noticeable time. */
 const LARGE_WAL_BYTES = 256 * 1024;
 
 export type Method = "export" | "blocking export" | "in place";
 
-/** An open file. `key` is always the one that it is under. */
+/** An open database file. `key` is always the key that currently encrypts it. */
 export interface Session extends Omit<Unlocked, "connection"> {
   dbFile: DatabaseFile;
   reopenable: ReopenableConnection;
@@ -31,7 +31,10 @@ interface Attempt extends Pick<Session, "dbFile" | "reopenable"> {
   diagnostics: Diagnostics;
 }
 
-/** One try by one method. The caller holds the gate. Whatever happens, the keystore has the file's key. */
+/**
+ * Makes one rekey attempt with one method. The caller holds the maintenance lock. At every step, the keystore
+ * contains the key that decrypts the file.
+ */
 export async function rekeyOnce(session: Session, method: Method, diagnostics: Diagnostics): Promise<void> {
   const { dbFile, reopenable, key: old } = session;
   const attempt = { dbFile, reopenable, diagnostics };
@@ -42,9 +45,10 @@ export async function rekeyOnce(session: Session, method: Method, diagnostics: D
     deriveFileKey(next, method === "in place" ? salt : undefined),
   ]);
   await checkpoint(attempt, from);
-  // There will be no going back to these pages, so they must be sound.
+  // An in-place rekey keeps no copy of the old pages, so check them first.
   if (method === "in place") await checkIntegrity(attempt, from);
-  // After a promotion that failed, the pending slot holds the file's only key.
+  // If an earlier `promote` failed, the file's key is only in the pending slot. Save it as the current key
+  // before that slot is overwritten.
   if (!(await dbFile.keystore.get(CURRENT))?.equals(old)) await dbFile.keystore.set(CURRENT, old);
   await savePending(dbFile, next);
   const rotation = {
@@ -80,7 +84,7 @@ async function checkpoint(attempt: Attempt, key: FileKey): Promise<void> {
   if (reopenable.pragma("wal_checkpoint(TRUNCATE)") !== "0") deferBecause(attempt, "wal_checkpointed");
 }
 
-/** Reads it back, because the file is about to depend on it. */
+/** Saves the new key and reads it back, because the file will soon be unreadable without it. */
 async function savePending(dbFile: DatabaseFile, key: Buffer): Promise<void> {
   await dbFile.keystore.set(PENDING, key);
   if (!(await dbFile.keystore.get(PENDING))?.equals(key)) {
@@ -98,7 +102,10 @@ async function checkIntegrity(attempt: Attempt, key: FileKey): Promise<void> {
   } else requireIntegrity(reopenable.pragma("integrity_check(1)"));
 }
 
-/** What cannot be tidied now is tidied by the next opening, and must not hide why the rekey stopped. */
+/**
+ * Removes the copy and the pending key. Errors are ignored so that they do not hide why the rekey stopped.
+ * The next open removes anything that is left.
+ */
 async function undo(dbFile: DatabaseFile): Promise<void> {
   await Promise.allSettled([removeTemporary(dbFile), dbFile.keystore.delete(PENDING)]);
 }

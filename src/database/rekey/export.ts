@@ -25,12 +25,16 @@ function checkJob({ dbFile: { layout, system }, to }: Rotation): Job {
   return { path: layout.temporary, key: to, sql, check: true };
 }
 
-/** The application keeps reading and writing. If it commits anything, the copy is stale and the rekey is deferred. */
+/**
+ * Copies the database in a worker thread while the application keeps using it. If the application commits
+ * anything meanwhile, the copy is out of date and the rekey is deferred.
+ */
 export async function exportInBackground(rotation: Rotation): Promise<void> {
   const { dbFile, reopenable, from, to } = rotation;
   const { driver } = dbFile.system;
   await beginTemporary(dbFile);
-  // A connection's data version changes with every commit but its own, so it takes a second one to see them all.
+  // `data_version` does not change for a connection's own commits, so a second connection is needed to detect
+  // the application's commits.
   const observer = connect(driver, dbFile.layout.file, from.raw);
   try {
     const version = observer.pragma("data_version", { simple: true });
@@ -56,7 +60,9 @@ export async function exportInBackground(rotation: Rotation): Promise<void> {
   withConnectionClosed(rotation, () => undefined);
 }
 
-/** Holds the event loop, so that nothing can be committed meanwhile. */
+/**
+ * Copies the database on the main thread. This blocks the event loop, so nothing can be committed meanwhile.
+ */
 export async function exportBlocking(rotation: Rotation): Promise<void> {
   const { dbFile, reopenable, to } = rotation;
   await beginTemporary(dbFile);
@@ -70,7 +76,10 @@ export async function exportBlocking(rotation: Rotation): Promise<void> {
   });
 }
 
-/** Close, `prepare` the copy, rename and reopen, all in one synchronous step. */
+/**
+ * Closes the connection, calls `prepare` to make the copy, renames it, and reopens. All of this is
+ * synchronous, so the application cannot commit between the last check and the rename.
+ */
 function withConnectionClosed(rotation: Rotation, prepare: () => void): void {
   const { dbFile, reopenable } = rotation;
   const { file, temporary } = dbFile.layout;
@@ -81,12 +90,13 @@ function withConnectionClosed(rotation: Rotation, prepare: () => void): void {
     logStep(dbFile, "closed");
     const before = statSync(file);
     prepare();
-    // The last connection to close removes the WAL. Anything else is another program, which came uninvited.
+    // The last connection to close removes the WAL. If it still exists, another program has the file open.
     if (existsSync(`${file}-wal`)) deferBecause(rotation, "no_other_connection");
     if (statSync(file).mtimeMs !== before.mtimeMs) deferBecause(rotation, "no_commit_meanwhile");
     chmodSync(temporary, before.mode);
     if (process.getuid?.() === 0) chownSync(temporary, before.uid, before.gid);
-    // A WAL that came back after a power cut would be replayed into the new file under the old key.
+    // Make the removal of the WAL durable first. If a power cut restored it, SQLite would replay pages
+    // encrypted with the old key into the new file.
     syncDirectorySync(dirname(file));
     replaceWithCopy(file, temporary, () => {
       key = rotation.to;

@@ -6,16 +6,18 @@ import { sampleOf } from "../sqlite/sample.ts";
 import { logStep, type Rotation, requireClosable } from "./rotation.ts";
 
 /**
- * `PRAGMA rekey`, in one transaction under a rollback journal. It holds the event loop, since the file is of no
- * use to anyone meanwhile. Both keys must have the file's salt, for recovery finds only one salt to derive with.
+ * Runs `PRAGMA rekey` in one transaction with a rollback journal. It blocks the event loop, because the file
+ * cannot be used meanwhile anyway. Both keys must be derived with the file's salt, because crash recovery can
+ * read only that one salt.
  */
 export function rekeyInPlace(rotation: Rotation): void {
   const { dbFile, reopenable, from, to } = rotation;
   const { system, layout } = dbFile;
   requireClosable(rotation);
   const resume = reopenable.suspend();
-  // When the driver rolls back, it writes the old pages under the new key. Without spilling it either has
-  // written none, or has them all in its journal, so the file never ends up under a mixture.
+  // When the driver rolls back, it writes the old pages under the new key. With cache spilling off, it has
+  // either written no page or has every page in its journal, so the file never contains pages under both
+  // keys.
   const sql = `PRAGMA journal_mode = DELETE; PRAGMA synchronous = EXTRA; PRAGMA cache_spill = OFF;
     PRAGMA rekey = ${quoted(to.raw)}`;
   let switched = false;
@@ -24,7 +26,7 @@ export function rekeyInPlace(rotation: Rotation): void {
     runOnMainThread(system.driver, { path: layout.file, key: from, sql }, reopenable.applySetup);
     logStep(dbFile, "rewritten");
   } finally {
-    // The file says which key it is under. What the pragma answered is not trusted.
+    // Read the file to find which key it is under. The result of the pragma is not reliable.
     switched = !sampleOf(layout.file)?.pages.some(from.authenticates);
     if (switched) rotation.switched();
     const connection = connect(system.driver, layout.file, (switched ? to : from).raw);

@@ -1,4 +1,4 @@
-/** A whole rekey: its preconditions, and what follows each way in which it can fail. */
+/** Runs a complete rekey: checks the preconditions, and decides how to respond to each kind of failure. */
 import { hasCode, type LeaseholdError } from "../../platform/errors.ts";
 import { acquireLock, type Lock } from "../../platform/lock.ts";
 import type { Records } from "../records/records.ts";
@@ -17,13 +17,13 @@ export interface RekeyPlan {
   session: Session;
   records: Records;
   method: Method;
-  /** Whether to hold up the application rather than be outrun by its writes. */
+  /** Whether to retry with a blocking export if the application writes during the background export. */
   mayBlock: boolean;
   isSynced(): Promise<boolean>;
   mayReset(): Promise<boolean>;
 }
 
-/** Returns a reset if the file proved to be corrupt and a new one took its place. */
+/** Returns a `Reset` if the file was corrupt and has been replaced by a new one. */
 export async function rekey(plan: RekeyPlan): Promise<Reset | undefined> {
   const { session, records } = plan;
   const { dbFile, reopenable } = session;
@@ -71,13 +71,17 @@ async function rekeyOrRecover(plan: RekeyPlan, diagnostics: Diagnostics): Promis
     await failed(error, "rehydrate");
     return replaceWithEmpty(session, diagnostics);
   }
-  // A damaged original is the application's to keep using. A file that our rekey may have damaged is not.
+  // If the original file is damaged, the application may keep using it. If the rekey may have caused the
+  // damage, close the database.
   if (corrupt && session.key !== old) reopenable.connection.close();
   await failed(error, "abort");
   throw error;
 }
 
-/** A deferral or a cancellation is thrown, since nothing failed. */
+/**
+ * Makes one attempt and returns its error, if any. A deferral or a cancellation is not a failure, and is
+ * thrown.
+ */
 async function failureOf(
   plan: RekeyPlan,
   method: Method,
@@ -100,7 +104,7 @@ async function failureOf(
 async function replaceWithEmpty(session: Session, diagnostics: Diagnostics): Promise<Reset> {
   const { dbFile, reopenable } = session;
   requireClosable({ reopenable, diagnostics });
-  // Until the new file is there, the application finds an empty database that refuses writes.
+  // Until the new file exists, the application sees an empty, read-only database.
   const resume = reopenable.suspend();
   const placeholder = dbFile.system.driver.open(":memory:").exec("PRAGMA query_only = ON");
   reopenable.connection = placeholder;

@@ -5,7 +5,10 @@ import type { ReopenableConnection } from "../sqlite/reopenable-connection.ts";
 import type { DatabaseFile } from "../storage/database-file.ts";
 import { sizeOf } from "../storage/layout.ts";
 
-/** A copy and its margin. The format fixes the page layout, so a rekey never needs the third that a new one would. */
+/**
+ * A rekey needs free space of twice the database's size: one copy and a margin. A change of page layout would
+ * need three times, but the format fixes the layout.
+ */
 const SPACE_FACTOR = 2;
 
 const CHECKS = {
@@ -63,7 +66,7 @@ export async function diagnose(
 export function preconditionError(check: Check, diagnostics: Diagnostics): LeaseholdError {
   const [reason, what, remedy] = CHECKS[check];
   const details: DeferralDetails = { check, reason, ...diagnostics };
-  // A connection that is not Leasehold's holds no lock of ours, and is known only by SQLite's.
+  // Another program's connection holds no Leasehold lock, so it was not counted. Only SQLite's locks show it.
   if (check === "no_other_connection") details.active_connections = Math.max(2, details.active_connections);
   return new LeaseholdError("REKEY_PRECONDITION_FAILED", `The database was not rekeyed, because ${what}.`, {
     remedy,
@@ -71,7 +74,7 @@ export function preconditionError(check: Check, diagnostics: Diagnostics): Lease
   });
 }
 
-/** What stands in the way of closing the application's connection at this instant. It writes nothing. */
+/** Returns the check that forbids closing the application's connection now, if any. It writes nothing. */
 export function failedCloseCheck(reopenable: ReopenableConnection): Check | undefined {
   const { connection } = reopenable;
   if (connection.inTransaction || reopenable.backups > 0 || isIterating(reopenable)) return "no_transaction";
@@ -82,7 +85,7 @@ export function failedCloseCheck(reopenable: ReopenableConnection): Check | unde
   return isAlone(reopenable) ? undefined : "no_other_connection";
 }
 
-/** The driver refuses this call exactly while an iterator is open. */
+/** The driver has no query for open iterators, but it refuses `exec` exactly while one is open. */
 function isIterating({ connection }: ReopenableConnection): boolean {
   try {
     connection.exec("");
@@ -92,7 +95,10 @@ function isIterating({ connection }: ReopenableConnection): boolean {
   }
 }
 
-/** In WAL mode even an idle connection holds a shared lock, so the exclusive one finds them all. */
+/**
+ * Whether this is the only connection. In WAL mode even an idle connection holds a shared lock, so an
+ * exclusive lock fails if there is any other.
+ */
 function isAlone(reopenable: ReopenableConnection): boolean {
   const restore = ["busy_timeout", "query_only", "locking_mode"].map(
     (name) => `PRAGMA ${name} = ${reopenable.pragma(name)};`,
@@ -106,7 +112,7 @@ function isAlone(reopenable: ReopenableConnection): boolean {
     throw error;
   } finally {
     reopenable.connection.exec(restore.join(""));
-    // The lock is given up only by the next read.
+    // SQLite releases the exclusive lock only at the next read.
     if (reopenable.pragma("journal_mode") === "wal") reopenable.pragma("user_version");
   }
 }

@@ -11,7 +11,7 @@ import type { DeferralDetails } from "./preconditions.ts";
 import { requireOpen } from "./rotation.ts";
 import { defer, isDue, nextAttemptAt, rekeyUrgency, type Schedule } from "./schedule.ts";
 
-/** Timers stand still while a laptop sleeps, so the calendar is looked at again this often. */
+/** Timers do not advance while a computer sleeps, so the schedule is checked at least this often. */
 const LONGEST_WAIT = HOUR;
 
 interface RekeyerOptions extends Omit<RekeyPlan, "method" | "mayBlock"> {
@@ -19,7 +19,7 @@ interface RekeyerOptions extends Omit<RekeyPlan, "method" | "mayBlock"> {
   afterReset(reset: Reset): Promise<void>;
 }
 
-/** Runs rekeys one at a time, when asked and when the schedule says, and keeps the schedule. */
+/** Runs rekeys one at a time, on request or on schedule, and updates the schedule after each. */
 export class Rekeyer {
   #options: RekeyerOptions;
   #serially = serial();
@@ -35,7 +35,10 @@ export class Rekeyer {
     return { every, lastRotatedAt: Date.parse(last_rotated_at) || 0, deferral };
   }
 
-  /** The stamp inside the file is believed over the preferences, because it changes together with the key. */
+  /**
+   * Copies the time of the last rekey from the database to the preferences. The database's value is
+   * authoritative, because it is written together with the key change.
+   */
   async syncRotationTime(): Promise<void> {
     const stamp = readMeta(this.#options.session.reopenable.connection, "last_rotated_at");
     await this.#options.records.change(({ last_rotated_at }) => {
@@ -49,7 +52,7 @@ export class Rekeyer {
 
   async start(): Promise<void> {
     const { schedule } = this;
-    // An application that is never idle is idle now, before it has been given the database.
+    // If the application has always been too busy for a rekey, run it now, before it gets the database.
     const neverIdle =
       schedule.deferral?.reason === "db_busy" && rekeyUrgency(schedule, this.#now) === "overdue";
     if (neverIdle && this.#options.automatic) await this.rekeyIfDue();
@@ -60,7 +63,7 @@ export class Rekeyer {
     return this.#serially(() => this.#attempt(method));
   }
 
-  /** Never rejects: what went wrong is in the status and the events. */
+  /** Rekeys if one is due. It never rejects: the status and the events report any failure. */
   rekeyIfDue(due: (schedule: Schedule, now: number) => boolean = isDue): Promise<void> {
     return this.#serially(async () => {
       if (due(this.schedule, this.#now)) await this.#attempt("export").catch(() => undefined);

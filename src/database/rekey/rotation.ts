@@ -5,14 +5,14 @@ import type { ReopenableConnection } from "../sqlite/reopenable-connection.ts";
 import type { DatabaseFile } from "../storage/database-file.ts";
 import { type Check, type Diagnostics, failedCloseCheck, preconditionError } from "./preconditions.ts";
 
-/** One attempt to move a file from one key to the next, which is already saved as pending. */
+/** The state of one attempt to re-encrypt a file. The new key is already in the keystore's pending slot. */
 export interface Rotation {
   dbFile: DatabaseFile;
   reopenable: ReopenableConnection;
   from: FileKey;
   to: FileKey;
   diagnostics: Diagnostics;
-  /** Called in the same synchronous step in which the file comes to be under the next key. */
+  /** Called synchronously as soon as the file is encrypted under the new key. */
   switched(): void;
 }
 
@@ -35,12 +35,17 @@ export function requireClosable(rotation: Pick<Rotation, "reopenable" | "diagnos
   if (obstacle) deferBecause(rotation, obstacle);
 }
 
-/** Outside these modes a second connection would block the application's, or be blocked by it. */
+/**
+ * Whether a worker may use a second connection. In other journal or locking modes, it and the application's
+ * connection would block each other.
+ */
 export function allowsBackgroundWork(reopenable: ReopenableConnection): boolean {
   return reopenable.pragma("journal_mode") === "wal" && reopenable.pragma("locking_mode") === "normal";
 }
 
-/** Off the main thread, unless the schema needs the application's own functions. */
+/**
+ * Runs a job in a worker thread, or on the main thread if the schema needs the application's SQL functions.
+ */
 export async function runJob(
   { dbFile, reopenable }: Pick<Rotation, "dbFile" | "reopenable">,
   job: Job,

@@ -27,9 +27,9 @@ export interface Schedule {
   deferral?: Deferral | undefined;
 }
 
-/** A rekey that was asked for early is owed from then on. */
+/** Returns when a rekey is due. If one was requested earlier and deferred, it is due from that request. */
 export function dueAt({ every, lastRotatedAt, deferral }: Schedule, now: number): number {
-  // A stamp from a clock that was far ahead must not put off the next rekey for a century.
+  // If the last rekey was recorded by a clock that was far ahead, the next one is due now.
   const scheduled = lastRotatedAt > now + CLOCK_TOLERANCE ? now : lastRotatedAt + every;
   return Math.min(scheduled, deferral?.firstAttemptAt ?? scheduled);
 }
@@ -51,7 +51,7 @@ export function rekeyUrgency(schedule: Schedule, now: number): RekeyStanding {
   return schedule.deferral ? "deferred" : "ok";
 }
 
-/** The deferral after one more attempt that did not succeed. `random` is in [0, 1). */
+/** Returns the updated deferral after another unsuccessful attempt. `random` is in [0, 1). */
 export function defer(schedule: Schedule, reason: DeferralCause, now: number, random: number): Deferral {
   const attempts = (schedule.deferral?.attempts ?? 0) + 1;
   let policy = attempts <= QUICK_RETRIES ? QUICK_BACKOFF : PERIODIC;
@@ -78,7 +78,7 @@ const ADVICE: Record<DeferralCause, string> = {
   failed: "the last attempt failed. Try again, and contact support if it keeps failing",
 };
 
-/** Words for the application's user. */
+/** Returns a message that the application can show to its user. */
 export function statusMessage(schedule: Schedule, now: number): string {
   const status = rekeyUrgency(schedule, now);
   if (status === "ok") return "Your local data is encrypted, and needs no attention.";

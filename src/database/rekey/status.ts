@@ -16,7 +16,7 @@ export interface RekeyStatus {
   last_rotated_at: string | null;
   due_at: string | null;
   next_attempt_at: string | null;
-  /** Why the last attempt did not succeed, and how many have not. */
+  /** Why the last attempt was deferred or failed. `attempts` counts the unsuccessful attempts. */
   reason: DeferralCause | null;
   attempts: number;
 }

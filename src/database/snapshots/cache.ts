@@ -3,7 +3,7 @@ import type { Handle } from "../sqlite/handle.ts";
 import { hasTable } from "../sqlite/meta.ts";
 import type { Local } from "./reconcile.ts";
 
-/** Owns the snapshots that were written before anyone signed in. No account can have this id. */
+/** The account id for snapshots written before anyone signed in. No real account can have this id. */
 export const ANONYMOUS = "";
 
 const WAITING = "state IN ('edited', 'offered')";
@@ -65,13 +65,13 @@ export class Cache {
     return this.#database.transaction(work).immediate();
   }
 
-  /** Makes this the account that the next opening uses, and gives it what was written anonymously. */
+  /** Marks this account as signed in for the next open, and moves the anonymous snapshots to it. */
   signIn(): void {
     this.#run("UPDATE leasehold_accounts SET signed_in = (account = ?)");
     if (this.account === ANONYMOUS) return;
     this.#run("INSERT OR IGNORE INTO leasehold_accounts (account, signed_in) VALUES (?, 1)");
     this.#database.exec("DELETE FROM leasehold_snapshots WHERE account = '' AND value IS NULL");
-    // An edit beats a deletion, and succeeds it.
+    // If the account has deleted a key, the anonymous value replaces the deletion as its next revision.
     this.#run(`UPDATE leasehold_snapshots AS own SET state = 'edited', edit = new.edit, value = new.value
       FROM leasehold_snapshots AS new
       WHERE own.account = ? AND own.value IS NULL AND new.account = '' AND new.key = own.key`);

@@ -10,7 +10,7 @@ export interface ServerOptions {
   server?: string | undefined;
   /** An account token. Without one, the store stays with the account that last signed in, if any did. */
   token?: string | undefined;
-  /** Asked for a token of the same account when there is none, or it has expired. */
+  /** Returns a new token for the same account. It is called when there is no token or it has expired. */
   refreshToken?(): MaybePromise<string>;
 }
 
@@ -22,7 +22,7 @@ export function accountOf(token: string): string {
   });
 }
 
-/** The way to the server as one account. */
+/** Sends requests to the server as one account, and refreshes its token when needed. */
 export class Credentials {
   readonly account: string;
   #system: System;

@@ -1,13 +1,15 @@
-/** What a device makes of the server's copy of a snapshot. Nothing here does I/O. */
+/** Decides how to combine a local snapshot with the server's version. Nothing here does I/O. */
 import { covers, merged, newId, type Revision, type Snapshot } from "../../protocol/snapshots.ts";
 
 export interface Local extends Snapshot {
   /**
-   * `edited` and `offered` wait to be pushed; an offer is an unedited snapshot that a restored server may lack.
-   * `doubted` is clean, but gone unless the pull that is under way brings it.
+   * - `clean`: the same as on the server.
+   * - `edited`: changed locally, and waiting to be pushed.
+   * - `offered`: not changed, but waiting to be pushed because a server restored from a backup may lack it.
+   * - `doubted`: not changed, and will be deleted unless the running full pull returns it.
    */
   state: "clean" | "edited" | "offered" | "doubted";
-  /** The edit that was last pushed, whose reply may have been lost. */
+  /** The id of the last edit that was pushed. It identifies our own edit if the server's reply was lost. */
   sent: string | null;
 }
 
@@ -28,7 +30,7 @@ function reconcileEdit(local: Local, remote: Snapshot): Local | "conflict" {
   if (remote.edit !== null && remote.edit === local.sent)
     return acknowledged(local, local.sent, remote.revision);
   if (covers(local.revision, remote.revision)) return local;
-  // A snapshot made afresh under a key that was deleted before this device ever had it contradicts nothing.
+  // There is no conflict if this device created the key without ever having seen the deleted snapshot.
   const recreated = remote.value === null && Object.keys(local.revision).length === 0;
   return recreated ? resolvedTo(local, remote, local.value) : diverged(local, remote);
 }
@@ -37,14 +39,16 @@ function diverged(local: Local, remote: Snapshot): Local | "conflict" {
   return local.value === remote.value ? resolvedTo(local, remote, remote.value) : "conflict";
 }
 
-/** The snapshot once `value` is chosen as the successor of both. */
+/** Returns the snapshot that results from choosing `value`, with a revision that follows both versions. */
 export function resolvedTo(local: Local, remote: Snapshot, value: string | null): Local {
   if (value === remote.value && covers(remote.revision, local.revision)) return adopted(remote);
   const revision = merged(local.revision, remote.revision);
   return { key: local.key, value, revision, edit: newId(), sent: null, state: "edited" };
 }
 
-/** The snapshot once the server has stored `edit`. It may have been edited again meanwhile. */
+/**
+ * Returns the snapshot after the server has stored `edit`. It may have been edited again locally meanwhile.
+ */
 export function acknowledged(local: Local, edit: string | null, revision: Revision): Local {
   const latest = covers(local.revision, revision) ? local.revision : revision;
   if (local.edit === edit) return adopted({ ...local, revision: latest });

@@ -10,19 +10,25 @@ import { accountOf, Credentials, type ServerOptions } from "./credentials.ts";
 import { type Conflict, type SyncResult, sync } from "./sync.ts";
 
 export interface SnapshotOptions extends CommonOptions, ServerOptions {
-  /** The database that holds them. By default `snapshots`. */
+  /** The name of the database that holds the snapshots. Defaults to `snapshots`. */
   name?: string | undefined;
-  /** Returns the value to keep, or undefined to delete. It runs inside a transaction, so it cannot be async. */
+  /**
+   * Resolves a conflict: returns the value to keep, or undefined to delete. It runs inside a transaction, so
+   * it cannot be async.
+   */
   onConflict?(conflict: Conflict): unknown;
-  /** False keeps the database's events from the server. */
+  /** If false, the database's events are not sent to the server. */
   telemetry?: boolean | undefined;
 }
 
-/** What the store and the database's own upkeep share: who is signed in, and the one sync at a time. */
+/**
+ * State shared by the snapshot store, rekeys and rehydration: the signed-in account, and a queue that runs
+ * one sync at a time.
+ */
 export class Replica {
   cache: Cache;
   credentials: Credentials;
-  /** What has happened since the application last heard. */
+  /** The totals since `Snapshots.sync()` last returned. */
   result: SyncResult = { pulled: 0, pushed: 0, conflicts: [] };
   readonly lifecycle: DatabaseLifecycle;
   readonly database: Database;
@@ -54,7 +60,7 @@ export class Replica {
       this.cache.transaction(() => this.cache.signIn());
   }
 
-  /** The tables and the sign-in of a database that has been started afresh. */
+  /** Creates the tables and the sign-in again after the database was replaced by an empty one. */
   restore(): void {
     createSnapshotTables(this.database);
     this.cache.transaction(() => this.cache.signIn());

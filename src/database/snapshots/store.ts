@@ -14,9 +14,12 @@ export interface SnapshotEntry {
   synced: boolean;
 }
 
-/** Small JSON documents by key. Reading and writing are local, and `sync()` meets the server. */
+/**
+ * Small JSON documents, stored by key. Reads and writes are local. `sync()` exchanges changes with the
+ * server.
+ */
 export class Snapshots {
-  /** For its status, rekeys and idle moments. */
+  /** The underlying database, for `status()`, `rekey()` and `idle()`. */
   readonly database: Database;
   #replica: Replica;
 
@@ -25,12 +28,17 @@ export class Snapshots {
     this.#replica = replica;
   }
 
-  /** Undefined while anonymous. */
+  /** The id of the signed-in account, or undefined if there is none. */
   get account(): string | undefined {
     return this.#replica.cache.account || undefined;
   }
 
-  /** Shows this account's snapshots from now on. What was written anonymously becomes its own. */
+  /**
+   * Switches to an account's snapshots. Snapshots that were written while signed out move to that account.
+   *
+   * @param token An account token.
+   * @throws `ACCOUNT_TOKEN_INVALID` if it is not an account token.
+   */
   signIn(token: string): void {
     this.#replica.signIn(token ?? "");
   }
@@ -40,43 +48,95 @@ export class Snapshots {
     this.#replica.signIn(undefined);
   }
 
+  /**
+   * Returns a snapshot's value, or undefined if there is none.
+   *
+   * @param key 1 to 256 characters on one line.
+   * @throws `SNAPSHOT_INVALID` if the key is not valid.
+   */
   get<Value = unknown>(key: string): Value | undefined {
     return fromJson(this.getJson(key)) as Value | undefined;
   }
 
+  /**
+   * Saves a value locally. The next `sync()` sends it to the server.
+   *
+   * @param key 1 to 256 characters on one line.
+   * @param value Any value that `JSON.stringify` can write.
+   * @throws `SNAPSHOT_INVALID` if the key is not valid, or the value is not JSON or is nested too deeply.
+   * @throws `SNAPSHOT_TOO_LARGE` if the JSON is over the size limit.
+   */
   put(key: string, value: unknown): void {
     this.#edit(key, toJson(value));
   }
 
-  /** As `get` and `put`, with the JSON kept as written. */
+  /**
+   * Returns a snapshot's JSON text exactly as it was written, or undefined if there is none.
+   *
+   * @param key 1 to 256 characters on one line.
+   * @throws `SNAPSHOT_INVALID` if the key is not valid.
+   */
   getJson(key: string): string | undefined {
     return this.#replica.cache.get(checkedKey(key))?.value ?? undefined;
   }
 
+  /**
+   * Saves JSON text locally, exactly as given.
+   *
+   * @param key 1 to 256 characters on one line.
+   * @param json The JSON text.
+   * @throws `SNAPSHOT_INVALID` if the key is not valid, or the value is not JSON or is nested too deeply.
+   * @throws `SNAPSHOT_TOO_LARGE` if the JSON is over the size limit.
+   */
   putJson(key: string, json: string): void {
     this.#edit(key, checkedJson(json));
   }
 
-  /** Returns whether there was such a snapshot. */
+  /**
+   * Deletes a snapshot locally. The next `sync()` sends the deletion to the server.
+   *
+   * @param key 1 to 256 characters on one line.
+   * @returns Whether the snapshot existed.
+   * @throws `SNAPSHOT_INVALID` if the key is not valid.
+   */
   delete(key: string): boolean {
     const existed = this.getJson(key) !== undefined;
     if (existed) this.#edit(key, null);
     return existed;
   }
 
-  /** In the order of their keys. */
+  /**
+   * Returns the snapshots, sorted by key.
+   *
+   * @param prefix Selects the keys that start with this text.
+   */
   list(prefix = ""): SnapshotEntry[] {
     const rows = this.#replica.cache.list(prefix);
     return rows.map(({ key, value, waiting }) => ({ key, value: fromJson(value), synced: !waiting }));
   }
 
-  /** The local values that lost with no `onConflict` to decide. Each is kept until its key is next written. */
+  /**
+   * Returns the local values that the server's values replaced because there was no `onConflict` callback.
+   * Each is kept until its key is next written.
+   */
   conflicts(): Conflict[] {
     const savedConflicts = this.#replica.cache.savedConflicts();
     return savedConflicts.map(({ key, value }) => ({ key, local: fromJson(value), remote: this.get(key) }));
   }
 
-  /** The result includes any syncing that a rehydration or a rekey did since the last call. */
+  /**
+   * Pulls the server's changes, resolves conflicts, and pushes the local changes.
+   *
+   * @returns The counts and conflicts, including those of syncs that a rehydration or a rekey ran since the
+   *   last call.
+   * @throws `NOT_SIGNED_IN` if there is no server or no token.
+   * @throws `ACCOUNT_TOKEN_INVALID` or `ACCOUNT_TOKEN_EXPIRED` if the token is refused.
+   * @throws `SERVER_UNREACHABLE`, `TLS_UNTRUSTED`, `PROXY_FAILED` or `BAD_REPLY` if the request fails. Other
+   *   errors from the server keep the server's code.
+   * @throws `SNAPSHOT_QUOTA_EXCEEDED` if the account is full. The remaining changes stay on the device.
+   * @throws `BUSY` if the same snapshots keep changing on the server.
+   * @throws `CANCELLED` if the store is closed, or the account changes, during the sync.
+   */
   async sync(): Promise<SyncResult> {
     const replica = this.#replica;
     const { lifecycle, options } = replica;
@@ -88,6 +148,7 @@ export class Snapshots {
     return result;
   }
 
+  /** Closes the store without syncing. Resolves when the database's locks are released. */
   close(): Promise<void> {
     return this.database.close().closed;
   }

@@ -13,10 +13,10 @@ import type { Cache, Cursor } from "./cache.ts";
 import { acknowledged, type Local, reconcile, resolvedTo } from "./reconcile.ts";
 import { fromJson, toJson } from "./values.ts";
 
-/** Another device that keeps editing the same key must not keep a sync going for ever. */
+/** Limits a sync, which could otherwise run for ever if another device keeps editing the same key. */
 const MAX_ROUNDS = 5;
 
-/** Two changes to one key, made without sight of each other. A deletion is undefined. */
+/** Two independent changes to one key. A value of undefined means that the key was deleted. */
 export interface Conflict {
   key: string;
   local: unknown;
@@ -24,7 +24,7 @@ export interface Conflict {
 }
 
 export interface SyncResult {
-  /** How many changes came from the server, and how many it took. */
+  /** How many changes came from the server. `pushed` is how many the server stored. */
   pulled: number;
   pushed: number;
   conflicts: Conflict[];
@@ -33,12 +33,15 @@ export interface SyncResult {
 export interface SyncContext {
   cache: Cache;
   post: Post;
-  /** Added to as the sync goes. */
+  /** Updated while the sync runs. */
   result: SyncResult;
   onConflict?: ((conflict: Conflict) => unknown) | undefined;
 }
 
-/** Each page is one transaction together with its cursor, so a sync that is cut short goes on where it was. */
+/**
+ * Pulls, then pushes. Each page is saved in one transaction with its cursor, so an interrupted sync resumes
+ * where it stopped.
+ */
 export async function sync(context: SyncContext): Promise<void> {
   for (let round = 0; round < MAX_ROUNDS; round++) {
     const epoch = await pullAll(context);
@@ -68,7 +71,7 @@ async function pullAll(context: SyncContext): Promise<string> {
   }
 }
 
-/** Returns whether that was the last one. */
+/** Saves one pulled page. Returns whether the pull is complete. */
 function applyPage(context: SyncContext, asked: Cursor, page: PullReply): boolean {
   const { cache } = context;
   const { epoch, horizon } = page;
@@ -77,7 +80,8 @@ function applyPage(context: SyncContext, asked: Cursor, page: PullReply): boolea
   if (now.epoch !== asked.epoch || now.after !== asked.after) return false;
   if (epoch !== asked.epoch) cache.markUnedited("offered");
   else if (horizon > Math.max(asked.horizon, asked.after)) {
-    // The server has forgotten deletions that this device never saw. What a full pull does not bring is gone.
+    // The server has discarded deletion records that this device never saw. Pull everything again, and delete
+    // the unedited snapshots that the server does not return.
     cache.markUnedited("doubted");
     cache.cursor = { epoch, horizon, after: 0 };
     return false;
@@ -97,7 +101,10 @@ function applyRemote(context: SyncContext, remote: Snapshot): void {
   cache.save(next);
 }
 
-/** Without a callback the server's value stands, unless it is a deletion, and the other is kept on the device. */
+/**
+ * Resolves a conflict. Without a callback, the server's value wins unless it is a deletion, and the replaced
+ * local value is saved for `conflicts()`.
+ */
 function resolve({ cache, result, onConflict }: SyncContext, local: Local, remote: Snapshot): Local {
   const conflict = { key: local.key, local: fromJson(local.value), remote: fromJson(remote.value) };
   let value = remote.value ?? local.value;
@@ -109,7 +116,9 @@ function resolve({ cache, result, onConflict }: SyncContext, local: Local, remot
   return resolvedTo(local, remote, value);
 }
 
-/** Returns the kinds of outcome that it met. A new epoch counts as stale. */
+/**
+ * Pushes all waiting changes, and returns the kinds of outcome that occurred. A new epoch counts as `stale`.
+ */
 async function pushAll(context: SyncContext, epoch: string): Promise<Set<PushOutcome["outcome"]>> {
   const { cache, post } = context;
   const met = new Set<PushOutcome["outcome"]>();
@@ -140,7 +149,7 @@ function applyOutcome(context: SyncContext, sent: Local, outcome: PushOutcome): 
   if (outcome.outcome === "stale") applyRemote(context, outcome.current);
   if (outcome.outcome !== "stored") return;
   const local = cache.get(sent.key);
-  // Another process may have had the reply first, and gone further.
+  // Another process may already have handled this reply and changed the snapshot since.
   if (local?.state === "edited" || local?.state === "offered") {
     cache.save(acknowledged(local, sent.edit, outcome.revision));
   }

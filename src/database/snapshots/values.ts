@@ -34,16 +34,17 @@ export function checkedJson(text: string): string {
 export function toJson(value: unknown): string {
   let text: string | undefined;
   try {
-    // A promise would be stored as {}.
+    // Reject a promise, which would be stored as {}.
     text = value instanceof Promise ? undefined : JSON.stringify(value);
   } catch {
-    // A cycle or a bigint. The error's message would quote the value's keys.
+    // The value has a cycle or a bigint. The error is dropped, because its message would reveal the value's
+    // keys.
   }
   if (text !== undefined) return checkedJson(text);
   throw new LeaseholdError("SNAPSHOT_INVALID", "The snapshot's value cannot be written as JSON.");
 }
 
-/** A deleted snapshot is undefined. */
+/** Parses stored JSON. Returns undefined for a deleted or missing snapshot. */
 export function fromJson(text: string | null | undefined): unknown {
   return typeof text === "string" ? JSON.parse(text) : undefined;
 }

@@ -1,4 +1,4 @@
-/** The SQLCipher 4 format, as far as it takes to tell which key a page was written under. */
+/** The parts of the SQLCipher 4 format that are needed to tell which key encrypted a page. */
 import { createHmac, pbkdf2, pbkdf2Sync, randomBytes } from "node:crypto";
 import { promisify } from "node:util";
 
@@ -11,10 +11,11 @@ const KDF_ITERATIONS = 210_000;
 
 export const CIPHER_PRAGMAS = ["cipher = 'sqlcipher'", "legacy = 4", `kdf_iter = ${KDF_ITERATIONS}`];
 
-/** What SQLCipher derives from a key for one file. */
+/** The key material that SQLCipher derives from a key and one file's salt. */
 export interface FileKey {
-  /** SQLCipher's raw key syntax, which spares each connection the derivation. */
+  /** The derived key in SQLCipher's raw key syntax, so that a connection does not have to derive it again. */
   raw: string;
+  /** Whether the page's MAC is valid under this key. */
   authenticates(page: Page): boolean;
 }
 
@@ -26,7 +27,9 @@ export interface Page {
 export const newKey = (): Buffer => randomBytes(KEY_BYTES);
 export const passphraseOf = (key: Buffer): string => key.toString("hex");
 
-/** Derived here rather than by the driver, which would take a tenth of a second of the event loop. */
+/**
+ * Derives the key asynchronously. The driver would do it on the event loop, and block it for about 100 ms.
+ */
 export async function deriveFileKey(key: Buffer, salt: Buffer = randomBytes(SALT_BYTES)): Promise<FileKey> {
   const derived = await promisify(pbkdf2)(passphraseOf(key), salt, KDF_ITERATIONS, KEY_BYTES, "sha512");
   const macSalt = salt.map((byte) => byte ^ MAC_SALT_MASK);

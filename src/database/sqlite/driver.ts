@@ -14,7 +14,7 @@ const PACKAGE = "better-sqlite3-multiple-ciphers";
 export type Connection = Sqlite.Database;
 
 export interface Driver {
-  /** Where a worker thread finds the same module. */
+  /** The path of the driver's module, so that a worker thread can load it too. */
   path: string;
   open(filename: string, options?: Sqlite.Options): Connection;
 }
@@ -24,7 +24,7 @@ export function loadDriver(): Driver {
     const require = createRequire(import.meta.url);
     const path = require.resolve(PACKAGE);
     const Database: typeof Sqlite = require(path);
-    // The native part loads with the first connection.
+    // The native addon is loaded by the first connection, so open one to detect a broken addon.
     new Database(":memory:").close();
     return { path, open: (filename, options) => new Database(filename, options) };
   } catch (cause) {
@@ -43,18 +43,20 @@ export function quoted(text: string): string {
   return `'${text.replaceAll("'", "''")}'`;
 }
 
-/** What every connection to an encrypted file starts with. `key` is a passphrase or a raw key. */
+/**
+ * Returns the SQL that every connection to an encrypted file runs first. `key` is a passphrase or a raw key.
+ */
 export function keyingSql(key: string): string {
-  // SQLite does not encrypt its temporary files, so there must be none.
+  // SQLite does not encrypt its temporary files, so temporary data must stay in memory.
   const pragmas = [...CIPHER_PRAGMAS, `key = ${quoted(key)}`, "temp_store = MEMORY"];
   return pragmas.map((pragma) => `PRAGMA ${pragma};`).join("");
 }
 
-/** Opens an existing file, and proves the key by reading the schema. */
+/** Opens an existing file, and checks the key by reading the schema. */
 export function connect(driver: Driver, path: string, key: string): Connection {
   const connection = driver.open(path, { fileMustExist: true });
   try {
-    // SQLite ignores a pragma that it does not know, so a build without ciphers would take any key.
+    // SQLite ignores unknown pragmas, so a build without encryption would accept any key.
     if (connection.pragma("cipher", { simple: true }) === undefined) throw encryptionUnavailable();
     connection.exec(`${keyingSql(key)} SELECT count(*) FROM sqlite_schema; PRAGMA synchronous = FULL`);
     return connection;
@@ -83,7 +85,9 @@ const SQLITE_ERRORS: Record<string, [code: ErrorCode, what: string, remedy: stri
   CORRUPT: ["DATABASE_CORRUPT", "it is damaged", RESTORE_REMEDY],
 };
 
-/** Turns the driver's errors and the system's into ours. `doing` completes "Could not ...". */
+/**
+ * Converts a driver or system error to a `LeaseholdError`. `doing` completes the sentence "Could not ...".
+ */
 export function explain(error: unknown, doing: string): LeaseholdError {
   const sqliteCode = codeOf(error);
   if (!sqliteCode?.startsWith("SQLITE_")) return toLeaseholdError(error, doing);

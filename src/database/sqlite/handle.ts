@@ -9,7 +9,10 @@ type SqlFunction = (...parameters: never[]) => unknown;
 
 const TRANSACTION_KINDS = ["default", "deferred", "immediate", "exclusive"] as const;
 
-/** The driver's API, on whichever connection is current. */
+/**
+ * Implements the better-sqlite3 API by forwarding each call to the current connection, which a rekey
+ * replaces. The methods throw the driver's own errors, except where a comment names a Leasehold code.
+ */
 export class Handle implements Omit<Connection, "rekey" | ChainingMethod> {
   #reopenable: ReopenableConnection;
   #safeIntegers = false;
@@ -18,31 +21,47 @@ export class Handle implements Omit<Connection, "rekey" | ChainingMethod> {
     this.#reopenable = reopenable;
   }
 
+  /** The path of the database file, or `:memory:`. */
   get name(): string {
     return this.#reopenable.connection.name;
   }
 
+  /** False after `close()`. */
   get open(): boolean {
     return this.#reopenable.connection.open;
   }
 
+  /** Whether the database is in memory only. */
   get memory(): boolean {
     return this.#reopenable.connection.memory;
   }
 
+  /** Whether the connection is read-only. */
   get readonly(): boolean {
     return this.#reopenable.connection.readonly;
   }
 
+  /** Whether a transaction is open. */
   get inTransaction(): boolean {
     return this.#reopenable.connection.inTransaction;
   }
 
+  /**
+   * Compiles one SQL statement. The statement stays valid across a rekey.
+   *
+   * @param source The SQL text.
+   * @throws `USAGE` if the SQL sets the key, or attaches a file without `KEY`.
+   */
   readonly prepare = ((source: string) => {
     guardKey(source);
     return new Statement(this as unknown as Connection, this.#reopenable, source, this.#safeIntegers);
   }) as Connection["prepare"];
 
+  /**
+   * Wraps a function so that each call runs in a transaction. The wrapper stays valid across a rekey.
+   *
+   * @param body A synchronous function. If it throws, the transaction is rolled back.
+   */
   transaction<F extends Body>(body: F): Sqlite.Transaction<F> {
     const reopenable = this.#reopenable;
     let { connection } = reopenable;
@@ -66,45 +85,96 @@ export class Handle implements Omit<Connection, "rekey" | ChainingMethod> {
     return variants.default as unknown as Sqlite.Transaction<F>;
   }
 
+  /**
+   * Runs one or more SQL statements.
+   *
+   * @param source The SQL text.
+   * @throws `USAGE` if the SQL sets the key, or attaches a file without `KEY`.
+   */
   exec(source: string): this {
     guardKey(source);
     this.#reopenable.connection.exec(source);
     return this;
   }
 
+  /**
+   * Runs a pragma and returns its rows.
+   *
+   * @param source The text after `PRAGMA`.
+   * @param options Set `simple` to get only the first value.
+   * @throws `USAGE` if the pragma sets the key.
+   */
   pragma(source: string, options?: Sqlite.PragmaOptions): unknown {
     guardKey(`PRAGMA ${source}`);
     return this.#reopenable.connection.pragma(source, options);
   }
 
+  /**
+   * Registers an SQL function. It stays registered across a rekey.
+   *
+   * @param name The function's name in SQL.
+   * @param body Its implementation.
+   */
   function(name: string, body: SqlFunction): this;
   function(name: string, options: Sqlite.RegistrationOptions, body: SqlFunction): this;
   function(...parameters: unknown[]): this {
     return this.#configure("function", parameters);
   }
 
+  /**
+   * Registers an SQL aggregate function. It stays registered across a rekey.
+   *
+   * @param name The function's name in SQL.
+   * @param options Its `start`, `step`, `inverse` and `result`.
+   */
   aggregate<Total>(name: string, options: AggregateOptions<Total>): this {
     return this.#configure("aggregate", [name, options]);
   }
 
+  /**
+   * Registers a virtual table. It stays registered across a rekey.
+   *
+   * @param parameters The table's name and its definition.
+   */
   table(...parameters: Parameters<Connection["table"]>): this {
     return this.#configure("table", parameters);
   }
 
+  /**
+   * Loads an SQLite extension, and loads it again after each rekey.
+   *
+   * @param parameters The extension's path and, optionally, its entry point.
+   */
   loadExtension(...parameters: [path: string, entryPoint?: string]): this {
     return this.#configure("loadExtension", parameters);
   }
 
+  /**
+   * Switches the driver's unsafe mode. The setting is kept across a rekey.
+   *
+   * @param on Defaults to true.
+   */
   unsafeMode(on = true): this {
     return this.#configure("unsafeMode", [on]);
   }
 
+  /**
+   * Makes new statements return integers as bigints. The setting is kept across a rekey.
+   *
+   * @param on Defaults to true.
+   */
   defaultSafeIntegers(on = true): this {
     this.#configure("defaultSafeIntegers", [on]);
     this.#safeIntegers = on;
     return this;
   }
 
+  /**
+   * Runs the driver's `backup()`. A rekey is deferred while it runs.
+   *
+   * @param destination The path to write to.
+   * @param options The driver's options.
+   */
   async backup(destination: string, options?: Sqlite.BackupOptions): Promise<Sqlite.BackupMetadata> {
     this.#reopenable.backups++;
     try {
@@ -114,11 +184,20 @@ export class Handle implements Omit<Connection, "rekey" | ChainingMethod> {
     }
   }
 
+  /**
+   * Returns the result of the driver's `serialize()`.
+   *
+   * @param options The driver's options.
+   */
   serialize(options?: Sqlite.SerializeOptions): Buffer {
     return this.#reopenable.connection.serialize(options);
   }
 
-  /** Always refused: the key is the keystore's. */
+  /**
+   * Not available, because the keystore manages the key.
+   *
+   * @throws `USAGE` always.
+   */
   key(): never {
     throw keyIsManaged();
   }

@@ -3,20 +3,20 @@ import { LeaseholdError } from "../../platform/errors.ts";
 import type { FileKey } from "./cipher.ts";
 import { type Connection, type Driver, keyingSql, RESTORE_REMEDY } from "./driver.ts";
 
-/** Long work on a connection of its own. */
+/** A long-running SQL task that uses its own connection. */
 export interface Job {
   path: string;
   key: FileKey;
   sql?: string;
-  /** Ends with `integrity_check`. */
+  /** Whether to run `integrity_check` after the SQL. */
   check?: boolean;
 }
 
-// The question is whether the file is sound, not whether the application kept its own rules.
+// The check is for damage to the file. Rows that break the application's CHECK constraints do not count.
 const BEFORE_CHECK = "PRAGMA ignore_check_constraints = ON";
 const CHECK = "integrity_check(1)";
 
-// Source text rather than a file, so that it survives an application's bundler.
+// The worker is source text instead of a file, so that it still works after an application is bundled.
 const WORKER = `
   const { parentPort, workerData: { driver, path, sql, check } } = require("node:worker_threads");
   let connection, outcome;
@@ -48,7 +48,7 @@ export async function runInWorker(driver: Driver, { path, key, sql = "", check }
   requireIntegrity(verdict);
 }
 
-/** Blocks the event loop. `equip` gives the connection the application's functions and extensions. */
+/** Runs a job synchronously. `applySetup` registers the application's functions and extensions. */
 export function runOnMainThread(
   driver: Driver,
   job: Job,

@@ -4,7 +4,10 @@ import { type Connection, quoted } from "./driver.ts";
 type MetaKey = "format" | "last_rotated_at" | "rehydration";
 type Reader = Pick<Connection, "prepare">;
 
-/** As SQL text, so that a worker can run it. It survives a migration tool that drops tables it does not know. */
+/**
+ * Returns SQL that sets one value, as text so that a worker can run it. It creates the table if needed,
+ * because a migration tool may drop tables that it does not know.
+ */
 export function setMetaSql(key: MetaKey, value: string): string {
   return `CREATE TABLE IF NOT EXISTS leasehold_meta (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
     INSERT OR REPLACE INTO leasehold_meta VALUES (${quoted(key)}, ${quoted(value)});`;

@@ -1,6 +1,6 @@
 import type { Connection } from "./driver.ts";
 
-/** The pragmas that belong to a connection rather than to its file. */
+/** Pragmas that are set per connection, and so must be copied to the new connection. */
 const CARRIED_PRAGMAS = [
   "analysis_limit",
   "automatic_index",
@@ -28,10 +28,12 @@ const CARRIED_PRAGMAS = [
 
 type Setup = (connection: Connection) => unknown;
 
-/** The application's connection, and what it takes to put an equal one in its place. */
+/**
+ * Holds the application's connection, and records its configuration so that a rekey can reopen it unchanged.
+ */
 export class ReopenableConnection {
   connection: Connection;
-  /** The driver would end a backup silently if its connection were closed. */
+  /** The number of running backups. Closing the connection would stop them without an error. */
   backups = 0;
   #setups: Setup[] = [];
 
@@ -49,10 +51,10 @@ export class ReopenableConnection {
     for (const setup of this.#setups) setup(connection);
   };
 
-  /** Closes the connection. The function returned installs its successor. */
+  /** Closes the connection. Returns a function that installs a new one with the same configuration. */
   suspend(): (successor: Connection) => void {
     const pragmas = CARRIED_PRAGMAS.map((name) => `${name} = ${this.pragma(name)}`);
-    // This one can be set but not read.
+    // This pragma cannot be read, so a query detects its value.
     pragmas.push(`case_sensitive_like = ${this.connection.prepare("SELECT 'a' NOT LIKE 'A'").pluck().get()}`);
     this.connection.close();
     return (successor) => {
@@ -62,13 +64,16 @@ export class ReopenableConnection {
     };
   }
 
-  /** Counts the pages that are still in the WAL. Unlike `pragma`, it works while an iterator is open. */
+  /**
+   * Returns the size in bytes, including pages still in the WAL. Unlike `pragma`, it works while an iterator
+   * is open.
+   */
   size(): number {
     const query = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
     return Number(this.connection.prepare(query).pluck().get());
   }
 
-  /** As text, because the application may have asked for integers as bigints. */
+  /** Returns a pragma's value as a string, because the application may have enabled bigint results. */
   pragma(source: string): string {
     return String(this.connection.pragma(source, { simple: true }));
   }

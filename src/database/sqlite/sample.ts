@@ -10,7 +10,10 @@ const SECTOR_SIZE_OFFSET = 20;
 export interface Sample {
   plaintext: boolean;
   salt: Buffer;
-  /** The first page of the file, of its WAL and of its journal. A crash can leave the file's own unusable. */
+  /**
+   * The first page of the file, of its WAL and of its journal. After a crash, the file's own first page may
+   * be damaged.
+   */
   pages: Page[];
 }
 
@@ -41,7 +44,7 @@ function firstInJournal(path: string): Page | undefined {
   return sectorSize.length === 4 ? recordAt(path, sectorSize.readUInt32BE(), 4) : undefined;
 }
 
-/** In both files a page follows a header that begins with its number. */
+/** In both a WAL and a journal, each page follows a header that starts with the page number. */
 function recordAt(path: string, position: number, headerBytes: number): Page | undefined {
   const record = readAt(path, position, headerBytes + PAGE_BYTES);
   if (record.length < headerBytes) return undefined;

@@ -2,18 +2,18 @@ import { LeaseholdError } from "../../platform/errors.ts";
 
 const LITERAL_OR_COMMENT = /'[^']*'?|"[^"]*"?|`[^`]*`?|\[[^\]]*\]?|--[^\n]*|\/\*[\s\S]*?(?:\*\/|$)/g;
 const QUOTED_WORD = /^["'`[](\w+).$/;
-// SQLite obeys a pragma while it compiles it, so under EXPLAIN too.
+// SQLite applies a pragma when it compiles it, so a pragma takes effect even after EXPLAIN.
 const KEY_PRAGMA =
   /(?:^|;)\s*(?:explain\s+(?:query\s+plan\s+)?)?pragma\s+(?:\w+\s*\.\s*)?(?:hex)?(?:re)?key\b/i;
 const ATTACH = /^\s*attach\b/i;
 const ATTACH_MEMORY = /\battach\s+(?:database\s+)?'(?::memory:)?'\s+as\b/i;
 
-/** Text of the same length, with literals and comments blanked out. */
+/** Returns the SQL with its literals and comments masked. The length is unchanged. */
 function codeIn(sql: string): string {
   return sql.replace(LITERAL_OR_COMMENT, (text) => (/^[-/]/.test(text) ? " " : "?").repeat(text.length));
 }
 
-/** The pieces between semicolons that hold any code. A trigger's body comes in several. */
+/** Splits SQL at semicolons, and drops pieces with no code. A trigger's body is split into several pieces. */
 export function splitAtSemicolons(sql: string): string[] {
   const pieces: string[] = [];
   let start = 0;
@@ -24,13 +24,13 @@ export function splitAtSemicolons(sql: string): string[] {
   return pieces;
 }
 
-/** Refuses the SQL that would leave a file which, now or after the next rekey, never opens again. */
+/** Throws for SQL that would make a file unreadable, either now or after the next rekey. */
 export function guardKey(sql: string): void {
   if (/pragma/i.test(sql)) refuseKeyPragma(sql);
   if (/\battach\b/i.test(sql)) refuseSharedKey(sql);
 }
 
-/** A file attached without a key of its own takes this database's, which the next rekey destroys. */
+/** A file attached without its own key uses this database's key, which the next rekey deletes. */
 function refuseSharedKey(sql: string): void {
   for (const statement of splitAtSemicolons(sql)) {
     const code = codeIn(statement);

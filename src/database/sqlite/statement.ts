@@ -5,7 +5,7 @@ import type { ReopenableConnection } from "./reopenable-connection.ts";
 type Prepared = Sqlite.Statement<unknown[]>;
 type Shape = "pluck" | "expand" | "raw";
 
-/** The driver's statement, prepared again when it finds that the connection was replaced. */
+/** Wraps the driver's statement, and prepares it again after a rekey has replaced the connection. */
 export class Statement implements Prepared {
   readonly database: Connection;
   readonly source: string;
@@ -99,7 +99,9 @@ export class Statement implements Prepared {
   }
 }
 
-/** The driver copies what is bound, so the application is free to change its arrays and buffers afterwards. */
+/**
+ * Copies a bound value as the driver does, because the application may change its arrays and buffers later.
+ */
 function copyOf(value: unknown): unknown {
   if (value instanceof Uint8Array) return Buffer.from(value);
   if (Array.isArray(value)) return value.map(copyOf);

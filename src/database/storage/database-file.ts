@@ -1,4 +1,7 @@
-/** A database's file together with its keys. Whoever changes either holds the gate and is the only opener. */
+/**
+ * A database file and its keys. To change either, a caller must hold the maintenance lock and be the only
+ * opener.
+ */
 import { existsSync } from "node:fs";
 import { basename } from "node:path";
 import type { Keystore } from "../../keystore/keystore.ts";
@@ -41,7 +44,7 @@ export async function beginTemporary(dbFile: DatabaseFile): Promise<void> {
   await (await dbFile.system.disk.open(dbFile.layout.temporary, "wx", 0o600)).close();
 }
 
-/** Proves that the temporary file is encrypted under `fileKey`, and makes it durable. */
+/** Checks that the temporary file is encrypted under `fileKey`, and syncs it to the disk. */
 export async function verifyAndSyncTemporary(
   { system, layout }: DatabaseFile,
   fileKey: FileKey,
@@ -51,12 +54,13 @@ export async function verifyAndSyncTemporary(
   await file.sync().finally(() => file.close());
 }
 
-/** Makes an empty database. It appears whole or not at all, and only once its key is safe. */
+/** Creates an empty database. The file appears atomically, and only after its key is stored. */
 export async function createFile(dbFile: DatabaseFile): Promise<DatabaseKey> {
   const { system, layout, keystore } = dbFile;
-  // SQLite would delete a WAL that has lost its database, or replay a journal into the new one.
+  // Keep any leftover WAL or journal. SQLite would delete the WAL, or replay the journal into the new file.
   for (const suffix of SIDECARS) await setAside(system.disk, layout.file + suffix);
-  // The next opening would delete it, and a file that was moved away in mid-rekey may be under it.
+  // Keep any pending key. The next open would delete it, but it may be the key of a file that was moved away
+  // during a rekey.
   await keystore.setAside(PENDING);
   const key = await keystore.create(CURRENT, newKey());
   const fileKey = await deriveFileKey(key);
@@ -74,7 +78,7 @@ export async function createFile(dbFile: DatabaseFile): Promise<DatabaseKey> {
   return { key, fileKey };
 }
 
-/** Moves the file out of the way with its journals, and keeps any keys that it may open with. */
+/** Moves the file and its journals aside, and keeps every key that may decrypt it. Returns the new path. */
 export async function setFileAside({ system, layout, keystore }: DatabaseFile): Promise<string> {
   const keys = { [CURRENT]: await keystore.get(CURRENT), [PENDING]: await keystore.get(PENDING) };
   const aside = (await setAside(system.disk, layout.file)) ?? layout.file;

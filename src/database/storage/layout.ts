@@ -2,16 +2,19 @@ import { accessSync, constants, existsSync, lstatSync, realpathSync, statSync } 
 import { dirname, join } from "node:path";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 
-/** The files of one database. */
+/** The paths of the files that belong to one database. */
 export interface Layout {
   file: string;
   /** Where a new file is built before it is renamed into place. */
   temporary: string;
   preferences: string;
   locks: {
-    /** Shared by everyone who has the database open. */
+    /** Held in shared mode for as long as the database is open. */
     openers: string;
-    /** Held while opening and while rekeying, so that its holder can count the openers and rely on the count. */
+    /**
+     * Held exclusively while opening or rekeying, so that nobody else can open the database after the holder
+     * has counted the openers.
+     */
     maintenance: string;
     preferences: string;
   };
@@ -35,7 +38,7 @@ export function layoutOf(dataDir: string, name: string): Layout {
   };
 }
 
-/** A rename must replace the file that a link points to, not the link. */
+/** Resolves a symbolic link, because a rekey must replace the link's target and not the link. */
 function resolved(path: string): string {
   try {
     return lstatSync(path, { throwIfNoEntry: false })?.isSymbolicLink() ? realpathSync(path) : path;
@@ -48,7 +51,10 @@ export function sizeOf(path: string): number {
   return statSync(path, { throwIfNoEntry: false })?.size ?? 0;
 }
 
-/** Refuses a read-only file or directory, for root too: a rename would replace the file regardless. */
+/**
+ * Throws if the file or its directory is read-only. This applies to root too, because a rename would replace
+ * a read-only file without an error.
+ */
 export function requireWritable({ file }: Layout): void {
   let directory = dirname(file);
   while (!existsSync(directory)) directory = dirname(directory);

@@ -9,13 +9,13 @@ import { CURRENT, createFile, type DatabaseFile, setFileAside } from "./database
 import { requireWritable, sizeOf } from "./layout.ts";
 import { joinOpeners, recover, type Unlocked, unlockWith } from "./recovery.ts";
 
-/** How long a failed opening waits before its one retry. */
+/** How many milliseconds to wait before a failed open is retried. There is one retry. */
 export const RETRY_DELAY_MS = 500;
 
-/** The database was started afresh. */
+/** Describes why an unreadable database was replaced by an empty one. */
 export interface Reset {
   cause: "key_lost" | "undecryptable" | "corrupt";
-  /** Where the old file now is. */
+  /** The path to which the old file was moved. */
   setAside: string;
 }
 
@@ -29,7 +29,7 @@ const RESET_CAUSE_BY_CODE: Partial<Record<ErrorCode, Reset["cause"]>> = {
 export interface OpenRequest extends Omit<DatabaseFile, "keystore"> {
   name: string;
   disposable: boolean;
-  /** Whether there is something to rehydrate from, or nothing to lose. */
+  /** Whether an unreadable file may be replaced: true if the data can be rehydrated or is disposable. */
   mayReset(): Promise<boolean>;
 }
 
@@ -39,7 +39,10 @@ export interface OpenedFile extends Unlocked {
   reset?: Reset;
 }
 
-/** Only a loss that both tries agree on is believed: a keystore can answer with nothing once. */
+/**
+ * Opens the file, with one retry. The file is replaced only if both tries report lost data, because a
+ * keystore can wrongly report a missing key once.
+ */
 export async function openFile(request: OpenRequest): Promise<OpenedFile> {
   const explained = (error: unknown): LeaseholdError => explain(error, `open ${request.layout.file}`);
   try {
@@ -58,7 +61,8 @@ async function attempt(request: OpenRequest, firstTryFoundLoss: boolean): Promis
   requireWritable(layout);
   await ensureDirectory(disk, dirname(layout.file));
   return withLock(disk, layout.locks.maintenance, settings.open_timeout, async () => {
-    // Once the gate is ours, whoever is alone stays alone, so the exclusive lock can make way for a shared one.
+    // Nobody else can open the database while we hold the maintenance lock. So if the exclusive lock shows
+    // that we are the only opener, that stays true after we exchange it for a shared lock.
     const alone = await disk.tryLock(layout.locks.openers, "exclusive");
     await alone?.release();
     const lock = await acquireLock(disk, layout.locks.openers, "shared", settings.open_timeout);
@@ -110,7 +114,10 @@ async function openAsOnlyOpener(
   }
 }
 
-/** We never leave an empty file, so one that has a key was cut short by something else. */
+/**
+ * Leasehold never leaves an empty database file. If the file is empty and has a key, something else truncated
+ * it.
+ */
 async function refuseEmptied({ layout, keystore }: DatabaseFile): Promise<void> {
   if (!existsSync(layout.file) || !(await keystore.get(CURRENT))) return;
   throw new LeaseholdError("DATABASE_CORRUPT", `${layout.file} has been emptied.`, {

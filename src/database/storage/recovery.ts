@@ -1,4 +1,4 @@
-/** Finds the key that a file opens with, and finishes or undoes a rekey that was cut short. */
+/** Finds the key that decrypts a database file, and completes or rolls back an interrupted rekey. */
 import { hasCode, LeaseholdError } from "../../platform/errors.ts";
 import { deriveFileKey, type FileKey, passphraseOf } from "../sqlite/cipher.ts";
 import { type Connection, connect, RESTORE_REMEDY } from "../sqlite/driver.ts";
@@ -16,7 +16,7 @@ import {
 
 export interface Unlocked {
   key: Buffer;
-  /** Undefined where the driver did the deriving. */
+  /** Undefined if the driver derived the key itself. */
   fileKey?: FileKey | undefined;
   connection: Connection;
 }
@@ -25,19 +25,21 @@ export function unlockWith({ system, layout }: DatabaseFile, { key, fileKey }: D
   return { key, fileKey, connection: connect(system.driver, layout.file, fileKey.raw) };
 }
 
-/** For the only opener. Nothing is written until a key is known to fit. */
+/** Opens a file that nobody else has open. Nothing is written until a key is known to decrypt it. */
 export async function recover(dbFile: DatabaseFile, { salt, pages }: Sample): Promise<Unlocked> {
   const { current, pending } = await readKeys(dbFile);
-  // The current key goes first. An interrupted rekey in place leaves pages under both, and a journal under this one.
+  // Try the current key first. An interrupted in-place rekey leaves pages under both keys, and a journal
+  // under the current key.
   for (const key of [current, pending]) {
     const fileKey = key && (await deriveFileKey(key, salt));
     if (!key || !fileKey || !pages.some(fileKey.authenticates)) continue;
     const unlocked = unlockWith(dbFile, { key, fileKey });
     try {
       await removeTemporary(dbFile);
-      // A rekey in place that was cut short leaves the file with a rollback journal.
+      // An interrupted in-place rekey leaves the file in rollback journal mode.
       const mode = unlocked.connection.pragma("journal_mode = WAL", { simple: true });
-      // SQLite has replayed and removed a journal that mattered. One that was cut short before it did, it leaves.
+      // SQLite has already replayed and removed a valid journal. It leaves behind a journal that was
+      // interrupted before it became valid, so remove that.
       if (mode === "wal") await dbFile.system.disk.remove(`${dbFile.layout.file}-journal`);
       if (key === pending) await finishRekey(dbFile, unlocked.connection, { key, fileKey });
       else if (pending) await dbFile.keystore.delete(PENDING);
@@ -50,7 +52,10 @@ export async function recover(dbFile: DatabaseFile, { salt, pages }: Sample): Pr
   throw undecryptable(dbFile);
 }
 
-/** For a file that others have open, which the first of them has recovered and which must not be sampled. */
+/**
+ * Opens a file that others already have open. The first opener has done any recovery. `sampleOf` must not be
+ * used here, because it could drop this process's locks on the file.
+ */
 export async function joinOpeners(dbFile: DatabaseFile): Promise<Unlocked> {
   const { current, pending } = await readKeys(dbFile);
   for (const key of [current, pending]) {
@@ -71,7 +76,8 @@ async function finishRekey(
 ): Promise<void> {
   const { system, layout } = dbFile;
   await runInWorker(system.driver, { path: layout.file, key: fileKey, check: true }).catch((error) => {
-    // The application has had no chance to register its functions. These pages passed the check before.
+    // The application has not registered its SQL functions yet, so the check may be unable to run. That is
+    // acceptable: these pages passed the same check during the rekey.
     if (!needsApplicationCode(error)) throw error;
   });
   connection.exec(rotationTimeSql(system.clock.now()));

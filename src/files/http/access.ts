@@ -1,4 +1,7 @@
-/** Who may read over HTTP: a bearer token opens every file, and a signed URL opens one for a while. */
+/**
+ * Access control for the HTTP handler. A bearer token allows every file. A signed URL allows one file until
+ * it expires.
+ */
 import { createHmac, timingSafeEqual } from "node:crypto";
 import { HOUR, toSeconds } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
@@ -7,9 +10,9 @@ import { sha256 } from "../../platform/hash.ts";
 const MIN_TOKEN_LENGTH = 16;
 
 export interface SignOptions {
-  /** The handler's token. Changing it ends every URL that was signed with it. */
+  /** The handler's token. Changing it invalidates every URL that was signed with it. */
   token: string;
-  /** Where the handler answers, such as `http://127.0.0.1:7410` or `/media`. */
+  /** The handler's base URL or path, such as `http://127.0.0.1:7410` or `/media`. */
   base?: string | undefined;
   /** Defaults to an hour from now. */
   expires?: Date | undefined;
@@ -34,11 +37,21 @@ function same(given: string, expected: string): boolean {
   return timingSafeEqual(Buffer.from(sha256(given)), Buffer.from(sha256(expected)));
 }
 
-/** A URL for one file that needs no header, as a `<video>` element requires. */
+/**
+ * Returns an expiring URL for one file. It needs no `Authorization` header, so a `<video>` element can use
+ * it.
+ *
+ * @param name A path relative to the store's root.
+ * @param options The handler's token, its base URL, and the expiry time.
+ * @throws `USAGE` if the token is not at least 16 printable ASCII characters without spaces.
+ * @example
+ * const url = signFileUrl("videos/intro.mp4", { token, base: "/media" });
+ */
 export function signFileUrl(name: string, { token, base = "", expires }: SignOptions): string {
   assertToken(token);
   const until = String(toSeconds(expires?.getTime() ?? Date.now() + HOUR));
-  // A browser would drop these parts, and then ask for a name that was not signed.
+  // Remove empty and "." segments before signing. A browser would drop them, and request a name that was not
+  // signed.
   const parts = name.split("/").filter((part) => part !== "" && part !== ".");
   const query = `expires=${until}&signature=${signature(token, parts.join("/"), until)}`;
   return `${base.replace(/\/$/, "")}/${parts.map(encodeURIComponent).join("/")}?${query}`;

@@ -8,13 +8,15 @@ import type { FileStore } from "../store/store.ts";
 import { assertToken, hasToken, isSigned } from "./access.ts";
 
 export interface HandlerOptions {
-  /** Admits `Authorization: Bearer TOKEN`, and URLs that `signFileUrl` made with it. */
+  /**
+   * Allows requests with `Authorization: Bearer TOKEN`, and URLs that `signFileUrl` signed with this token.
+   */
   token?: string | undefined;
-  /** Admits a request by a rule of your own, such as a session. One of the two is required. */
+  /** Allows a request by your own rule, such as a session check. Either this or `token` is required. */
   authorize?: ((request: IncomingMessage, name: string) => boolean | Promise<boolean>) | undefined;
   /** The start of the path that is not part of a file's name, such as `/media`. */
   prefix?: string | undefined;
-  /** Hears of a file that is there and could not be served. */
+  /** Called when a request fails for a reason other than a missing file, such as damage or a wrong key. */
   onError?: ((error: LeaseholdError, name: string) => void) | undefined;
 }
 
@@ -49,7 +51,8 @@ async function send(request: IncomingMessage, response: ServerResponse, name: st
     return refuse(response, 416, `The file has ${size} bytes.`, { "content-range": `bytes */${size}` });
   }
   const pieces = file.stream(range);
-  // Taken before the status goes out, so that damage at the start is an error and not a cut connection.
+  // Decrypt the first piece before sending the status, so that damage at the start gives an error status
+  // instead of a broken connection.
   const first = request.method === "HEAD" ? undefined : (await pieces.next()).value;
   response.writeHead(range ? 206 : 200, {
     etag,
@@ -63,7 +66,17 @@ async function send(request: IncomingMessage, response: ServerResponse, name: st
   await pipeline(pieces, response);
 }
 
-/** A request listener for `node:http`, Express or Fastify's raw request. It never rejects. */
+/**
+ * Creates a request listener that serves a store's decrypted files, with support for ranges. It works with
+ * `node:http`, Express, and Fastify's raw request. A failure to serve a file becomes an HTTP error status.
+ *
+ * @param store The store to serve.
+ * @param options A `token`, an `authorize` callback or both, and an optional path prefix.
+ * @throws `USAGE` if neither is given, or the token is not at least 16 printable ASCII characters without
+ *   spaces.
+ * @example
+ * createServer(createFileHandler(store, { token, prefix: "/media" })).listen(7410, "127.0.0.1");
+ */
 export function createFileHandler(store: Pick<FileStore, "open">, options: HandlerOptions): FileHandler {
   const { token, authorize, onError } = options;
   if (token !== undefined || !authorize) assertToken(token ?? "");
@@ -76,13 +89,13 @@ export function createFileHandler(store: Pick<FileStore, "open">, options: Handl
   ): Promise<boolean> {
     if (token && (hasToken(token, request.headers.authorization) || isSigned(token, name, query)))
       return true;
-    // A rule about `private/` must not be passed by asking for `./private/`.
+    // Only normalised names reach `authorize`. Otherwise `./private/` could bypass a rule about `private/`.
     const plain = name.split("/").every((part) => !["", ".", ".."].includes(part) && !part.includes("\\"));
     return plain && (await authorize?.(request, name)) === true;
   }
 
   return async (request, response) => {
-    // A cache would put the plaintext on a disk.
+    // Forbid caching, because a cache would write the plaintext to a disk.
     response.setHeader("cache-control", "no-store").setHeader("x-content-type-options", "nosniff");
     if (request.method !== "GET" && request.method !== "HEAD") {
       return refuse(response, 405, "Files can only be read.", { allow: "GET, HEAD" });
@@ -98,7 +111,7 @@ export function createFileHandler(store: Pick<FileStore, "open">, options: Handl
       const file = await store.open(name);
       await send(request, response, name, file).finally(file.close);
     } catch (thrown) {
-      // A browser hangs up each time that it seeks.
+      // This is not a failure: a browser closes the connection each time that it seeks.
       if (hasCode(thrown, "ERR_STREAM_PREMATURE_CLOSE", "ERR_STREAM_UNABLE_TO_PIPE")) return;
       if (hasCode(thrown, ...NOT_FOUND_CODES)) return refuse(response, 404, "There is no such file.");
       const error = toLeaseholdError(thrown, `serve ${name}`);
@@ -109,7 +122,7 @@ export function createFileHandler(store: Pick<FileStore, "open">, options: Handl
   };
 }
 
-/** Nothing that a browser would run as a page: stored HTML and SVG are plain downloads. */
+/** Lists no type that a browser would run as a page, so stored HTML and SVG are served as downloads. */
 const MEDIA_TYPES = new Map(
   Object.entries({
     ".aac": "audio/aac",
@@ -142,7 +155,10 @@ function mediaType(name: string): string {
   return MEDIA_TYPES.get(extname(name).toLowerCase()) ?? "application/octet-stream";
 }
 
-/** Undefined means the whole file, which is the answer to a malformed header or to several ranges. */
+/**
+ * Parses a `Range` header (RFC 9110, section 14). Returns "none" if the range cannot be satisfied. Returns
+ * undefined, meaning the whole file, if the header is malformed or has several ranges.
+ */
 export function parseRange(
   header: string,
   size: number,
@@ -155,6 +171,7 @@ export function parseRange(
   return { start, end: first && last ? Math.min(Number(last), size - 1) : size - 1 };
 }
 
+/** Whether an `If-Match` or `If-None-Match` header matches the entity tag (RFC 9110, section 13). */
 function listsTag(header: string, etag: string): boolean {
   return header.split(",").some((listed) => [etag, "*"].includes(listed.trim()));
 }

@@ -1,4 +1,4 @@
-/** What can be told about a stored file without a key. */
+/** Reads the information about a stored file that needs no key. */
 import { constants } from "node:fs";
 import { damaged } from "../../lxenc/damage.ts";
 import { storedHeader, storedLayout } from "../../lxenc/envelope.ts";
@@ -8,12 +8,15 @@ import { hasCode } from "../../platform/errors.ts";
 
 export interface FileInfo {
   name: string;
-  /** Of the plaintext. It follows from lengths, and is authenticated only by opening the file. */
+  /**
+   * The size of the plaintext. It is computed from stored lengths, and is authenticated only when the file is
+   * opened.
+   */
   size: number;
   modified: Date;
   /** Undefined for a file in plaintext. */
   version: Version | undefined;
-  /** Which master key it needs. Version 1 does not say. */
+  /** The id of the master key that the file needs. Undefined for version 1, which does not record it. */
   keyId: string | undefined;
 }
 
@@ -26,7 +29,7 @@ export async function withSource<T>(path: string, use: (source: FileSource) => P
   return use(source).finally(source.close);
 }
 
-/** The header, wherever it lies near the start: a transfer in text mode moves it by a byte. */
+/** Whether a header is near the start of the file. A transfer in text mode can shift it by one byte. */
 async function hasHeader(source: FileSource, start: Buffer): Promise<boolean> {
   const at = start.indexOf('{"', LENGTH_BYTES);
   if (at < 0) return false;
@@ -40,7 +43,10 @@ async function hasHeader(source: FileSource, start: Buffer): Promise<boolean> {
   }
 }
 
-/** Throws for an encrypted file whose magic is damaged, which must not be taken for plaintext. */
+/**
+ * Whether a file is unencrypted. Throws for an encrypted file with damaged magic bytes, so that it is not
+ * treated as plaintext.
+ */
 export async function isPlaintext(source: FileSource): Promise<boolean> {
   const start = await source.read(Buffer.allocUnsafe(2 * PREAMBLE_BYTES), 0);
   if (hasMagic(start)) return false;

@@ -8,7 +8,7 @@ import { describe, type FileInfo, withSource } from "./inspect.ts";
 import { resolveName } from "./names.ts";
 import { walk } from "./walk.ts";
 
-/** The part of a store that needs no key. */
+/** The operations of a store that need no key. */
 export class Listing {
   readonly root: string;
   protected readonly disk: Disk<FileHandle>;
@@ -18,17 +18,37 @@ export class Listing {
     this.disk = disk;
   }
 
+  /**
+   * Returns a file's plaintext size, modification time, format version and key id.
+   *
+   * @param name A path relative to the store's root.
+   * @throws `NAME_INVALID` or `NAME_OUTSIDE_ROOT` if the name is not allowed.
+   * @throws `FILE_NOT_FOUND`, `NOT_A_FILE` or `PERMISSION_DENIED` if the file cannot be opened.
+   * @throws `FILE_DAMAGED` or `FILE_FORMAT_UNKNOWN` if its header or layout cannot be read.
+   */
   async stat(name: string): Promise<FileInfo> {
     return withSource(await resolveName(this.root, name), (source) => describe(name, source));
   }
 
-  /** Whether the file starts with the format's magic. */
+  /**
+   * Returns whether the file starts with the format's magic bytes. It does not authenticate the file.
+   *
+   * @param name A path relative to the store's root.
+   * @throws `NAME_INVALID` or `NAME_OUTSIDE_ROOT` if the name is not allowed.
+   * @throws `FILE_NOT_FOUND`, `NOT_A_FILE` or `PERMISSION_DENIED` if the file cannot be opened.
+   */
   async isEncrypted(name: string): Promise<boolean> {
     const path = await resolveName(this.root, name);
     return hasMagic(await withSource(path, (source) => source.read(Buffer.alloc(MAGIC.length), 0)));
   }
 
-  /** The names of the files under a directory of the store, in no order. */
+  /**
+   * Yields the names of the stored files, in no particular order.
+   *
+   * @param prefix A directory under the root. Defaults to the whole store.
+   * @throws `NAME_INVALID` or `NAME_OUTSIDE_ROOT` if the name is not allowed.
+   * @throws `FILE_NOT_FOUND` or `PERMISSION_DENIED` if a directory cannot be read.
+   */
   async *list(prefix?: string): AsyncGenerator<string, void> {
     for await (const entry of walk(this.root, prefix)) {
       if (entry.kind === "unreadable") throw entry.error;
@@ -36,6 +56,13 @@ export class Listing {
     }
   }
 
+  /**
+   * Deletes a file durably. It succeeds only if the file exists.
+   *
+   * @param name A path relative to the store's root.
+   * @throws `NAME_INVALID` or `NAME_OUTSIDE_ROOT` if the name is not allowed.
+   * @throws `FILE_NOT_FOUND`, `NOT_A_FILE`, `PERMISSION_DENIED` or `READ_ONLY` if the file cannot be deleted.
+   */
   async remove(name: string): Promise<void> {
     const path = await resolveName(this.root, name);
     try {

@@ -1,4 +1,4 @@
-/** From a name in a store to a path that is certainly under its root. */
+/** Converts a name in a store to a path that is guaranteed to be under the store's root. */
 import { lstat } from "node:fs/promises";
 import { isAbsolute, join, sep } from "node:path";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
@@ -7,7 +7,7 @@ import { isReserved } from "../temporary.ts";
 const MAX_NAME_BYTES = 2048;
 const MAX_PART_BYTES = 255;
 const WINDOWS = process.platform === "win32";
-/** Devices, alternate streams, and endings that Windows drops. */
+/** Matches device names, alternate data streams, and the trailing dots and spaces that Windows removes. */
 const SPECIAL_ON_WINDOWS = /^(con|prn|aux|nul|com\d|lpt\d)(\.|$)|[<>:"|?*]|[. ]$/i;
 
 function outside(name: string, how: string): LeaseholdError {

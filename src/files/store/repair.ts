@@ -16,7 +16,7 @@ export interface RepairOptions extends SweepOptions, FormatOptions {
 
 export interface RepairReport extends Report {
   repaired: number;
-  /** Encrypted already. */
+  /** The number of files that were already encrypted. */
   unchanged: number;
 }
 
@@ -56,7 +56,11 @@ function stillBeingWritten(): LeaseholdError {
 /** On the link in /proc, this bit says that the descriptor was opened for writing (proc_pid_fd(5)). */
 const WRITABLE = 0o200;
 
-/** The paths under `root` that are open for writing. Only Linux tells, and only of processes that we may see. */
+/**
+ * Returns the paths under `root` that are open for writing. Repair must not replace them: the writer would
+ * continue in the replaced file, and its data would be lost. This works only on Linux, and only for processes
+ * that this user may inspect.
+ */
 async function openForWriting(root: string): Promise<Set<string>> {
   const paths = new Set<string>();
   if (process.platform !== "linux") return paths;

@@ -1,4 +1,4 @@
-/** Replacing files in place, beside writers that know nothing of it. */
+/** Replaces files in place safely, while other programs may write to them without taking a lock. */
 import type { Stats } from "node:fs";
 import { type FileHandle, lstat, rmdir } from "node:fs/promises";
 import { join } from "node:path";
@@ -14,7 +14,8 @@ import type { SweepContext } from "./sweep.ts";
 export async function withStoreLock<T>({ root, disk }: SweepContext, work: () => Promise<T>): Promise<T> {
   const path = join(root, LOCK_NAME);
   const lock = await disk.tryLock(path, "exclusive").catch((error: unknown) => {
-    // A lock is a socket, which FAT and some network shares cannot hold. `rewrite` checks for a rival too.
+    // A lock is a socket, which FAT and some network shares do not support. Continue without it there:
+    // `rewrite` also detects a concurrent change.
     if (hasCode(error, "EPERM", "ENOTSUP")) return { release: async () => undefined };
     throw toLeaseholdError(error, `lock ${root}`);
   });
@@ -31,12 +32,18 @@ export async function withStoreLock<T>({ root, disk }: SweepContext, work: () =>
   }
 }
 
-/** Removes what a crash left. A write that has been idle for an hour is taken to be dead. */
+/**
+ * Removes a temporary file that a crash left behind. One that has not changed for an hour counts as
+ * abandoned.
+ */
 export async function removeIfAbandoned({ disk }: SweepContext, path: string): Promise<void> {
   if (Date.now() - (await lstat(path)).ctimeMs > HOUR) await disk.remove(path);
 }
 
-/** Whether a file's time falls within this pass. Some file systems list a replaced file a second time. */
+/**
+ * Whether `time` is between `start` and now. It detects a file that this pass has just replaced, which some
+ * file systems list a second time.
+ */
 export function isSince(start: number, time: number): boolean {
   return time > start + 1 && time <= Date.now() + 1;
 }
@@ -48,7 +55,10 @@ async function copyAttributes(file: FileHandle, from: Stats, own: Stats): Promis
   await file.utimes(from.atimeMs / 1000, from.mtimeMs / 1000);
 }
 
-/** Keeps the mode, owner and times. A file that has changed since `source` was opened is left. */
+/**
+ * Replaces a file and keeps its mode, owner and times. Throws `FILE_CHANGED`, and leaves the file, if it has
+ * changed since it was opened.
+ */
 export async function rewrite(
   { disk, confirmKey }: SweepContext,
   path: string,

@@ -1,4 +1,6 @@
-/** Re-encrypts a store under its first key. It keeps no journal: each file's header says whether it is done. */
+/**
+ * Re-encrypts a store under its first key. No journal is needed, because each file's header names its key.
+ */
 import { storedHeader } from "../../lxenc/envelope.ts";
 import { keyId, openFileKey } from "../../lxenc/file-key.ts";
 import { parseHeader } from "../../lxenc/header.ts";
@@ -11,9 +13,9 @@ import { type Report, type SweepContext, type SweepOptions, sweep } from "./swee
 
 export interface RotateReport extends Report {
   rotated: number;
-  /** In version 2 and under the first key already. */
+  /** The number of files that were already in version 2 and under the first key. */
   unchanged: number;
-  /** Not encrypted at all, and left for `repair`. */
+  /** The number of unencrypted files. Use `repair` to encrypt them. */
   plaintext: number;
 }
 
@@ -42,7 +44,7 @@ export function rotate(context: SweepContext, options: SweepOptions): Promise<Ro
   );
 }
 
-/** Moves one file to the first key. It keeps its chunk size. */
+/** Re-encrypts one file under the first key, with the same chunk size. */
 export async function reencrypt(
   context: SweepContext,
   path: string,

@@ -2,8 +2,8 @@ import type { FileHandle } from "node:fs/promises";
 import type { Disk } from "../../platform/disk.ts";
 
 /**
- * A disk on which renames in one directory share its syncs. A caller never joins a sync that is under
- * way, which could have begun before its rename: it joins the next.
+ * Wraps a disk so that concurrent renames in one directory share one directory sync. A caller always waits
+ * for a sync that has not started yet, because a running one may have started before the caller's rename.
  */
 export function sharingSyncs(disk: Disk<FileHandle>): Disk<FileHandle> {
   const latest = new Map<string, Promise<void>>();

@@ -4,7 +4,10 @@ import type { Ring } from "../master-key.ts";
 
 const FRESH_MILLISECONDS = 1000;
 
-/** A store's keys, read again when they may have changed, so that a running program follows a rotation. */
+/**
+ * Caches a store's keys and reloads them when they may have changed, so that a running program sees a
+ * rotation.
+ */
 export class StoreKeys {
   readonly source: KeySource;
   #ring: Ring;
@@ -22,14 +25,16 @@ export class StoreKeys {
     return this.#ring;
   }
 
-  /** Never stale by more than a second, or a file could be written under a key that has been retired. */
+  /**
+   * Returns keys that were read less than a second ago, so that a file is not encrypted with a retired key.
+   */
   async forWriting(root: string): Promise<Ring> {
     if (!this.#remembered) await this.source.remember?.(root);
     this.#remembered = true;
     return performance.now() - this.#readAt < FRESH_MILLISECONDS ? this.#ring : this.reload();
   }
 
-  /** A long write may outlast the key that it began with. */
+  /** Throws if `key` has been retired, which can happen during a long write. */
   async confirm(root: string, key: Uint8Array): Promise<void> {
     if ((await this.forWriting(root)).some((held) => Buffer.compare(held, key) === 0)) return;
     throw new LeaseholdError("WRONG_KEY", "The master key was retired while the file was being written.", {

@@ -46,7 +46,19 @@ export class FileStore extends Listing {
     this.#format = format;
   }
 
-  /** Stores bytes or a stream, whole or not at all. Returns the size of the plaintext. */
+  /**
+   * Encrypts and stores bytes or a stream. An existing file with that name is replaced atomically.
+   *
+   * @param name A path relative to the store's root.
+   * @param content The plaintext.
+   * @param options A progress callback and an abort signal.
+   * @returns The size of the plaintext.
+   * @throws `NAME_INVALID` or `NAME_OUTSIDE_ROOT` if the name is not allowed.
+   * @throws `USAGE` if the content is a string instead of bytes.
+   * @throws `CANCELLED` if `options.signal` is aborted.
+   * @throws `FILE_NOT_FOUND`, `NOT_A_FILE`, `PERMISSION_DENIED`, `READ_ONLY`, `DISK_FULL` or `IO_FAILED` if
+   *   the file system refuses.
+   */
   async put(name: string, content: Bytes, options: Control = {}): Promise<number> {
     if (typeof content !== "string") return this.#write(name, content, options);
     throw new LeaseholdError("USAGE", "Expected bytes, and got a string.", {
@@ -54,22 +66,66 @@ export class FileStore extends Listing {
     });
   }
 
-  /** Stores a copy of the file at `path`. A large one is shared between threads. */
+  /**
+   * Encrypts and stores a copy of a file. A large file is processed by several threads.
+   *
+   * @param name A path relative to the store's root.
+   * @param path The plaintext file to read.
+   * @param options A progress callback and an abort signal.
+   * @returns The size of the plaintext.
+   * @throws `NAME_INVALID` or `NAME_OUTSIDE_ROOT` if the name is not allowed.
+   * @throws `FILE_CHANGED` if that file changes while it is read.
+   * @throws `CANCELLED` if `options.signal` is aborted.
+   * @throws `FILE_NOT_FOUND`, `NOT_A_FILE`, `PERMISSION_DENIED`, `READ_ONLY`, `DISK_FULL` or `IO_FAILED` if
+   *   the file system refuses.
+   */
   putFile(name: string, path: string, options: Control = {}): Promise<number> {
     return this.#write(name, path, options);
   }
 
-  /** The file keeps the content that it was opened with, whatever is written under its name later. */
+  /**
+   * Opens a file for reading by range. It keeps the content that it had when opened, even if the name is
+   * written again later. The caller must close it.
+   *
+   * @param name A path relative to the store's root.
+   * @throws `NAME_INVALID` or `NAME_OUTSIDE_ROOT` if the name is not allowed.
+   * @throws `FILE_NOT_FOUND`, `NOT_A_FILE` or `PERMISSION_DENIED` if the file cannot be opened.
+   * @throws `WRONG_KEY`, `NOT_ENCRYPTED`, `FILE_DAMAGED` or `FILE_FORMAT_UNKNOWN` if it cannot be decrypted.
+   */
   async open(name: string): Promise<EncryptedFile> {
     return toEncryptedFile(await this.#unlock(name));
   }
 
+  /**
+   * Decrypts a file into memory.
+   *
+   * @param name A path relative to the store's root.
+   * @param range The bytes to read. Defaults to the whole file.
+   * @throws `NAME_INVALID` or `NAME_OUTSIDE_ROOT` if the name is not allowed.
+   * @throws `FILE_NOT_FOUND`, `NOT_A_FILE` or `PERMISSION_DENIED` if the file cannot be opened.
+   * @throws `WRONG_KEY`, `NOT_ENCRYPTED`, `FILE_DAMAGED` or `FILE_FORMAT_UNKNOWN` if it cannot be decrypted.
+   * @throws `USAGE` if the range is malformed, or `RANGE_NOT_SATISFIABLE` if it starts after the end.
+   */
   async read(name: string, range?: Range): Promise<Buffer> {
     const file = await this.open(name);
     return file.read(range).finally(file.close);
   }
 
-  /** Decrypts a file to a path or a descriptor. Returns the number of bytes written. */
+  /**
+   * Decrypts a file to a path or a file descriptor.
+   *
+   * @param name A path relative to the store's root.
+   * @param output A path, which is replaced atomically, or an open file descriptor.
+   * @param options A byte range, a progress callback and an abort signal.
+   * @returns The number of bytes written.
+   * @throws `NAME_INVALID` or `NAME_OUTSIDE_ROOT` if the name is not allowed.
+   * @throws `FILE_NOT_FOUND`, `NOT_A_FILE` or `PERMISSION_DENIED` if the file cannot be opened.
+   * @throws `WRONG_KEY`, `NOT_ENCRYPTED`, `FILE_DAMAGED` or `FILE_FORMAT_UNKNOWN` if it cannot be decrypted.
+   * @throws `FILE_EXISTS` if `output` is the key file.
+   * @throws `USAGE` if the range is malformed, or `RANGE_NOT_SATISFIABLE` if it starts after the end.
+   * @throws `CANCELLED` if `options.signal` is aborted.
+   * @throws `DISK_FULL` or `READ_ONLY` if the output cannot be written.
+   */
   async copyTo(name: string, output: Output, options: DecryptOptions = {}): Promise<number> {
     if (typeof output === "string") refuseKeyFile(output, this.#keys.source.path);
     const unlocked = await this.#unlock(name);
@@ -77,22 +133,51 @@ export class FileStore extends Listing {
     return copying.finally(unlocked.source.close);
   }
 
-  /** Encrypts plaintext files in place. */
+  /**
+   * Encrypts the store's plaintext files in place.
+   *
+   * @param options `dryRun`, a prefix, progress callbacks and an abort signal.
+   * @returns The counts, and in `problems` each file that failed. One such file does not stop the others.
+   * @throws `CANCELLED` if `options.signal` is aborted.
+   * @throws `BUSY` if another repair or rotation is running in this store.
+   * @throws `DISK_FULL` or `READ_ONLY` if the disk cannot be written.
+   */
   async repair(options: Omit<RepairOptions, keyof FormatOptions> = {}): Promise<RepairReport> {
     return repair(await this.#sweepContext(!options.dryRun), { ...options, ...this.#format });
   }
 
-  /** Re-encrypts every file in version 2 under the first key. Run again, it takes up where it stopped. */
+  /**
+   * Re-encrypts every file in version 2 under the first key. After an interruption, call it again to
+   * continue.
+   *
+   * @param options A prefix, progress callbacks and an abort signal.
+   * @returns The counts, and in `problems` each file that failed. One such file does not stop the others.
+   * @throws `CANCELLED` if `options.signal` is aborted.
+   * @throws `BUSY` if another repair or rotation is running in this store.
+   * @throws `DISK_FULL` or `READ_ONLY` if the disk cannot be written.
+   */
   async rotate(options: SweepOptions = {}): Promise<RotateReport> {
     return rotate(await this.#sweepContext(true), options);
   }
 
-  /** Authenticates every file. */
+  /**
+   * Authenticates every file. A plaintext file is reported as a problem.
+   *
+   * @param options A prefix, progress callbacks and an abort signal.
+   * @returns The counts, and in `problems` each file that failed. One such file does not stop the others.
+   * @throws `CANCELLED` if `options.signal` is aborted.
+   */
   async verify(options: SweepOptions = {}): Promise<VerifyReport> {
     return verify(await this.#sweepContext(false), options);
   }
 
-  /** Writes a unique file, reads it back and looks for its plaintext on the disk. Returns its name. */
+  /**
+   * Tests the store: writes a unique file, reads it back, and checks that its plaintext is not on the disk.
+   *
+   * @param options The directory to write in, and whether to keep the file.
+   * @returns The file's name.
+   * @throws `STORE_UNSOUND` if the test fails, or any error of `put` and `read`.
+   */
   probe(options: ProbeOptions = {}): Promise<string> {
     return probe(this, options);
   }
@@ -121,7 +206,10 @@ export class FileStore extends Listing {
     return size;
   }
 
-  /** `rotate` does not see a write that is under way, which would land under a key thought to be unused. */
+  /**
+   * Re-encrypts a new file if the first key changed while it was being written. `rotate` skips unfinished
+   * writes, so the file would otherwise need a key that is believed to be unused.
+   */
   async #followRotation(temporary: string, used: Uint8Array, { signal }: Control): Promise<void> {
     const [first] = await this.#keys.reload();
     if (Buffer.compare(first, used) === 0) return;
@@ -153,7 +241,8 @@ export class FileStore extends Listing {
   async #keysPath(): Promise<string | undefined> {
     const { path } = this.#keys.source;
     const real = path && (await realpath(path).catch(() => undefined));
-    // A store may well lie inside the data directory that holds its keystore.
+    // If the store is inside the data directory, that directory must not be treated as the location of the
+    // keys.
     return real && !this.root.startsWith(real + sep) ? real : undefined;
   }
 
@@ -170,7 +259,21 @@ export class FileStore extends Listing {
   }
 }
 
-/** Fails, before it touches the root, unless there is a master key. */
+/**
+ * Opens a directory of encrypted files. It loads the master keys first, so nothing is created without a key.
+ *
+ * @param options The root directory, the key sources, and the format for new files.
+ * @throws `MASTER_KEY_MISSING` if no key is found, or `MASTER_KEY_INVALID` if a key is malformed.
+ * @throws `FILE_NOT_FOUND`, `PERMISSION_DENIED` or a `KEYSTORE_` code if the key file or the keystore cannot
+ *   be read.
+ * @throws `FILE_NOT_FOUND` if the root is missing and `create` is false.
+ * @throws `USAGE` if the root is an empty string.
+ * @throws `PERMISSION_DENIED` or `READ_ONLY` if the root cannot be created.
+ * @example
+ * const store = await openStore({ root: "media", keyFile: "master.key" });
+ * await store.put("notes/a.txt", Buffer.from("hello"));
+ * const plaintext = await store.read("notes/a.txt");
+ */
 export async function openStore(options: StoreOptions): Promise<FileStore> {
   const { root, create = true, version, chunkSize } = options;
   const source = await findKeys(options);

@@ -1,4 +1,7 @@
-/** What `repair`, `rotate` and `verify` share: a pass over many files, in which one failure stops no other. */
+/**
+ * The pass over many files that `repair`, `rotate` and `verify` share. A failure in one file does not stop
+ * the others.
+ */
 import type { FileHandle } from "node:fs/promises";
 import type { FileSource } from "../../lxenc/source.ts";
 import type { Disk } from "../../platform/disk.ts";
@@ -14,20 +17,20 @@ export interface SweepContext {
   root: string;
   disk: Disk<FileHandle>;
   keys: Ring;
-  /** Where the keys are kept, in case that is under the root. */
+  /** The location of the keys. It is skipped if it is under the root. */
   keysPath: string | undefined;
   /** Rejects if the first of `keys` has been retired since. */
   confirmKey(): Promise<void>;
 }
 
 export interface SweepOptions extends Control {
-  /** A directory or file under the root, to go through instead of all of it. */
+  /** Limits the pass to one directory or file under the root. */
   prefix?: string | undefined;
-  /** Called as each file is finished with. */
+  /** Called after each file has been processed. */
   onFile?: ((name: string, outcome: string) => void) | undefined;
 }
 
-/** A file that was left as it is, and why. */
+/** A file that could not be processed and was left unchanged, with the reason. */
 export interface Problem {
   name: string;
   code: ErrorCode;
@@ -35,18 +38,21 @@ export interface Problem {
 }
 
 export interface Report {
-  /** Symbolic links, sockets and devices, and the keys' own files. */
+  /** The number of entries skipped: symbolic links, sockets, devices and key files. */
   skipped: number;
   problems: Problem[];
 }
 
 interface Visitor<Outcome> {
-  /** Undefined leaves the file out of the counts. */
+  /** Processes one file. A result of undefined is not counted. */
   file(source: FileSource, path: string, control: Control): Promise<Outcome | undefined>;
   temporary?: ((path: string) => Promise<void>) | undefined;
 }
 
-/** Small files wait on the disk's syncs, which it takes in groups. Large ones go one at a time. */
+/**
+ * Small files are processed concurrently, because their time goes to syncs, which the disk can batch. Large
+ * files are processed one at a time.
+ */
 const CONCURRENCY = 16;
 const LARGE_BYTES = 4 * 1024 * 1024;
 
@@ -96,7 +102,7 @@ export async function sweep<Outcome extends string>(
     return "problem";
   }
 
-  // The lanes share one walk, and the first to fail ends it for all.
+  // All consumers read from one directory walk. If one of them throws, the walk ends for all.
   const entries = walk(root, prefix);
   const consume = async (): Promise<void> => {
     for await (const entry of entries) {

@@ -1,4 +1,7 @@
-/** Two checks of a store: that what is written to it lands encrypted, and that all it holds is whole. */
+/**
+ * Two checks of a store: `probe` checks that new files are encrypted, and `verify` authenticates existing
+ * files.
+ */
 import { randomBytes } from "node:crypto";
 import { readFile, rmdir, stat } from "node:fs/promises";
 import { dirname, posix } from "node:path";
@@ -19,7 +22,7 @@ export interface ProbeOptions {
 
 export interface VerifyReport extends Report {
   version2: number;
-  /** Authentic, but the format cannot show that whole chunks were cut from their end. */
+  /** The number of authentic version 1 files. That format cannot detect whole chunks removed from the end. */
   version1: number;
 }
 
@@ -69,7 +72,7 @@ export function verify(context: SweepContext, options: SweepOptions): Promise<Ve
         if (await isPlaintext(source)) throw new LeaseholdError("NOT_ENCRYPTED", "The file is in plaintext.");
         const unlocked = await unlock(source, context.keys);
         const { version } = unlocked.file;
-        // Unlocking has authenticated the last chunk, which is all that a small file has.
+        // `unlock` has authenticated the last chunk, so a file with one chunk needs no further reading.
         if (version === 2 && unlocked.layout.count === 1)
           control.onProgress?.(unlocked.layout.size, undefined);
         else await decryptUnlocked(unlocked, undefined, control);

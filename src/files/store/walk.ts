@@ -1,4 +1,4 @@
-/** Every file under a directory, in memory that does not grow with their number. */
+/** Lists every file under a directory. Memory use does not grow with the number of files. */
 import { lstat, opendir } from "node:fs/promises";
 import { basename, join, sep } from "node:path";
 import { hasCode, type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
@@ -42,7 +42,10 @@ async function* visit(
   }
 }
 
-/** Removed since it was listed. A name that is not UTF-8 only seems so, and must not pass unreported. */
+/**
+ * Whether the file was removed after it was listed. A name that is not valid UTF-8 gives the same error, but
+ * must be reported.
+ */
 export function hasVanished(error: unknown, name: string): boolean {
   return hasCode(error, "ENOENT", "FILE_NOT_FOUND") && !name.includes("\ufffd");
 }

@@ -22,9 +22,9 @@ export interface Task {
 }
 
 export interface Job extends Task {
-  /** Without one, the file is only authenticated. */
+  /** The output descriptor. If undefined, the file is only authenticated. */
   output: number | undefined;
-  /** Whether the output is a pipe or the like, so that threads must write in turn. */
+  /** True if the output cannot seek, such as a pipe. The threads must then write their batches in order. */
   inOrder: boolean;
   counters: Int32Array;
 }
@@ -35,7 +35,7 @@ const STOPPED = -1;
 
 const BATCH_BYTES = 1024 * 1024;
 const BATCH_CHUNKS = 256;
-/** How far a thread may run ahead of a slower one. */
+/** How much converted output a thread may buffer while it waits for a slower thread. */
 const WAITING_BYTES = 6 * 1024 * 1024;
 const WAIT_MILLISECONDS = 50;
 
@@ -56,14 +56,14 @@ export function stop({ counters }: Job): void {
   Atomics.notify(counters, TURN);
 }
 
-/** Converted, and not yet written. */
+/** A batch that has been converted but not yet written. */
 interface Batch {
   number: number;
   position: number;
   pieces: Buffer[];
 }
 
-/** Does batches until none is left, or the job is stopped. */
+/** Processes batches until none is left or the job is stopped. */
 export function* work(job: Job): Steps<void> {
   const { counters, direction, file, layout } = job;
   const step = chunksInBatch(file);
@@ -80,7 +80,8 @@ export function* work(job: Job): Steps<void> {
     try {
       waiting.push({ number, position, pieces: convert(job, chunks, buffer) });
     } catch (error) {
-      // A pipe gets everything before the damage, as it would from one thread.
+      // Write everything before the damaged batch first, so that a pipe gets the same output as with one
+      // thread.
       yield* flush(job, waiting, 0);
       if (yield* awaitTurn(job, number)) throw error;
     }
@@ -90,7 +91,10 @@ export function* work(job: Job): Steps<void> {
   yield* flush(job, waiting, 0);
 }
 
-/** Writes the batches whose turn has come. It waits for a turn only while more than `most` are left. */
+/**
+ * Writes the batches that are next in order. It waits for other threads only while more than `most` are
+ * buffered.
+ */
 function* flush(job: Job, waiting: Batch[], most: number): Steps<void> {
   const { counters, output, inOrder } = job;
   for (let batch = waiting[0]; batch; batch = waiting[0]) {
@@ -127,7 +131,10 @@ function readFully(descriptor: number, buffer: Buffer, position: number): void {
   }
 }
 
-/** False if the job was stopped first. It wakes now and then, so that the main thread sees a worker die. */
+/**
+ * Waits until `batch` is next to be written. Returns false if the job was stopped. It yields periodically, so
+ * that the main thread can notice that a worker has died.
+ */
 function* awaitTurn({ counters, inOrder }: Job, batch: number): Steps<boolean> {
   for (;;) {
     const turn = Atomics.load(counters, TURN);
@@ -145,7 +152,7 @@ export function finish<Result>(steps: Steps<Result>): Result {
   }
 }
 
-/** An error loses its class and its fields on the way between threads, so it crosses as plain data. */
+/** An error as plain data. An error object would lose its class and fields when sent between threads. */
 
 export type Failure = ErrorBody | Pick<NodeJS.ErrnoException, "message" | "code" | "syscall">;
 

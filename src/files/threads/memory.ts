@@ -1,6 +1,7 @@
 /**
- * Node's ciphers allocate their output. Left to the garbage collector, tens of megabytes of it pile up,
- * and every new piece is cold in the cache or has to be faulted in. That costs more than the cipher does.
+ * Frees buffers early. Node's ciphers allocate a new buffer for each output. If these wait for the garbage
+ * collector, tens of megabytes accumulate, and each new buffer causes cache misses or page faults. That costs
+ * more than the encryption itself.
  */
 import { MessageChannel } from "node:worker_threads";
 

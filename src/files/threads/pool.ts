@@ -1,4 +1,4 @@
-/** Starts the threads for a job, and watches over them. */
+/** Starts the worker threads for a job, reports their progress, and collects their errors. */
 import { existsSync } from "node:fs";
 import type { FileHandle } from "node:fs/promises";
 import { availableParallelism } from "node:os";
@@ -19,17 +19,20 @@ import {
   work,
 } from "./job.ts";
 
-/** A thread takes about as long to start as this much takes to encrypt. */
+/** Starting a thread takes about as long as encrypting this many bytes. */
 const BYTES_FOR_A_THREAD = 48 * 1024 * 1024;
-/** These two keep memory under 200 MB. Four threads outrun any disk. */
+/** This limit and the next keep memory under 200 MB. Four threads are faster than any disk. */
 const MAX_THREADS = 4;
 const MAX_CHUNK_BYTES = 8 * 1024 * 1024;
 const WATCH_MILLISECONDS = 25;
 
-/** One crew at a time has all the cores already. */
+/** Only one pool runs at a time, because one pool already uses all the cores. */
 let busy = false;
 
-/** The build makes it from worker.ts. In an application bundled without it, files take one thread. */
+/**
+ * Returns the worker's script, which the build makes from worker.ts. If an application is bundled without it,
+ * files are processed on one thread.
+ */
 function workerFile(): URL | undefined {
   const file = import.meta.url ? new URL("./worker.cjs", import.meta.url) : undefined;
   return file && existsSync(file) ? file : undefined;
@@ -47,7 +50,7 @@ export function shouldUseWorkerPool(task: Task, { blocking }: Control): boolean 
 }
 
 async function startWorker(job: Job, index: number): Promise<void> {
-  // Starting a thread holds the event loop for a moment, so each gets a turn of its own.
+  // Starting a thread blocks the event loop briefly, so each one starts in a separate turn of the loop.
   for (let turn = 0; turn < index; turn++) await setImmediate();
   const worker = new Worker(workerFile() as URL, { workerData: job, execArgv: [], env: {} });
   const failure = await new Promise<Failure | undefined>((resolve, reject) => {
@@ -57,7 +60,7 @@ async function startWorker(job: Job, index: number): Promise<void> {
   if (failure) throw fromFailure(failure);
 }
 
-/** Sends to the disk what is written so far, so that the final sync has little left to wait for. */
+/** Syncs the file repeatedly while it is written, so that the final sync is short. */
 async function syncBehind(file: FileHandle, finished: AbortSignal): Promise<void> {
   while (!finished.aborted) await Promise.all([file.datasync(), sleep(WATCH_MILLISECONDS)]);
 }
@@ -84,7 +87,8 @@ export async function runWorkerPool(task: Task, sink: Sink | undefined, control:
   const threads = Array.from({ length: workers }, (_, index) => startWorker(job, index));
   if (blocking) threads.push(paced(work(job)));
   const syncing = typeof sink === "object" && guarded(syncBehind(sink, finished.signal));
-  // Every thread is awaited, failed or not: none may use a descriptor after its owner has closed it.
+  // Wait for every thread, even after a failure, so that none uses a descriptor after the caller has closed
+  // it.
   await Promise.all(threads.map(guarded));
   clearInterval(watcher);
   finished.abort();

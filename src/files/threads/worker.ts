@@ -1,4 +1,4 @@
-/** A worker thread's program. It answers with nothing, or with the error that stopped it. */
+/** The entry point of a worker thread. It posts undefined on success, or the error that stopped it. */
 import { parentPort, workerData } from "node:worker_threads";
 import { finish, stop, toFailure, work } from "./job.ts";
 

@@ -5,7 +5,10 @@ import { probeFile } from "../../platform/host-id.ts";
 import type { Backend } from "../../platform/settings/keystore.ts";
 import type { KeystoreContext } from "../context.ts";
 
-/** A system service starts before anyone has logged in to unlock a keystore. */
+/**
+ * Whether this process runs in a user's login session. A system service starts before any user has unlocked
+ * the OS keystore.
+ */
 function isInUserSession(): boolean {
   const { DBUS_SESSION_BUS_ADDRESS, XDG_RUNTIME_DIR, USERNAME = "" } = process.env;
   if (process.platform === "darwin") return process.getuid?.() !== 0;
@@ -14,7 +17,10 @@ function isInUserSession(): boolean {
   return Boolean(DBUS_SESSION_BUS_ADDRESS || (XDG_RUNTIME_DIR && existsSync(join(XDG_RUNTIME_DIR, "bus"))));
 }
 
-/** The backend for a first run under `auto`. Never the TPM: a firmware reset loses its keys. */
+/**
+ * Chooses the backend on first use under `auto`. It never chooses the TPM, whose keys a firmware reset
+ * destroys.
+ */
 export async function chooseBackend(context: KeystoreContext): Promise<Backend> {
   if (!isInUserSession()) return "file";
   const { probeOsKeystore } = await import("./os.ts");

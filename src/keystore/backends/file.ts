@@ -1,4 +1,4 @@
-/** The `file` backend: a vault's key is sealed under the random key in the key file. */
+/** The `file` backend: each namespace key is encrypted with the random key in the key file. */
 import { randomBytes } from "node:crypto";
 import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
@@ -22,7 +22,7 @@ export function keyFilePath({ settings, dataDir }: KeystoreContext): string {
   );
 }
 
-/** 32 bytes: as they are, in hex, or in either base64. */
+/** Parses a 32-byte key that is raw, in hex, or in standard or URL-safe base64. */
 export function parseKeyFile(bytes: Buffer): Buffer | undefined {
   if (bytes.length === 32) return bytes;
   const text = decodeText(bytes.subarray(0, 4096)).replace(/^[\s"']+|[\s"']+$/g, "");
@@ -40,7 +40,7 @@ async function readKeyFile(context: KeystoreContext): Promise<Buffer | undefined
   });
 }
 
-/** Makes the key file unless there is one. */
+/** Returns the key in the key file, and creates the file if it does not exist. */
 async function ensureKeyFile(context: KeystoreContext): Promise<Buffer> {
   const { disk, settings } = context;
   const path = keyFilePath(context);
@@ -53,7 +53,8 @@ async function ensureKeyFile(context: KeystoreContext): Promise<Buffer> {
   if (!settings.key_file || (await readKeyFile(context))) return readOrMake();
   try {
     await ensureDirectory(disk, dirname(path));
-    // Several data directories may name one key file, and their own locks do not exclude each other.
+    // Several data directories may share one key file. Each has its own keystore lock, so lock the key file
+    // too.
     return await withLock(disk, `${path}.lock`, settings.timeout, readOrMake);
   } catch (error) {
     throw toLeaseholdError(error, `make the key file ${path}`);
@@ -61,7 +62,8 @@ async function ensureKeyFile(context: KeystoreContext): Promise<Buffer> {
 }
 
 export function fileBackend(context: KeystoreContext): KeyBackend {
-  // An absent or different key file may be a volume that is not mounted, so the keys are never called lost.
+  // A missing or different key file may mean that a volume is not mounted. So report the keys as unreachable,
+  // never as lost.
   const unreachable = (problem: string): LeaseholdError =>
     new LeaseholdError(
       "KEYSTORE_UNREACHABLE",

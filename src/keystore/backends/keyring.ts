@@ -1,6 +1,6 @@
 /**
- * One call to the OS keystore. It runs in a child process, because the addon can block for ever on a
- * keystore that does not answer, and only a process can be stopped then.
+ * Makes one call to the OS keystore, in a child process. The addon can block for ever if the keystore does
+ * not answer, and only a separate process can then be killed.
  */
 import { createRequire } from "node:module";
 import { codeOf, LeaseholdError, messageOf } from "../../platform/errors.ts";
@@ -20,7 +20,7 @@ interface Call extends Item {
   args: string[];
 }
 
-// Without this the addon falls back to the kernel keyring, which forgets at reboot.
+// Without this option the addon falls back to the kernel keyring, which loses its keys at reboot.
 const OPTIONS = { linux: { store: "secret-service" } };
 
 const CHILD = `
@@ -55,7 +55,7 @@ async function callInChild(call: Call, signal: AbortSignal): Promise<JsonObject>
   return parseObject(stdout.toString()) ?? { message: "its addon crashed" };
 }
 
-/** Electron's executable is the application itself, so there is no Node to start. */
+/** Used in Electron, where `process.execPath` is the application and cannot be started as Node. */
 async function callInProcess({ addon, service, account, method, args }: Call): Promise<JsonObject> {
   return { value: await new (require(addon).AsyncEntry)(service, account, OPTIONS)[method](...args) };
 }

@@ -1,4 +1,4 @@
-/** The `os` backend: each vault's key is an item in Secret Service, the Keychain or Credential Manager. */
+/** The `os` backend: each namespace key is an item in Secret Service, the Keychain or Credential Manager. */
 import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { LeaseholdError } from "../../platform/errors.ts";
@@ -8,12 +8,15 @@ import { callKeyring, type Item } from "./keyring.ts";
 
 const RETRY_DELAY = 1000;
 
-/** No name is used twice, so no key is ever overwritten: not even that of a vault set aside. */
+/**
+ * Returns a new, unique item name. So no key is ever overwritten, including the key of a file that was set
+ * aside.
+ */
 function newItem({ appName }: KeystoreContext, kind: string): Item {
   return { service: appName, account: `${kind}-${randomBytes(16).toString("hex")}` };
 }
 
-/** Returns if the OS keystore is unlocked and keeps what it is given. */
+/** Throws unless the OS keystore is unlocked and returns a test value that was stored in it. */
 export async function probeOsKeystore(context: KeystoreContext): Promise<void> {
   const item = newItem(context, "probe");
   await callKeyring(context, "setPassword", item, "probe");
@@ -33,7 +36,10 @@ function currentUser(): string {
   return String(process.getuid?.() ?? process.env.USERNAME ?? "");
 }
 
-/** Each user and each desktop has a keyring of its own, so a key that this one lacks may be safe in another. */
+/**
+ * Returns the error for a missing item. Each user and each desktop has its own keyring, so the key may still
+ * exist in another one.
+ */
 function absent({ service, account, desktop, user }: NamespaceFile["claim"]): LeaseholdError {
   const message = `The os keystore works, but has no item ${account} of ${service}.`;
   if (user && user !== currentUser()) {
@@ -59,7 +65,10 @@ function absent({ service, account, desktop, user }: NamespaceFile["claim"]): Le
 }
 
 export function osBackend(context: KeystoreContext): KeyBackend {
-  /** A keystore that is locked or starting may find nothing, so only one that provably works is believed. */
+  /**
+   * A keystore that is locked or still starting may wrongly report a missing item. Check that it works, then
+   * ask again.
+   */
   async function retryAfterProbe(item: Item): Promise<unknown> {
     await probeOsKeystore(context);
     await sleep(RETRY_DELAY);
@@ -90,7 +99,7 @@ export function osBackend(context: KeystoreContext): KeyBackend {
     },
 
     async deleteKey({ service = "", account = "", directory }) {
-      // In a copy of a data directory, the item still belongs to the original.
+      // If this data directory is a copy, the original still needs the item.
       if (directory === context.dataDir) await callKeyring(context, "deleteCredential", { service, account });
     },
   };

@@ -7,14 +7,17 @@ export interface Outcome {
 }
 
 interface RunOptions {
-  /** Secrets travel here, never among the arguments. */
+  /** Standard input. Pass secrets here and never as arguments, which other users can see. */
   input?: Uint8Array | string | undefined;
   env?: Record<string, string>;
   cwd?: string;
   signal: AbortSignal;
 }
 
-/** Runs a program to its end, or kills it at the signal. Rejects only if it could not start or was killed so. */
+/**
+ * Runs a program until it exits, or kills it when the signal aborts. Rejects only if it could not start or
+ * was aborted.
+ */
 export function runProgram(
   program: string,
   args: string[],

@@ -1,4 +1,4 @@
-/** A conversation with the TPM through tpm2-tools. */
+/** Runs TPM commands through tpm2-tools. */
 import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -12,9 +12,12 @@ import { withTimeout } from "../timeout.ts";
 import { runProgram } from "./program.ts";
 
 export interface Tpm {
-  /** Runs `tpm2_<command>`, whose words hold no spaces, and returns its standard output. */
+  /** Runs `tpm2_<command>` and returns its standard output. The command is split at spaces. */
   run(command: string, input?: Uint8Array): Promise<Buffer>;
-  /** Where the commands find and leave files. Only what the TPM has encrypted, or is public, goes there. */
+  /**
+   * Returns a path in the commands' working directory. Only public data, or data that the TPM has encrypted,
+   * is written there.
+   */
   pathOf(file: string): string;
 }
 
@@ -61,7 +64,7 @@ function notStarted(cause: unknown): never {
   });
 }
 
-/** In memory where there is such a place, so that a full disk does not keep keys from unsealing. */
+/** Prefers a directory in memory, so that keys can still be unsealed when the disk is full. */
 function scratchDirectory(): Promise<string> {
   return mkdtemp("/dev/shm/leasehold-tpm-").catch(() => mkdtemp(join(tmpdir(), "leasehold-tpm-")));
 }
@@ -69,8 +72,8 @@ function scratchDirectory(): Promise<string> {
 export async function withTpm<T>(context: KeystoreContext, work: (tpm: Tpm) => Promise<T>): Promise<T> {
   const { settings } = context;
   const tcti = settings.tpm_tcti ?? (process.env.TPM2TOOLS_TCTI || "device:/dev/tpmrm0");
-  // Without a resource manager, each command leaves its objects in a chip that has room for three.
-  // Flushing them would take a rival's too, hence the lock.
+  // Without a resource manager, each command leaves its objects loaded, and the TPM has room for only three.
+  // They must be flushed, which also removes other processes' objects, so a lock is needed.
   const managed = /tpmrm|tabrmd/.test(tcti);
 
   async function runSession(signal: AbortSignal): Promise<T> {

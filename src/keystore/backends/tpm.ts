@@ -1,4 +1,4 @@
-/** The `tpm` backend: a vault's key is sealed to the chip, and the claim holds the sealed object. */
+/** The `tpm` backend: each namespace key is sealed by the TPM, and the sealed object is stored in `claim`. */
 import { readFile, writeFile } from "node:fs/promises";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { sha256 } from "../../platform/hash.ts";
@@ -6,13 +6,14 @@ import type { KeystoreContext } from "../context.ts";
 import type { KeyBackend } from "../namespace-file.ts";
 import { type Tpm, withTpm } from "./tpm-tools.ts";
 
-// With `noda`, the lockout that power cuts bring on does not apply. There is no password to guess.
+// `noda` exempts the objects from the dictionary-attack lockout, which power cuts can trigger. That is safe,
+// because they have no password to guess.
 const PARENT = "fixedtpm|fixedparent|sensitivedataorigin|userwithauth|noda|restricted|decrypt";
 const SEALED = "fixedtpm|fixedparent|noda";
 
 /**
- * Derives the parent key from the chip's seed, which needs none of its scarce persistent slots.
- * Returns a name for it that changes only when the TPM is cleared or replaced.
+ * Derives the parent key from the TPM's seed, so that none of its few persistent slots is used. Returns an
+ * identifier that changes only when the TPM is cleared or replaced.
  */
 async function deriveParent({ run, pathOf }: Tpm): Promise<string> {
   await run(`createprimary -C o -g sha256 -G ecc256:null:aes128cfb -a ${PARENT} -c parent.ctx`);

@@ -8,11 +8,11 @@ import { assertOwner, type Contents, copyOf, readContents, switchTo } from "../r
 import { encryptFor, RecoveryKey } from "./key.ts";
 
 export interface CreateOptions {
-  /** It opens database keys too, as it does unasked when it replaces a key that did. */
+  /** Whether the key also recovers database keys. This is automatic if it replaces a key that did. */
   databases?: boolean | undefined;
   /** Earlier recovery keys stop opening this keystore. They still open its older backups. */
   replace?: boolean | undefined;
-  /** A new file to write the key to, before anything depends on it. */
+  /** A new file to save the key in. It is written before the keystore is changed. */
   output?: string | undefined;
 }
 
@@ -31,7 +31,10 @@ async function save({ disk }: KeystoreContext, key: RecoveryKey, path: string): 
   }
 }
 
-/** Makes a key that opens the keys to data. Only its public half stays, which is enough to cover keys made later. */
+/**
+ * Creates a recovery key for the file keys, and optionally the database keys. Only its public half is stored,
+ * which is enough to make later keys recoverable too.
+ */
 export async function createRecoveryKey(
   context: KeystoreContext,
   { replace = false, output, ...asked }: CreateOptions = {},
@@ -51,7 +54,7 @@ export async function createRecoveryKey(
     }
     if (output !== undefined) await save(context, key, output);
     for (const contents of affected) {
-      // Whoever holds an earlier recovery key may know the vault's key, so replacing the one replaces the other.
+      // The holder of an earlier recovery key may know the namespace key, so that key is replaced too.
       if (replace) await switchTo(context, await copyOf(context, record, contents), contents.namespaceFile);
       else {
         contents.namespaceFile.recovery.set(key.id, await encryptFor(recipient, contents.key));

@@ -24,7 +24,7 @@ function invalid(problem: string): LeaseholdError {
   });
 }
 
-/** Its secret half is a private field, so neither logging nor serialising one shows it. */
+/** The private key is in a private field, so logging or serialising the object does not reveal it. */
 export class RecoveryKey {
   readonly id: string;
   readonly #point: Buffer;
@@ -45,7 +45,10 @@ export class RecoveryKey {
     return new RecoveryKey(Buffer.from(pair.getPrivateKey("hex").padStart(64, "0"), "hex"));
   }
 
-  /** Takes a key as people copy it: in any case, wrapped, spaced, amid other text, with O for 0 and l for 1. */
+  /**
+   * Parses a key tolerantly. It accepts any letter case, line breaks, spaces, surrounding text, O for 0, and
+   * I or L for 1.
+   */
   static parse(text: string): RecoveryKey {
     const plain = text
       .toUpperCase()
@@ -67,7 +70,7 @@ export class RecoveryKey {
     }
   }
 
-  /** Its public half, as the keystore records it. */
+  /** Returns the public key, in the form that `keystore.json` stores. */
   recipient(databases: boolean): Recipient {
     const created_at = new Date().toISOString();
     return { id: this.id, public_key: this.#point.toString("base64"), databases, created_at };

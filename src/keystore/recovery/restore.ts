@@ -13,15 +13,15 @@ import type { RecoveryKey } from "./key.ts";
 import { type Finding, openWith, type RecoveryScan, scanRecoverable } from "./scan.ts";
 
 export interface RestoreOptions {
-  /** See `survey`. By default, the data directory itself. */
+  /** The backup to read: see `scanRecoverable`. Defaults to the data directory itself. */
   from?: string | undefined;
-  /** By default, the recorded backend. */
+  /** The backend to restore into. Defaults to the recorded backend. */
   to?: Backend | undefined;
 }
 
 export interface Outcome {
   namespace: Namespace;
-  /** In a `conflict`, a name holds another value here, which is kept. */
+  /** `conflict` means that an entry already has a different value on this machine. That value is kept. */
   result: Finding["result"] | "restored" | "intact" | "conflict";
   keys: number | undefined;
 }
@@ -39,7 +39,10 @@ function copyInto(context: KeystoreContext, record: KeystoreRecord, contents: Co
   });
 }
 
-/** What is here already wins, since it may be newer than the backup. What cannot be opened is set aside. */
+/**
+ * Restores one namespace. Existing values are kept, because they may be newer than the backup. An existing
+ * file that cannot be decrypted is set aside.
+ */
 async function restoreOne(
   context: KeystoreContext,
   record: KeystoreRecord,
@@ -71,7 +74,10 @@ async function restoreOne(
   return conflict ? "conflict" : "restored";
 }
 
-/** A new machine takes over the recovery keys of the old, so that they open what it makes as well. */
+/**
+ * Returns the recovery keys that a new machine inherits from the old one, so that they also recover its
+ * future keys.
+ */
 function inherited({ recipients, findings }: RecoveryScan, key: RecoveryKey): KeystoreRecord["recovery"] {
   if (recipients.some(({ id }) => id === key.id)) return recipients;
   return [
@@ -79,14 +85,20 @@ function inherited({ recipients, findings }: RecoveryScan, key: RecoveryKey): Ke
   ];
 }
 
-/** Left under a backend that this machine lacks, the agent would wait for ever instead of recovering its seat. */
+/**
+ * Sets the agent's keys aside if they are in another backend and cannot be read. Otherwise the agent would
+ * wait for that backend for ever, instead of recovering its seat from the server.
+ */
 async function setAsideUnreadableAgentKeys(context: KeystoreContext, backend: Backend): Promise<void> {
   const namespaceFile = await readNamespaceFile(context, "agent").catch(ignoreUnlessNewerFormat);
   if (!namespaceFile || namespaceFile.backend === backend) return;
   await readContents(context, "agent").catch(() => setNamespaceFileAside(context, "agent"));
 }
 
-/** Puts the keys that `key` opens into this machine's keystore. After a crash, the same call finishes the work. */
+/**
+ * Restores the keys that `key` can decrypt into this machine's keystore. After a crash, call it again to
+ * finish.
+ */
 export async function restore(
   context: KeystoreContext,
   key: RecoveryKey,

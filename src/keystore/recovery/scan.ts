@@ -1,4 +1,7 @@
-/** What a recovery key opens. It needs the stored files and nothing else: no backend, host id or network. */
+/**
+ * Finds the namespaces that a recovery key can decrypt. It needs only the stored files: no backend, host id
+ * or network.
+ */
 import { stat } from "node:fs/promises";
 import { resolve } from "node:path";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
@@ -15,13 +18,16 @@ const MAX_NAMESPACE_FILE_BYTES = 64 * 1024 * 1024;
 
 export interface Finding {
   namespace: Namespace;
-  /** `left_out` is a database, for a key made without them. `not_covered` should have opened. */
+  /**
+   * `left_out`: a database namespace, and the recovery key was created without databases. `not_covered`: the
+   * recovery key should open this namespace, but does not.
+   */
   result: "opens" | "left_out" | "not_covered" | "damaged";
   contents?: Contents;
 }
 
 export interface RecoveryScan {
-  /** The recovery keys on record there. */
+  /** The recovery keys listed in the scanned directory's `keystore.json`. */
   recipients: Recipient[];
   findings: Finding[];
 }
@@ -54,7 +60,10 @@ async function readNamespaceFileAt(context: KeystoreContext, path: string): Prom
   return parseNamespaceFile((await readWithTimeout(context, path)) ?? Buffer.alloc(0), path);
 }
 
-/** The record only says what to expect, so recovery goes on without one. */
+/**
+ * Returns an empty list if the record cannot be read. Recovery does not need it: it only says which
+ * namespaces should open.
+ */
 async function recipientsOf(context: KeystoreContext): Promise<Recipient[]> {
   try {
     const bytes = await readWithTimeout(context, recordPath(context));
@@ -101,7 +110,10 @@ async function scanPath(context: KeystoreContext, key: RecoveryKey, path: string
   return { recipients: [], findings: [await examine(key, await readNamespaceFileAt(context, path), true)] };
 }
 
-/** `from` is a copy of a data directory, its `keys` directory, or one file of that, such as one set aside. */
+/**
+ * Scans `from`, which is a copy of a data directory, its `keys` directory, or one file from that directory,
+ * such as a file that was set aside.
+ */
 export async function scanRecoverable(
   context: KeystoreContext,
   key: RecoveryKey,
