@@ -51,15 +51,15 @@ async function expectKeys(context: KeystoreContext) {
 function keyringInMemory() {
   const items = new Map<string, Buffer>();
   let count = 0;
-  const holder = vi.spyOn(os, "osHolder").mockReturnValue({
-    async keep(key) {
+  const backend = vi.spyOn(os, "osBackend").mockReturnValue({
+    async storeKey(key) {
       items.set(String(++count), key);
       return { account: String(count) };
     },
-    fetch: async ({ account }) => items.get(account) ?? Promise.reject(new Error("forgotten")),
-    forget: async ({ account }) => void items.delete(account),
+    loadKey: async ({ account }) => items.get(account) ?? Promise.reject(new Error("forgotten")),
+    deleteKey: async ({ account }) => void items.delete(account),
   });
-  onTestFinished(() => holder.mockRestore());
+  onTestFinished(() => backend.mockRestore());
 }
 
 test.each([
