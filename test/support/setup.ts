@@ -1,4 +1,5 @@
 import fc from "fast-check";
+import { afterAll, vi } from "vitest";
 
 // Property tests are repeatable: set TEST_SEED to try other inputs.
 fc.configureGlobal({ seed: Number(process.env.TEST_SEED ?? 1), numRuns: 100 });
@@ -10,3 +11,8 @@ for (const name of Object.keys(process.env)) {
   }
 }
 process.env.LEASEHOLD_KEYSTORE_BACKEND = "file";
+
+// The quick suite runs many test files in one process, so each file must leave it as it was.
+afterAll(() => {
+  vi.restoreAllMocks().unstubAllEnvs().unstubAllGlobals().useRealTimers();
+});
