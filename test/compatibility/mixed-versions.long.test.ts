@@ -1,0 +1,151 @@
+/** Released and current programs work with each other, whichever of them is upgraded first. */
+import { once } from "node:events";
+import { readFileSync, writeFileSync } from "node:fs";
+import { type AddressInfo, createServer } from "node:net";
+import { join } from "node:path";
+import { describe, expect, onTestFinished, test } from "vitest";
+import { until } from "../support/child.ts";
+import { temporaryDirectory } from "../support/temporary.ts";
+import { CURRENT, hasRelease, RELEASED } from "./versions.ts";
+
+const CONTENT = "A map of Europe.\n".repeat(200);
+const AGENT = 'vendor: "V/vendor.json", dataDir: "D", package: "pro", timeoutSeconds: 60';
+
+const MIXES = [
+  { server: CURRENT, vendor: RELEASED, agent: RELEASED, client: RELEASED },
+  { server: RELEASED, vendor: CURRENT, agent: CURRENT, client: CURRENT },
+  { server: CURRENT, vendor: CURRENT, agent: CURRENT, client: RELEASED },
+  { server: CURRENT, vendor: CURRENT, agent: RELEASED, client: CURRENT },
+];
+
+/** A running server with one licence, and the commands of each party in its own version. */
+async function setUp(mix: (typeof MIXES)[number]) {
+  const cwd = temporaryDirectory();
+  const operator = mix.server.at(cwd);
+  const { admin_token } = await operator.initServer();
+  const server = await operator.startServer();
+  const remote = mix.vendor.at(cwd, { LEASEHOLD_ADMIN_TOKEN: admin_token });
+  const vendor = (command: string) => remote.json(`${command} --server ${operator.serverUrl()}`);
+  const { license_key } = await vendor(
+    "license issue --customer Acme --package pro --feature users=5 -o acme.lic",
+  );
+  writeFileSync(join(cwd, "map"), CONTENT);
+  await vendor("content seal pro map -o map.sealed --chunk-size 1K");
+
+  const [agent, client] = [mix.agent.at(cwd), mix.client.at(cwd)];
+  return {
+    cwd,
+    server,
+    vendor,
+    agent,
+    client,
+    key: license_key,
+    check: () => client.evaluate("client", `return library.check({ ${AGENT} })`),
+    validate: (token: string) =>
+      client.evaluate("client", `return library.validate("${token}", { ${AGENT} })`),
+    /** The sealed file's text, or the code of the refusal. */
+    readContent: () =>
+      client.evaluate(
+        "client",
+        `return library.openContent("pro", "map.sealed", { ${AGENT} })
+           .then(async (file) => String(await file.read()), (error) => error.code)`,
+      ),
+  };
+}
+
+describe.runIf(hasRelease()).each(MIXES)(
+  "server $server.name, vendor's commands $vendor.name, agent $agent.name, client $client.name",
+  { timeout: 300_000 },
+  (mix) => {
+    test("a machine activates, follows its licence, and stops when it is revoked", async () => {
+      const { cwd, vendor, agent, client, key, check, readContent } = await setUp(mix);
+      await agent.startAgent();
+      expect(await check()).toMatchObject({ licensed: false, reason: "not_activated" });
+      const { machine_id } = await agent.json(`agent activate --data-dir D --key ${key}`);
+      expect(await check()).toMatchObject({ licensed: true, mode: "OK", features: { users: 5 } });
+      expect(await vendor(`machine list --license ${key}`)).toMatchObject([{ machine_id, status: "ACTIVE" }]);
+      expect(await vendor("license list")).toMatchObject([{ license_key: key, seats_used: 1 }]);
+
+      expect(await readContent()).toBe(CONTENT);
+      await client.json("content open pro map.sealed -o opened --data-dir D");
+      expect(readFileSync(join(cwd, "opened"), "utf8")).toBe(CONTENT);
+
+      const change = async (command: string) => {
+        await vendor(command);
+        await agent.run("agent sync --data-dir D");
+        return check();
+      };
+      expect(await change(`license update ${key} --feature users=9`)).toMatchObject({
+        features: { users: 9 },
+      });
+      expect(await change(`license suspend ${key} --yes`)).toMatchObject({
+        licensed: false,
+        reason: "suspended",
+      });
+      expect(await change(`license resume ${key} --yes`)).toMatchObject({ licensed: true });
+
+      const program = client.startProgram(
+        "client",
+        `await library.protect({ ${AGENT} }); setInterval(() => {}, 1000); return "working";`,
+      );
+      await program.said(/working/);
+      expect(await change(`license revoke ${key} --yes`)).toMatchObject({
+        licensed: false,
+        reason: "revoked",
+      });
+      expect((await program.finished).status).toBe(2);
+      const refused = await client.run("check pro --data-dir D --timeout 60s --json");
+      expect([refused.status, refused.json.reason]).toEqual([2, "revoked"]);
+      expect(await readContent()).toBe("NOT_LICENSED");
+    });
+
+    test("a token outlives a rotation and an outage, and ends with its secret", async () => {
+      const { server, vendor, agent, check, validate } = await setUp(mix);
+      await (await agent.startAgent("--license acme.lic")).said(/secret rotated/);
+      const { machine_id } = await agent.json("agent status --data-dir D");
+      const mintUnder = async (version: number): Promise<string> => {
+        await until(`the server to learn that the machine has secret ${version}`, async () => {
+          const secrets = await vendor(`secret list --machine ${machine_id}`);
+          return secrets.some((secret) => secret.version === version && secret.state === "active");
+        });
+        return (await vendor(`token issue --machine ${machine_id} --package pro --claim till=7`)).token;
+      };
+
+      const first = await mintUnder(1);
+      expect(await agent.json("secret rotate --data-dir D")).toMatchObject({ version: 2 });
+      const second = await mintUnder(2);
+      expect(await validate(first)).toMatchObject({ valid: true, secret_version: 1, claims: { till: "7" } });
+      await vendor(`secret invalidate 1 --machine ${machine_id} --yes`);
+      await agent.json("agent sync --data-dir D");
+      expect(await validate(first)).toMatchObject({ valid: false, reason: "secret_invalidated" });
+
+      await server.stop();
+      expect((await agent.run("agent sync --data-dir D --json")).json.code).toBe("SERVER_UNREACHABLE");
+      expect(await check()).toMatchObject({ licensed: true, mode: "OFFLINE_GRACE" });
+      expect(await validate(second)).toMatchObject({ valid: true, secret_version: 2 });
+    });
+
+    test("an air-gapped machine activates, gets its keys, and leaves by files alone", async () => {
+      const { cwd, vendor, agent, key, check, validate, readContent } = await setUp(mix);
+      // The vendor's commands still need the server, so the machine is given an address that drops every call.
+      const deadEnd = createServer((socket) => socket.destroy()).listen(0, "127.0.0.1");
+      onTestFinished(() => void deadEnd.close());
+      await once(deadEnd, "listening");
+      const { port } = deadEnd.address() as AddressInfo;
+      const isolated = mix.agent.at(cwd, { LEASEHOLD_AGENT_SERVER_URL: `http://127.0.0.1:${port}` });
+      await isolated.json("agent request --data-dir D --vendor V/vendor.json --license acme.lic -o request");
+      const { machine_id } = await vendor("license answer request -o answer");
+      await isolated.json("agent apply answer --data-dir D");
+      await isolated.startAgent();
+      expect(await check()).toMatchObject({ licensed: true });
+      expect(await readContent()).toBe(CONTENT);
+      const { token } = await vendor(`token issue --machine ${machine_id} --package pro`);
+      expect(await validate(token)).toMatchObject({ valid: true });
+
+      await agent.json("agent request --data-dir D --deactivate --yes -o farewell");
+      expect(await check()).toMatchObject({ licensed: false });
+      await vendor("license answer farewell -o receipt");
+      expect(await vendor(`license show ${key}`)).toMatchObject({ seats_used: 0 });
+    });
+  },
+);
