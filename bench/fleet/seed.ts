@@ -4,12 +4,12 @@ import { type RawBuilder, sql } from "kysely";
 import type { DrmRequest } from "../../src/protocol/drm.ts";
 import { publicKeyPem } from "../../src/protocol/keys.ts";
 import type { Vendor } from "../../src/protocol/vendor.ts";
-import type { Context } from "../../src/server/context.ts";
-import { issueInput } from "../../src/server/licenses/input.ts";
-import { insertLicenses } from "../../src/server/licenses/queries.ts";
-import { draftLicense } from "../../src/server/licenses/terms.ts";
-import { packKey } from "../../src/server/machines/public-key.ts";
-import type { ServerNode } from "../../src/server/node.ts";
+import { packKey } from "../../src/server/api/device/public-key.ts";
+import type { ServerNode } from "../../src/server/app/node.ts";
+import { issueInput } from "../../src/server/licensing/licenses/input.ts";
+import { insertLicenses } from "../../src/server/licensing/licenses/queries.ts";
+import { draftLicense } from "../../src/server/licensing/licenses/terms.ts";
+import type { Context } from "../../src/server/runtime/context.ts";
 import { FakeClock } from "../../test/support/fake-clock.ts";
 import { Machine } from "../../test/support/machine.ts";
 

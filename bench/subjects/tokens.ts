@@ -5,7 +5,7 @@ import { connect, type Session } from "../../src/client/session.ts";
 import { silentLog } from "../../src/platform/log.ts";
 import { resolveSettings } from "../../src/platform/settings/index.ts";
 import { generatePrivateKey } from "../../src/protocol/keys.ts";
-import { openNode } from "../../src/server/node.ts";
+import { openNode } from "../../src/server/app/node.ts";
 import type { MintedToken } from "../../src/server/secrets/mint.ts";
 import { Deployment } from "../../test/check/deployment.ts";
 import { until } from "../../test/support/child.ts";

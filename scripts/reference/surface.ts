@@ -3,7 +3,7 @@ import { existsSync, readFileSync } from "node:fs";
 import { ERROR_CODES } from "../../src/platform/codes/index.ts";
 import { SETTINGS } from "../../src/platform/settings/index.ts";
 import { REASONS } from "../../src/protocol/verdict.ts";
-import { SUBJECTS } from "../../src/server/subjects.ts";
+import { MODULES } from "../../src/server/app/modules.ts";
 import { argumentsOf, commandGroups } from "./commands.ts";
 
 export const SURFACE_FILE = "test/fixtures/surface.txt";
@@ -32,7 +32,7 @@ async function commandLines(): Promise<string[]> {
 }
 
 function routeLines(): string[] {
-  return SUBJECTS.flatMap((subject) => subject.routes ?? []).flatMap(({ method, path, operation }) => {
+  return MODULES.flatMap((subject) => subject.routes ?? []).flatMap(({ method, path, operation }) => {
     const fields = (side: "input" | "output"): string[] =>
       Object.keys((operation?.[side] as { shape?: object })?.shape ?? {}).map(
         (field) => `${side} ${method} ${path} ${field}`,

@@ -1,5 +1,5 @@
 import type { ErrorBody } from "../platform/errors.ts";
-import type { Session } from "../server/console/sessions.ts";
+import type { Session } from "../server/api/admin/console-sessions.ts";
 
 type Method = "GET" | "POST" | "PATCH" | "DELETE";
 

@@ -4,7 +4,7 @@ import "./style/layout.css";
 import "./style/data.css";
 import { render, type VNode } from "preact";
 import { useEffect, useState } from "preact/hooks";
-import type { Session } from "../server/console/sessions.ts";
+import type { Session } from "../server/api/admin/console-sessions.ts";
 import { server, session } from "./api.ts";
 import { SignIn } from "./pages/sign-in.tsx";
 import { Shell } from "./shell.tsx";

@@ -1,6 +1,6 @@
 import { createContext } from "preact";
 import { useContext } from "preact/hooks";
-import { allows, type Role } from "../server/admin/roles.ts";
+import { allows, type Role } from "../server/auth/principals.ts";
 
 export const CurrentRole = createContext<Role>("read-only");
 

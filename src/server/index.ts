@@ -4,9 +4,9 @@ import type { Log } from "../platform/log.ts";
 import { loadConfig } from "../platform/settings/file.ts";
 import { resolveSettings, type SettingsInput } from "../platform/settings/index.ts";
 import { httpTransport } from "../transport/http.ts";
-import { type AdminClient, adminClient } from "./admin/client.ts";
-import type { Initialized } from "./directory.ts";
-import type { NodeOptions } from "./node.ts";
+import { type AdminClient, adminClient } from "./api/admin/client.ts";
+import type { Initialized } from "./app/directory.ts";
+import type { NodeOptions } from "./app/node.ts";
 
 export { LeaseholdError } from "../platform/errors.ts";
 export type { AdminClient, Initialized };
@@ -30,13 +30,13 @@ export interface Server {
 
 /** Does what `leasehold server init` does. `url` is where machines will reach the server. */
 export async function initServer(options: ServerOptions & { url: string }): Promise<Initialized> {
-  const { initialize } = await import("./operations/initialize.ts");
+  const { initialize } = await import("./app/initialize.ts");
   return initialize(await nodeOptions(options), options.url);
 }
 
 /** Does what `leasehold server start` does. */
 export async function startServer(options: ServerOptions): Promise<Server> {
-  const { startNode } = await import("./start.ts");
+  const { startNode } = await import("./app/start.ts");
   const { node, url, close } = await startNode(await nodeOptions(options));
   return { url, admin: node.admin, close };
 }

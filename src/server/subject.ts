@@ -1,13 +1,13 @@
 import type { ErrorCode } from "../platform/errors.ts";
 import type { JsonObject } from "../platform/json.ts";
 import type { Settings } from "../platform/settings/index.ts";
-import type { Principal } from "./admin/roles.ts";
 import type { Request, Route } from "./api/route.ts";
-import type { Context } from "./context.ts";
+import type { Principal } from "./auth/principals.ts";
+import type { Context } from "./runtime/context.ts";
 import type { Migration, Tables } from "./store/store.ts";
 
 /** One folder of the server: its tables, its routes and its background work. */
-export interface Subject {
+export interface ServerModule {
   /** Its migrations are recorded under this name. */
   name: string;
   migrations?: readonly Migration[];

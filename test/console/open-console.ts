@@ -2,8 +2,8 @@
 import { readFileSync } from "node:fs";
 import type { Browser, BrowserContextOptions } from "playwright-core";
 import { afterAll, expect, onTestFinished } from "vitest";
-import type { Role } from "../../src/server/admin/roles.ts";
-import type { IssueInput } from "../../src/server/licenses/input.ts";
+import type { Role } from "../../src/server/auth/principals.ts";
+import type { IssueInput } from "../../src/server/licensing/licenses/input.ts";
 import { fleet } from "../seats/fleet.ts";
 import { FakeClock } from "../support/fake-clock.ts";
 import { launchChromium, settled, signIn } from "./chromium.ts";

@@ -3,7 +3,7 @@ import { DAY, HOUR } from "../../src/platform/duration.ts";
 import { dateOf } from "../../src/protocol/dates.ts";
 import type { Alert } from "../../src/protocol/drm.ts";
 import type { Trust } from "../../src/protocol/envelope.ts";
-import type { AdminClient } from "../../src/server/admin/client.ts";
+import type { AdminClient } from "../../src/server/api/admin/client.ts";
 import type { Transport } from "../../src/transport/transport.ts";
 import type { FakeClock } from "../support/fake-clock.ts";
 import { seededRandom } from "../support/random.ts";

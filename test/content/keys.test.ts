@@ -5,7 +5,7 @@ import { DAY, HOUR } from "../../src/platform/duration.ts";
 import { decodeContentKeys } from "../../src/protocol/content.ts";
 import { generatePrivateKey, publicKeyPem } from "../../src/protocol/keys.ts";
 import { contentKey } from "../../src/server/content/keys.ts";
-import { loadWrapper } from "../../src/server/keys/wrapping.ts";
+import { loadWrapper } from "../../src/server/runtime/wrapping-key.ts";
 import { reboot, unplug, world } from "../agent/licensing/world.ts";
 import { fileWith } from "../files/samples.ts";
 import { type Machine, UNREACHABLE } from "../support/machine.ts";

@@ -5,7 +5,7 @@ import { describe, expect, it, vi } from "vitest";
 import type { Conflict, SnapshotOptions, Snapshots } from "../../src/database/index.ts";
 import { DAY, HOUR } from "../../src/platform/duration.ts";
 import { LeaseholdError } from "../../src/platform/errors.ts";
-import { writeFacts } from "../../src/server/operations/facts.ts";
+import { writeFacts } from "../../src/server/runtime/facts.ts";
 import type { Transport } from "../../src/transport/transport.ts";
 import { ENGINES, type TestServerOptions, testServer } from "../support/server.ts";
 import { device, SETTLED_FILES } from "./device.ts";

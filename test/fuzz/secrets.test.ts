@@ -5,7 +5,7 @@ import { openHead, openRecord } from "../../src/agent/audit/record.ts";
 import { parseKeyring } from "../../src/agent/secrets/format.ts";
 import { resolveSettings } from "../../src/platform/settings/index.ts";
 import { parseSecretsAnswer, parseSecretsReport } from "../../src/protocol/secrets.ts";
-import { EMPTY_LEDGER, reconcile } from "../../src/server/secrets/ledger.ts";
+import { NO_SECRETS, reconcile } from "../../src/server/secrets/rotation.ts";
 import { reasonFor, secret, token } from "../secrets/tokens.ts";
 
 test("no edit of a token is valid, unless it adds only what mail adds", () => {
@@ -41,7 +41,7 @@ test("whatever report the server accepts, its answer is one that the agent accep
       expect(parseSecretsAnswer({ rotate_at: 1, secrets: [odd], invalidated: [] })).toBeUndefined();
       const report = parseSecretsReport({ ...sound, [field]: odd });
       if (!report) return;
-      const { deliver, invalidated, rotateAt } = reconcile(EMPTY_LEDGER, { ...contact, report });
+      const { deliver, invalidated, rotateAt } = reconcile(NO_SECRETS, { ...contact, report });
       const secrets = deliver.map((terms) => ({ ...terms, jwe: "jwe" }));
       expect(parseSecretsAnswer({ rotate_at: rotateAt, secrets, invalidated })?.secrets).toHaveLength(1);
     }),

@@ -1,10 +1,10 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { isDate } from "../../src/protocol/dates.ts";
-import { COLUMNS } from "../../src/server/spreadsheet/columns.ts";
-import { decodeSpreadsheet } from "../../src/server/spreadsheet/encoding.ts";
-import { readRow } from "../../src/server/spreadsheet/read-row.ts";
-import { readTable } from "../../src/server/spreadsheet/table.ts";
+import { COLUMNS } from "../../src/server/import/columns.ts";
+import { decodeSpreadsheet } from "../../src/server/import/encoding.ts";
+import { readRow } from "../../src/server/import/read-row.ts";
+import { readTable } from "../../src/server/import/table.ts";
 
 const SAMPLE = Buffer.from(
   'customer,packages,machines,expires,license_key,status,leasehold_terms\nA,p q,5,25/03/2031,K,active,"{""trial"":true}"\n"B, C",p,1,2 Jan 2030,,,\n',

@@ -1,7 +1,7 @@
 import { expect } from "vitest";
 import type { DrmRequest } from "../../src/protocol/drm.ts";
 import { fingerprintOf } from "../../src/protocol/fingerprint.ts";
-import type { IssueInput } from "../../src/server/licenses/input.ts";
+import type { IssueInput } from "../../src/server/licensing/licenses/input.ts";
 import type { Engine } from "../../src/server/store/store.ts";
 import { type TestServerOptions, testServer } from "../support/server.ts";
 import { WireMachine } from "../support/wire-machine.ts";

@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { DAY, SECOND } from "../../src/platform/duration.ts";
 import { generatePrivateKey } from "../../src/protocol/keys.ts";
-import { rollToken, type Tokens } from "../../src/server/drm/copies.ts";
+import { type CopyTokens, rollToken } from "../../src/server/licensing/seats/copy-tokens.ts";
 import { ENGINES } from "../support/server.ts";
 import type { WireMachine } from "../support/wire-machine.ts";
 import { fleet, hardware } from "./fleet.ts";
@@ -183,7 +183,7 @@ test("one machine is never taken for two, whatever is lost or rolled back", () =
   const step = fc.record({ lost: fc.boolean(), rollBackTo: fc.option(fc.nat(), { freq: 2 }) });
   fc.assert(
     fc.property(fc.array(step, { maxLength: 60, size: "max" }), (steps) => {
-      let stored: Tokens = {};
+      let stored: CopyTokens = {};
       let held: string | undefined;
       const sent: (string | undefined)[] = [undefined];
       for (const { lost, rollBackTo } of steps) {
@@ -199,7 +199,7 @@ test("one machine is never taken for two, whatever is lost or rolled back", () =
 });
 
 test.each([10, 1000])("%i clones that take strict turns are found out in their second round", (count) => {
-  let stored: Tokens & { latest: string } = rollToken({}).tokens;
+  let stored: CopyTokens & { latest: string } = rollToken({}).tokens;
   const held = Array(count).fill(stored.latest);
   const round = () =>
     held.map((echoed, clone) => {
@@ -215,7 +215,7 @@ test.each([10, 1000])("%i clones that take strict turns are found out in their s
 test("two machines are found out as soon as one comes back after the other", () => {
   fc.assert(
     fc.property(fc.array(fc.constantFrom(0, 1), { maxLength: 30 }), (turns) => {
-      let stored: Tokens & { latest: string } = rollToken({}).tokens;
+      let stored: CopyTokens & { latest: string } = rollToken({}).tokens;
       const held = [stored.latest, stored.latest];
       const findings = turns.map((machine) => {
         const { finding, tokens } = rollToken(stored, held[machine]);

@@ -2,7 +2,7 @@ import { describe, expect, test } from "vitest";
 import { DAY, SECOND } from "../../src/platform/duration.ts";
 import { openEnvelope } from "../../src/protocol/envelope.ts";
 import { generatePrivateKey } from "../../src/protocol/keys.ts";
-import { respond } from "../../src/server/drm/respond.ts";
+import { respond } from "../../src/server/api/device/respond.ts";
 import { FakeClock } from "../support/fake-clock.ts";
 import { hasVectors, vectorJson } from "../support/requirements.ts";
 import { ENGINES } from "../support/server.ts";

@@ -2,8 +2,8 @@ import { describe, expect, test } from "vitest";
 import { DAY, MINUTE } from "../../src/platform/duration.ts";
 import { signEnvelope, unverifiedPayload } from "../../src/protocol/envelope.ts";
 import { generatePrivateKey } from "../../src/protocol/keys.ts";
-import { rootKeyPath } from "../../src/server/directory.ts";
-import { retireSigningKeys, rotateSigningKey } from "../../src/server/keys/root.ts";
+import { retireSigningKeys, rotateSigningKey } from "../../src/server/api/admin/root-key.ts";
+import { rootKeyPath } from "../../src/server/app/directory.ts";
 import { ENGINES } from "../support/server.ts";
 import { fleet, hardware } from "./fleet.ts";
 

@@ -3,7 +3,7 @@ import { readFileSync } from "node:fs";
 import { expect, onTestFinished, test } from "vitest";
 import { askAgent } from "../../src/agent/admin/client.ts";
 import { connect } from "../../src/client/session.ts";
-import { adminClient } from "../../src/server/admin/client.ts";
+import { adminClient } from "../../src/server/api/admin/client.ts";
 import type { MintedToken } from "../../src/server/secrets/mint.ts";
 import { until } from "../support/child.ts";
 import { newCustomer } from "../support/customer.ts";

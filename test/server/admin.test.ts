@@ -2,10 +2,10 @@ import { describe, expect, test } from "vitest";
 import { z } from "zod";
 import { DAY, HOUR } from "../../src/platform/duration.ts";
 import { LeaseholdError } from "../../src/platform/errors.ts";
-import { adminRoute } from "../../src/server/admin/route.ts";
+import { adminRoute } from "../../src/server/api/admin/route.ts";
 import { routesOf } from "../../src/server/api/dispatch.ts";
-import type { ServerEvent, Subject } from "../../src/server/subject.ts";
-import { SUBJECTS } from "../../src/server/subjects.ts";
+import { MODULES } from "../../src/server/app/modules.ts";
+import type { ServerEvent, ServerModule } from "../../src/server/subject.ts";
 import type { HttpRequest, Transport } from "../../src/transport/transport.ts";
 import { ENGINES, SERVER_URL, testServer } from "../support/server.ts";
 
@@ -82,14 +82,14 @@ describe.each(ENGINES)("the admin API on %s", (engine) => {
   test("a change, its audit record, its event and its idempotency key stand or fall together", async () => {
     const events: ServerEvent[] = [];
     let refuse = true;
-    const listener: Subject = {
+    const listener: ServerModule = {
       name: "listener",
       async onEvent(_context, event) {
         if (refuse) throw new LeaseholdError("CONFLICT", "Not now.");
         events.push(event);
       },
     };
-    const server = await testServer({ engine, subjects: [...SUBJECTS, listener] });
+    const server = await testServer({ engine, modules: [...MODULES, listener] });
     expect((await call(server.transport, server.token, creation("k"))).status).toBe(409);
     expect((await server.admin("GET", "/admin-tokens")).items).toHaveLength(1);
     expect((await server.admin("GET", "/audit")).items).toEqual([]);
@@ -151,7 +151,7 @@ test("a fault tells the caller nothing, and the log everything", async () => {
     output: z.object({}),
     run: () => Promise.reject(new Error("inner detail")),
   });
-  const server = await testServer({ subjects: [...SUBJECTS, { name: "broken", routes: [broken] }] });
+  const server = await testServer({ modules: [...MODULES, { name: "broken", routes: [broken] }] });
   const logged: unknown[] = [];
   const { transport } = await server.anotherNode({ log: (_level, _message, fields) => logged.push(fields) });
   const reply = await call(transport, server.token, { method: "GET", path: "/broken" });

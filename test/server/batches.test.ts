@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { selectStanding, updateRoutine } from "../../src/server/drm/steady-queries.ts";
+import { selectLicenseAndMachine, updateRoutine } from "../../src/server/licensing/seats/fast-path.ts";
 import { ENGINES, testServer } from "../support/server.ts";
 import { WireMachine } from "../support/wire-machine.ts";
 
@@ -40,7 +40,9 @@ describe.each(ENGINES)("heartbeats that arrive together, on %s", (engine) => {
     ];
     const results = await Promise.allSettled(writes.map((machine) => updateRoutine(context, machine)));
     expect(results).toMatchObject([{ value: false }, { status: "rejected" }, { value: true }]);
-    expect(await selectStanding(context, { licenseId: c.license_id, machineId: c.id })).toMatchObject({
+    expect(
+      await selectLicenseAndMachine(context, { licenseId: c.license_id, machineId: c.id }),
+    ).toMatchObject({
       spent_seconds: 7,
       revision: c.revision + 1,
     });

@@ -3,7 +3,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { systemClock } from "../../src/platform/clock.ts";
 import { resolveSettings } from "../../src/platform/settings/index.ts";
 import { loadVendor } from "../../src/protocol/vendor.ts";
-import { adminClient } from "../../src/server/admin/client.ts";
+import { adminClient } from "../../src/server/api/admin/client.ts";
 import { httpTransport } from "../../src/transport/http.ts";
 import type { Transport } from "../../src/transport/transport.ts";
 import { startLeasehold } from "../support/background.ts";

@@ -6,9 +6,9 @@ import { describe, expect, test } from "vitest";
 import { MINUTE } from "../../src/platform/duration.ts";
 import { resolveSettings, type SettingsInput } from "../../src/platform/settings/index.ts";
 import { routesOf } from "../../src/server/api/dispatch.ts";
+import { listen } from "../../src/server/api/http/listen.ts";
 import { json, type Route } from "../../src/server/api/route.ts";
-import { listen } from "../../src/server/http/listen.ts";
-import { SUBJECTS } from "../../src/server/subjects.ts";
+import { MODULES } from "../../src/server/app/modules.ts";
 import { httpTransport } from "../../src/transport/http.ts";
 import { hasPrograms } from "../support/requirements.ts";
 import { testServer } from "../support/server.ts";
@@ -27,7 +27,7 @@ async function serverWith(settings: SettingsInput["server"] = {}) {
   ];
   const server = await testServer({
     settings: { server: settings },
-    subjects: [...SUBJECTS, { name: "test", routes }],
+    modules: [...MODULES, { name: "test", routes }],
   });
   return { ...server, waiting };
 }

@@ -1,13 +1,13 @@
 import { describe, expect, test } from "vitest";
 import { DAY, HOUR, MINUTE } from "../../src/platform/duration.ts";
 import { DRM_PATHS } from "../../src/protocol/drm.ts";
+import { MODULES } from "../../src/server/app/modules.ts";
 import type { Job } from "../../src/server/subject.ts";
-import { SUBJECTS } from "../../src/server/subjects.ts";
 import type { Transport } from "../../src/transport/transport.ts";
 import { FakeClock } from "../support/fake-clock.ts";
 import { ENGINES, SERVER_URL, testServer } from "../support/server.ts";
 
-const CHASSIS = SUBJECTS.filter(({ name }) => ["operations", "admin"].includes(name));
+const CHASSIS = MODULES.filter(({ name }) => ["operations", "admin"].includes(name));
 const withJob = (run: Job["run"], every = HOUR) => [
   ...CHASSIS,
   { name: "test", jobs: [{ name: "test", every, run }] },
@@ -16,10 +16,10 @@ const withJob = (run: Job["run"], every = HOUR) => [
 describe.each(ENGINES)("jobs on %s", (engine) => {
   test("three nodes run a job once per period between them, and go on after it fails", async () => {
     let runs = 0;
-    const subjects = withJob(async () => {
+    const modules = withJob(async () => {
       if (++runs === 2) throw new Error("once");
     }, 2 * MINUTE);
-    const server = await testServer({ engine, subjects });
+    const server = await testServer({ engine, modules });
     const nodes = [server, await server.anotherNode(), await server.anotherNode()];
     server.clock.settle = () => Promise.all(nodes.map(({ scheduler }) => scheduler.idle()));
     for (const { scheduler } of nodes) scheduler.start();
@@ -30,8 +30,8 @@ describe.each(ENGINES)("jobs on %s", (engine) => {
 
   test("a job that is still running is not started elsewhere, until its node has died", async () => {
     const finishes: (() => void)[] = [];
-    const subjects = withJob(() => new Promise((resolve) => finishes.push(resolve)), 1000);
-    const server = await testServer({ engine, subjects });
+    const modules = withJob(() => new Promise((resolve) => finishes.push(resolve)), 1000);
+    const server = await testServer({ engine, modules });
     const clock = new FakeClock();
     const other = await server.anotherNode({ clock });
     const running = [server.runJobs()];
@@ -72,11 +72,11 @@ async function holdsBack({ transport }: { transport: Transport }): Promise<boole
 describe.each(ENGINES)("the server's clock on %s", (engine) => {
   test.each([2 * DAY, -2 * DAY])("after a jump of %d ms it holds back until corrected", async (jump) => {
     let runs = 0;
-    const subjects = [
-      ...SUBJECTS,
+    const modules = [
+      ...MODULES,
       { name: "test", jobs: [{ name: "test", every: HOUR, run: async () => void runs++ }] },
     ];
-    const server = await testServer({ engine, subjects });
+    const server = await testServer({ engine, modules });
     await server.clock.set(server.clock.now() + jump);
     await server.clock.advance(HOUR);
     await server.runJobs();

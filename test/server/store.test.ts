@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { sql } from "kysely";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { resolveSettings } from "../../src/platform/settings/index.ts";
-import type { Context } from "../../src/server/context.ts";
+import type { Context } from "../../src/server/runtime/context.ts";
 import { migrate } from "../../src/server/store/migrate.ts";
 import { isOutage, openStore } from "../../src/server/store/open.ts";
 import { prepared } from "../../src/server/store/prepared.ts";

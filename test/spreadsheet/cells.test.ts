@@ -1,9 +1,9 @@
 import { parse } from "csv-parse/sync";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { readCount } from "../../src/server/spreadsheet/cell.ts";
-import { readExpiry } from "../../src/server/spreadsheet/date-cell.ts";
-import { csvLine, undoDisarm } from "../../src/server/spreadsheet/formula.ts";
+import { readCount } from "../../src/server/import/cell.ts";
+import { readExpiry } from "../../src/server/import/date-cell.ts";
+import { csvLine, unescapeFormula } from "../../src/server/import/formula.ts";
 
 const problem = (text: string) => ({ problem: expect.stringContaining(text) });
 
@@ -80,7 +80,7 @@ test("no written cell starts like a formula, and each reads back as it was", () 
   const property = fc.property(fc.array(cell, { minLength: 2, maxLength: 4 }), (cells) => {
     const [written = []] = parse(csvLine(cells));
     expect(written.filter((text) => /^(\s*[=+\-@＝]|[\t\r])/.test(text))).toEqual([]);
-    expect(written.map(undoDisarm)).toEqual(cells);
+    expect(written.map(unescapeFormula)).toEqual(cells);
   });
   fc.assert(property, { seed: 1, numRuns: 2000 });
 });

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { parse } from "csv-parse/sync";
 import { describe, expect, test } from "vitest";
 import { fingerprintOf } from "../../src/protocol/fingerprint.ts";
-import { wholeExport } from "../../src/server/spreadsheet/whole-export.ts";
+import { wholeExport } from "../../src/server/import/whole-export.ts";
 import type { Engine } from "../../src/server/store/store.ts";
 import { ENGINES, testServer } from "../support/server.ts";
 import { WireMachine } from "../support/wire-machine.ts";

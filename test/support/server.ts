@@ -4,10 +4,10 @@ import { onTestFinished } from "vitest";
 import type { Log } from "../../src/platform/log.ts";
 import { resolveSettings, type SettingsInput } from "../../src/platform/settings/index.ts";
 import { loadVendor } from "../../src/protocol/vendor.ts";
-import { adminClient } from "../../src/server/admin/client.ts";
-import type { Role } from "../../src/server/admin/roles.ts";
-import { type NodeOptions, openNode } from "../../src/server/node.ts";
-import { initialize } from "../../src/server/operations/initialize.ts";
+import { adminClient } from "../../src/server/api/admin/client.ts";
+import { initialize } from "../../src/server/app/initialize.ts";
+import { type NodeOptions, openNode } from "../../src/server/app/node.ts";
+import type { Role } from "../../src/server/auth/principals.ts";
 import type { Engine } from "../../src/server/store/store.ts";
 import type { HttpRequest } from "../../src/transport/transport.ts";
 import { FakeClock } from "./fake-clock.ts";
@@ -43,7 +43,7 @@ export async function temporaryDatabase(): Promise<string> {
   return `${postgres.urlOf("postgres")}&options=${encodeURIComponent(`-c search_path=${schema}`)}`;
 }
 
-export interface TestServerOptions extends Pick<NodeOptions, "transport" | "subjects"> {
+export interface TestServerOptions extends Pick<NodeOptions, "transport" | "modules"> {
   engine?: Engine;
   clock?: FakeClock;
   settings?: SettingsInput;
@@ -89,7 +89,7 @@ export async function testServer({
       runJobs: () => node.scheduler.runDue(),
       /** Also answers over real HTTP, on a free port. Returns its URL. */
       async listen(port = 0): Promise<string> {
-        const { listen } = await import("../../src/server/http/listen.ts");
+        const { listen } = await import("../../src/server/api/http/listen.ts");
         const listener = await listen(node, { host: "127.0.0.1", port });
         onTestFinished(() => listener.close());
         return listener.url;

@@ -1,9 +1,9 @@
 import type { Command } from "commander";
 import { SECOND, toSeconds } from "../../platform/duration.ts";
 import { duration, integer, oneOf } from "../../platform/settings/kinds.ts";
-import { ROLES, type Role } from "../../server/admin/roles.ts";
-import type { AdminToken } from "../../server/admin/token-routes.ts";
-import type { AuditRecord } from "../../server/admin/trail.ts";
+import type { AuditRecord } from "../../server/auth/audit.ts";
+import { ROLES, type Role } from "../../server/auth/principals.ts";
+import type { AdminToken } from "../../server/auth/token-operations.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { parsedAs } from "../options.ts";
 import { fields, print, table } from "../output.ts";

@@ -4,12 +4,12 @@ import type { Command } from "commander";
 import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { oneOf } from "../../platform/settings/kinds.ts";
 import { printable } from "../../platform/text.ts";
-import type { AdminClient } from "../../server/admin/client.ts";
-import { MOST_BYTES } from "../../server/spreadsheet/columns.ts";
-import { DATE_ORDERS } from "../../server/spreadsheet/date-cell.ts";
-import type { ImportResult } from "../../server/spreadsheet/import.ts";
-import { describeRowError, type RowError } from "../../server/spreadsheet/row-error.ts";
-import { wholeExport } from "../../server/spreadsheet/whole-export.ts";
+import type { AdminClient } from "../../server/api/admin/client.ts";
+import { MAX_IMPORT_BYTES } from "../../server/import/columns.ts";
+import { DATE_ORDERS } from "../../server/import/date-cell.ts";
+import type { ImportResult } from "../../server/import/import.ts";
+import { describeRowError, type RowError } from "../../server/import/row-error.ts";
+import { wholeExport } from "../../server/import/whole-export.ts";
 import { fileWriter } from "../licensing/output-file.ts";
 import { parsedAs } from "../options.ts";
 import { print, table } from "../output.ts";
@@ -48,11 +48,11 @@ async function importFile(path: string, options: ImportOptions): Promise<void> {
 }
 
 async function readBytes(path: string): Promise<Buffer> {
-  const bytes = await buffer(createReadStream(path, { end: MOST_BYTES })).catch((error: unknown) => {
+  const bytes = await buffer(createReadStream(path, { end: MAX_IMPORT_BYTES })).catch((error: unknown) => {
     throw toLeaseholdError(error, `read ${path}`);
   });
-  if (bytes.length <= MOST_BYTES) return bytes;
-  throw new LeaseholdError("FILE_TOO_LARGE", `${path} is over ${MOST_BYTES} bytes.`, {
+  if (bytes.length <= MAX_IMPORT_BYTES) return bytes;
+  throw new LeaseholdError("FILE_TOO_LARGE", `${path} is over ${MAX_IMPORT_BYTES} bytes.`, {
     remedy: "Split it, and import each part.",
   });
 }

@@ -4,7 +4,7 @@ import type { Cleanup, SecretView } from "../../agent/secrets/admin.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import { integer } from "../../platform/settings/kinds.ts";
-import type { MachineSecrets } from "../../server/secrets/routes.ts";
+import type { MachineSecrets } from "../../server/secrets/operations.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { type DeviceOptions, locateDevice, VENDOR_FLAG } from "../device.ts";
 import { parsedAs, subcommand } from "../options.ts";

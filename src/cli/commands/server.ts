@@ -2,8 +2,8 @@ import type { Command } from "commander";
 import { notifyReady } from "../../host/ready.ts";
 import { stderrLog } from "../../platform/log.ts";
 import type { VendorFile } from "../../protocol/vendor.ts";
-import { writeVendorFile } from "../../server/directory.ts";
-import type { ServerStatus } from "../../server/operations/status.ts";
+import { writeVendorFile } from "../../server/app/directory.ts";
+import type { ServerStatus } from "../../server/system/status.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { type CommonOptions, subcommand } from "../options.ts";
 import { fields, print } from "../output.ts";
@@ -56,7 +56,7 @@ export function define(server: Command): void {
 }
 
 async function init(options: CommonOptions & { url: string; appName?: string }): Promise<void> {
-  const { initialize } = await import("../../server/operations/initialize.ts");
+  const { initialize } = await import("../../server/app/initialize.ts");
   const made = await initialize(await locateServer(options, { app: { name: options.appName } }), options.url);
   const text = `The server for ${made.server_url} is set up.
 
@@ -75,7 +75,7 @@ async function start(options: StartOptions): Promise<void> {
   const server = { listen: options.listen, tls_cert: options.tlsCert, tls_key: options.tlsKey };
   const place = await locateServer(options, { server });
   const log = stderrLog(place.settings.log.level);
-  const { startNode } = await import("../../server/start.ts");
+  const { startNode } = await import("../../server/app/start.ts");
   const running = await startNode({ ...place, log });
   const stopped = untilStopped();
   log("info", "The server is listening", { url: running.url, engine: running.node.context.engine });

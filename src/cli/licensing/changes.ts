@@ -1,7 +1,7 @@
 /** The `license` commands that make or change a licence. */
 import type { Command } from "commander";
 import { LeaseholdError } from "../../platform/errors.ts";
-import type { ChangedLicense, IssuedLicense } from "../../server/licenses/views.ts";
+import type { ChangedLicense, IssuedLicense } from "../../server/licensing/licenses/views.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { repeated } from "../options.ts";
 import { print } from "../output.ts";

@@ -2,7 +2,7 @@
 import type { Command } from "commander";
 import { readTextFile } from "../../platform/text.ts";
 import { MAX_AIR_GAP_BYTES } from "../../protocol/air-gap.ts";
-import type { FileForMachine } from "../../server/machines/views.ts";
+import type { FileForMachine } from "../../server/licensing/machines/views.ts";
 import { print } from "../output.ts";
 import { callAdmin, type VendorOptions, vendorCommand } from "../vendor/admin.ts";
 import { inSeconds } from "./flags.ts";

@@ -1,8 +1,8 @@
 /** The `license` commands that only look. */
 import type { Command } from "commander";
 import { oneOf } from "../../platform/settings/kinds.ts";
-import type { LicenseAlert, LicenseDetail, LicenseView } from "../../server/licenses/views.ts";
-import type { MachineView } from "../../server/machines/views.ts";
+import type { LicenseAlert, LicenseDetail, LicenseView } from "../../server/licensing/licenses/views.ts";
+import type { MachineView } from "../../server/licensing/machines/views.ts";
 import { parsedAs } from "../options.ts";
 import { print } from "../output.ts";
 import { callAdmin, listAll, type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";

@@ -2,8 +2,8 @@
 import { formatDuration, SECOND } from "../../platform/duration.ts";
 import { printable } from "../../platform/text.ts";
 import { PERPETUAL } from "../../protocol/dates.ts";
-import type { LicenseView } from "../../server/licenses/views.ts";
-import type { MachineView } from "../../server/machines/views.ts";
+import type { LicenseView } from "../../server/licensing/licenses/views.ts";
+import type { MachineView } from "../../server/licensing/machines/views.ts";
 import { fields, table } from "../output.ts";
 
 const period = (seconds: number): string => formatDuration(seconds * SECOND);

@@ -1,6 +1,6 @@
 import type { VNode } from "preact";
 import { MINUTE } from "../../platform/duration.ts";
-import type { ServerStatus } from "../../server/operations/status.ts";
+import type { ServerStatus } from "../../server/system/status.ts";
 import { change } from "../api.ts";
 import { exactTime } from "../format.ts";
 import { useQuery } from "../query.ts";

@@ -1,6 +1,6 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
-import type { Page } from "../../server/admin/paging.ts";
+import type { Page } from "../../server/runtime/paging.ts";
 import { useQuery } from "../query.ts";
 import { type Filters, withQuery } from "../router.ts";
 import { Loaded } from "./loaded.tsx";

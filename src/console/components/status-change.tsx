@@ -1,5 +1,5 @@
 import type { ComponentChildren, VNode } from "preact";
-import type { Role } from "../../server/admin/roles.ts";
+import type { Role } from "../../server/auth/principals.ts";
 import { change } from "../api.ts";
 import { Action } from "./action.tsx";
 import { fieldText, Input } from "./fields.tsx";

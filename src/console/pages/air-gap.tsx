@@ -1,6 +1,6 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
-import type { FileForMachine } from "../../server/machines/views.ts";
+import type { FileForMachine } from "../../server/licensing/machines/views.ts";
 import { change } from "../api.ts";
 import { fieldSeconds, fieldText, Input, TextArea } from "../components/fields.tsx";
 import { Form } from "../components/form.tsx";

@@ -1,5 +1,5 @@
 import type { VNode } from "preact";
-import type { AuditRecord } from "../../server/admin/trail.ts";
+import type { AuditRecord } from "../../server/auth/audit.ts";
 import { Search } from "../components/filters.tsx";
 import { List } from "../components/list.tsx";
 import { Page } from "../components/page.tsx";

@@ -1,5 +1,5 @@
 import type { VNode } from "preact";
-import type { KeyList } from "../../server/keys/routes.ts";
+import type { KeyList } from "../../server/system/signing-keys.ts";
 import { get } from "../api.ts";
 import { QuickAction } from "../components/action.tsx";
 import { Loaded } from "../components/loaded.tsx";

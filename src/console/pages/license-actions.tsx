@@ -1,6 +1,6 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
-import type { ChangedLicense, IssuedLicense, LicenseView } from "../../server/licenses/views.ts";
+import type { ChangedLicense, IssuedLicense, LicenseView } from "../../server/licensing/licenses/views.ts";
 import { change, get } from "../api.ts";
 import { Action, QuickAction } from "../components/action.tsx";
 import { fieldNumber, fieldText, Input, Select } from "../components/fields.tsx";

@@ -1,7 +1,7 @@
 /** The form for a licence's terms, empty for issuing or filled in for editing. */
 import type { VNode } from "preact";
-import type { IssueInput, UpdateInput } from "../../server/licenses/input.ts";
-import type { LicenseView } from "../../server/licenses/views.ts";
+import type { IssueInput, UpdateInput } from "../../server/licensing/licenses/input.ts";
+import type { LicenseView } from "../../server/licensing/licenses/views.ts";
 import {
   fieldList,
   fieldNumber,

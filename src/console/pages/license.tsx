@@ -1,5 +1,5 @@
 import type { VNode } from "preact";
-import type { LicenseDetail } from "../../server/licenses/views.ts";
+import type { LicenseDetail } from "../../server/licensing/licenses/views.ts";
 import { List } from "../components/list.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Card, Page } from "../components/page.tsx";

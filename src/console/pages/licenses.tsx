@@ -1,5 +1,5 @@
 import type { VNode } from "preact";
-import type { LicenseView } from "../../server/licenses/views.ts";
+import type { LicenseView } from "../../server/licensing/licenses/views.ts";
 import { Filter, Search } from "../components/filters.tsx";
 import { LicenseLink } from "../components/links.tsx";
 import { List } from "../components/list.tsx";

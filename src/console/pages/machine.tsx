@@ -1,6 +1,6 @@
 import type { VNode } from "preact";
 import { MINUTE } from "../../platform/duration.ts";
-import type { FileForMachine, MachineDetail } from "../../server/machines/views.ts";
+import type { FileForMachine, MachineDetail } from "../../server/licensing/machines/views.ts";
 import { change } from "../api.ts";
 import { Action } from "../components/action.tsx";
 import { fieldSeconds, Input } from "../components/fields.tsx";

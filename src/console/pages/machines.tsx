@@ -1,5 +1,5 @@
 import type { VNode } from "preact";
-import type { MachineView } from "../../server/machines/views.ts";
+import type { MachineView } from "../../server/licensing/machines/views.ts";
 import { Filter, Search } from "../components/filters.tsx";
 import { LicenseLink, MachineLink } from "../components/links.tsx";
 import { List } from "../components/list.tsx";

@@ -1,6 +1,6 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
-import type { LicenseView } from "../../server/licenses/views.ts";
+import type { LicenseView } from "../../server/licensing/licenses/views.ts";
 import type { MachineFigures } from "../../server/overview/figures.ts";
 import { LicenseLink, MachineLink } from "../components/links.tsx";
 import { Loaded } from "../components/loaded.tsx";

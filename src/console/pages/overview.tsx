@@ -1,9 +1,9 @@
 import type { VNode } from "preact";
 import { MINUTE } from "../../platform/duration.ts";
-import type { LicenseAlert } from "../../server/licenses/views.ts";
+import type { LicenseAlert } from "../../server/licensing/licenses/views.ts";
 import type { Figures } from "../../server/overview/figures.ts";
-import type { Overview } from "../../server/overview/index.ts";
 import type { Mode } from "../../server/overview/mode.ts";
+import type { Overview } from "../../server/overview/overview.ts";
 import { Bars, Histogram } from "../components/charts.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Card, Page } from "../components/page.tsx";

@@ -1,5 +1,5 @@
 import type { VNode } from "preact";
-import type { Session } from "../../server/console/sessions.ts";
+import type { Session } from "../../server/api/admin/console-sessions.ts";
 import { session } from "../api.ts";
 import { fieldText, Input } from "../components/fields.tsx";
 import { Form } from "../components/form.tsx";

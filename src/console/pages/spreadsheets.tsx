@@ -1,9 +1,9 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
-import { MOST_BYTES } from "../../server/spreadsheet/columns.ts";
-import type { ImportResult } from "../../server/spreadsheet/import.ts";
-import type { RowError } from "../../server/spreadsheet/row-error.ts";
-import { wholeExport } from "../../server/spreadsheet/whole-export.ts";
+import { MAX_IMPORT_BYTES } from "../../server/import/columns.ts";
+import type { ImportResult } from "../../server/import/import.ts";
+import type { RowError } from "../../server/import/row-error.ts";
+import { wholeExport } from "../../server/import/whole-export.ts";
 import { ApiError, change, get } from "../api.ts";
 import { QuickAction } from "../components/action.tsx";
 import { fieldText, Input, Select } from "../components/fields.tsx";

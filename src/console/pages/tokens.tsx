@@ -1,6 +1,6 @@
 import type { VNode } from "preact";
 import { DAY, toSeconds } from "../../platform/duration.ts";
-import type { AdminToken } from "../../server/admin/token-routes.ts";
+import type { AdminToken } from "../../server/auth/token-operations.ts";
 import { change } from "../api.ts";
 import { Action } from "../components/action.tsx";
 import { fieldNumber, fieldText, Input, Select } from "../components/fields.tsx";

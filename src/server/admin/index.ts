@@ -1,11 +1,11 @@
 import { DAY } from "../../platform/duration.ts";
-import type { Subject } from "../subject.ts";
-import { openApiRoute } from "./openapi.ts";
+import { openApiRoute } from "../api/admin/openapi.ts";
+import { listAudit } from "../auth/audit.ts";
+import { tokenRoutes } from "../auth/token-operations.ts";
+import type { ServerModule } from "../subject.ts";
 import { createAdminTables } from "./tables.ts";
-import { tokenRoutes } from "./token-routes.ts";
-import { listAudit } from "./trail.ts";
 
-export const subject: Subject = {
+export const subject: ServerModule = {
   name: "admin",
   migrations: [createAdminTables],
   routes: [...tokenRoutes, listAudit, openApiRoute],

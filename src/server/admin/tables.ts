@@ -1,6 +1,6 @@
 import type { Generated } from "kysely";
+import type { Role } from "../auth/principals.ts";
 import { createTableWithId, type Migration } from "../store/store.ts";
-import type { Role } from "./roles.ts";
 
 declare module "../store/store.ts" {
   interface Tables {

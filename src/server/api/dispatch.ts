@@ -1,26 +1,26 @@
 import { parse as parseQuery } from "node:querystring";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { Transport } from "../../transport/transport.ts";
-import type { Context } from "../context.ts";
-import { CLOCK_REMEDY } from "../operations/clock-guard.ts";
-import { noSuchRoute, refusal, tooLarge, unavailable } from "./refusal.ts";
+import { CLOCK_REMEDY } from "../runtime/clock-guard.ts";
+import type { Context } from "../runtime/context.ts";
+import { errorReply, noSuchRoute, tooLarge, unavailable } from "./errors.ts";
 import { DEFAULT_BODY_LIMIT, type Reply, type Request, type Route } from "./route.ts";
 
 export const JSON_TYPE = "application/json; charset=utf-8";
 
-export function routesOf({ subjects }: Context): Route[] {
-  return subjects.flatMap((subject) => subject.routes ?? []);
+export function routesOf({ modules }: Context): Route[] {
+  return modules.flatMap((subject) => subject.routes ?? []);
 }
 
 /** Never throws. */
-export async function answer(context: Context, route: Route, request: Request): Promise<Reply> {
+export async function handleRequest(context: Context, route: Route, request: Request): Promise<Reply> {
   try {
     await context.installation.refresh();
     const doubt = route.needsClock && context.installation.clockDoubt();
     if (doubt) throw unavailable(doubt, request.local ? CLOCK_REMEDY : undefined);
     return await route.handle(context, request);
   } catch (error) {
-    return refusal(context, error);
+    return errorReply(context, error);
   }
 }
 
@@ -38,7 +38,7 @@ export function inProcessTransport(context: Context, local: boolean): Transport 
       if (!match) continue;
       const limit = route.bodyLimit ?? DEFAULT_BODY_LIMIT;
       if (Buffer.byteLength(request.body) > limit) throw tooLarge(limit);
-      return answer(context, route, { ...request, params: paramsOf(match) });
+      return handleRequest(context, route, { ...request, params: paramsOf(match) });
     }
     throw noSuchRoute();
   };
@@ -56,7 +56,7 @@ export function inProcessTransport(context: Context, local: boolean): Transport 
       address: "127.0.0.1",
       secure: protocol === "https:",
       local,
-    }).catch((error: unknown) => refusal(context, error));
+    }).catch((error: unknown) => errorReply(context, error));
     return {
       ...reply,
       headers: { "content-type": JSON_TYPE, ...reply.headers },

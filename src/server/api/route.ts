@@ -1,6 +1,6 @@
 import type { HttpRequest } from "../../transport/transport.ts";
-import type { AdminOperation } from "../admin/route.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../runtime/context.ts";
+import type { AdminOperation } from "./admin/route.ts";
 
 export const DEFAULT_BODY_LIMIT = 64 * 1024;
 
@@ -41,7 +41,7 @@ export interface Route {
   /** It answers anyone. The rate limit neither stops it nor takes its success as a caller's good standing. */
   anonymous?: boolean;
   /** Throws unless the headers' credential is good. Only those who pass get to send a large body. */
-  screen?(context: Context, request: Request): Promise<unknown>;
+  authenticateEarly?(context: Context, request: Request): Promise<unknown>;
   /** What `adminRoute` was given, for the OpenAPI document. */
   operation?: AdminOperation;
   /** A `LeaseholdError` that it throws becomes a refusal. */

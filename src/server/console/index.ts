@@ -1,8 +1,8 @@
-import type { Subject } from "../subject.ts";
-import { assetRoutes } from "./assets.ts";
-import { createSessions, sessionOf, sessionRoutes } from "./sessions.ts";
+import { assetRoutes } from "../api/admin/console-assets.ts";
+import { createSessions, sessionOf, sessionRoutes } from "../api/admin/console-sessions.ts";
+import type { ServerModule } from "../subject.ts";
 
-export const subject: Subject = {
+export const subject: ServerModule = {
   name: "console",
   migrations: [createSessions],
   routes: [...assetRoutes, ...sessionRoutes],

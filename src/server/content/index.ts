@@ -2,8 +2,8 @@ import { z } from "zod";
 import { keyId } from "../../lxenc/file-key.ts";
 import { toBase64 } from "../../lxenc/header.ts";
 import { isPackageName } from "../../protocol/terms.ts";
-import { adminRoute } from "../admin/route.ts";
-import type { Subject } from "../subject.ts";
+import { adminRoute } from "../api/admin/route.ts";
+import type { ServerModule } from "../subject.ts";
 import { contentKey } from "./keys.ts";
 
 const sealingKey = z.object({ package: z.string(), key: z.string(), key_id: z.string() });
@@ -31,4 +31,4 @@ const fetchKey = adminRoute({
   }),
 });
 
-export const subject: Subject = { name: "content", routes: [fetchKey] };
+export const subject: ServerModule = { name: "content", routes: [fetchKey] };

@@ -6,9 +6,9 @@ import { encryptTo } from "../../keystore/jwe.ts";
 import { sha256 } from "../../platform/hash.ts";
 import { type ContentGrant, encodeContentKeys } from "../../protocol/content.ts";
 import { lastDayOf } from "../../protocol/terms.ts";
-import type { Context } from "../context.ts";
-import type { Ride } from "../drm/riders.ts";
-import type { Wrapper } from "../keys/wrapping.ts";
+import type { HeartbeatInput } from "../licensing/seats/extensions.ts";
+import type { Context } from "../runtime/context.ts";
+import type { Wrapper } from "../runtime/wrapping-key.ts";
 
 export function contentKey(wrapper: Wrapper, name: string): Buffer {
   return wrapper.derive(`content key of ${name}`);
@@ -23,13 +23,16 @@ function digestOf(wrapper: Wrapper, packages: string[]): string {
 }
 
 /** A machine that holds its keys already costs one hash, and no query. */
-export async function grantContent({ wrapper }: Context, ride: Ride): Promise<ContentGrant | undefined> {
-  const { lease, report, now, delivery } = ride;
+export async function grantContent(
+  { wrapper }: Context,
+  heartbeat: HeartbeatInput,
+): Promise<ContentGrant | undefined> {
+  const { lease, report, now, delivery } = heartbeat;
   if (!report && delivery === "network") return undefined;
   const today = new Date(now).toISOString().slice(0, 10);
   const packages = lease.packages.filter((name) => (lastDayOf(lease, name) ?? "") >= today);
   const digest = digestOf(wrapper, packages);
   if (report?.digest === digest && delivery === "network") return undefined;
   const keys = new Map(packages.map((name) => [name, contentKey(wrapper, name)]));
-  return { keys: await encryptTo(ride.encryptionKey(), encodeContentKeys(keys, digest)) };
+  return { keys: await encryptTo(heartbeat.encryptionKey(), encodeContentKeys(keys, digest)) };
 }

@@ -1,4 +1,4 @@
-import type { Subject } from "../subject.ts";
-import { keyRoutes } from "./routes.ts";
+import type { ServerModule } from "../subject.ts";
+import { keyRoutes } from "../system/signing-keys.ts";
 
-export const subject: Subject = { name: "keys", routes: keyRoutes };
+export const subject: ServerModule = { name: "keys", routes: keyRoutes };

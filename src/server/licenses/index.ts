@@ -1,9 +1,9 @@
-import type { Subject } from "../subject.ts";
-import { changeRoutes } from "./change-routes.ts";
-import { readRoutes } from "./read-routes.ts";
+import { changeRoutes } from "../licensing/licenses/changes.ts";
+import { readRoutes } from "../licensing/licenses/lookups.ts";
+import type { ServerModule } from "../subject.ts";
 import { createLicenseTables } from "./tables.ts";
 
-export const subject: Subject = {
+export const subject: ServerModule = {
   name: "licenses",
   migrations: [createLicenseTables],
   routes: [...readRoutes, ...changeRoutes],

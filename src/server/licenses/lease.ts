@@ -1,7 +1,7 @@
 import { toSeconds } from "../../platform/duration.ts";
 import { endOf } from "../../protocol/dates.ts";
 import type { Lease } from "../../protocol/lease.ts";
-import { type License, termsOf } from "./license.ts";
+import { type License, termsOf } from "../licensing/licenses/license.ts";
 
 type Holder = Pick<Lease, "machine_id" | "key_hash" | "host_hash" | "fingerprint" | "delivery">;
 

@@ -1,6 +1,6 @@
 import { type ColumnDefinitionBuilder, sql } from "kysely";
+import type { Conditions, License } from "../licensing/licenses/license.ts";
 import type { Migration } from "../store/store.ts";
-import type { Conditions, License } from "./license.ts";
 
 export interface LicenseRow extends Omit<License, keyof Conditions> {
   /** JSON. */

@@ -1,8 +1,8 @@
 import type { Generated } from "kysely";
 import type { ErrorCode } from "../../platform/errors.ts";
 import { required } from "../licenses/tables.ts";
+import type { Machine } from "../licensing/machines/machine.ts";
 import { createTableWithId, type Migration } from "../store/store.ts";
-import type { Machine } from "./machine.ts";
 
 declare module "../store/store.ts" {
   interface Tables {

@@ -1,11 +1,11 @@
-import type { Subject } from "../subject.ts";
-import { createFacts } from "./facts.ts";
-import { createJobs } from "./jobs.ts";
-import { retentionJob } from "./retention.ts";
-import { showStatus } from "./status.ts";
-import { confirmClock, recordTime } from "./time.ts";
+import { createFacts } from "../runtime/facts.ts";
+import { retentionJob } from "../runtime/retention.ts";
+import { createJobs } from "../runtime/scheduler.ts";
+import type { ServerModule } from "../subject.ts";
+import { confirmClock, recordTime } from "../system/clock.ts";
+import { showStatus } from "../system/status.ts";
 
-export const subject: Subject = {
+export const subject: ServerModule = {
   name: "operations",
   migrations: [createFacts, createJobs],
   routes: [showStatus, confirmClock],

@@ -1,10 +1,10 @@
 import { sql } from "kysely";
 import { DAY } from "../../platform/duration.ts";
 import { dateOf, startOf } from "../../protocol/dates.ts";
-import type { Context } from "../context.ts";
-import { iso } from "../licenses/views.ts";
+import { iso } from "../licensing/licenses/views.ts";
+import type { Context } from "../runtime/context.ts";
 import type { Migration } from "../store/store.ts";
-import { alertsFor, tallyDevices } from "../telemetry/summary.ts";
+import { alertsFor, countDevices } from "../telemetry/summary.ts";
 import { type Figures, figures } from "./figures.ts";
 import { countMachines } from "./machines.ts";
 
@@ -75,7 +75,7 @@ async function countLicenses({ db, clock }: Context): Promise<Figures["licenses"
 
 async function countRekeys(context: Context): Promise<Figures["rekeys"]> {
   const first = startOf(dateOf(context.clock.now())) - (DAYS_BACK - 1) * DAY;
-  const devices = await tallyDevices(context);
+  const devices = await countDevices(context);
   const deferrals = await context.db
     .selectFrom("telemetry_counts")
     .select(["day", sql<number>`cast(sum(count) as bigint)`.as("count")])

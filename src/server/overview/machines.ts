@@ -1,19 +1,19 @@
 /** Goes through the machines a batch at a time, and judges each as its own page would. */
 import { sql } from "kysely";
 import type { Alert } from "../../protocol/drm.ts";
-import type { Context } from "../context.ts";
-import type { License } from "../licenses/license.ts";
-import { fromRow } from "../licenses/queries.ts";
-import { iso } from "../licenses/views.ts";
-import { diagnose } from "../machines/diagnosis.ts";
-import { holdsSeat, type Machine } from "../machines/machine.ts";
+import type { License } from "../licensing/licenses/license.ts";
+import { licenseFromRow } from "../licensing/licenses/queries.ts";
+import { iso } from "../licensing/licenses/views.ts";
+import { diagnose } from "../licensing/machines/diagnosis.ts";
+import { holdsSeat, type Machine } from "../licensing/machines/machine.ts";
+import type { Context } from "../runtime/context.ts";
 import type { MachineFigures } from "./figures.ts";
 import { MODES, modeOf } from "./mode.ts";
 
 const BATCH = 500;
-const MOST_IN_TROUBLE = 100;
+const MAX_IN_TROUBLE = 100;
 /** Machines name their own alerts, so there is no telling how many names there are. */
-const MOST_ALERT_NAMES = 50;
+const MAX_ALERT_NAMES = 50;
 
 /** `rest` is awaited between batches, and is told how many milliseconds the last one took. */
 export async function countMachines(
@@ -39,7 +39,7 @@ export async function countMachines(
       const license = licenses.get(machine.license_id);
       if (license) add(sum, machine, license, now);
     }
-    sum.attention = sum.attention.sort(byUrgency).slice(0, MOST_IN_TROUBLE);
+    sum.attention = sum.attention.sort(byUrgency).slice(0, MAX_IN_TROUBLE);
     if (machines.length < BATCH) break;
     last = machines.at(-1);
     await rest?.(performance.now() - started);
@@ -59,7 +59,7 @@ async function licensesOf({ db }: Context, machines: Machine[]): Promise<Map<str
   const ids = [...new Set(machines.map(({ license_id }) => license_id))];
   if (ids.length === 0) return new Map();
   const rows = await db.selectFrom("licenses").selectAll().where("id", "in", ids).execute();
-  return new Map(rows.map((row) => [row.id, fromRow(row)]));
+  return new Map(rows.map((row) => [row.id, licenseFromRow(row)]));
 }
 
 function add(sum: MachineFigures, machine: Machine, license: License, now: number): void {
@@ -74,7 +74,7 @@ function add(sum: MachineFigures, machine: Machine, license: License, now: numbe
   for (const { name, severity } of new Map(alerts.map((alert) => [alert.name, alert])).values()) {
     const known = sum.alerts.find((alert) => alert.name === name);
     if (known) known.machines++;
-    else if (sum.alerts.length < MOST_ALERT_NAMES) sum.alerts.push({ name, severity, machines: 1 });
+    else if (sum.alerts.length < MAX_ALERT_NAMES) sum.alerts.push({ name, severity, machines: 1 });
   }
 
   const problem = mode === "locked_out" ? mode : alerts.find(({ severity }) => severity !== "info")?.name;

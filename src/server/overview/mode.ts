@@ -1,7 +1,7 @@
 import { MINUTE, SECOND } from "../../platform/duration.ts";
-import type { License } from "../licenses/license.ts";
-import type { Machine } from "../machines/machine.ts";
-import type { Diagnosis } from "../machines/views.ts";
+import type { License } from "../licensing/licenses/license.ts";
+import type { Machine } from "../licensing/machines/machine.ts";
+import type { Diagnosis } from "../licensing/machines/views.ts";
 
 export const MODES = [
   "online",
@@ -25,6 +25,6 @@ export function modeOf(
     return reason.startsWith("LICENSE_") || reason === "TRIAL_ENDED" ? "unlicensed" : "locked_out";
   if (machine.delivery === "file") return "air_gapped";
   // One missed heartbeat, with its retries, is not yet an outage.
-  const patience = 2 * license.heartbeat_interval_seconds * SECOND + MINUTE;
-  return now - machine.last_seen_at <= patience ? "online" : "offline";
+  const offlineAfter = 2 * license.heartbeat_interval_seconds * SECOND + MINUTE;
+  return now - machine.last_seen_at <= offlineAfter ? "online" : "offline";
 }

@@ -6,14 +6,14 @@ import { LeaseholdError } from "../../platform/errors.ts";
 import { endOf } from "../../protocol/dates.ts";
 import { isPackageName, lastDayOf } from "../../protocol/terms.ts";
 import { MAX_CLAIMS_BYTES, mintToken, type TokenGrant } from "../../protocol/token.ts";
-import { adminRoute } from "../admin/route.ts";
-import type { Context } from "../context.ts";
-import { seconds } from "../licenses/input.ts";
-import { obstacleOf } from "../licenses/license.ts";
-import { findLicense } from "../licenses/queries.ts";
-import { grantedTo, type Machine } from "../machines/machine.ts";
+import { adminRoute } from "../api/admin/route.ts";
+import { seconds } from "../licensing/licenses/input.ts";
+import { inactiveError } from "../licensing/licenses/license.ts";
+import { findLicense } from "../licensing/licenses/queries.ts";
+import { grantedTo, type Machine } from "../licensing/machines/machine.ts";
+import type { Context } from "../runtime/context.ts";
 import { mintable, withPromise } from "./promise.ts";
-import { lockLedger, machineId, writeLedger } from "./tables.ts";
+import { lockSecrets, machineId, writeSecrets } from "./queries.ts";
 
 const DEFAULT_LIFETIME = DAY;
 const DEEPEST_CLAIM = 16;
@@ -62,7 +62,7 @@ async function licensedUntil(context: Context, machine: Machine, name: string, n
   const found = await findLicense(context, machine.license_id);
   if (!found || machine.status !== "ACTIVE") return refuse(`The machine is ${machine.status}.`);
   const license = grantedTo(machine, found);
-  const obstacle = obstacleOf(license, now);
+  const obstacle = inactiveError(license, now);
   if (obstacle) return refuse(obstacle.message, obstacle.remedy);
   const lastDay = lastDayOf(license, name);
   if (!lastDay)
@@ -84,10 +84,10 @@ function tooLongLived(limit: number, isLicenseLimit: boolean): LeaseholdError {
 }
 
 async function mint(context: Context, request: z.output<typeof input>): Promise<MintedToken> {
-  const { machine, ledger } = await lockLedger(context, request.id);
+  const { machine, issuedSecrets } = await lockSecrets(context, request.id);
   const now = context.clock.now();
   const licenseEnd = await licensedUntil(context, machine, request.package, now);
-  const choice = mintable(ledger, now);
+  const choice = mintable(issuedSecrets, now);
   if (!choice) {
     throw new LeaseholdError("NO_LIVE_SECRET", "The machine holds no live secret that the server knows of.", {
       remedy: "It gets one with its next heartbeat, or with an air-gap answer. Sentinel clients have none.",
@@ -97,7 +97,7 @@ async function mint(context: Context, request: z.output<typeof input>): Promise<
   const lifetime = request.ttl_seconds ? request.ttl_seconds * SECOND : Math.min(DEFAULT_LIFETIME, limit);
   if (lifetime > limit) throw tooLongLived(limit, licenseEnd < choice.until);
   const { version, key = "" } = choice.secret;
-  await writeLedger(context, machine.id, withPromise(ledger, version, now + lifetime));
+  await writeSecrets(context, machine.id, withPromise(issuedSecrets, version, now + lifetime));
   const grant: TokenGrant = {
     token_id: randomUUID(),
     machine_id: machine.id,

@@ -1,9 +1,9 @@
-/** How long a token may last. `schedule` in ledger.ts keeps what is promised here. */
-import { type IssuedSecret, isLive, type Ledger } from "./ledger.ts";
+/** How long a token may last. `schedule` in issued.ts keeps what is promised here. */
+import { type IssuedSecret, type IssuedSecrets, isLive } from "./rotation.ts";
 
 /** The secret to mint under, and until when scheduled rotation is sure to keep it on the machine. */
 export function mintable(
-  { secrets, max_grace, rotate_every }: Ledger,
+  { secrets, max_grace, rotate_every }: IssuedSecrets,
   now: number,
 ): { secret: IssuedSecret; until: number } | undefined {
   const secret = secrets.findLast((candidate) => candidate.held && isLive(candidate, now));
@@ -18,11 +18,11 @@ export function mintable(
   return until > now ? { secret, until } : undefined;
 }
 
-export function withPromise(ledger: Ledger, version: number, until: number): Ledger {
-  const secrets = ledger.secrets.map((secret) =>
+export function withPromise(issued: IssuedSecrets, version: number, until: number): IssuedSecrets {
+  const secrets = issued.secrets.map((secret) =>
     secret.version === version
       ? { ...secret, promised_until: Math.max(secret.promised_until, until) }
       : secret,
   );
-  return { ...ledger, secrets };
+  return { ...issued, secrets };
 }

@@ -1,9 +1,9 @@
 /** A deletion is remembered for a while, so that it reaches every device. One that comes later reads everything again. */
 import { DAY, HOUR } from "../../platform/duration.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../runtime/context.ts";
+import { asAccount } from "../store/row-security.ts";
 import type { Job } from "../subject.ts";
 import { lockFeed, saveFeed } from "./feed.ts";
-import { asAccount } from "./row-security.ts";
 import type { Feed } from "./tables.ts";
 
 const REMEMBERED_FOR = 180 * DAY;

@@ -1,5 +1,5 @@
 import { newId } from "../../protocol/snapshots.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../runtime/context.ts";
 import type { Feed } from "./tables.ts";
 
 /** Locks the account's feed, so that sequence numbers are committed in their order. Makes it on first use. */

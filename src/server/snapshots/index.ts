@@ -1,9 +1,9 @@
-import type { Subject } from "../subject.ts";
+import { routes } from "../api/device/accounts.ts";
+import type { ServerModule } from "../subject.ts";
 import { forgetOldDeletions } from "./deletions.ts";
-import { routes } from "./routes.ts";
 import { createSnapshotTables } from "./tables.ts";
 
-export const subject: Subject = {
+export const subject: ServerModule = {
   name: "snapshots",
   migrations: [createSnapshotTables],
   routes,

@@ -5,7 +5,7 @@ import {
   type PullRequest,
   type Snapshot,
 } from "../../protocol/snapshots.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../runtime/context.ts";
 import { beginEpoch, lockFeed } from "./feed.ts";
 import type { SnapshotRow } from "./tables.ts";
 

@@ -9,7 +9,7 @@ import {
   type Snapshot,
   weightOf,
 } from "../../protocol/snapshots.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../runtime/context.ts";
 import { forgetDeletions } from "./deletions.ts";
 import { lockFeed, saveFeed } from "./feed.ts";
 import { snapshotOf } from "./pull.ts";

@@ -1,5 +1,5 @@
+import { enforceRowSecurity } from "../store/row-security.ts";
 import type { Migration } from "../store/store.ts";
-import { enforceRowSecurity } from "./row-security.ts";
 
 /** Where one account's changes have got to. */
 export interface Feed {

@@ -19,7 +19,7 @@ export function batched<Item, Result>(
 ): (store: Store, item: Item) => Promise<Result> {
   const filling = new WeakMap<Db, Waiter<Item, Result>[]>();
 
-  const settle = async (store: Store, batch: Waiter<Item, Result>[]): Promise<void> => {
+  const runBatch = async (store: Store, batch: Waiter<Item, Result>[]): Promise<void> => {
     try {
       const results = await run(
         store,
@@ -28,7 +28,7 @@ export function batched<Item, Result>(
       for (const [index, { resolve }] of batch.entries()) resolve(results[index] as Result);
     } catch (error) {
       // An item that the database refuses must not take its neighbours with it.
-      if (batch.length > 1 && !isOutage(error)) for (const waiter of batch) void settle(store, [waiter]);
+      if (batch.length > 1 && !isOutage(error)) for (const waiter of batch) void runBatch(store, [waiter]);
       else for (const { reject } of batch) reject(error);
     }
   };
@@ -36,7 +36,7 @@ export function batched<Item, Result>(
   const send = (store: Store, batch: Waiter<Item, Result>[]): void => {
     if (filling.get(store.db) !== batch) return;
     filling.delete(store.db);
-    void settle(store, batch);
+    void runBatch(store, batch);
   };
 
   return (store, item) =>

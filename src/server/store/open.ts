@@ -34,12 +34,13 @@ export async function openStore(dataDir: string, settings: Settings["server"]): 
 }
 
 /** Connection faults, PostgreSQL's classes 08, 40, 53 and 57, and SQLite's busy, full and I/O errors. */
-const PASSING_CODE =
+const TRANSIENT_CODE =
   /^(E(?!RR_)[A-Z_]+|ERR_(SOCKET|SSL|TLS)_\w+|(08|40|53|57)\w{3}|25006|SQLITE_(BUSY|FULL|IOERR)\w*)$/;
-const PASSING_MESSAGE = /Connection terminated|timeout exceeded when trying|not queryable|undone by a failed/;
+const TRANSIENT_MESSAGE =
+  /Connection terminated|timeout exceeded when trying|not queryable|undone by a failed/;
 
 /** Whether the database, and not the request or a fault of ours, is why this was thrown. */
 export function isOutage(error: unknown): boolean {
   if (error instanceof LeaseholdError) return false;
-  return PASSING_CODE.test(codeOf(error) ?? "") || PASSING_MESSAGE.test(messageOf(error));
+  return TRANSIENT_CODE.test(codeOf(error) ?? "") || TRANSIENT_MESSAGE.test(messageOf(error));
 }

@@ -5,7 +5,7 @@ import { codeOf } from "../../platform/errors.ts";
 import { WriteAheadLog } from "./sqlite-log.ts";
 
 const MAX_STATEMENTS = 500;
-const WRITE_PATIENCE = 20 * SECOND;
+const WRITE_TIMEOUT = 20 * SECOND;
 
 /**
  * One SQLite connection, used in turns. All that is written in one turn of the event loop is committed
@@ -79,7 +79,7 @@ export class SqliteSession {
 
   /** SQLite's own waiting would stall every request while another process writes. */
   async #begin(): Promise<void> {
-    const deadline = performance.now() + WRITE_PATIENCE;
+    const deadline = performance.now() + WRITE_TIMEOUT;
     for (;;) {
       try {
         this.#database.pragma("busy_timeout = 0");
@@ -88,7 +88,7 @@ export class SqliteSession {
       } catch (error) {
         if (!codeOf(error)?.startsWith("SQLITE_BUSY") || performance.now() > deadline) throw error;
       } finally {
-        this.#database.pragma(`busy_timeout = ${WRITE_PATIENCE}`);
+        this.#database.pragma(`busy_timeout = ${WRITE_TIMEOUT}`);
       }
       await sleep(Math.random() * 4);
     }

@@ -22,7 +22,7 @@ export async function transfer(from: Store, to: Store): Promise<number> {
       await to.db.withTables<Record<string, Row>>().insertInto(table).values(rows).execute();
       total += rows.length;
     }
-    if (to.engine === "postgres") await settle(to, table, columns);
+    if (to.engine === "postgres") await analyzeAndResetSequence(to, table, columns);
   }
   return total;
 }
@@ -86,7 +86,7 @@ async function* postgresPages({ db }: Store, table: string): AsyncGenerator<Row[
 }
 
 /** Has a counting `id` go on after the rows that were brought in, and tells the planner of them. */
-async function settle({ db }: Store, table: string, columns: string[]): Promise<void> {
+async function analyzeAndResetSequence({ db }: Store, table: string, columns: string[]): Promise<void> {
   await sql`analyze ${sql.table(table)}`.execute(db);
   if (!columns.includes("id")) return;
   const { rows } = await sql<{

@@ -1,13 +1,13 @@
 import { MINUTE } from "../../platform/duration.ts";
 import type { Job } from "../subject.ts";
-import { alertsFor, tallyDevices } from "./summary.ts";
+import { alertsFor, countDevices } from "./summary.ts";
 
 /** Announces an alert once when it starts and once when it ends, in the log, the audit trail and webhooks. */
 export const announceAlerts: Job = {
   name: "rekey alerts",
   every: 5 * MINUTE,
   async run(server) {
-    const alerts = alertsFor(await tallyDevices(server));
+    const alerts = alertsFor(await countDevices(server));
     const raised = await server.db.selectFrom("telemetry_alerts").select("name").execute();
     for (const { name, firing, ...details } of alerts) {
       if (firing === raised.some((row) => row.name === name)) continue;

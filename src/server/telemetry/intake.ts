@@ -9,10 +9,10 @@ import {
   REKEY_STANDINGS,
   STORAGE_TIERS,
 } from "../../protocol/snapshots-telemetry.ts";
-import { authenticateAccount } from "../accounts/token.ts";
 import { readInput } from "../api/input.ts";
 import { json, type Route } from "../api/route.ts";
-import type { Context } from "../context.ts";
+import { authenticateAccount } from "../auth/account-tokens.ts";
+import type { Context } from "../runtime/context.ts";
 import { lockName } from "../store/store.ts";
 
 /** So that one account cannot raise an alert by inventing devices. */

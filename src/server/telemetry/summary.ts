@@ -1,18 +1,18 @@
 import { sql } from "kysely";
 import { z } from "zod";
 import { DAY } from "../../platform/duration.ts";
-import { adminRoute } from "../admin/route.ts";
-import type { Context } from "../context.ts";
+import { adminRoute } from "../api/admin/route.ts";
+import type { Context } from "../runtime/context.ts";
 
 const MAX_SLICES = 50;
 
-const tally = z.object({
+const deviceCounts = z.object({
   active: z.number(),
   deferring: z.number(),
   overdue: z.number(),
   failing: z.number(),
 });
-const slices = z.array(tally.extend({ value: z.string() }));
+const slices = z.array(deviceCounts.extend({ value: z.string() }));
 const alert = z.object({
   name: z.enum(["rekey_deferrals", "rekey_overdue"]),
   firing: z.boolean(),
@@ -21,7 +21,7 @@ const alert = z.object({
 });
 
 const summary = z.object({
-  devices: tally.describe("Those that reported in the last 24 hours."),
+  devices: deviceCounts.describe("Those that reported in the last 24 hours."),
   alerts: z.array(alert),
   by_platform: slices,
   by_app_version: slices,
@@ -30,7 +30,7 @@ const summary = z.object({
 });
 
 export type TelemetrySummary = z.output<typeof summary>;
-type Tally = z.output<typeof tally>;
+type DeviceCounts = z.output<typeof deviceCounts>;
 
 function activeDevices({ db, clock }: Context) {
   const since = clock.now() - DAY;
@@ -45,11 +45,11 @@ function activeDevices({ db, clock }: Context) {
     ]);
 }
 
-export function tallyDevices(context: Context): Promise<Tally> {
+export function countDevices(context: Context): Promise<DeviceCounts> {
   return activeDevices(context).executeTakeFirstOrThrow();
 }
 
-export function alertsFor({ active, deferring, overdue }: Tally): TelemetrySummary["alerts"] {
+export function alertsFor({ active, deferring, overdue }: DeviceCounts): TelemetrySummary["alerts"] {
   const rules = [
     { name: "rekey_deferrals", devices: deferring, threshold: 0.1 },
     { name: "rekey_overdue", devices: overdue, threshold: 0.01 },
@@ -78,7 +78,7 @@ export const showSummary = adminRoute({
   input: z.strictObject({ days: z.coerce.number().int().min(1).max(90).default(14) }),
   output: summary,
   async run(context, { days }) {
-    const devices = await tallyDevices(context);
+    const devices = await countDevices(context);
     const counts = await context.db
       .selectFrom("telemetry_counts")
       .selectAll()

@@ -3,7 +3,7 @@ import { backoff } from "../../platform/backoff.ts";
 import { SECOND } from "../../platform/duration.ts";
 import { messageOf } from "../../platform/errors.ts";
 import { VERSION } from "../../platform/version.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../runtime/context.ts";
 import type { DeliveryRow } from "./outbox.ts";
 import { signingKeys, type WebhookRow } from "./secret.ts";
 import { signedHeaders } from "./signature.ts";

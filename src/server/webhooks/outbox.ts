@@ -1,7 +1,7 @@
 /** Events are queued in the transaction that causes them, so none is lost and none is sent for a change undone. */
 import { randomBytes } from "node:crypto";
 import type { Selectable } from "kysely";
-import type { Context } from "../context.ts";
+import type { Context } from "../runtime/context.ts";
 import type { Tables } from "../store/store.ts";
 import type { ServerEvent } from "../subject.ts";
 

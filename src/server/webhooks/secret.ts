@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import type { Context } from "../context.ts";
+import type { Context } from "../runtime/context.ts";
 import type { Tables } from "../store/store.ts";
 
 export type WebhookRow = Tables["webhooks"];

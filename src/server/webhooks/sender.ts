@@ -2,7 +2,7 @@
 import { setMaxListeners } from "node:events";
 import { SECOND } from "../../platform/duration.ts";
 import { messageOf } from "../../platform/errors.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../runtime/context.ts";
 import type { Job } from "../subject.ts";
 import { attempt } from "./attempt.ts";
 import type { DeliveryRow } from "./outbox.ts";

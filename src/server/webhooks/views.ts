@@ -1,7 +1,7 @@
 /** Webhooks and their deliveries as the admin API shows them. */
 import { z } from "zod";
 import { LeaseholdError } from "../../platform/errors.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../runtime/context.ts";
 import type { DeliveryRow } from "./outbox.ts";
 import type { WebhookRow } from "./secret.ts";
 import { DELIVERY_STATUSES } from "./tables.ts";

@@ -1,0 +1,55 @@
+import { readFile } from "node:fs/promises";
+import { sha256 } from "../../../platform/hash.ts";
+import { header, type Route } from "../route.ts";
+
+/** The same path from src/ and from dist/. */
+const BUILT = new URL("../../../dist/console/", import.meta.url);
+
+const POLICY = [
+  "default-src 'none'",
+  "script-src 'self'",
+  "style-src 'self'",
+  "img-src 'self'",
+  "connect-src 'self'",
+  "base-uri 'none'",
+  "form-action 'none'",
+  "frame-ancestors 'none'",
+  // With no policy allowed, the browser refuses every assignment of text to innerHTML and its kin.
+  "require-trusted-types-for 'script'",
+  "trusted-types 'none'",
+];
+
+const HEADERS = {
+  "content-security-policy": POLICY.join("; "),
+  "x-content-type-options": "nosniff",
+  "x-frame-options": "DENY",
+  "referrer-policy": "same-origin",
+  "cross-origin-opener-policy": "same-origin",
+  "cross-origin-resource-policy": "same-origin",
+  "cache-control": "no-cache",
+};
+
+function asset(path: string, file: string, type: string): Route {
+  let loaded: { body: string; etag: string } | undefined;
+  return {
+    method: "GET",
+    path,
+    anonymous: true,
+    async handle(_context, request) {
+      if (!loaded) {
+        const body = await readFile(new URL(file, BUILT), "utf8");
+        loaded = { body, etag: `"${sha256(body).slice(0, 32)}"` };
+      }
+      const headers = { ...HEADERS, "content-type": `${type}; charset=utf-8`, etag: loaded.etag };
+      const unchanged = header(request, "if-none-match")?.includes(loaded.etag);
+      return unchanged ? { status: 304, headers, body: "" } : { status: 200, headers, body: loaded.body };
+    },
+  };
+}
+
+export const assetRoutes = [
+  asset("/", "index.html", "text/html"),
+  asset("/console/console.js", "console.js", "text/javascript"),
+  asset("/console/console.css", "console.css", "text/css"),
+  asset("/console/icon.svg", "icon.svg", "image/svg+xml"),
+];

@@ -1,0 +1,49 @@
+import { LeaseholdError } from "../../../platform/errors.ts";
+import { sha256 } from "../../../platform/hash.ts";
+import type { Context } from "../../runtime/context.ts";
+import { lockName } from "../../store/store.ts";
+import { header, type Reply, type Request } from "../route.ts";
+
+/**
+ * Runs `work` once per `Idempotency-Key`, and answers a repeat with the first reply. The key is stored in
+ * the work's own transaction, so a failure leaves it free and a crash cannot part the two.
+ */
+export async function withIdempotencyKey(
+  context: Context,
+  request: Request,
+  work: () => Promise<Reply>,
+): Promise<Reply> {
+  const given = header(request, "idempotency-key");
+  if (given === undefined) return work();
+  if (!/^[ -~]{1,255}$/.test(given)) {
+    throw new LeaseholdError("BAD_REQUEST", "An Idempotency-Key is 1 to 255 printable ASCII characters.");
+  }
+  // Not per token: a retry must still be recognised after the caller's token was replaced.
+  const key = sha256(given);
+  const purpose = `idempotency-key ${key}`;
+  const request_hash = sha256(JSON.stringify([request.method, request.path, request.query, request.body]));
+  const { db, wrapper, clock } = context;
+  await lockName(context, purpose);
+  const earlier = await db
+    .selectFrom("idempotency_keys")
+    .selectAll()
+    .where("key", "=", key)
+    .executeTakeFirst();
+  if (earlier?.request_hash === request_hash) {
+    const reply: Reply = JSON.parse(wrapper.unwrap(earlier.reply, purpose).toString());
+    return { ...reply, headers: { "idempotent-replayed": "true" } };
+  }
+  if (earlier) {
+    throw new LeaseholdError("IDEMPOTENCY_CONFLICT", "This idempotency key was used for another request.", {
+      remedy: "Repeat the first request exactly, or use a new key.",
+    });
+  }
+  const reply = await work();
+  // Wrapped, since a reply may hold a new token or secret.
+  const row = { key, request_hash, reply: wrapper.wrap(JSON.stringify(reply), purpose) };
+  await db
+    .insertInto("idempotency_keys")
+    .values({ ...row, created_at: clock.now() })
+    .execute();
+  return reply;
+}

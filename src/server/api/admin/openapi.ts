@@ -1,0 +1,106 @@
+import { z } from "zod";
+import type { JsonObject } from "../../../platform/json.ts";
+import { VERSION } from "../../../platform/version.ts";
+import type { Context } from "../../runtime/context.ts";
+import { routesOf } from "../dispatch.ts";
+import { json, type Reply, type Route } from "../route.ts";
+import { ADMIN_PREFIX } from "./client.ts";
+import type { AdminOperation } from "./route.ts";
+
+const refusal = z.object({
+  error: z.string().describe("A sentence for people."),
+  code: z.string().describe("Stable: switch on this."),
+  remedy: z.string().optional(),
+  details: z.record(z.string(), z.unknown()).optional(),
+});
+
+const IDEMPOTENCY_KEY = {
+  name: "Idempotency-Key",
+  in: "header",
+  description: "For 30 days, a repeat of the request with this key changes nothing and gets the first reply.",
+  schema: { type: "string", minLength: 1, maxLength: 255 },
+};
+
+const replies = new WeakMap<Context, Reply>();
+
+export const openApiRoute: Route = {
+  method: "GET",
+  path: "/api/v1/openapi.json",
+  anonymous: true,
+  async handle(context) {
+    const reply = replies.get(context) ?? json(openApiDocument(context));
+    replies.set(context, reply);
+    return reply;
+  },
+};
+
+function openApiDocument(context: Context): JsonObject {
+  const paths: Record<string, JsonObject> = {};
+  for (const { operation } of routesOf(context)) {
+    if (!operation) continue;
+    const path = ADMIN_PREFIX + operation.path.replace(/:(\w+)/g, "{$1}");
+    paths[path] = { ...paths[path], [operation.method.toLowerCase()]: describe(operation) };
+  }
+  return {
+    openapi: "3.1.0",
+    info: { title: "Leasehold admin API", version: VERSION },
+    servers: [{ url: context.installation.serverUrl }],
+    security: [{ adminToken: [] }],
+    paths,
+    components: {
+      securitySchemes: { adminToken: { type: "http", scheme: "bearer" } },
+      schemas: { Refusal: schemaOf(refusal, "output") },
+    },
+  };
+}
+
+function describe({ method, path, summary, role, input, output, status = 200 }: AdminOperation): JsonObject {
+  const { properties = {}, required = [], ...rest } = schemaOf(input, "input");
+  const inPath = (name: string): boolean => path.split("/").includes(`:${name}`);
+  const hasBody = method !== "GET" && method !== "DELETE";
+  const fields = Object.entries(properties);
+  const parameters = fields
+    .filter(([name]) => inPath(name) || !hasBody)
+    .map(([name, schema]) => ({
+      name,
+      in: inPath(name) ? "path" : "query",
+      required: inPath(name) || required.includes(name),
+      schema,
+    }));
+  const body = {
+    ...rest,
+    properties: Object.fromEntries(fields.filter(([name]) => !inPath(name))),
+    required: required.filter((name) => !inPath(name)),
+  };
+  return {
+    operationId: method.toLowerCase() + path.replace(/\W+(\w)/g, (_, letter: string) => letter.toUpperCase()),
+    summary,
+    description: `Needs the role \`${role}\`${role === "owner" ? "" : " or a higher one"}.`,
+    tags: [path.split("/")[1]],
+    "x-role": role,
+    parameters: method === "GET" ? parameters : [...parameters, IDEMPOTENCY_KEY],
+    requestBody: hasBody ? { required: body.required.length > 0, ...asJson(body) } : undefined,
+    responses: {
+      [status]: { description: "Done.", ...asJson(schemaOf(output, "output")) },
+      default: { description: "Refused.", ...asJson({ $ref: "#/components/schemas/Refusal" }) },
+    },
+  };
+}
+
+function schemaOf(type: z.ZodType, io: "input" | "output"): z.core.JSONSchema.BaseSchema {
+  const { $schema: _, ...schema } = z.toJSONSchema(type, {
+    io,
+    unrepresentable: "any",
+    override({ jsonSchema }) {
+      // A later release may add fields to a reply, and a client must take them.
+      if (io === "output" && jsonSchema.additionalProperties === false)
+        delete jsonSchema.additionalProperties;
+      if (jsonSchema.format) delete jsonSchema.pattern;
+    },
+  });
+  return schema;
+}
+
+function asJson(schema: object): JsonObject {
+  return { content: { "application/json": { schema } } };
+}

@@ -1,0 +1,84 @@
+/** Reads what a machine sent. Nothing in it is believed until its signature has been checked. */
+import { LeaseholdError } from "../../../platform/errors.ts";
+import { isObject, parseObject } from "../../../platform/json.ts";
+import type { Alert, DrmRequest } from "../../../protocol/drm.ts";
+import { isEnvelope } from "../../../protocol/envelope.ts";
+import { normalizeLicenseKey } from "../../../protocol/license-key.ts";
+import { absentOr, firstMisfit, isAmount, isText, type Test } from "../../../protocol/shape.ts";
+import { REQUEST_HEADERS, type SignedRequest } from "../../../protocol/signed-request.ts";
+
+const MAX_ALERTS = 16;
+const SEVERITIES: unknown[] = ["critical", "warning", "info"];
+
+const matches =
+  (pattern: RegExp): Test =>
+  (value) =>
+    typeof value === "string" && pattern.test(value);
+
+const isMachineId = matches(/^[A-Za-z0-9][\w.:-]{0,127}$/);
+
+const HEADERS = {
+  machineId: isMachineId,
+  timestamp: matches(/^-?\d{1,15}$/),
+  nonce: matches(/^[!-~]{1,128}$/),
+  signature: matches(/^[\w-]{1,128}={0,2}$/),
+};
+
+const BODY: Record<string, Test> = {
+  license_key: isText,
+  machine_id: isMachineId,
+  machine_public_key_pem: absentOr(isText),
+  encryption_key_pem: absentOr(isText),
+  platform: absentOr(isText),
+  software_version: absentOr(isText),
+  label: absentOr(isText),
+  host_hash: absentOr(matches(/^[0-9a-f]{64}$/)),
+  fingerprint: absentOr(isText),
+  lease: absentOr(isEnvelope),
+  spent_seconds: absentOr((value) => isAmount(value) && value <= Number.MAX_SAFE_INTEGER),
+  copy_token: absentOr(matches(/^[!-~]{1,64}$/)),
+  alerts: absentOr(Array.isArray),
+  recovering: absentOr((value) => typeof value === "boolean"),
+  replaces: absentOr(isMachineId),
+  secrets: absentOr(isObject),
+  content: absentOr(isObject),
+};
+
+export function malformed(message: string): LeaseholdError {
+  return new LeaseholdError("BAD_REQUEST", message);
+}
+
+export function readRequest(signed: SignedRequest): { request: DrmRequest; licenseKey: string } {
+  const header = firstMisfit({ ...signed }, HEADERS) as keyof typeof HEADERS | undefined;
+  if (header) throw malformed(`The header ${REQUEST_HEADERS[header]} is missing or malformed.`);
+  const body = parseObject(signed.body);
+  if (!body) throw malformed("The request's body is not a JSON object.");
+  const field = firstMisfit(body, BODY);
+  if (field) throw malformed(`The request's ${field} is missing or malformed.`);
+  for (const name in BODY) if (body[name] === null || body[name] === "") body[name] = undefined;
+  const request = body as unknown as DrmRequest;
+  if (request.machine_id !== signed.machineId)
+    throw malformed("The header and the body name different machines.");
+  const licenseKey = normalizeLicenseKey(request.license_key);
+  if (licenseKey === undefined) throw malformed("The request's license_key cannot be a licence key.");
+  return { request, licenseKey };
+}
+
+/** A machine's own words are cut to size and not refused: an odd host name must cost nobody a licence. */
+export function singleLine(text: string, length = 128): string {
+  return text.slice(0, length).replace(/[\p{Cc}\p{Cs}\u202a-\u202e\u2066-\u2069]/gu, " ");
+}
+
+export function storedAlerts(alerts: unknown[] = []): string | null {
+  const isAlert = (alert: unknown): alert is Alert =>
+    isObject(alert) && SEVERITIES.includes(alert.severity) && isText(alert.name) && isText(alert.message);
+  const kept = alerts
+    .filter(isAlert)
+    .slice(0, MAX_ALERTS)
+    .map(({ severity, name, message }) => ({
+      severity,
+      name: singleLine(name, 64),
+      message: singleLine(message, 256),
+    }));
+  return kept.length > 0 ? JSON.stringify(kept) : null;
+}

@@ -1,0 +1,93 @@
+import type { FastifyInstance, FastifyReply, FastifyRequest } from "fastify";
+import { REQUEST_HEADERS } from "../../../protocol/signed-request.ts";
+import type { Context } from "../../runtime/context.ts";
+import { handleRequest, JSON_TYPE } from "../dispatch.ts";
+import { errorReply, noSuchRoute } from "../errors.ts";
+import { DEFAULT_BODY_LIMIT, header, json, type Reply, type Request, type Route } from "../route.ts";
+import { translateFastifyError } from "./client-errors.ts";
+import type { Caller } from "./rate-limit.ts";
+import type { Traffic } from "./traffic.ts";
+
+const HEADERS = {
+  "content-type": JSON_TYPE,
+  "cache-control": "no-store",
+  "x-content-type-options": "nosniff",
+};
+
+export function send(response: FastifyReply, { status, headers, body }: Reply): void {
+  response.code(status).headers(HEADERS);
+  if (headers) response.headers(headers);
+  response.send(body);
+}
+
+/** Mounts the routes, behind the node's admission. */
+export function mount(app: FastifyInstance, context: Context, traffic: Traffic, routes: Route[]): void {
+  const finish = (name: string, caller: Caller | undefined, response: FastifyReply, reply: Reply): void => {
+    traffic.recordReply(name, caller, reply.status);
+    if (traffic.stopping) response.header("connection", "close");
+    send(response, reply);
+  };
+
+  // Signatures and idempotency keys are over the body as sent, whatever type it claims.
+  app.removeAllContentTypeParsers();
+  app.addContentTypeParser("*", { parseAs: "buffer" }, (_request, body, done) => done(null, body.toString()));
+  app.setNotFoundHandler((incoming, response) => {
+    const caller = callerOf(incoming);
+    finish("none", caller, response, errorReply(context, traffic.rejectionOf(caller) ?? noSuchRoute()));
+  });
+  app.setErrorHandler<Parameters<typeof translateFastifyError>[0]>((error, incoming, response) => {
+    const name = incoming.is404 ? "none" : `${incoming.method} ${incoming.routeOptions.url}`;
+    finish(name, callerOf(incoming), response, errorReply(context, translateFastifyError(error, incoming)));
+  });
+
+  // Alive is all that it says: restarting a node mends neither its database nor its load.
+  app.get("/healthz", (_incoming, response) => send(response, json({ status: "ok" })));
+
+  for (const route of routes) {
+    const name = `${route.method} ${route.path}`;
+    const bodyLimit = route.bodyLimit ?? DEFAULT_BODY_LIMIT;
+    const authenticateEarly = async (incoming: FastifyRequest): Promise<void> => {
+      const rejection = traffic.rejectionOf(callerOf(incoming));
+      if (rejection) throw rejection;
+      await route.authenticateEarly?.(context, requestOf(route, incoming));
+    };
+    app.route({
+      method: route.method,
+      url: route.path,
+      bodyLimit,
+      onRequest: route.authenticateEarly && bodyLimit > DEFAULT_BODY_LIMIT ? [authenticateEarly] : [],
+      handler(incoming, response) {
+        const caller = route.anonymous ? undefined : callerOf(incoming);
+        const rejection = traffic.rejectionOf(caller);
+        if (rejection) return finish(name, caller, response, errorReply(context, rejection));
+        traffic
+          .track(name, () => handleRequest(context, route, requestOf(route, incoming)))
+          .then((reply) => finish(name, caller, response, reply))
+          .catch((error: unknown) => response.send(error));
+      },
+    });
+  }
+}
+
+function callerOf(incoming: FastifyRequest): Caller {
+  const { authorization, cookie } = incoming.headers;
+  return {
+    address: incoming.ip ?? "",
+    identity: header(incoming, REQUEST_HEADERS.machineId) ?? authorization ?? cookie,
+  };
+}
+
+function requestOf({ method }: Route, incoming: FastifyRequest): Request {
+  const { url, headers } = incoming;
+  const queryAt = url.indexOf("?");
+  return {
+    method,
+    path: queryAt < 0 ? url : url.slice(0, queryAt),
+    params: incoming.params as Request["params"],
+    query: incoming.query as Request["query"],
+    headers,
+    body: (incoming.body as string | undefined) ?? "",
+    address: incoming.ip ?? "",
+    secure: incoming.protocol === "https",
+  };
+}

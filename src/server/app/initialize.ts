@@ -1,0 +1,94 @@
+import { type KeyObject, randomBytes, randomUUID } from "node:crypto";
+import { existsSync } from "node:fs";
+import { systemClock } from "../../platform/clock.ts";
+import { systemDisk } from "../../platform/disk.ts";
+import { ensureDirectory, replaceFile, setAside } from "../../platform/durable.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
+import { silentLog } from "../../platform/log.ts";
+import { isHttpUrl } from "../../platform/settings/kinds.ts";
+import { generatePrivateKey, privateKeyPem } from "../../protocol/keys.ts";
+import type { VendorFile } from "../../protocol/vendor.ts";
+import { createToken } from "../auth/tokens.ts";
+import { type Facts, readFacts, writeFacts } from "../runtime/facts.ts";
+import { Installation } from "../runtime/installation.ts";
+import { firstKeys } from "../runtime/keyring.ts";
+import { generateWrappingKey, loadWrapper, wrappingKeyPath } from "../runtime/wrapping-key.ts";
+import { migrate } from "../store/migrate.ts";
+import { openStore, sqlitePath } from "../store/open.ts";
+import { inTransaction, lockName, type Store, using } from "../store/store.ts";
+import { type Initialized, rootKeyPath, vendorFilePath, writeVendorFile } from "./directory.ts";
+import { MODULES } from "./modules.ts";
+import type { NodeOptions } from "./node.ts";
+
+export function alreadyInitialized(where: string): LeaseholdError {
+  return new LeaseholdError("SERVER_ALREADY_INITIALIZED", `There is already a server in ${where}.`, {
+    remedy: "Use it as it is, or choose an empty directory and database.",
+  });
+}
+
+/** Makes the keys, the database, the first admin token and the vendor file. */
+export async function initialize(options: NodeOptions, url: string): Promise<Initialized> {
+  const { dataDir, settings, modules = MODULES } = options;
+  if (!isHttpUrl(url) || /[?#@]/.test(url)) {
+    throw new LeaseholdError(
+      "USAGE",
+      "The server's URL must be http:// or https://, with no query or password.",
+      {
+        remedy: "Give the address that machines will use, such as https://licensing.example.com.",
+      },
+    );
+  }
+  // The vendor file is written last, so a directory with one has been in use.
+  if (existsSync(vendorFilePath(dataDir))) throw alreadyInitialized(dataDir);
+  await ensureDirectory(systemDisk, dataDir);
+  const { vendor, result } = await using(openStore(dataDir, settings.server), async (store) => {
+    await migrate(store, modules);
+    return inTransaction(store, async (transaction) => {
+      await lockName(transaction, "facts");
+      if (await readFacts(transaction)) {
+        throw alreadyInitialized(store.engine === "sqlite" ? sqlitePath(dataDir) : "the PostgreSQL database");
+      }
+      return populate(transaction, options, url.replace(/\/$/, ""));
+    });
+  });
+  await writeVendorFile(result.vendor_file, vendor);
+  return result;
+}
+
+async function populate(
+  store: Store,
+  { dataDir, settings, clock = systemClock }: NodeOptions,
+  server_url: string,
+): Promise<{ vendor: VendorFile; result: Initialized }> {
+  const now = clock.now();
+  const wrapping_key_file = wrappingKeyPath(dataDir, settings);
+  if (!existsSync(wrapping_key_file)) await replaceFile(systemDisk, wrapping_key_file, generateWrappingKey());
+  const wrapper = loadWrapper(wrapping_key_file);
+  const root = await makeRootKey(rootKeyPath(dataDir));
+  const app_name = settings.app.name ?? `leasehold-${randomBytes(4).toString("hex")}`;
+  const facts: Facts = {
+    vendor: { app_name, ipc_secret: randomBytes(32).toString("hex"), server_url },
+    keys: firstKeys(root, wrapper, now),
+    epoch: randomUUID(),
+  };
+  await writeFacts(store, facts);
+  const owner = await createToken(store, { name: "owner", role: "owner", created_at: now, expires_at: null });
+  return {
+    vendor: new Installation({ store, clock, log: silentLog, wrapper, settings }, facts).vendorFile(),
+    result: {
+      app_name,
+      server_url,
+      admin_token: owner.token,
+      vendor_file: vendorFilePath(dataDir),
+      root_key_file: rootKeyPath(dataDir),
+      wrapping_key_file,
+    },
+  };
+}
+
+async function makeRootKey(path: string): Promise<KeyObject> {
+  const root = generatePrivateKey();
+  await setAside(systemDisk, path);
+  await replaceFile(systemDisk, path, privateKeyPem(root));
+  return root;
+}

@@ -1,0 +1,154 @@
+import { randomUUID } from "node:crypto";
+import { existsSync, readFileSync } from "node:fs";
+import { mkdtemp, open, rmdir } from "node:fs/promises";
+import { basename, join } from "node:path";
+import { systemClock } from "../../platform/clock.ts";
+import { systemDisk } from "../../platform/disk.ts";
+import { ensureDirectory, moveFile, replaceFile } from "../../platform/durable.ts";
+import { hasCode, LeaseholdError } from "../../platform/errors.ts";
+import { type Facts, readFacts, writeFacts } from "../runtime/facts.ts";
+import { openKeyring } from "../runtime/keyring.ts";
+import { loadWrapper, wrappingKeyPath } from "../runtime/wrapping-key.ts";
+import { migrate } from "../store/migrate.ts";
+import { openStore, sqlitePath } from "../store/open.ts";
+import { openSqlite } from "../store/sqlite.ts";
+import { inTransaction, type Store, using } from "../store/store.ts";
+import { transfer } from "../store/transfer.ts";
+import { BACKUP_VERSION, notABackup, unpack, withScratchFile } from "./archive.ts";
+import { keyFileOf } from "./backup.ts";
+import { vendorFilePath, writeVendorFile } from "./directory.ts";
+import { whileStopped } from "./directory-lock.ts";
+import { MODULES } from "./modules.ts";
+import { type NodeOptions, withNode } from "./node.ts";
+import { type LostAction, type Salvage, salvage } from "./salvage.ts";
+
+export interface Restored {
+  backup_created_at: string;
+  epoch: string;
+  warning: string;
+  /** What the replaced database's audit trail shows to have been withdrawn since the backup. */
+  to_repeat: LostAction[];
+  /** Where the replaced files now are. */
+  replaced: string | null;
+}
+
+export interface RestoreOptions extends NodeOptions {
+  /** Asked before an existing server is replaced. It throws to refuse. */
+  confirm(): Promise<void>;
+}
+
+/** Puts a backup in place of whatever is there. That is kept, in a directory of its own. */
+export async function restore(options: RestoreOptions, path: string): Promise<Restored> {
+  const { dataDir, clock = systemClock } = options;
+  await ensureDirectory(systemDisk, dataDir);
+  const work = async (scratch: string): Promise<Restored> => {
+    const { facts, created_at } = await openBackup(options, path, scratch);
+    const keyFile = findWrappingKey(options, path, facts);
+    const occupied = await isOccupied(options);
+    if (occupied) await options.confirm();
+    const aside = await mkdtemp(join(dataDir, "replaced-"));
+    // A new machine has no key yet, and may be restoring over its predecessor's PostgreSQL database.
+    if (!existsSync(wrappingKeyPath(dataDir, options.settings))) await installKey(options, keyFile, aside);
+    const saved: Salvage = occupied ? await salvage(options, aside, facts, created_at) : { lost: [] };
+    const epoch = randomUUID();
+    // A clock that is earlier than the backup is still doubted.
+    const time = { recorded_at: Math.max(clock.now(), facts.time?.recorded_at ?? 0) };
+    await using(openSqlite(scratch), (store) =>
+      writeFacts(store, { epoch, time, keys: saved.keys ?? facts.keys }),
+    );
+    await installKey(options, keyFile, aside);
+    await installDatabase(options, scratch, aside);
+    const backup_created_at = new Date(created_at).toISOString();
+    await withNode(options, async ({ context }) => {
+      await context.as("local").audit({ action: "server.restored", details: { backup_created_at, epoch } });
+      await moveInto(aside, [vendorFilePath(dataDir)]);
+      await writeVendorFile(vendorFilePath(dataDir), context.installation.vendorFile());
+    });
+    const replaced = await rmdir(aside).then(
+      () => null,
+      () => aside,
+    );
+    return {
+      backup_created_at,
+      epoch,
+      warning: warningFor(backup_created_at),
+      to_repeat: saved.lost,
+      replaced,
+    };
+  };
+  return whileStopped(dataDir, () => withScratchFile(dataDir, work));
+}
+
+function warningFor(time: string): string {
+  return `Revocations made after ${time} are undone and must be repeated: revoked and suspended licences, released machines, revoked admin tokens and retired keys.`;
+}
+
+async function openBackup(
+  { modules = MODULES }: NodeOptions,
+  path: string,
+  scratch: string,
+): Promise<{ facts: Facts; created_at: number }> {
+  await unpack(path, scratch);
+  const read = async (store: Store): Promise<{ facts: Facts; created_at: number }> => {
+    const facts = await readFacts(store);
+    if (!facts?.backup) throw notABackup(path);
+    if (facts.backup.version > BACKUP_VERSION) {
+      throw new LeaseholdError("UNSUPPORTED_VERSION", `${path} was written by a later release.`);
+    }
+    await migrate(store, modules);
+    return { facts, created_at: facts.backup.created_at };
+  };
+  return using(openSqlite(scratch), read).catch((error: unknown) => {
+    throw hasCode(error, "SQLITE_CORRUPT", "SQLITE_NOTADB") ? notABackup(path) : error;
+  });
+}
+
+function findWrappingKey({ dataDir, settings }: NodeOptions, backup: string, { keys }: Facts): string {
+  const places = [wrappingKeyPath(dataDir, settings), keyFileOf(backup)];
+  for (const place of places) {
+    try {
+      openKeyring(keys, loadWrapper(place), settings.server.sentinel_key);
+      return place;
+    } catch (error) {
+      if (!hasCode(error, "WRONG_WRAPPING_KEY")) throw error;
+    }
+  }
+  throw new LeaseholdError("WRONG_WRAPPING_KEY", "The wrapping key of this backup was not found.", {
+    remedy: `Put it at ${places.join(" or ")}. Nothing was changed.`,
+  });
+}
+
+async function isOccupied({ dataDir, settings }: NodeOptions): Promise<boolean> {
+  if (settings.server.database_url === undefined) return existsSync(sqlitePath(dataDir));
+  return using(openStore(dataDir, settings.server), async (store) => (await readFacts(store)) !== undefined);
+}
+
+async function installKey({ dataDir, settings }: NodeOptions, source: string, aside: string): Promise<void> {
+  const target = wrappingKeyPath(dataDir, settings);
+  const [key, present] = [readFileSync(source), await systemDisk.read(target)];
+  if (present?.equals(key)) return;
+  // Copied, not moved: the key may be on another disk.
+  if (present) await replaceFile(systemDisk, join(aside, "wrapping.key"), present);
+  await replaceFile(systemDisk, target, key);
+}
+
+async function installDatabase(options: NodeOptions, scratch: string, aside: string): Promise<void> {
+  const { dataDir, settings, modules = MODULES } = options;
+  if (settings.server.database_url !== undefined) {
+    await using(openStore(dataDir, settings.server), async (target) => {
+      await migrate(target, modules);
+      await using(openSqlite(scratch), (from) => inTransaction(target, (to) => transfer(from, to)));
+    });
+    return;
+  }
+  const path = sqlitePath(dataDir);
+  const unpacked = await open(scratch, "r+");
+  await unpacked.sync().finally(() => unpacked.close());
+  await moveInto(aside, [path, `${path}-wal`, `${path}-shm`]);
+  await moveFile(systemDisk, scratch, path);
+}
+
+async function moveInto(directory: string, paths: string[]): Promise<void> {
+  for (const path of paths.filter(existsSync))
+    await moveFile(systemDisk, path, join(directory, basename(path)));
+}

@@ -1,0 +1,29 @@
+import { existsSync } from "node:fs";
+import { listen } from "../api/http/listen.ts";
+import { shareDirectory } from "./directory-lock.ts";
+import { type NodeOptions, openNode, type ServerNode } from "./node.ts";
+
+export interface RunningNode {
+  readonly node: ServerNode;
+  readonly url: string;
+  close(): Promise<void>;
+}
+
+/** A node that answers on `server.listen` and runs its share of the jobs. */
+export async function startNode(options: NodeOptions): Promise<RunningNode> {
+  const lock = existsSync(options.dataDir) ? await shareDirectory(options.dataDir) : undefined;
+  let node: ServerNode | undefined;
+  const release = async (): Promise<void> => {
+    await node?.close();
+    await lock?.release();
+  };
+  try {
+    node = await openNode(options);
+    const listener = await listen(node, options.settings.server.listen);
+    node.scheduler.start();
+    return { node, url: listener.url, close: () => listener.close().then(release) };
+  } catch (error) {
+    await release();
+    throw error;
+  }
+}

@@ -1,0 +1,25 @@
+import type { Columns } from "./table.ts";
+
+export const MAX_IMPORT_BYTES = 32 * 1024 * 1024;
+
+const REQUIRED = ["customer", "packages", "machines", "expires"] as const;
+/** An export fills in the last two, so that a revoked licence, or a trial, does not come back as anything else. */
+const OPTIONAL = ["license_key", "status", "leasehold_terms"] as const;
+
+export const COLUMN_NAMES = [...REQUIRED, ...OPTIONAL];
+export type ColumnName = (typeof COLUMN_NAMES)[number];
+
+export const COLUMNS: Columns<ColumnName> = {
+  required: REQUIRED,
+  optional: OPTIONAL,
+  synonyms: {
+    customername: "customer",
+    package: "packages",
+    maxmachines: "machines",
+    seats: "machines",
+    expiry: "expires",
+    expirydate: "expires",
+    expirationdate: "expires",
+    key: "license_key",
+  },
+};

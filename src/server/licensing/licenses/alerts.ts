@@ -1,0 +1,51 @@
+/** A server that was restored from a backup learns what it has lost from the leases that machines show it. */
+import type { Lease } from "../../../protocol/lease.ts";
+import { maskLicenseKey } from "../../../protocol/license-key.ts";
+import type { Context } from "../../runtime/context.ts";
+import type { Store } from "../../store/store.ts";
+import { termsOf } from "./license.ts";
+import { iso, type LicenseAlert } from "./views.ts";
+
+const MAX_LISTED = 1000;
+
+/** Tells the vendor once. Issuing or changing the licence ends the alert. */
+export function alertVendor(context: Context, license_key: string, lease: Lease): Promise<void> {
+  const { license_id, machine_id = "" } = lease;
+  return context.transaction(async (inner) => {
+    const { numInsertedOrUpdatedRows } = await inner.db
+      .insertInto("license_alerts")
+      .values({ license_id, license_key, machine_id, at: inner.clock.now(), lease: JSON.stringify(lease) })
+      .onConflict((conflict) => conflict.doNothing())
+      .executeTakeFirstOrThrow();
+    if (!numInsertedOrUpdatedRows) return;
+    const details = { machine_id, updated_at: lease.updated_at, ...termsOf(lease) };
+    await inner.audit({ action: "license.stale", target: license_key, details });
+    inner.log(
+      "warn",
+      "A machine holds a newer lease than this server knows of: see `leasehold license alerts`",
+      {
+        license: maskLicenseKey(license_key),
+        machine_id,
+      },
+    );
+  });
+}
+
+/** All alerts, or those of one licence. */
+export async function listAlerts({ db }: Store, licenseId?: string): Promise<LicenseAlert[]> {
+  const all = db
+    .selectFrom("license_alerts as alert")
+    .leftJoin("licenses", "licenses.id", "alert.license_id")
+    .selectAll("alert")
+    .select("customer");
+  const query = licenseId === undefined ? all : all.where("license_id", "=", licenseId);
+  const rows = await query.orderBy("at").limit(MAX_LISTED).execute();
+  return rows.map(({ license_key, customer, machine_id, at, lease: stored }) => {
+    const lease: Lease = JSON.parse(stored);
+    const remedy =
+      customer === null
+        ? "The server has lost this licence. Issue it again, with the same key."
+        : `The server has lost a change made at ${lease.updated_at}. Make it again.`;
+    return { license_key, customer, machine_id, at: iso(at), remedy, lease_terms: termsOf(lease) };
+  });
+}

@@ -1,0 +1,84 @@
+/** A licence as the server knows it. */
+import { LeaseholdError } from "../../../platform/errors.ts";
+import { endOf } from "../../../protocol/dates.ts";
+import type { Terms } from "../../../protocol/terms.ts";
+
+export type LicenseStatus = "ACTIVE" | "SUSPENDED" | "REVOKED" | "EXPIRED";
+
+/** The part that no query filters by. It is stored as one JSON value. */
+export interface Conditions extends Omit<Terms, "expiry_date"> {
+  org_id: string;
+  software_id: string;
+  issue_date: string;
+  hardware_fingerprint: string | null;
+  trial: boolean;
+  /** How long each machine's trial lasts. Null if it lasts until the licence ends. */
+  trial_days: number | null;
+  reclaim_after_seconds: number | null;
+  on_copy: "flag" | "refuse";
+  transfers_per_year: number;
+}
+
+export interface License extends Conditions {
+  id: string;
+  license_key: string;
+  customer: string;
+  /** Expiry follows from the date, and is not stored. */
+  status: Exclude<LicenseStatus, "EXPIRED">;
+  expiry_date: string;
+  max_machines: number;
+  seats_used: number;
+  created_at: number;
+  updated_at: number;
+}
+
+export function statusOf(license: Pick<License, "status" | "expiry_date">, now: number): LicenseStatus {
+  return license.status === "ACTIVE" && now >= endOf(license.expiry_date) ? "EXPIRED" : license.status;
+}
+
+export function typeOf({ hardware_fingerprint }: License): "STANDARD" | "HARDWARE_BOUND" {
+  return hardware_fingerprint === null ? "STANDARD" : "HARDWARE_BOUND";
+}
+
+export function termsOf(license: Terms): Terms {
+  return {
+    packages: license.packages,
+    package_expiry: license.package_expiry,
+    features: license.features,
+    expiry_date: license.expiry_date,
+    offline_policy: license.offline_policy,
+    heartbeat_interval_seconds: license.heartbeat_interval_seconds,
+    grace_seconds: license.grace_seconds,
+  };
+}
+
+/** The two periods in Sentinel's units, rounded up. */
+export function roundedPeriods(terms: Terms): {
+  heartbeat_interval_minutes: number;
+  heartbeat_grace_period_days: number;
+} {
+  return {
+    heartbeat_interval_minutes: Math.ceil(terms.heartbeat_interval_seconds / 60),
+    heartbeat_grace_period_days: Math.ceil(terms.grace_seconds / 86_400),
+  };
+}
+
+/** Why the licence grants nothing at present, if that is so. */
+export function inactiveError(license: License, now: number): LeaseholdError | undefined {
+  switch (statusOf(license, now)) {
+    case "REVOKED":
+      return new LeaseholdError("LICENSE_REVOKED", "The licence is revoked, which is final.", {
+        remedy: "Issue a new licence.",
+      });
+    case "SUSPENDED":
+      return new LeaseholdError("LICENSE_SUSPENDED", "The licence is suspended.", {
+        remedy: "Resume the licence.",
+      });
+    case "EXPIRED":
+      return new LeaseholdError("LICENSE_EXPIRED", `The licence expired on ${license.expiry_date}.`, {
+        remedy: "Renew the licence.",
+      });
+    case "ACTIVE":
+      return undefined;
+  }
+}

@@ -1,0 +1,111 @@
+import { z } from "zod";
+import { dateOf } from "../../../protocol/dates.ts";
+import { adminRoute } from "../../api/admin/route.ts";
+import { newestFirst, readPage, type SortOrder } from "../../licenses/keyset.ts";
+import { PAGING, pageSchema } from "../../runtime/paging.ts";
+import { searchFor } from "../../store/search.ts";
+import { refusalsOfLicense } from "../machines/refusals.ts";
+import { transfersUsed } from "../seats/transfers.ts";
+import { listAlerts } from "./alerts.ts";
+import { licenseFile } from "./file.ts";
+import { date, flag, licenseKey, searchText } from "./input.ts";
+import { inactiveError } from "./license.ts";
+import { licenseFromRow, requireLicense } from "./queries.ts";
+import {
+  describeLicense,
+  iso,
+  licenseAlert,
+  licenseDetail,
+  licenseFileView,
+  licenseStatus,
+  licenseView,
+} from "./views.ts";
+
+const BY_END: SortOrder = { by: "expiry_date", type: "string", id: "licenses.id", direction: "asc" };
+
+const list = adminRoute({
+  method: "GET",
+  path: "/licenses",
+  summary: "List licences: newest first, by end date within a status, or by match",
+  role: "read-only",
+  input: z.strictObject({
+    ...PAGING,
+    search: searchText.describe("The start of a key, or of any word of a customer's name."),
+    status: licenseStatus.optional(),
+    expires_by: date.optional().describe("Ends on or before this day. `status` defaults to ACTIVE."),
+  }),
+  output: pageSchema(licenseView),
+  async run({ db, clock, installation }, { search, expires_by, status = expires_by && "ACTIVE", ...paging }) {
+    const now = clock.now();
+    let query = db.selectFrom("licenses").selectAll("licenses");
+    const today = dateOf(now);
+    if (status) query = query.where("status", "=", status === "EXPIRED" ? "ACTIVE" : status);
+    if (status === "EXPIRED") query = query.where("expiry_date", "<", today);
+    if (expires_by) query = query.where("expiry_date", "<=", expires_by);
+    const from = status === "ACTIVE" ? today : undefined;
+    let order = status ? { ...BY_END, from } : newestFirst("licenses");
+    if (search) {
+      const found = searchFor("license", search);
+      query = query.innerJoin("search_terms", "search_terms.id", "licenses.id").where(found.matches);
+      if (from) query = query.where("expiry_date", ">=", from);
+      order = found.order;
+    }
+    const { items, next } = await readPage(query, order, paging);
+    return {
+      items: items.map((row) => describeLicense(licenseFromRow(row), installation.serverUrl, now)),
+      next,
+    };
+  },
+});
+
+const show = adminRoute({
+  method: "GET",
+  path: "/licenses/:key",
+  summary: "Show a licence, with the machines that it has turned away",
+  role: "read-only",
+  input: z.strictObject({ key: licenseKey }),
+  output: licenseDetail,
+  async run(context, { key }) {
+    const license = await requireLicense(context, key);
+    const refusals = await refusalsOfLicense(context, license.id);
+    return {
+      ...describeLicense(license, context.installation.serverUrl, context.clock.now()),
+      transfers_used: await transfersUsed(context, license.id),
+      refusals: refusals.map((refusal) => ({ ...refusal, at: iso(refusal.at) })),
+      alerts: await listAlerts(context, license.id),
+    };
+  },
+});
+
+const download = adminRoute({
+  method: "GET",
+  path: "/licenses/:key/file",
+  summary: "Sign the licence's file again, with its present terms",
+  role: "read-only",
+  input: z.strictObject({
+    key: licenseKey,
+    sentinel: flag.describe("Sign with the one key that Sentinel clients know."),
+  }),
+  output: licenseFileView,
+  async run(context, { key, sentinel }) {
+    const license = await requireLicense(context, key);
+    // A hardware-bound file works with no word from the server, so this is the only place to stop it.
+    const withheld = license.hardware_fingerprint && license.status !== "ACTIVE";
+    if (withheld) throw inactiveError(license, context.clock.now());
+    const { serverUrl, keys } = context.installation;
+    return { file: licenseFile(license, serverUrl, sentinel ? keys.sentinelSigner : keys.signer) };
+  },
+  audit: ({ key }) => ({ action: "license.downloaded", target: key }),
+});
+
+const alerts = adminRoute({
+  method: "GET",
+  path: "/license-alerts",
+  summary: "List the licences, and changes to licences, that a restored server has lost",
+  role: "read-only",
+  input: z.strictObject({}),
+  output: z.object({ items: z.array(licenseAlert) }),
+  run: async (context) => ({ items: await listAlerts(context) }),
+});
+
+export const readRoutes = [list, show, download, alerts];

@@ -1,0 +1,159 @@
+/** A machine as the server knows it: one row, whichever licence it is under. Times are in milliseconds. */
+import { SECOND } from "../../../platform/duration.ts";
+import { dateOf } from "../../../protocol/dates.ts";
+import type { Lease } from "../../../protocol/lease.ts";
+import { leaseOf } from "../../licenses/lease.ts";
+import type { License } from "../licenses/license.ts";
+import { addDays } from "../licenses/terms.ts";
+
+export const MACHINE_STATUSES = [
+  "ACTIVE",
+  "DECOMMISSION_PENDING",
+  "DECOMMISSIONED",
+  "RELEASED",
+  "RECLAIMED",
+] as const;
+
+export type MachineStatus = (typeof MACHINE_STATUSES)[number];
+
+export interface Machine {
+  id: string;
+  license_id: string;
+  status: MachineStatus;
+  /** Goes up with every write, so that a heartbeat can tell whether the row is still the one that it read. */
+  revision: number;
+  created_at: number;
+  /** When it last got a seat. */
+  activated_at: number;
+  /** When its status, licence or key last changed. */
+  changed_at: number;
+  trial_started_at: number | null;
+
+  public_key: string;
+  key_hash: string;
+  /** The key that the last take-over replaced. */
+  displaced_key: string | null;
+  /** JSON: when the last few take-overs were. */
+  takeovers: string;
+  encryption_key_pem: string | null;
+
+  label: string | null;
+  platform: string | null;
+  software_version: string | null;
+  host_hash: string | null;
+  fingerprint: string | null;
+  /** 1 for a Sentinel client. */
+  protocol: number;
+  delivery: "network" | "file";
+
+  last_seen_at: number;
+  /** The status or refusal code that it was last answered with. */
+  outcome: string;
+  /** When its newest lease was signed. */
+  leased_at: number;
+  lease_until: number;
+  /** When the last of the leases that went to it as files ends. */
+  file_lease_until: number;
+  /** When a floating seat may be given to another. */
+  seat_until: number | null;
+  spent_seconds: number;
+  /** JSON, or null when it reports none. */
+  alerts: string | null;
+  /** See drm/replay.ts. */
+  replay: string;
+  /** The request file by which it last gave its seat back. */
+  returned_by: string | null;
+  /** See drm/copies.ts. */
+  tokens: string;
+  copied_at: number | null;
+
+  /** Lets the secrets' rider see, without a query, that it has nothing to do. */
+  secrets_digest: string | null;
+  secrets_due_at: number | null;
+}
+
+export const BLANK_MACHINE: Readonly<Machine> = {
+  id: "",
+  license_id: "",
+  status: "ACTIVE",
+  revision: 0,
+  created_at: 0,
+  activated_at: 0,
+  changed_at: 0,
+  trial_started_at: null,
+  public_key: "",
+  key_hash: "",
+  displaced_key: null,
+  takeovers: "[]",
+  encryption_key_pem: null,
+  label: null,
+  platform: null,
+  software_version: null,
+  host_hash: null,
+  fingerprint: null,
+  protocol: 1,
+  delivery: "network",
+  last_seen_at: 0,
+  outcome: "ACTIVE",
+  leased_at: 0,
+  lease_until: 0,
+  file_lease_until: 0,
+  seat_until: null,
+  spent_seconds: 0,
+  alerts: null,
+  replay: "",
+  returned_by: null,
+  tokens: "{}",
+  copied_at: null,
+  secrets_digest: null,
+  secrets_due_at: null,
+};
+
+export const MACHINE_COLUMNS = Object.keys(BLANK_MACHINE) as (keyof Machine)[];
+
+export function holdsSeat({ status }: Pick<Machine, "status">): boolean {
+  return status === "ACTIVE" || status === "DECOMMISSION_PENDING";
+}
+
+export function withStatus(machine: Machine, status: MachineStatus, now: number): Machine {
+  if (machine.status === status) return machine;
+  return {
+    ...machine,
+    status,
+    changed_at: now,
+    seat_until: holdsSeat({ status }) ? machine.seat_until : null,
+  };
+}
+
+/** The licence as it holds for one machine, whose trial may end before it does. */
+export function grantedTo(machine: Machine, license: License): License {
+  if (license.trial_days === null) return license;
+  const lastDay = addDays(dateOf(machine.trial_started_at ?? machine.activated_at), license.trial_days - 1);
+  return lastDay < license.expiry_date ? { ...license, expiry_date: lastDay } : license;
+}
+
+export interface LeaseRequest {
+  now: number;
+  seconds: number;
+  delivery?: Lease["delivery"];
+  /** When the lease that the machine holds ends. Should the new one be lost on its way, that one still runs. */
+  heldUntil?: number;
+}
+
+/** A new lease, and the machine with a seat that lasts at least as long. */
+export function grantLease(
+  machine: Machine,
+  license: License,
+  { now, seconds, delivery, heldUntil = 0 }: LeaseRequest,
+): { machine: Machine; lease: Lease } {
+  const { id: machine_id, key_hash, host_hash } = machine;
+  const holder = { machine_id, key_hash, ...(host_hash && { host_hash }), ...(delivery && { delivery }) };
+  const lease = leaseOf(grantedTo(machine, license), holder, now, seconds);
+  const lease_until = lease.not_after * SECOND;
+  const file_lease_until = Math.max(machine.file_lease_until, delivery ? lease_until : 0);
+  const { reclaim_after_seconds: idle } = license;
+  const stillHeld = Math.min(heldUntil, machine.seat_until ?? 0);
+  const seat_until = idle === null ? null : Math.max(now + idle * SECOND, file_lease_until, stillHeld);
+  const leased_at = Math.max(machine.leased_at, now);
+  return { lease, machine: { ...machine, leased_at, lease_until, file_lease_until, seat_until } };
+}

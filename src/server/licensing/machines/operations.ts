@@ -1,0 +1,199 @@
+import { sql } from "kysely";
+import { z } from "zod";
+import { DAY, SECOND } from "../../../platform/duration.ts";
+import { LeaseholdError } from "../../../platform/errors.ts";
+import { signEnvelope } from "../../../protocol/envelope.ts";
+import { formatSignedFile } from "../../../protocol/mailed.ts";
+import { adminRoute } from "../../api/admin/route.ts";
+import type { Route } from "../../api/route.ts";
+import { newestFirst, readPage, type SortOrder } from "../../licenses/keyset.ts";
+import type { Context } from "../../runtime/context.ts";
+import { PAGING, pageSchema } from "../../runtime/paging.ts";
+import { searchFor } from "../../store/search.ts";
+import { flag, licenseKey, reason, searchText, seconds } from "../licenses/input.ts";
+import { inactiveError, type License } from "../licenses/license.ts";
+import { findLicense, requireLicense } from "../licenses/queries.ts";
+import { iso } from "../licenses/views.ts";
+import { diagnose } from "./diagnosis.ts";
+import { historyOf, recordHistory } from "./history.ts";
+import { grantedTo, grantLease, holdsSeat, MACHINE_STATUSES, type Machine, withStatus } from "./machine.ts";
+import { findMachine, lockMachine, saveMachine } from "./queries.ts";
+import { deleteRefusal, lastRefusalOf } from "./refusals.ts";
+import { describeMachine, fileForMachine, isoUntil, machineDetail, machineView } from "./views.ts";
+
+const LAST_COPIED: SortOrder = { by: "copied_at", type: "number", id: "machines.id", direction: "desc" };
+
+const id = z.string().trim().min(1).max(128);
+
+async function unknownMachine(context: Context, machineId: string): Promise<LeaseholdError> {
+  const refusal = await lastRefusalOf(context, machineId);
+  const tried = refusal ? ` At ${iso(refusal.at)} it was refused: ${refusal.message}` : "";
+  return new LeaseholdError("UNKNOWN_MACHINE", `The server has no machine with that id.${tried}`, {
+    remedy: "`leasehold machine list --search TEXT` finds one by its label, or by the start of its id.",
+  });
+}
+
+async function lockKnownMachine(
+  context: Context,
+  machineId: string,
+): Promise<{ machine: Machine; license: License }> {
+  const { machine, licenses } = await lockMachine(context, machineId);
+  if (!machine || !licenses[0]) throw await unknownMachine(context, machineId);
+  return { machine, license: licenses[0] };
+}
+
+const list = adminRoute({
+  method: "GET",
+  path: "/machines",
+  summary: "List machines: newest first, or by match",
+  role: "read-only",
+  input: z.strictObject({
+    ...PAGING,
+    search: searchText.describe("The start of an id, or of any word of a label."),
+    license_key: licenseKey.optional(),
+    status: z.enum(MACHINE_STATUSES).optional(),
+    copied: flag.describe("Only those that are flagged as copied."),
+  }),
+  output: pageSchema(machineView),
+  async run(context, { search, license_key, status, copied, ...paging }) {
+    let query = context.db
+      .selectFrom("machines")
+      .innerJoin("licenses", "licenses.id", "machines.license_id")
+      .selectAll("machines")
+      .select(["license_key", "customer"]);
+    if (license_key) query = query.where("license_id", "=", (await requireLicense(context, license_key)).id);
+    // As an expression it has no index, which SQLite would prefer to the far narrower one of a licence.
+    const statusColumn = license_key || copied ? sql`machines.status || ''` : sql`machines.status`;
+    if (status) query = query.where(statusColumn, "=", status);
+    if (copied) query = query.where("copied_at", "is not", null);
+    const found = search && searchFor("machine", search);
+    if (found) query = query.innerJoin("search_terms", "search_terms.id", "machines.id").where(found.matches);
+    const unsearched = copied ? LAST_COPIED : newestFirst("machines");
+    const { items, next } = await readPage(query, found ? found.order : unsearched, paging);
+    return { items: items.map((row) => describeMachine(row, row)), next };
+  },
+});
+
+const show = adminRoute({
+  method: "GET",
+  path: "/machines/:id",
+  summary: "Show a machine, its history, and why it is locked out if it is",
+  role: "read-only",
+  input: z.strictObject({ id }),
+  output: machineDetail,
+  async run(context, { id }) {
+    const machine = await findMachine(context, id);
+    const license = machine && (await findLicense(context, machine.license_id));
+    if (!machine || !license) throw await unknownMachine(context, id);
+    return {
+      ...describeMachine(machine, license),
+      fingerprint: machine.fingerprint,
+      diagnosis: diagnose(
+        machine,
+        license,
+        context.clock.now(),
+        await lastRefusalOf(context, id, license.id),
+      ),
+      history: await historyOf(context, id),
+    };
+  },
+});
+
+interface Action {
+  verb: string;
+  summary: string;
+  event: string;
+  /** Completed by who did it. */
+  done: string;
+  apply(machine: Machine, now: number): Machine;
+}
+
+const ACTIONS: Action[] = [
+  {
+    verb: "release",
+    summary: "Free a machine's seat at once",
+    event: "released",
+    done: "Its seat was released",
+    apply: (machine, now) =>
+      machine.status === "DECOMMISSIONED" ? machine : withStatus(machine, "RELEASED", now),
+  },
+  {
+    verb: "decommission",
+    summary: "Order a machine to delete its licence state. Its seat is freed when it acknowledges",
+    event: "decommission_ordered",
+    done: "Its decommissioning was ordered",
+    apply: (machine, now) =>
+      withStatus(machine, holdsSeat(machine) ? "DECOMMISSION_PENDING" : "DECOMMISSIONED", now),
+  },
+  {
+    verb: "unflag",
+    summary: "Clear a machine's copy flag, and let a refused copy back in",
+    event: "unflagged",
+    done: "Its copy flag was cleared",
+    apply: (machine) => ({ ...machine, copied_at: null, tokens: "{}" }),
+  },
+];
+
+const actions = ACTIONS.map(({ verb, summary, event, done, apply }) =>
+  adminRoute({
+    method: "POST",
+    path: `/machines/:id/${verb}`,
+    summary,
+    role: "support",
+    input: z.strictObject({ id, reason }),
+    output: machineView,
+    async run(context, { id, reason }) {
+      const { machine, license } = await lockKnownMachine(context, id);
+      const after = apply(machine, context.clock.now());
+      if (after !== machine) {
+        await saveMachine(context, machine, after);
+        await deleteRefusal(context, license.id, id);
+        const message = `${done} by ${context.actor}${reason ? `: ${reason}` : "."}`;
+        await recordHistory(context, after, license, { event, message, reach: "audit", details: { reason } });
+      }
+      return describeMachine(after, license);
+    },
+    audit: () => undefined,
+  }),
+);
+
+const extend = adminRoute({
+  method: "POST",
+  path: "/machines/:id/extend",
+  summary: "Sign an emergency lease for a machine that cannot reach the server",
+  role: "support",
+  needsClock: true,
+  input: z.strictObject({ id, valid_for_seconds: seconds.default((7 * DAY) / SECOND) }),
+  output: fileForMachine,
+  async run(context, { id, valid_for_seconds }) {
+    const { machine: before, license } = await lockKnownMachine(context, id);
+    const now = context.clock.now();
+    const obstacle = inactiveError(grantedTo(before, license), now);
+    if (obstacle) throw obstacle;
+    if (before.status !== "ACTIVE") {
+      throw new LeaseholdError("CONFLICT", `The machine is ${before.status}, and has no lease to extend.`, {
+        remedy: "Have it run `leasehold agent request`, and answer that with `leasehold license answer`.",
+      });
+    }
+    const order = { now, seconds: valid_for_seconds, delivery: "extension", heldUntil: Infinity } as const;
+    const { machine, lease } = grantLease(before, license, order);
+    // The lease that it has runs on beside this one.
+    await saveMachine(context, before, {
+      ...machine,
+      lease_until: Math.max(machine.lease_until, before.lease_until),
+    });
+    const valid_until = isoUntil(lease.not_after * SECOND);
+    const message = `An emergency lease until ${valid_until} was made by ${context.actor}.`;
+    await recordHistory(context, machine, license, {
+      event: "extended",
+      message,
+      reach: "audit",
+      details: { valid_until },
+    });
+    const file = formatSignedFile(signEnvelope(lease, context.installation.keys.signer));
+    return { machine_id: id, license_key: license.license_key, status: machine.status, valid_until, file };
+  },
+  audit: () => undefined,
+});
+
+export const machineRoutes: Route[] = [list, show, ...actions, extend];

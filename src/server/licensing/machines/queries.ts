@@ -1,0 +1,74 @@
+import { replaceSearchTerms, searchTerms } from "../../store/search.ts";
+import { lockName, type Store } from "../../store/store.ts";
+import type { License } from "../licenses/license.ts";
+import { lockLicenses } from "../licenses/queries.ts";
+import { holdsSeat, MACHINE_COLUMNS, type Machine } from "./machine.ts";
+
+export function findMachine({ db }: Store, id: string): Promise<Machine | undefined> {
+  return db.selectFrom("machines").selectAll().where("id", "=", id).executeTakeFirst();
+}
+
+/**
+ * Locks a machine id, then the licence that it is under with any `others`, then its row. Whatever moves
+ * a seat takes its locks in that order.
+ */
+export async function lockMachine(
+  store: Store,
+  id: string,
+  others: string[] = [],
+): Promise<{ machine: Machine | undefined; licenses: License[] }> {
+  await lockName(store, `machine ${id}`);
+  const query = store.db.selectFrom("machines").where("id", "=", id);
+  const known = await query.select("license_id").executeTakeFirst();
+  const ids = known ? [known.license_id, ...others] : others;
+  const licenses = ids.length > 0 ? await lockLicenses(store, ids) : [];
+  return { licenses, machine: known && (await query.selectAll().forNoKeyUpdate().executeTakeFirst()) };
+}
+
+export function changedColumns(before: Machine, after: Machine): (keyof Machine)[] {
+  return MACHINE_COLUMNS.filter((column) => after[column] !== before[column]);
+}
+
+function searchTermsOf({ id, label }: Machine): ReturnType<typeof searchTerms> {
+  return searchTerms("machine", id, label ?? "", [id]);
+}
+
+/** Writes a locked machine, and keeps its licences' counts of seats in step. */
+export async function saveMachine(store: Store, before: Machine | undefined, after: Machine): Promise<void> {
+  const { db } = store;
+  if (before) {
+    const changes = Object.fromEntries(changedColumns(before, after).map((name) => [name, after[name]]));
+    const revision = before.revision + 1;
+    await db
+      .updateTable("machines")
+      .set({ ...changes, revision })
+      .where("id", "=", after.id)
+      .execute();
+  } else {
+    await db.insertInto("machines").values(after).execute();
+  }
+  if (before?.label !== after.label) {
+    await replaceSearchTerms(store, before ? searchTermsOf(before) : [], searchTermsOf(after));
+  }
+  const [from, to] = [before, after].map((machine) =>
+    machine && holdsSeat(machine) ? machine.license_id : "",
+  );
+  if (from === to) return;
+  if (from) await countSeats(store, from, -1);
+  if (to) await countSeats(store, to, 1);
+}
+
+/** Removes a locked machine that holds no seat and has no past one, and all that is known of it. */
+export async function deleteMachine(store: Store, machine: Machine): Promise<void> {
+  await replaceSearchTerms(store, searchTermsOf(machine), []);
+  await store.db.deleteFrom("machine_history").where("machine_id", "=", machine.id).execute();
+  await store.db.deleteFrom("machines").where("id", "=", machine.id).execute();
+}
+
+async function countSeats({ db }: Store, licenseId: string, change: number): Promise<void> {
+  await db
+    .updateTable("licenses")
+    .set((row) => ({ seats_used: row("seats_used", "+", change) }))
+    .where("id", "=", licenseId)
+    .execute();
+}

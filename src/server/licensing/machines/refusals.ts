@@ -1,0 +1,54 @@
+/** Who was turned away. Most such machines never got a row, so this is all that support has to go on. */
+import type { Store, Tables } from "../../store/store.ts";
+
+export type Refusal = Tables["refusals"];
+
+const MAX_PER_LICENSE = 100;
+
+export async function saveRefusal({ db }: Store, refusal: Refusal): Promise<void> {
+  const { license_id, machine_id: _, ...latest } = refusal;
+  await db
+    .insertInto("refusals")
+    .values(refusal)
+    .onConflict((conflict) => conflict.columns(["license_id", "machine_id"]).doUpdateSet(latest))
+    .execute();
+  const own = db.selectFrom("refusals").select("machine_id").where("license_id", "=", license_id);
+  await db
+    .deleteFrom("refusals")
+    .where("license_id", "=", license_id)
+    .where("machine_id", "not in", own.orderBy("at", "desc").limit(MAX_PER_LICENSE))
+    .execute();
+}
+
+export async function deleteRefusal({ db }: Store, license_id: string, machine_id: string): Promise<void> {
+  await db
+    .deleteFrom("refusals")
+    .where((row) => row.and({ license_id, machine_id }))
+    .execute();
+}
+
+/** A routine heartbeat has no time to delete its machine's refusal, so those that it has outdated are left out. */
+function currentRefusals({ db }: Store) {
+  return db
+    .selectFrom("refusals")
+    .leftJoin("machines", (join) =>
+      join.onRef("machines.id", "=", "machine_id").onRef("machines.license_id", "=", "refusals.license_id"),
+    )
+    .selectAll("refusals")
+    .where((row) => row("last_seen_at", "is", null).or("last_seen_at", "<=", row.ref("at")))
+    .orderBy("at", "desc");
+}
+
+export function refusalsOfLicense(store: Store, licenseId: string): Promise<Refusal[]> {
+  return currentRefusals(store).where("refusals.license_id", "=", licenseId).execute();
+}
+
+/** Anyone with a licence can be refused under any machine's id, so name the licence where it is known. */
+export function lastRefusalOf(
+  store: Store,
+  machineId: string,
+  licenseId?: string,
+): Promise<Refusal | undefined> {
+  const all = currentRefusals(store).where("machine_id", "=", machineId).limit(1);
+  return (licenseId ? all.where("refusals.license_id", "=", licenseId) : all).executeTakeFirst();
+}

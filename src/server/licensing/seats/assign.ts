@@ -1,0 +1,131 @@
+/** Gives a seat, under the locks of the machine and its licences. A refusal undoes all of it. */
+import { SECOND } from "../../../platform/duration.ts";
+import { LeaseholdError } from "../../../platform/errors.ts";
+import { normalizeFingerprint } from "../../../protocol/fingerprint.ts";
+import { maskLicenseKey } from "../../../protocol/license-key.ts";
+import { type AuthenticatedRequest, heldUntil, isManualActivation } from "../../api/device/authenticate.ts";
+import type { Context } from "../../runtime/context.ts";
+import type { License } from "../licenses/license.ts";
+import type { HistoryEntry } from "../machines/history.ts";
+import { BLANK_MACHINE, holdsSeat, type Machine } from "../machines/machine.ts";
+import { refuseIfRemoved } from "./admission.ts";
+import { FORGET_AFTER, reclaimSeats } from "./reclaim.ts";
+import { NO_REQUESTS } from "./replay.ts";
+import { transferSeat } from "./transfers.ts";
+import { beginTrial } from "./trials.ts";
+
+interface Assignment {
+  machine: Machine;
+  note: HistoryEntry;
+}
+
+export async function assignSeat(
+  context: Context,
+  visit: AuthenticatedRequest,
+  license: License,
+  known: Machine | undefined,
+  readmitted: boolean,
+): Promise<Assignment> {
+  const machine = seated(visit, license, known ?? newMachine(visit));
+  if (known && known.license_id !== license.id) {
+    const past = await swapPastSeat(context, known, license);
+    if (past && !readmitted && !isManualActivation(visit)) refuseIfRemoved(past.status);
+    Object.assign(machine, {
+      spent_seconds: past?.spent_seconds ?? 0,
+      secrets_digest: null,
+      secrets_due_at: null,
+    });
+  }
+  const replaced = await transferIfAsked(context, visit, license);
+  // Or replacing a machine with itself, under a new id, would refill its offline budget.
+  if (replaced) machine.spent_seconds = Math.max(machine.spent_seconds, replaced.spent_seconds);
+  else if (!readmitted || mayBeReclaimed(visit, license)) await requireFreeSeat(context, license, known);
+  const candidate = {
+    id: machine.id,
+    fingerprint: normalizeFingerprint(visit.request.fingerprint ?? "") ?? null,
+  };
+  machine.trial_started_at = license.trial ? await beginTrial(context, license, candidate) : null;
+  return { machine, note: readmitted ? READMITTED : activation(license, replaced) };
+}
+
+export async function transferIfAsked(
+  context: Context,
+  visit: AuthenticatedRequest,
+  license: License,
+): Promise<Machine | undefined> {
+  const { replaces, machine_id } = visit.request;
+  if (!replaces || replaces === machine_id || visit.action !== "activate") return undefined;
+  return transferSeat(context, license, replaces, machine_id);
+}
+
+const READMITTED: HistoryEntry = {
+  event: "readmitted",
+  message: "The server had lost its seat, and gave it back on the strength of its lease.",
+  reach: "audit",
+};
+
+function activation({ license_key }: License, replaced: Machine | undefined): HistoryEntry {
+  const instead = replaced ? `, in place of ${replaced.id}` : "";
+  const message = `It took a seat of the licence ${maskLicenseKey(license_key)}${instead}.`;
+  return { event: "activated", message, reach: "webhooks" };
+}
+
+/** A licence that is no longer floating may have been when it forgot this machine. */
+function mayBeReclaimed(visit: AuthenticatedRequest, license: License): boolean {
+  const lapsedFor = visit.now - heldUntil(visit);
+  return lapsedFor >= (license.reclaim_after_seconds === null ? FORGET_AFTER : 0);
+}
+
+async function requireFreeSeat(
+  context: Context,
+  license: License,
+  known: Machine | undefined,
+): Promise<void> {
+  const { max_machines, seats_used, reclaim_after_seconds } = license;
+  if (seats_used < max_machines || (known?.license_id === license.id && holdsSeat(known))) return;
+  const freed = reclaim_after_seconds === null ? 0 : await reclaimSeats(context, license);
+  if (seats_used - freed < max_machines) return;
+  const taken =
+    max_machines === 1 ? "The licence's one seat is" : `All ${max_machines} seats of the licence are`;
+  throw new LeaseholdError("NO_SEATS", `${taken} taken.`, {
+    remedy:
+      "Deactivate another machine, replace a dead one with `--replace ID`, or ask the vendor for more seats.",
+    details: { max_machines },
+  });
+}
+
+/** Keeps how the machine stood under the licence that it leaves, and returns how it stood under the other. */
+async function swapPastSeat(
+  { db }: Context,
+  { id: machine_id, license_id, status, spent_seconds }: Machine,
+  next: License,
+): Promise<Pick<Machine, "status" | "spent_seconds"> | undefined> {
+  await db.insertInto("past_seats").values({ machine_id, license_id, status, spent_seconds }).execute();
+  return db
+    .deleteFrom("past_seats")
+    .where((row) => row.and({ machine_id, license_id: next.id }))
+    .returning(["status", "spent_seconds"])
+    .executeTakeFirst();
+}
+
+function seated({ now }: AuthenticatedRequest, license: License, machine: Machine): Machine {
+  const { reclaim_after_seconds: idle } = license;
+  const wasRemoved = machine.status === "RELEASED" || machine.status === "DECOMMISSIONED";
+  return {
+    ...machine,
+    ...(wasRemoved && { tokens: "{}", copied_at: null }),
+    license_id: license.id,
+    status: "ACTIVE",
+    outcome: "ACTIVE",
+    activated_at: now,
+    changed_at: now,
+    lease_until: 0,
+    file_lease_until: 0,
+    // Not left to the lease: a machine whose trial is over gets none, and would keep a floating seat for ever.
+    seat_until: idle === null ? null : now + idle * SECOND,
+  };
+}
+
+function newMachine({ request, key, now }: AuthenticatedRequest): Machine {
+  return { ...BLANK_MACHINE, ...key, id: request.machine_id, created_at: now, replay: NO_REQUESTS };
+}

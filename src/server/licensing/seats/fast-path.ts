@@ -1,0 +1,109 @@
+/** A routine heartbeat's two statements: one at a time on SQLite, and many heartbeats at once on PostgreSQL. */
+import { type Expression, type InferResult, sql } from "kysely";
+import { batched } from "../../store/batched.ts";
+import { prepared } from "../../store/prepared.ts";
+import type { Db, Store } from "../../store/store.ts";
+import { MACHINE_COLUMNS, type Machine } from "../machines/machine.ts";
+
+export const ROUTINE_COLUMNS = [
+  "last_seen_at",
+  "leased_at",
+  "lease_until",
+  "seat_until",
+  "spent_seconds",
+  "alerts",
+  "replay",
+  "tokens",
+] as const satisfies (keyof Machine)[];
+
+interface Ids<Id = string> {
+  licenseId: Id;
+  machineId: Id;
+}
+
+function joinedQuery(db: Db, { licenseId, machineId }: Ids<string | Expression<string>>) {
+  return (
+    db
+      .selectFrom("licenses")
+      .leftJoin("machines", (join) => join.on("machines.id", "=", machineId))
+      // By name: PostgreSQL fails a prepared `*` once a newer node has added a column.
+      .select(MACHINE_COLUMNS.map((column) => `machines.${column}` as const))
+      .select([
+        "license_key",
+        "customer",
+        "expiry_date",
+        "max_machines",
+        "seats_used",
+        "conditions",
+        "updated_at",
+      ])
+      .select(["licenses.status as license_status", "licenses.created_at as issued_at"])
+      .where("licenses.id", "=", licenseId)
+  );
+}
+
+type JoinedRow = InferResult<ReturnType<typeof joinedQuery>>[number];
+
+/** Which item of a batch a row is for, counted from 1. */
+interface Numbered {
+  ordinality: number;
+}
+
+const selectOne = prepared<Ids, JoinedRow>(joinedQuery);
+
+const selectMany = prepared((db, { licenseId, machineId }: Ids<string[]>) => {
+  // The limit keeps the planner from trading the index lookups for a scan.
+  const one = joinedQuery(db, { licenseId: sql`asked.license`, machineId: sql`asked.machine` }).limit(
+    sql.lit(1),
+  );
+  const query = sql<JoinedRow & Numbered>`select asked.ordinality, standing.*
+    from unnest(${licenseId}::text[], ${machineId}::text[]) with ordinality as asked (license, machine),
+    lateral ${one} as standing`;
+  return { compile: () => query.compile(db) };
+});
+
+const selectInBatch = batched(async (store, items: Ids[]) => {
+  const { rows } = await selectMany(store, {
+    licenseId: items.map(({ licenseId }) => licenseId),
+    machineId: items.map(({ machineId }) => machineId),
+  });
+  return items.map((_, index) => rows.find(({ ordinality }) => ordinality === index + 1));
+});
+
+export async function selectLicenseAndMachine(store: Store, ids: Ids): Promise<JoinedRow | undefined> {
+  return store.engine === "postgres" ? selectInBatch(store, ids) : (await selectOne(store, ids)).rows[0];
+}
+
+const updateOne = prepared((db, machine: Machine) =>
+  db
+    .updateTable("machines")
+    .set(Object.fromEntries(ROUTINE_COLUMNS.map((column) => [column, machine[column]])))
+    .set("revision", sql`revision + 1`)
+    .where("id", "=", machine.id)
+    .where("revision", "=", machine.revision),
+);
+
+// A locked row is passed over, so that a batch neither waits nor deadlocks. Of two items for one machine,
+// PostgreSQL applies and returns only one.
+const updateMany = prepared((db, { json }: { json: string }) => {
+  const changes = ROUTINE_COLUMNS.map((column) => sql`${sql.ref(column)} = given.${sql.ref(column)}`);
+  const query = sql<Numbered>`update machines set ${sql.join(changes)}, revision = given.revision + 1
+    from json_populate_recordset(null::machines, ${json}) with ordinality as given,
+    lateral (select id from machines where id = given.id for no key update skip locked) as free
+    where machines.id = free.id and machines.revision = given.revision
+    returning given.ordinality`;
+  return { compile: () => query.compile(db) };
+});
+
+const SENT = ["id", "revision", ...ROUTINE_COLUMNS];
+
+const updateInBatch = batched(async (store, machines: Machine[]) => {
+  const { rows } = await updateMany(store, { json: JSON.stringify(machines, SENT) });
+  return machines.map((_, index) => rows.some(({ ordinality }) => ordinality === index + 1));
+});
+
+/** Writes the routine columns, and waits for the commit. False if the row is no longer at that revision. */
+export async function updateRoutine(store: Store, machine: Machine): Promise<boolean> {
+  if (store.engine === "postgres") return updateInBatch(store, machine);
+  return (await updateOne(store, machine)).numAffectedRows === 1n;
+}

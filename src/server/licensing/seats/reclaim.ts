@@ -1,0 +1,92 @@
+/** Floating seats: a machine that stays silent gives its seat up, but never before its lease has ended. */
+import { sql } from "kysely";
+import { DAY, HOUR, MINUTE, SECOND } from "../../../platform/duration.ts";
+import type { Context } from "../../runtime/context.ts";
+import type { Job } from "../../subject.ts";
+import type { License } from "../licenses/license.ts";
+import { lockLicenses } from "../licenses/queries.ts";
+import { recordHistory } from "../machines/history.ts";
+import { withStatus } from "../machines/machine.ts";
+import { deleteMachine, lockMachine, saveMachine } from "../machines/queries.ts";
+
+const AT_ONCE = 100;
+export const FORGET_AFTER = 90 * DAY;
+
+/** Frees some of a locked licence's lapsed seats, and says how many. */
+export async function reclaimSeats(context: Context, license: License): Promise<number> {
+  const now = context.clock.now();
+  const lapsed = await context.db
+    .selectFrom("machines")
+    .selectAll()
+    .where("license_id", "=", license.id)
+    .where("seat_until", "<=", now)
+    .limit(AT_ONCE)
+    .forNoKeyUpdate()
+    .execute();
+  for (const machine of lapsed) {
+    const status = machine.status === "ACTIVE" ? "RECLAIMED" : "DECOMMISSIONED";
+    await saveMachine(context, machine, withStatus(machine, status, now));
+    const message = "Its floating seat was freed, because it was silent until its lease had ended.";
+    await recordHistory(context, machine, license, { event: "reclaimed", message, reach: "webhooks" });
+  }
+  return lapsed.length;
+}
+
+/** An activation frees what it needs by itself. This keeps lists and counts true in between. */
+export const reclaimJob: Job = {
+  name: "reclaim",
+  every: MINUTE,
+  async run(context, signal) {
+    const lapsed = context.db.selectFrom("machines").where("seat_until", "<=", context.clock.now());
+    while (!signal.aborted) {
+      const next = await lapsed.select("license_id").limit(1).executeTakeFirst();
+      if (!next) return;
+      const freed = await context.transaction(async (inner) => {
+        const [license] = await lockLicenses(inner, [next.license_id]);
+        return license && reclaimSeats(inner, license);
+      });
+      if (!freed) return;
+    }
+  },
+};
+
+/**
+ * Short-lived machines pass through floating seats without end. Forgetting one loses nothing, since it needs
+ * a free seat either way. One that was released, or has left another licence, is never forgotten: an old lease
+ * would readmit it.
+ */
+export const forgetJob: Job = {
+  name: "forget-reclaimed",
+  every: HOUR,
+  async run(context, signal) {
+    const before = context.clock.now() - FORGET_AFTER;
+    const reclaimed = context.db.selectFrom("machines").select("id").where("status", "=", "RECLAIMED");
+    const old = reclaimed
+      .where("created_at", "<", before)
+      .where("changed_at", "<", before)
+      .where(sql<boolean>`not exists (select 1 from past_seats where machine_id = machines.id)`);
+    for (const { id } of await old.limit(100 * AT_ONCE).execute()) {
+      if (signal.aborted) return;
+      await context.transaction(async (inner) => {
+        const { machine } = await lockMachine(inner, id);
+        if (machine?.status === "RECLAIMED") await deleteMachine(inner, machine);
+      });
+    }
+  },
+};
+
+/** After a change of `reclaim_after_seconds`. Leases that are out already run their course. */
+export async function rescheduleSeats({ db, engine }: Context, license: License): Promise<void> {
+  const { reclaim_after_seconds: idle } = license;
+  const latest = sql.raw(engine === "sqlite" ? "max" : "greatest");
+  const seat_until =
+    idle === null
+      ? null
+      : sql<number>`${latest}(last_seen_at + ${idle * SECOND}, lease_until, file_lease_until)`;
+  await db
+    .updateTable("machines")
+    .set((row) => ({ seat_until, revision: row("revision", "+", 1) }))
+    .where("license_id", "=", license.id)
+    .where("status", "in", ["ACTIVE", "DECOMMISSION_PENDING"])
+    .execute();
+}

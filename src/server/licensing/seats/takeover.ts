@@ -1,0 +1,66 @@
+/** A known machine id with another key: one machine whose keystore was cleared, or two machines? */
+import { DAY, toSeconds } from "../../../platform/duration.ts";
+import { LeaseholdError } from "../../../platform/errors.ts";
+import { isSameHardware, sharedComponents } from "../../../protocol/fingerprint.ts";
+import { type AuthenticatedRequest, isManualActivation } from "../../api/device/authenticate.ts";
+import type { HistoryEntry } from "../machines/history.ts";
+import { holdsSeat, type Machine } from "../machines/machine.ts";
+
+const TAKEOVERS_A_DAY = 3;
+
+export interface KeyChange {
+  columns: Partial<Machine>;
+  note: HistoryEntry;
+}
+
+const ON_A_COPY =
+  "On a copy, run `leasehold agent activate`. Otherwise ask the vendor to release the machine.";
+const TAKE_A_NEW_ID =
+  "Run `leasehold agent activate` for a new id. Without a network, run `leasehold agent prepare-image` and ask again.";
+
+export function keyMismatch(remedy = ON_A_COPY): LeaseholdError {
+  const message = "This machine id belongs to a machine with another key.";
+  return new LeaseholdError("MACHINE_KEY_MISMATCH", message, { remedy });
+}
+
+/** Throws unless the visitor's key may replace the machine's. */
+export function keyChangeFor(visit: AuthenticatedRequest, machine: Machine): KeyChange {
+  const { request, now } = visit;
+  const recorded = machine.fingerprint ?? "";
+  // Clones of one image all have its system id. Where that is all there is to match, it proves little.
+  const weak = sharedComponents(recorded, request.fingerprint) < 2;
+  const sameHardware = isSameHardware(recorded, request.fingerprint);
+  // A machine's id and fingerprint are no secrets, so its seat and secrets go only to one who has its licence key.
+  const sameLicense = machine.license_id === visit.licenseId;
+
+  if (sameLicense && !holdsSeat(machine) && isManualActivation(visit)) {
+    return changed({ displaced_key: null, takeovers: "[]" }, "key_replaced", "It came back with a new key.");
+  }
+  if (machine.displaced_key === visit.key.public_key) {
+    if (!sameHardware || !weak) throw keyMismatch();
+    const message =
+      "Its earlier key is still in use, so the new one was a copy's. The earlier key has the seat.";
+    return changed({ displaced_key: null, copied_at: now }, "copy_detected", message);
+  }
+  if (!sameLicense) throw keyMismatch(TAKE_A_NEW_ID);
+  const convincing = sameHardware && !(weak && machine.copied_at !== null);
+  if (visit.action !== "activate" || !convincing) throw keyMismatch();
+
+  const recent = (JSON.parse(machine.takeovers) as number[]).filter((time) => time > now - DAY);
+  if (recent.length >= TAKEOVERS_A_DAY) {
+    throw new LeaseholdError(
+      "RATE_LIMITED",
+      `This machine's key has changed ${recent.length} times in a day.`,
+      {
+        remedy: "Check that its keystore outlives a restart.",
+        details: { retry_after: toSeconds(Math.min(...recent) + DAY - now) },
+      },
+    );
+  }
+  const columns = { displaced_key: machine.public_key, takeovers: JSON.stringify([...recent, now]) };
+  return changed(columns, "key_replaced", "It took over its own seat with a new key, on the same hardware.");
+}
+
+function changed(columns: Partial<Machine>, event: string, message: string): KeyChange {
+  return { columns, note: { event, message, reach: "audit" } };
+}

@@ -1,0 +1,89 @@
+import type { Clock } from "../../platform/clock.ts";
+import type { JsonObject } from "../../platform/json.ts";
+import type { Log } from "../../platform/log.ts";
+import type { Settings } from "../../platform/settings/index.ts";
+import type { Transport } from "../../transport/transport.ts";
+import type { Db, Store } from "../store/store.ts";
+import type { ServerEvent, ServerModule } from "../subject.ts";
+import type { Installation } from "./installation.ts";
+import type { Wrapper } from "./wrapping-key.ts";
+
+/** What a node is made of. It is the same object for every request, so caches can hang on it. */
+export interface Services {
+  readonly store: Store;
+  readonly dataDir: string;
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly settings: Settings;
+  /** For outgoing requests. */
+  readonly transport: Transport;
+  readonly wrapper: Wrapper;
+  readonly installation: Installation;
+  readonly modules: readonly ServerModule[];
+  /** Adds one to the metric `leasehold_server_events_total{event,outcome}`. Both come from a small set. */
+  count(event: string, outcome: string): void;
+}
+
+export interface AuditEntry {
+  /** Such as `license.revoked`. It is also the type of the event. */
+  action: string;
+  /** The licence key, machine id or other thing acted on. */
+  target?: string | undefined;
+  /** Never a secret. */
+  details?: JsonObject | undefined;
+}
+
+/** The server, as a subject's code sees it. */
+export interface Context extends Services, Store {
+  readonly services: Services;
+  /** Whom the audit trail names. */
+  readonly actor: string;
+  /**
+   * Runs `work` in a transaction, or in the present one. Inside, use only the context that it is given,
+   * and wait for nothing but the database: on SQLite the others are waiting for it.
+   */
+  transaction<T>(work: (context: Context) => Promise<T>): Promise<T>;
+  /** Adds to the audit trail, and emits the entry as an event. */
+  audit(entry: AuditEntry): Promise<void>;
+  /** Tells every subject's `onEvent`, within the present transaction. */
+  emit(entry: AuditEntry): Promise<void>;
+  as(actor: string): Context;
+}
+
+export function createContext(services: Services): Context {
+  // One prototype per node makes a context for each transaction nearly free.
+  const base: Context = {
+    ...services,
+    ...services.store,
+    services,
+    actor: "server",
+
+    transaction(work) {
+      if (this.db.isTransaction) return work(this);
+      return this.db.transaction().execute((db) => work(derive(db, this.actor)));
+    },
+
+    audit(entry) {
+      return this.transaction(async (context) => {
+        const { action, target = null, details = {} } = entry;
+        const row = { at: context.clock.now(), actor: context.actor, action, target };
+        await context.db
+          .insertInto("audit")
+          .values({ ...row, details: JSON.stringify(details) })
+          .execute();
+        await context.emit(entry);
+      });
+    },
+
+    async emit({ action, target, details = {} }) {
+      const event: ServerEvent = { type: action, at: this.clock.now(), actor: this.actor, target, details };
+      for (const subject of this.modules) await subject.onEvent?.(this, event);
+    },
+
+    as(actor) {
+      return derive(this.db, actor);
+    },
+  };
+  const derive = (db: Db, actor: string): Context => Object.assign(Object.create(base), { db, actor });
+  return base;
+}

@@ -1,0 +1,75 @@
+import { LeaseholdError } from "../../platform/errors.ts";
+import { hasTable } from "../store/migrate.ts";
+import { lockName, type Migration, type Store } from "../store/store.ts";
+import type { StoredKeys } from "./keyring.ts";
+
+/** What all nodes must agree on. Each is one row of JSON. */
+export interface Facts {
+  vendor: { app_name: string; ipc_secret: string; server_url: string };
+  keys: StoredKeys;
+  /** Changes when a backup is restored. */
+  epoch: string;
+  /** Written into a backup, and left there by a restore. */
+  backup?: { version: number; created_at: number };
+  /** The last time that a node believed, and when the operator last vouched for the clock. */
+  time?: { recorded_at: number; confirmed_at?: number | undefined };
+}
+
+declare module "../store/store.ts" {
+  interface Tables {
+    facts: { name: keyof Facts; value: string };
+  }
+}
+
+export const createFacts: Migration = ({ db }) =>
+  db.schema
+    .createTable("facts")
+    .addColumn("name", "text", (column) => column.primaryKey())
+    .addColumn("value", "text", (column) => column.notNull())
+    .execute();
+
+/** Undefined before `server init`. */
+export async function readFacts(store: Store): Promise<Facts | undefined> {
+  return (await hasTable(store, "facts")) ? selectFacts(store) : undefined;
+}
+
+async function selectFacts({ db }: Store): Promise<Facts | undefined> {
+  const rows = await db.selectFrom("facts").selectAll().execute();
+  const facts: Partial<Facts> = Object.fromEntries(rows.map(({ name, value }) => [name, JSON.parse(value)]));
+  return facts.vendor && (facts as Facts);
+}
+
+/** Changes facts in the light of their present values, within the caller's transaction. */
+export async function changeFacts(store: Store, change: (facts: Facts) => Partial<Facts>): Promise<Facts> {
+  await lockName(store, "facts");
+  const facts = await requireFacts(store);
+  const changes = change(facts);
+  await writeFacts(store, changes);
+  return { ...facts, ...changes };
+}
+
+export async function requireFacts(store: Store): Promise<Facts> {
+  const facts = await selectFacts(store);
+  if (!facts) throw notInitialized("the database");
+  return facts;
+}
+
+export function notInitialized(where: string): LeaseholdError {
+  return new LeaseholdError("SERVER_NOT_INITIALIZED", `There is no server in ${where}.`, {
+    remedy: "Check --data-dir and server.database_url, or make one with `leasehold server init`.",
+  });
+}
+
+export async function writeFacts({ db }: Store, facts: Partial<Facts>): Promise<void> {
+  const rows = Object.entries(facts).map(([name, value]) => ({
+    name: name as keyof Facts,
+    value: JSON.stringify(value),
+  }));
+  await db
+    .insertInto("facts")
+    .values(rows)
+    .onConflict((conflict) =>
+      conflict.column("name").doUpdateSet((row) => ({ value: row.ref("excluded.value") })),
+    )
+    .execute();
+}

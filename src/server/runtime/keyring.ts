@@ -1,0 +1,81 @@
+import { createPrivateKey, createPublicKey, type KeyObject } from "node:crypto";
+import { LeaseholdError } from "../../platform/errors.ts";
+import {
+  certifyKey,
+  type Envelope,
+  retiredKeysIn,
+  type Signer,
+  type Trust,
+} from "../../protocol/envelope.ts";
+import { generatePrivateKey, keyId, privateKeyPem, publicKeyPem } from "../../protocol/keys.ts";
+import type { Wrapper } from "./wrapping-key.ts";
+
+interface UncertifiedKey {
+  id: string;
+  public_key: string;
+  wrapped: string;
+}
+
+interface StoredKey extends UncertifiedKey {
+  cert: Envelope;
+  created_at: number;
+}
+
+/** The vendor's keys, as the database holds them. */
+export interface StoredKeys {
+  root: string;
+  /** Oldest first. The last one signs. */
+  signing: StoredKey[];
+  /** Waits for the root's certificate. */
+  next?: UncertifiedKey | undefined;
+  retired?: Envelope;
+}
+
+export interface Keyring {
+  /** Signs everything but replies to Sentinel clients. */
+  readonly signer: Signer;
+  /** The one key that Sentinel clients know. They cannot learn of another, so it signs even when retired. */
+  readonly sentinelSigner: Signer;
+  /** For what this vendor signed, such as a lease that a machine sends back. */
+  readonly trust: Trust;
+  /** The root's list of retired keys, for replies to carry. */
+  readonly retired: Envelope | undefined;
+}
+
+export function makeSigningKey(wrapper: Wrapper): UncertifiedKey {
+  const key = generatePrivateKey();
+  const id = keyId(key);
+  return {
+    id,
+    public_key: publicKeyPem(key),
+    wrapped: wrapper.wrap(privateKeyPem(key), `signing-key ${id}`),
+  };
+}
+
+export function firstKeys(root: KeyObject, wrapper: Wrapper, now: number): StoredKeys {
+  const key = makeSigningKey(wrapper);
+  const cert = certifyKey(createPublicKey(key.public_key), root);
+  return { root: publicKeyPem(root), signing: [{ ...key, cert, created_at: now }] };
+}
+
+export function openKeyring(stored: StoredKeys, wrapper: Wrapper, sentinelId: string | undefined): Keyring {
+  const signers = stored.signing.map(({ id, wrapped, cert }, index) => ({
+    key: createPrivateKey(wrapper.unwrap(wrapped, `signing-key ${id}`)),
+    // Every vendor file that trusts the first key lists it.
+    cert: index === 0 ? undefined : cert,
+  }));
+  const signer = signers.at(-1);
+  const sentinel = signers.find(({ key }) => sentinelId === undefined || keyId(key) === sentinelId);
+  if (!signer || !sentinel) {
+    throw new LeaseholdError("INVALID_SETTING", "The setting server.sentinel_key names no signing key.", {
+      remedy: `It must be one of ${stored.signing.map(({ id }) => id).join(", ")}.`,
+    });
+  }
+  const trust = { keys: signers.map(({ key }) => createPublicKey(key)), root: createPublicKey(stored.root) };
+  return {
+    signer,
+    sentinelSigner: { key: sentinel.key },
+    trust: { ...trust, retired: retiredKeysIn(stored.retired, trust) },
+    retired: stored.retired,
+  };
+}

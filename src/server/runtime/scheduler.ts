@@ -1,0 +1,116 @@
+import type { Cancel } from "../../platform/clock.ts";
+import { MINUTE } from "../../platform/duration.ts";
+import { messageOf } from "../../platform/errors.ts";
+import type { Migration } from "../store/store.ts";
+import type { Job } from "../subject.ts";
+import type { Context } from "./context.ts";
+
+/** How long a job stays with a node that died while running it. A live node keeps extending this. */
+const CLAIM = MINUTE;
+
+declare module "../store/store.ts" {
+  interface Tables {
+    jobs: { name: string; due_at: number };
+  }
+}
+
+export const createJobs: Migration = ({ db }) =>
+  db.schema
+    .createTable("jobs")
+    .addColumn("name", "text", (column) => column.primaryKey())
+    .addColumn("due_at", "bigint", (column) => column.notNull())
+    .execute();
+
+/** Runs each job when it is due, on whichever node claims it first. */
+export class Scheduler {
+  readonly #context: Context;
+  readonly #jobs: readonly Job[];
+  readonly #stopping = new AbortController();
+  readonly #timers = new Map<Job, Cancel>();
+  readonly #running = new Set<Promise<void>>();
+
+  constructor(context: Context) {
+    this.#context = context;
+    this.#jobs = context.modules.flatMap((subject) => subject.jobs ?? []);
+  }
+
+  start(): void {
+    for (const job of this.#jobs) this.#schedule(job, 0);
+  }
+
+  /** Runs whatever is due now. Unlike a timer's run, it throws what a job throws. */
+  async runDue(): Promise<void> {
+    for (const job of this.#jobs) await this.#runIfDue(job);
+  }
+
+  async idle(): Promise<void> {
+    await Promise.all(this.#running);
+  }
+
+  async stop(): Promise<void> {
+    this.#stopping.abort();
+    for (const cancel of this.#timers.values()) cancel();
+    await this.idle();
+  }
+
+  #schedule(job: Job, delay: number): void {
+    const { clock, log } = this.#context;
+    const begin = (): void => {
+      const run = this.#runIfDue(job)
+        .catch((error: unknown) => log("warn", "A job failed", { job: job.name, error: messageOf(error) }))
+        .then(() => {
+          this.#running.delete(run);
+          this.#schedule(job, job.every);
+        });
+      this.#running.add(run);
+    };
+    if (!this.#stopping.signal.aborted) this.#timers.set(job, clock.after(delay, begin));
+  }
+
+  async #runIfDue(job: Job): Promise<void> {
+    const { clock, installation, count } = this.#context;
+    await installation.refresh();
+    if (installation.clockDoubt() || !(await this.#claim(job))) return;
+    const started = clock.now();
+    let extension: Promise<unknown> = Promise.resolve();
+    const extend = (): void => {
+      extension = this.#postpone(job, clock.now() + CLAIM).catch(() => undefined);
+      cancel = clock.after(CLAIM / 3, extend);
+    };
+    let cancel = clock.after(CLAIM / 3, extend);
+    try {
+      await job.run(this.#context, this.#stopping.signal);
+      count(`job.${job.name}`, "done");
+    } catch (error) {
+      count(`job.${job.name}`, "failed");
+      throw error;
+    } finally {
+      cancel();
+      await extension;
+      // A little early, so that a timer which fires a moment before the wall clock agrees loses no round.
+      await this.#postpone(job, started + Math.floor(0.9 * job.every));
+    }
+  }
+
+  async #claim({ name, every }: Job): Promise<boolean> {
+    const { db, clock } = this.#context;
+    const now = clock.now();
+    const claimed = await db
+      .insertInto("jobs")
+      .values({ name, due_at: now + CLAIM })
+      .onConflict((conflict) =>
+        conflict
+          .column("name")
+          .doUpdateSet({ due_at: now + CLAIM })
+          // A time further ahead than any node would set was written by a clock that has been corrected.
+          .where((row) => row("jobs.due_at", "<=", now).or("jobs.due_at", ">", now + every + 10 * CLAIM)),
+      )
+      .returning("name")
+      .executeTakeFirst();
+    return claimed !== undefined;
+  }
+
+  #postpone({ name }: Job, due_at: number): Promise<unknown> {
+    return this.#context.db.updateTable("jobs").set({ due_at }).where("name", "=", name).execute();
+  }
+}

@@ -1,0 +1,91 @@
+import { z } from "zod";
+import { LeaseholdError } from "../../platform/errors.ts";
+import type { Machine } from "../licensing/machines/machine.ts";
+import type { Context } from "../runtime/context.ts";
+import type { Migration } from "../store/store.ts";
+import { type IssuedSecrets, NO_SECRETS } from "./rotation.ts";
+
+declare module "../store/store.ts" {
+  interface Tables {
+    secret_ledgers: {
+      machine_id: string;
+      /** Wrapped JSON. It is always read and written whole, and nothing searches it. */
+      ledger: string;
+    };
+  }
+}
+
+export const createSecretLedgers: Migration = async ({ db }) => {
+  await db.schema
+    .createTable("secret_ledgers")
+    .addColumn("machine_id", "text", (column) =>
+      column.primaryKey().references("machines.id").onDelete("cascade"),
+    )
+    .addColumn("ledger", "text", (column) => column.notNull())
+    .execute();
+};
+
+const purposeOf = (id: string): string => `secrets:${id}`;
+
+export const machineId = z.string().trim().min(1).max(128);
+
+interface MachineWithSecrets {
+  machine: Machine;
+  issuedSecrets: IssuedSecrets;
+}
+
+export async function readSecrets(context: Context, id: string, lock = false): Promise<MachineWithSecrets> {
+  const { db, wrapper } = context;
+  const query = db.selectFrom("machines").selectAll().where("id", "=", id);
+  const machine = await (lock ? query.forNoKeyUpdate() : query).executeTakeFirst();
+  if (!machine) {
+    throw new LeaseholdError("UNKNOWN_MACHINE", "The server has no machine with that id.", {
+      remedy: "`leasehold machine list` shows the ids.",
+    });
+  }
+  const row = await db
+    .selectFrom("secret_ledgers")
+    .select("ledger")
+    .where("machine_id", "=", id)
+    .executeTakeFirst();
+  return {
+    machine,
+    issuedSecrets: row ? JSON.parse(wrapper.unwrap(row.ledger, purposeOf(id)).toString()) : NO_SECRETS,
+  };
+}
+
+/** Keeps other nodes from changing the secrets until the transaction ends. */
+export function lockSecrets(context: Context, id: string): Promise<MachineWithSecrets> {
+  return readSecrets(context, id, true);
+}
+
+export async function writeSecrets(
+  { db, wrapper }: Context,
+  id: string,
+  content: IssuedSecrets,
+): Promise<void> {
+  const ledger = wrapper.wrap(JSON.stringify(content), purposeOf(id));
+  await db
+    .insertInto("secret_ledgers")
+    .values({ machine_id: id, ledger })
+    .onConflict((conflict) => conflict.column("machine_id").doUpdateSet({ ledger }))
+    .execute();
+}
+
+/** The report that needs no answer until `dueAt`, noted in the row that every heartbeat reads anyway. */
+interface UpToDate {
+  digest: string;
+  dueAt: number;
+}
+
+export async function markUpToDate(
+  { db }: Context,
+  id: string,
+  upToDate: UpToDate | undefined,
+): Promise<void> {
+  await db
+    .updateTable("machines")
+    .set({ secrets_digest: upToDate?.digest ?? null, secrets_due_at: upToDate?.dueAt ?? null })
+    .where("id", "=", id)
+    .execute();
+}

@@ -1,0 +1,34 @@
+import { z } from "zod";
+import { MINUTE } from "../../platform/duration.ts";
+import { adminRoute } from "../api/admin/route.ts";
+import { changeFacts } from "../runtime/facts.ts";
+import type { Job } from "../subject.ts";
+
+/** Leaves the mark against which the next start judges its clock. */
+export const recordTime: Job = {
+  name: "record-time",
+  every: MINUTE,
+  async run(context) {
+    const recorded_at = context.clock.now();
+    // The clock may have jumped since the job was claimed.
+    if (context.installation.clockDoubt()) return;
+    await context.transaction((inner) =>
+      changeFacts(inner, ({ time }) => ({ time: { ...time, recorded_at } })),
+    );
+  },
+};
+
+export const confirmClock = adminRoute({
+  method: "POST",
+  path: "/clock/confirm",
+  summary: "Vouch for the server's clock, after a jump or a long stop",
+  role: "owner",
+  input: z.strictObject({}),
+  output: z.object({ time: z.iso.datetime() }),
+  async run(context) {
+    const now = context.clock.now();
+    await changeFacts(context, () => ({ time: { recorded_at: now, confirmed_at: now } }));
+    return { time: new Date(now).toISOString() };
+  },
+  audit: (_input, details) => ({ action: "clock.confirmed", details }),
+});

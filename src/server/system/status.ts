@@ -1,0 +1,36 @@
+import { z } from "zod";
+import { VERSION } from "../../platform/version.ts";
+import { keyId } from "../../protocol/keys.ts";
+import { adminRoute } from "../api/admin/route.ts";
+
+const serverStatus = z.object({
+  version: z.string(),
+  engine: z.enum(["sqlite", "postgres"]),
+  server_url: z.string(),
+  app_name: z.string(),
+  signing_key: z.string(),
+  epoch: z.string(),
+  time: z.iso.datetime(),
+  clock_doubt: z.string().nullable().describe("Why the node does not believe its clock."),
+});
+
+export type ServerStatus = z.output<typeof serverStatus>;
+
+export const showStatus = adminRoute({
+  method: "GET",
+  path: "/status",
+  summary: "Describe the node that answers",
+  role: "read-only",
+  input: z.strictObject({}),
+  output: serverStatus,
+  run: async ({ engine, installation, clock }) => ({
+    version: VERSION,
+    engine,
+    server_url: installation.serverUrl,
+    app_name: installation.appName,
+    signing_key: keyId(installation.keys.signer.key),
+    epoch: installation.epoch,
+    time: new Date(clock.now()).toISOString(),
+    clock_doubt: installation.clockDoubt() ?? null,
+  }),
+});
