@@ -1,9 +1,11 @@
 /** Everything that a program may have been written against, one item a line. */
+
 import { existsSync, readFileSync } from "node:fs";
 import { ERROR_CODES } from "../../src/platform/codes/index.ts";
 import { SETTINGS } from "../../src/platform/settings/index.ts";
 import { REASONS } from "../../src/protocol/verdict.ts";
-import { MODULES } from "../../src/server/app/modules.ts";
+import { ADMIN_ROUTES } from "../../src/server/api/admin/routes.ts";
+import { ROUTES } from "../../src/server/api/routes.ts";
 import { argumentsOf, commandGroups } from "./commands.ts";
 
 export const SURFACE_FILE = "test/fixtures/surface.txt";
@@ -32,7 +34,9 @@ async function commandLines(): Promise<string[]> {
 }
 
 function routeLines(): string[] {
-  return MODULES.flatMap((subject) => subject.routes ?? []).flatMap(({ method, path, operation }) => {
+  return ROUTES.flatMap((route) => {
+    const { method, path } = route;
+    const operation = ADMIN_ROUTES.find((admin) => admin === route)?.operation;
     const fields = (side: "input" | "output"): string[] =>
       Object.keys((operation?.[side] as { shape?: object })?.shape ?? {}).map(
         (field) => `${side} ${method} ${path} ${field}`,

@@ -1,6 +1,7 @@
 import { createContext } from "preact";
 import { useContext } from "preact/hooks";
-import { allows, type Role } from "../server/auth/principals.ts";
+import type { Role } from "../server/auth/principals.ts";
+import { allows } from "../server/auth/principals.ts";
 
 export const CurrentRole = createContext<Role>("read-only");
 

@@ -1,7 +1,8 @@
 import type { FunctionComponent, VNode } from "preact";
 import { useEffect, useRef } from "preact/hooks";
 import type { Session } from "../server/api/admin/console-sessions.ts";
-import { allows, type Role } from "../server/auth/principals.ts";
+import type { Role } from "../server/auth/principals.ts";
+import { allows } from "../server/auth/principals.ts";
 import { QuickAction } from "./components/action.tsx";
 import { ClockDoubt } from "./components/clock-doubt.tsx";
 import { Brand, Page } from "./components/page.tsx";

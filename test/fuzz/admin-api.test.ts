@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { routesOf } from "../../src/server/api/dispatch.ts";
+import { ADMIN_ROUTES } from "../../src/server/api/admin/routes.ts";
 import { ENGINES, testServer } from "../support/server.ts";
 
 const odd = fc.constantFrom(
@@ -23,8 +23,7 @@ test.each(ENGINES)("no input makes an admin route fail, on %s", async (engine) =
   const unreachable = () => Promise.reject(new Error("A fuzzed address is never contacted."));
   const server = await testServer({ engine, transport: unreachable });
   const headers = { authorization: `Bearer ${server.token}` };
-  for (const { method, path, operation } of routesOf(server.context)) {
-    if (!operation) continue;
+  for (const { method, path, operation } of ADMIN_ROUTES) {
     const names = Object.keys(operation.input.shape).filter((name) => !path.includes(`:${name}`));
     const input = fc.dictionary(fc.constantFrom("unknown", ...names, ...names), value, { maxKeys: 3 });
     const property = fc.asyncProperty(text, input, async (parameter, fields) => {

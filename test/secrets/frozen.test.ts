@@ -7,7 +7,7 @@ import { Backups } from "../../src/agent/secrets/backups.ts";
 import { parseKeyring } from "../../src/agent/secrets/format.ts";
 import type { Keystore } from "../../src/keystore/keystore.ts";
 import { openToken, parseToken } from "../../src/protocol/token.ts";
-import { mintable } from "../../src/server/secrets/promise.ts";
+import { mintable } from "../../src/server/secrets/rotation.ts";
 import { LossyDisk } from "../support/lossy-disk.ts";
 
 const sample = JSON.parse(readFileSync(new URL("../fixtures/secrets-v1.json", import.meta.url), "utf8"));

@@ -3,9 +3,11 @@ import { z } from "zod";
 import { DAY, HOUR } from "../../src/platform/duration.ts";
 import { LeaseholdError } from "../../src/platform/errors.ts";
 import { adminRoute } from "../../src/server/api/admin/route.ts";
-import { routesOf } from "../../src/server/api/dispatch.ts";
+import { ADMIN_ROUTES } from "../../src/server/api/admin/routes.ts";
 import { MODULES } from "../../src/server/app/modules.ts";
-import type { ServerEvent, ServerModule } from "../../src/server/subject.ts";
+import { readOperation } from "../../src/server/auth/operation.ts";
+import { leastRoleWith } from "../../src/server/auth/principals.ts";
+import type { ServerEvent, ServerModule } from "../../src/server/runtime/context.ts";
 import type { HttpRequest, Transport } from "../../src/transport/transport.ts";
 import { ENGINES, SERVER_URL, testServer } from "../support/server.ts";
 
@@ -26,9 +28,9 @@ describe.each(ENGINES)("the admin API on %s", (engine) => {
   test("every route refuses a missing token, a wrong one and too low a role, before it reads its input", async () => {
     const server = await testServer({ engine });
     const lower = { support: await server.tokenFor("read-only"), owner: await server.tokenFor("support") };
-    const operations = routesOf(server.context).flatMap(({ operation }) => operation ?? []);
-    expect(operations.length).toBeGreaterThan(10);
-    for (const { method, path, role } of operations) {
+    expect(ADMIN_ROUTES.length).toBeGreaterThan(10);
+    for (const { method, name, operation } of ADMIN_ROUTES) {
+      const [path, role] = [name.split(" ")[1], leastRoleWith(operation.scopes)];
       const request = { method, path: path.replace(/:\w+/g, "x"), body: "{" };
       const tokens = role === "read-only" ? ["", "lha_wrong"] : ["", "lha_wrong", lower[role]];
       const replies = await Promise.all(tokens.map((token) => call(server.transport, token, request)));
@@ -50,7 +52,7 @@ describe.each(ENGINES)("the admin API on %s", (engine) => {
     const lasting = await server.admin("POST", "/admin-tokens", { name: "b", role: "support" });
     const whoami = async ({ token }: { token: string }) =>
       (await call(transport, token, { method: "GET", path: "/whoami" })).json;
-    expect(await whoami(brief)).toEqual({ id: brief.id, name: "a", role: "support" });
+    expect(await whoami(brief)).toMatchObject({ id: brief.id, name: "a", role: "support" });
 
     await server.clock.advance(HOUR);
     expect(await whoami(brief)).toMatchObject({ code: "UNAUTHORIZED", error: "The admin token is expired." });
@@ -83,7 +85,6 @@ describe.each(ENGINES)("the admin API on %s", (engine) => {
     const events: ServerEvent[] = [];
     let refuse = true;
     const listener: ServerModule = {
-      name: "listener",
       async onEvent(_context, event) {
         if (refuse) throw new LeaseholdError("CONFLICT", "Not now.");
         events.push(event);
@@ -142,16 +143,14 @@ describe.each(ENGINES)("the admin API on %s", (engine) => {
 });
 
 test("a fault tells the caller nothing, and the log everything", async () => {
-  const broken = adminRoute({
-    method: "GET",
-    path: "/broken",
+  const broken = readOperation({
     summary: "Fail",
-    role: "read-only",
+    scopes: [],
     input: z.object({}),
     output: z.object({}),
     run: () => Promise.reject(new Error("inner detail")),
   });
-  const server = await testServer({ modules: [...MODULES, { name: "broken", routes: [broken] }] });
+  const server = await testServer({ routes: [adminRoute("GET /broken", broken)] });
   const logged: unknown[] = [];
   const { transport } = await server.anotherNode({ log: (_level, _message, fields) => logged.push(fields) });
   const reply = await call(transport, server.token, { method: "GET", path: "/broken" });
@@ -165,8 +164,8 @@ test("the OpenAPI document describes every admin route, with its parameters", as
   const { body } = await server.transport({ method: "GET", url: `${server.url}/api/v1/openapi.json` });
   const { paths } = JSON.parse(body);
   const ids = new Set<string>();
-  const operations = routesOf(server.context).filter(({ operation }) => operation);
-  for (const { method, path } of operations) {
+
+  for (const { method, path } of ADMIN_ROUTES) {
     const { operationId, parameters } = paths[path.replace(/:(\w+)/g, "{$1}")][method.toLowerCase()];
     const named = parameters.filter((parameter: { in: string }) => parameter.in === "path");
     expect(named.map(({ name }: { name: string }) => `:${name}`).sort(), path).toEqual(
@@ -174,7 +173,7 @@ test("the OpenAPI document describes every admin route, with its parameters", as
     );
     ids.add(operationId);
   }
-  expect(ids.size).toBe(operations.length);
+  expect(ids.size).toBe(ADMIN_ROUTES.length);
   expect(new Set(body.match(/"\$ref":"[^"]*"/g))).toEqual(new Set(['"$ref":"#/components/schemas/Refusal"']));
   expect(paths["/api/v1/admin/admin-tokens"].post).toMatchObject({
     "x-role": "owner",

@@ -175,7 +175,8 @@ test("a file that is cut, edited, foreign or without its key changes nothing", a
   const file = await backupOf(server);
   const whole = readFileSync(file);
   const edited = Buffer.from(whole);
-  edited[whole.length >> 1] ^= 1;
+  // A flipped bit in the compressed data can inflate to the same bytes. One in the checksum is always noticed.
+  edited[whole.length - 8] ^= 1;
   const place = { ...(await emptyPlace("sqlite")), confirm };
   const files = [
     whole.subarray(0, -5),

@@ -5,10 +5,9 @@ import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { MINUTE } from "../../src/platform/duration.ts";
 import { resolveSettings, type SettingsInput } from "../../src/platform/settings/index.ts";
-import { routesOf } from "../../src/server/api/dispatch.ts";
 import { listen } from "../../src/server/api/http/listen.ts";
 import { json, type Route } from "../../src/server/api/route.ts";
-import { MODULES } from "../../src/server/app/modules.ts";
+import { ROUTES } from "../../src/server/api/routes.ts";
 import { httpTransport } from "../../src/transport/http.ts";
 import { hasPrograms } from "../support/requirements.ts";
 import { testServer } from "../support/server.ts";
@@ -27,7 +26,7 @@ async function serverWith(settings: SettingsInput["server"] = {}) {
   ];
   const server = await testServer({
     settings: { server: settings },
-    modules: [...MODULES, { name: "test", routes }],
+    routes: [...ROUTES, ...routes],
   });
   return { ...server, waiting };
 }
@@ -84,7 +83,7 @@ test("garbage, oversized and stalled requests each get their own error, and dist
 test("a large body is not read from a caller without a token", async () => {
   const server = await serverWith({ request_timeout: "5s" });
   const url = await server.listen();
-  const roomy = routesOf(server.context).filter(({ bodyLimit = 0 }) => bodyLimit > 128 * 1024);
+  const roomy = ROUTES.filter(({ bodyLimit = 0 }) => bodyLimit > 128 * 1024);
   expect(roomy).not.toEqual([]);
   for (const { method, path } of roomy) {
     const head = `${method} ${path} HTTP/1.1\r\nhost: a\r\nconnection: close\r\n`;
@@ -134,9 +133,9 @@ test("a flooder neither makes its address fail the readiness probe, nor gets pas
 });
 
 test("every route refuses a caller without credentials, unless it is declared anonymous", async () => {
-  const { context, transport, url } = await testServer();
+  const { transport, url } = await testServer();
   const open = [];
-  for (const { method, path } of routesOf(context).filter(({ anonymous }) => !anonymous)) {
+  for (const { method, path } of ROUTES.filter(({ anonymous }) => !anonymous)) {
     const { status } = await transport({ method, url: url + path, body: "{}" });
     if (status !== (path.includes("/drm/") ? 400 : 401)) open.push(`${method} ${path}: ${status}`);
   }

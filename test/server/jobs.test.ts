@@ -2,15 +2,15 @@ import { describe, expect, test } from "vitest";
 import { DAY, HOUR, MINUTE } from "../../src/platform/duration.ts";
 import { DRM_PATHS } from "../../src/protocol/drm.ts";
 import { MODULES } from "../../src/server/app/modules.ts";
-import type { Job } from "../../src/server/subject.ts";
+import type { Job } from "../../src/server/runtime/context.ts";
+import { recordTime } from "../../src/server/system/clock.ts";
 import type { Transport } from "../../src/transport/transport.ts";
 import { FakeClock } from "../support/fake-clock.ts";
 import { ENGINES, SERVER_URL, testServer } from "../support/server.ts";
 
-const CHASSIS = MODULES.filter(({ name }) => ["operations", "admin"].includes(name));
 const withJob = (run: Job["run"], every = HOUR) => [
-  ...CHASSIS,
-  { name: "test", jobs: [{ name: "test", every, run }] },
+  { jobs: [recordTime] },
+  { jobs: [{ name: "test", every, run }] },
 ];
 
 describe.each(ENGINES)("jobs on %s", (engine) => {
@@ -72,10 +72,7 @@ async function holdsBack({ transport }: { transport: Transport }): Promise<boole
 describe.each(ENGINES)("the server's clock on %s", (engine) => {
   test.each([2 * DAY, -2 * DAY])("after a jump of %d ms it holds back until corrected", async (jump) => {
     let runs = 0;
-    const modules = [
-      ...MODULES,
-      { name: "test", jobs: [{ name: "test", every: HOUR, run: async () => void runs++ }] },
-    ];
+    const modules = [...MODULES, { jobs: [{ name: "test", every: HOUR, run: async () => void runs++ }] }];
     const server = await testServer({ engine, modules });
     await server.clock.set(server.clock.now() + jump);
     await server.clock.advance(HOUR);

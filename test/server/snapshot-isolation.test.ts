@@ -3,9 +3,9 @@ import pg from "pg";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { newId } from "../../src/protocol/snapshots.ts";
 import type { Context } from "../../src/server/runtime/context.ts";
+import { asAccount } from "../../src/server/snapshots/isolation.ts";
 import { pull } from "../../src/server/snapshots/pull.ts";
 import { push } from "../../src/server/snapshots/push.ts";
-import { asAccount } from "../../src/server/store/row-security.ts";
 import { ENGINES, temporaryDatabase, testServer } from "../support/server.ts";
 
 /** A server whose PostgreSQL user has these attributes, and a way to act as the superuser in its schema. */

@@ -7,7 +7,7 @@ import type { Context } from "../../src/server/runtime/context.ts";
 import { migrate } from "../../src/server/store/migrate.ts";
 import { isOutage, openStore } from "../../src/server/store/open.ts";
 import { prepared } from "../../src/server/store/prepared.ts";
-import type { Migration } from "../../src/server/store/store.ts";
+import type { MigrationStep } from "../../src/server/store/store.ts";
 import { ENGINES, temporaryDatabase, testServer } from "../support/server.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
@@ -90,19 +90,18 @@ describe.each(ENGINES)("the store on %s", (engine) => {
     const database_url = engine === "postgres" ? await temporaryDatabase() : undefined;
     const place = [temporaryDirectory(), resolveSettings({ server: { database_url } }).server] as const;
     const stores = [await openStore(...place), await openStore(...place), await openStore(...place)];
-    const step =
-      (text: string): Migration =>
-      async ({ db }) =>
-        void (await sql.raw(text).execute(db));
-    const migrations = [step("create table t (n integer)"), step("insert into t values (1)")];
-    await Promise.all(stores.map((store) => migrate(store, [{ name: "t", migrations }])));
+    const step = (version: number, text: string): MigrationStep => ({
+      subject: "t",
+      version,
+      run: async ({ db }) => void (await sql.raw(text).execute(db)),
+    });
+    const migrations = [step(1, "create table t (n integer)"), step(2, "insert into t values (1)")];
+    await Promise.all(stores.map((store) => migrate(store, migrations)));
 
-    const broken = [...migrations, step("insert into t values (2)"), step("nonsense")];
-    await expect(migrate(stores[0], [{ name: "t", migrations: broken }])).rejects.toThrow(/syntax/);
+    const broken = [...migrations, step(3, "insert into t values (2)"), step(4, "nonsense")];
+    await expect(migrate(stores[0], broken)).rejects.toThrow(/syntax/);
     expect((await sql`select n from t`.execute(stores[1].db)).rows).toEqual([{ n: 1 }]);
-    await expect(
-      migrate(stores[2], [{ name: "t", migrations: migrations.slice(0, 1) }]),
-    ).rejects.toMatchObject({
+    await expect(migrate(stores[2], migrations.slice(0, 1))).rejects.toMatchObject({
       code: "UNSUPPORTED_VERSION",
     });
     await Promise.all(stores.map(({ db }) => db.destroy()));

@@ -43,7 +43,7 @@ export async function temporaryDatabase(): Promise<string> {
   return `${postgres.urlOf("postgres")}&options=${encodeURIComponent(`-c search_path=${schema}`)}`;
 }
 
-export interface TestServerOptions extends Pick<NodeOptions, "transport" | "modules"> {
+export interface TestServerOptions extends Pick<NodeOptions, "transport" | "modules" | "routes"> {
   engine?: Engine;
   clock?: FakeClock;
   settings?: SettingsInput;

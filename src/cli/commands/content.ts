@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { withContentKey } from "../../client/content.ts";
 import { decryptFile, encryptFile } from "../../files/single.ts";
 import { hasCode, LeaseholdError } from "../../platform/errors.ts";
-import type { SealingKey } from "../../server/content/index.ts";
+import type { SealingKey } from "../../server/content/operations.ts";
 import { agentOptionsOf, SOCKET_FLAG, type SocketOptions } from "../agent-options.ts";
 import { VENDOR_FLAG } from "../device.ts";
 import {

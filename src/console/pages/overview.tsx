@@ -1,8 +1,7 @@
 import type { VNode } from "preact";
 import { MINUTE } from "../../platform/duration.ts";
 import type { LicenseAlert } from "../../server/licensing/licenses/views.ts";
-import type { Figures } from "../../server/overview/figures.ts";
-import type { Mode } from "../../server/overview/mode.ts";
+import type { Figures, Mode } from "../../server/overview/figures.ts";
 import type { Overview } from "../../server/overview/overview.ts";
 import { Bars, Histogram } from "../components/charts.tsx";
 import { Loaded } from "../components/loaded.tsx";

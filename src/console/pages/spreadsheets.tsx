@@ -1,8 +1,8 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
+import type { RowError } from "../../server/import/columns.ts";
 import { MAX_IMPORT_BYTES } from "../../server/import/columns.ts";
 import type { ImportResult } from "../../server/import/import.ts";
-import type { RowError } from "../../server/import/row-error.ts";
 import { wholeExport } from "../../server/import/whole-export.ts";
 import { ApiError, change, get } from "../api.ts";
 import { QuickAction } from "../components/action.tsx";

@@ -1,4 +1,5 @@
 import { parse as parseQuery } from "node:querystring";
+import createRouter from "find-my-way";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { Transport } from "../../transport/transport.ts";
 import { CLOCK_REMEDY } from "../runtime/clock-guard.ts";
@@ -8,11 +9,9 @@ import { DEFAULT_BODY_LIMIT, type Reply, type Request, type Route } from "./rout
 
 export const JSON_TYPE = "application/json; charset=utf-8";
 
-export function routesOf({ modules }: Context): Route[] {
-  return modules.flatMap((subject) => subject.routes ?? []);
-}
+export const ROUTER_OPTIONS = { ignoreTrailingSlash: true, maxParamLength: 2048 };
 
-/** Never throws. */
+/** Runs a route. It never throws: an error becomes an error reply. */
 export async function handleRequest(context: Context, route: Route, request: Request): Promise<Reply> {
   try {
     await context.installation.refresh();
@@ -25,22 +24,19 @@ export async function handleRequest(context: Context, route: Route, request: Req
 }
 
 /** The server's routes without a network. With `local`, the caller is an owner and needs no token. */
-export function inProcessTransport(context: Context, local: boolean): Transport {
-  // As over HTTP, a fixed segment outranks a parameter, and that outranks a wildcard.
-  const rank = ({ path }: Route): number => (path.endsWith("*") ? 100 : path.split(":").length);
-  const table = routesOf(context)
-    .sort((a, b) => rank(a) - rank(b))
-    .map((route) => ({ route, pattern: patternOf(route.path) }));
+export function inProcessTransport(context: Context, routes: readonly Route[], local: boolean): Transport {
+  // Fastify's own router, with the same options, so that a path finds the same route as it does over HTTP.
+  const router = createRouter(ROUTER_OPTIONS);
+  for (const route of routes) router.on(route.method, route.path, () => undefined, route);
 
   const dispatch = async (request: Omit<Request, "params">): Promise<Reply> => {
-    for (const { route, pattern } of table) {
-      const match = route.method === request.method && pattern.exec(request.path);
-      if (!match) continue;
-      const limit = route.bodyLimit ?? DEFAULT_BODY_LIMIT;
-      if (Buffer.byteLength(request.body) > limit) throw tooLarge(limit);
-      return handleRequest(context, route, { ...request, params: paramsOf(match) });
-    }
-    throw noSuchRoute();
+    requireDecodable(request.path);
+    const match = router.find(request.method, request.path);
+    const route: Route | undefined = match?.store;
+    if (!match || !route) throw noSuchRoute();
+    const limit = route.bodyLimit ?? DEFAULT_BODY_LIMIT;
+    if (Buffer.byteLength(request.body) > limit) throw tooLarge(limit);
+    return handleRequest(context, route, { ...request, params: match.params });
   };
 
   return async ({ method, url, headers = {}, body = "" }) => {
@@ -65,23 +61,9 @@ export function inProcessTransport(context: Context, local: boolean): Transport 
   };
 }
 
-function patternOf(path: string): RegExp {
-  const source = path
-    .replace(/\/$/, "")
-    .replaceAll(".", "\\.")
-    .replace(/:(\w+)/g, "(?<$1>[^/]+)")
-    .replace(/\*$/, "(?<rest>.*)");
-  return new RegExp(`^${source}/?$`);
-}
-
-function paramsOf({ groups = {} }: RegExpExecArray): Request["params"] {
+function requireDecodable(path: string): void {
   try {
-    return Object.fromEntries(
-      Object.entries(groups).map(([name, value]) => [
-        name === "rest" ? "*" : name,
-        decodeURIComponent(value),
-      ]),
-    );
+    decodeURIComponent(path);
   } catch {
     throw new LeaseholdError("BAD_REQUEST", "The path is not properly percent-encoded.");
   }

@@ -5,22 +5,52 @@ import { isOutage } from "../store/open.ts";
 import type { Store } from "../store/store.ts";
 import { json, type Reply } from "./route.ts";
 
-const STATUSES: Partial<Record<ErrorCode, number>> = {
-  UNAUTHORIZED: 401,
-  FORBIDDEN: 403,
-  NOT_FOUND: 404,
-  UNKNOWN_LICENSE: 404,
-  UNKNOWN_MACHINE: 404,
-  REQUEST_TIMEOUT: 408,
-  CONFLICT: 409,
-  REQUEST_TOO_LARGE: 413,
-  IDEMPOTENCY_CONFLICT: 422,
-  RATE_LIMITED: 429,
-  INTERNAL: 500,
-  WRONG_WRAPPING_KEY: 500,
-  SERVER_NOT_INITIALIZED: 503,
-  SERVER_UNAVAILABLE: 503,
+/** The HTTP status of each error code. Any other code is a 400. */
+const CODES_BY_STATUS: Record<number, ErrorCode[]> = {
+  401: [
+    "UNAUTHORIZED",
+    "ACCOUNT_TOKEN_INVALID",
+    "ACCOUNT_TOKEN_EXPIRED",
+    "BAD_SIGNATURE",
+    "CLOCK_SKEW",
+    "REPLAYED",
+  ],
+  403: [
+    "FORBIDDEN",
+    "CROSS_SITE_REQUEST",
+    "LICENSE_NEEDS_FILE",
+    "MACHINE_COPIED",
+    "MACHINE_DECOMMISSIONED",
+    "MACHINE_RELEASED",
+    "TRANSFER_LIMIT",
+    "TRIAL_USED",
+  ],
+  404: ["NOT_FOUND", "UNKNOWN_LICENSE", "UNKNOWN_MACHINE"],
+  408: ["REQUEST_TIMEOUT"],
+  409: [
+    "CONFLICT",
+    "LICENSE_EXISTS",
+    "LICENSE_REVOKED",
+    "LICENSE_SUSPENDED",
+    "LICENSE_EXPIRED",
+    "MACHINE_KEY_MISMATCH",
+    "NO_SEATS",
+    "STALE_LICENSE",
+    "NO_LIVE_SECRET",
+    "TOKEN_NOT_ALLOWED",
+  ],
+  413: ["REQUEST_TOO_LARGE"],
+  422: ["IDEMPOTENCY_CONFLICT"],
+  429: ["RATE_LIMITED"],
+  500: ["INTERNAL", "WRONG_WRAPPING_KEY"],
+  503: ["SERVER_NOT_INITIALIZED", "SERVER_UNAVAILABLE"],
 };
+
+const STATUSES = new Map(
+  Object.entries(CODES_BY_STATUS).flatMap(([status, codes]) =>
+    codes.map((code) => [code, Number(status)] as const),
+  ),
+);
 
 const RETRY_AFTER_SECONDS = 30;
 
@@ -41,8 +71,7 @@ export function tooLarge(limit: number): LeaseholdError {
 /** The reply for whatever was thrown. Only our own errors tell the caller their cause. */
 export function errorReply(services: Services, thrown: unknown): Reply {
   const error = thrown instanceof LeaseholdError ? thrown : toPublicError(services, thrown);
-  const declared = services.modules.find(({ statuses }) => statuses?.[error.code])?.statuses;
-  const reply = json(error, STATUSES[error.code] ?? declared?.[error.code] ?? 400);
+  const reply = json(error, STATUSES.get(error.code) ?? 400);
   if (reply.status === 401) return { ...reply, headers: { "www-authenticate": "Bearer" } };
   if (reply.status !== 429 && reply.status !== 503) return reply;
   return { ...reply, headers: { "retry-after": String(error.details?.retry_after ?? RETRY_AFTER_SECONDS) } };

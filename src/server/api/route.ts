@@ -1,6 +1,5 @@
 import type { HttpRequest } from "../../transport/transport.ts";
 import type { Context } from "../runtime/context.ts";
-import type { AdminOperation } from "./admin/route.ts";
 
 export const DEFAULT_BODY_LIMIT = 64 * 1024;
 
@@ -38,13 +37,11 @@ export interface Route {
   bodyLimit?: number | undefined;
   /** Answers 503 while the server doubts its clock. Set it on whatever signs or judges a time. */
   needsClock?: boolean | undefined;
-  /** It answers anyone. The rate limit neither stops it nor takes its success as a caller's good standing. */
+  /** The route needs no credential. The rate limit does not apply to it, and does not count its replies. */
   anonymous?: boolean;
-  /** Throws unless the headers' credential is good. Only those who pass get to send a large body. */
+  /** Checks the credential in the headers before the body is read, so that a stranger cannot send a large body. */
   authenticateEarly?(context: Context, request: Request): Promise<unknown>;
-  /** What `adminRoute` was given, for the OpenAPI document. */
-  operation?: AdminOperation;
-  /** A `LeaseholdError` that it throws becomes a refusal. */
+  /** A `LeaseholdError` that it throws becomes an error reply. */
   handle(context: Context, request: Request): Promise<Reply>;
 }
 

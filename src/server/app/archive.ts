@@ -60,9 +60,9 @@ async function snapshotSqlite({ dataDir }: Context, scratch: string): Promise<vo
   }
 }
 
-function snapshotPostgres({ db, engine, modules }: Context, scratch: string): Promise<number> {
+function snapshotPostgres({ db, engine }: Context, scratch: string): Promise<number> {
   return using(openSqlite(scratch), async (copy) => {
-    await migrate(copy, modules);
+    await migrate(copy);
     return db
       .transaction()
       .setIsolationLevel("repeatable read")

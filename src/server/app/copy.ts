@@ -5,7 +5,7 @@ import { migrate } from "../store/migrate.ts";
 import { openStore } from "../store/open.ts";
 import { inTransaction, lockName, type Store, using } from "../store/store.ts";
 import { transfer } from "../store/transfer.ts";
-import { whileStopped } from "./directory-lock.ts";
+import { whileStopped } from "./directory.ts";
 import { alreadyInitialized } from "./initialize.ts";
 import { type NodeOptions, withNode } from "./node.ts";
 
@@ -27,7 +27,7 @@ export function copyToPostgres(options: NodeOptions, url: string): Promise<{ row
 }
 
 async function fill(target: Store, source: Context): Promise<{ rows: number }> {
-  await migrate(target, source.modules);
+  await migrate(target);
   return inTransaction(target, async (to) => {
     await lockName(to, "facts");
     if (await readFacts(to)) throw alreadyInitialized("the PostgreSQL database");

@@ -17,7 +17,6 @@ import { migrate } from "../store/migrate.ts";
 import { openStore, sqlitePath } from "../store/open.ts";
 import { inTransaction, lockName, type Store, using } from "../store/store.ts";
 import { type Initialized, rootKeyPath, vendorFilePath, writeVendorFile } from "./directory.ts";
-import { MODULES } from "./modules.ts";
 import type { NodeOptions } from "./node.ts";
 
 export function alreadyInitialized(where: string): LeaseholdError {
@@ -28,7 +27,7 @@ export function alreadyInitialized(where: string): LeaseholdError {
 
 /** Makes the keys, the database, the first admin token and the vendor file. */
 export async function initialize(options: NodeOptions, url: string): Promise<Initialized> {
-  const { dataDir, settings, modules = MODULES } = options;
+  const { dataDir, settings } = options;
   if (!isHttpUrl(url) || /[?#@]/.test(url)) {
     throw new LeaseholdError(
       "USAGE",
@@ -42,7 +41,7 @@ export async function initialize(options: NodeOptions, url: string): Promise<Ini
   if (existsSync(vendorFilePath(dataDir))) throw alreadyInitialized(dataDir);
   await ensureDirectory(systemDisk, dataDir);
   const { vendor, result } = await using(openStore(dataDir, settings.server), async (store) => {
-    await migrate(store, modules);
+    await migrate(store);
     return inTransaction(store, async (transaction) => {
       await lockName(transaction, "facts");
       if (await readFacts(transaction)) {

@@ -6,6 +6,9 @@ import { httpTransport } from "../../transport/http.ts";
 import type { Transport } from "../../transport/transport.ts";
 import { type AdminClient, adminClient } from "../api/admin/client.ts";
 import { inProcessTransport } from "../api/dispatch.ts";
+import type { Route } from "../api/route.ts";
+import { ROUTES } from "../api/routes.ts";
+import type { ServerModule } from "../runtime/context.ts";
 import { type Context, createContext } from "../runtime/context.ts";
 import { Counters } from "../runtime/counters.ts";
 import { notInitialized, readFacts } from "../runtime/facts.ts";
@@ -14,7 +17,6 @@ import { Scheduler } from "../runtime/scheduler.ts";
 import { loadWrapper, wrappingKeyPath } from "../runtime/wrapping-key.ts";
 import { migrate } from "../store/migrate.ts";
 import { openStore, sqlitePath } from "../store/open.ts";
-import type { ServerModule } from "../subject.ts";
 import { MODULES } from "./modules.ts";
 
 export interface NodeOptions {
@@ -25,12 +27,14 @@ export interface NodeOptions {
   /** For outgoing requests. */
   transport?: Transport | undefined;
   modules?: readonly ServerModule[] | undefined;
+  routes?: readonly Route[] | undefined;
 }
 
 /** One process's share of the server. It listens on nothing and runs no job until it is told to. */
 export interface ServerNode {
   readonly context: Context;
   readonly scheduler: Scheduler;
+  readonly routes: readonly Route[];
   readonly events: Counters;
   /** Reaches every route without a network, as any client would. */
   readonly transport: Transport;
@@ -40,7 +44,14 @@ export interface ServerNode {
 }
 
 export async function openNode(options: NodeOptions): Promise<ServerNode> {
-  const { dataDir, settings, clock = systemClock, log = silentLog, modules = MODULES } = options;
+  const {
+    dataDir,
+    settings,
+    clock = systemClock,
+    log = silentLog,
+    modules = MODULES,
+    routes = ROUTES,
+  } = options;
   const embedded = settings.server.database_url === undefined;
   if (embedded && !existsSync(sqlitePath(dataDir))) throw notInitialized(dataDir);
   const store = await openStore(dataDir, settings.server);
@@ -50,7 +61,7 @@ export async function openNode(options: NodeOptions): Promise<ServerNode> {
     const wrapper = loadWrapper(wrappingKeyPath(dataDir, settings));
     const parts = { store, dataDir, clock, log, settings, wrapper, modules };
     const installation = new Installation(parts, facts);
-    await migrate(store, modules);
+    await migrate(store);
     const transport = options.transport ?? httpTransport(settings.network);
     const events = new Counters();
     const context = createContext({ ...parts, installation, transport, count: events.add });
@@ -58,9 +69,10 @@ export async function openNode(options: NodeOptions): Promise<ServerNode> {
     return {
       context,
       scheduler,
+      routes,
       events,
-      transport: inProcessTransport(context, false),
-      admin: adminClient(inProcessTransport(context, true), "http://localhost"),
+      transport: inProcessTransport(context, routes, false),
+      admin: adminClient(inProcessTransport(context, routes, true), "http://localhost"),
       close: () => scheduler.stop().then(() => store.db.destroy()),
     };
   } catch (error) {

@@ -16,9 +16,7 @@ import { inTransaction, type Store, using } from "../store/store.ts";
 import { transfer } from "../store/transfer.ts";
 import { BACKUP_VERSION, notABackup, unpack, withScratchFile } from "./archive.ts";
 import { keyFileOf } from "./backup.ts";
-import { vendorFilePath, writeVendorFile } from "./directory.ts";
-import { whileStopped } from "./directory-lock.ts";
-import { MODULES } from "./modules.ts";
+import { vendorFilePath, whileStopped, writeVendorFile } from "./directory.ts";
 import { type NodeOptions, withNode } from "./node.ts";
 import { type LostAction, type Salvage, salvage } from "./salvage.ts";
 
@@ -42,7 +40,7 @@ export async function restore(options: RestoreOptions, path: string): Promise<Re
   const { dataDir, clock = systemClock } = options;
   await ensureDirectory(systemDisk, dataDir);
   const work = async (scratch: string): Promise<Restored> => {
-    const { facts, created_at } = await openBackup(options, path, scratch);
+    const { facts, created_at } = await openBackup(path, scratch);
     const keyFile = findWrappingKey(options, path, facts);
     const occupied = await isOccupied(options);
     if (occupied) await options.confirm();
@@ -83,11 +81,7 @@ function warningFor(time: string): string {
   return `Revocations made after ${time} are undone and must be repeated: revoked and suspended licences, released machines, revoked admin tokens and retired keys.`;
 }
 
-async function openBackup(
-  { modules = MODULES }: NodeOptions,
-  path: string,
-  scratch: string,
-): Promise<{ facts: Facts; created_at: number }> {
+async function openBackup(path: string, scratch: string): Promise<{ facts: Facts; created_at: number }> {
   await unpack(path, scratch);
   const read = async (store: Store): Promise<{ facts: Facts; created_at: number }> => {
     const facts = await readFacts(store);
@@ -95,7 +89,7 @@ async function openBackup(
     if (facts.backup.version > BACKUP_VERSION) {
       throw new LeaseholdError("UNSUPPORTED_VERSION", `${path} was written by a later release.`);
     }
-    await migrate(store, modules);
+    await migrate(store);
     return { facts, created_at: facts.backup.created_at };
   };
   return using(openSqlite(scratch), read).catch((error: unknown) => {
@@ -133,10 +127,10 @@ async function installKey({ dataDir, settings }: NodeOptions, source: string, as
 }
 
 async function installDatabase(options: NodeOptions, scratch: string, aside: string): Promise<void> {
-  const { dataDir, settings, modules = MODULES } = options;
+  const { dataDir, settings } = options;
   if (settings.server.database_url !== undefined) {
     await using(openStore(dataDir, settings.server), async (target) => {
-      await migrate(target, modules);
+      await migrate(target);
       await using(openSqlite(scratch), (from) => inTransaction(target, (to) => transfer(from, to)));
     });
     return;

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { listen } from "../api/http/listen.ts";
-import { shareDirectory } from "./directory-lock.ts";
+import { shareDirectory } from "./directory.ts";
 import { type NodeOptions, openNode, type ServerNode } from "./node.ts";
 
 export interface RunningNode {

@@ -2,7 +2,6 @@ import { errors, jwtVerify, SignJWT } from "jose";
 import { toSeconds } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { isAccountId } from "../../protocol/snapshots.ts";
-import { bearerToken, type Request } from "../api/route.ts";
 import type { Context } from "../runtime/context.ts";
 
 const AUDIENCE = "leasehold-account";
@@ -21,10 +20,10 @@ export function mintAccountToken(context: Context, account: string, expiresAt: n
     .sign(signingKey(context));
 }
 
-/** The account that a request is signed in as. */
-export async function authenticateAccount(context: Context, request: Request): Promise<string> {
+/** Returns the account that the token was minted for. */
+export async function authenticateAccount(context: Context, token = ""): Promise<string> {
   const remedy = "Sign in again, or make a token with `leasehold account token ID`.";
-  const verified = await jwtVerify(bearerToken(request) ?? "", signingKey(context), {
+  const verified = await jwtVerify(token, signingKey(context), {
     algorithms: ["HS256"],
     audience: AUDIENCE,
     requiredClaims: ["exp"],

@@ -1,6 +1,7 @@
 import { z } from "zod";
-import { adminRoute } from "../api/admin/route.ts";
+import type { Retention } from "../runtime/context.ts";
 import { PAGING, pageOf, pageSchema } from "../runtime/paging.ts";
+import { readOperation } from "./operation.ts";
 
 const auditRecord = z.object({
   id: z.number(),
@@ -15,11 +16,9 @@ export type AuditRecord = z.output<typeof auditRecord>;
 
 const filter = z.string().max(256).optional();
 
-export const listAudit = adminRoute({
-  method: "GET",
-  path: "/audit",
+export const listAudit = readOperation({
   summary: "Read the audit trail, newest first",
-  role: "read-only",
+  scopes: ["audit:read"],
   input: z.strictObject({
     ...PAGING,
     cursor: PAGING.cursor.refine((text = "0") => /^\d{1,15}$/.test(text), "It is no cursor of this list"),
@@ -46,3 +45,9 @@ export const listAudit = adminRoute({
     return pageOf(records, limit, ({ id }) => id);
   },
 });
+
+export const AUDIT_RETENTION: Retention = {
+  table: "audit",
+  column: "at",
+  keep: ({ server }) => server.audit_retention,
+};

@@ -1,15 +1,66 @@
-/** Each may do all that those before it may. */
+/** Who may do what. The console uses this file too, so it imports nothing. */
+
+/** The permissions that an operation can ask for. */
+const SCOPES = [
+  "metrics:read",
+  "server:read",
+  "audit:read",
+  "licenses:read",
+  "license-keys:read",
+  "accounts:read",
+  "licenses:write",
+  "machines:write",
+  "accounts:write",
+  "licenses:revoke",
+  "accounts:erase",
+  "content:seal",
+  "webhooks:manage",
+  "tokens:manage",
+  "server:manage",
+] as const;
+export type Scope = (typeof SCOPES)[number];
+
+/** From the fewest rights to the most. */
 export const ROLES = ["read-only", "support", "owner"] as const;
 export type Role = (typeof ROLES)[number];
 
-/** Who is calling the admin API. */
+const READ: Scope[] = [
+  "metrics:read",
+  "server:read",
+  "audit:read",
+  "licenses:read",
+  "license-keys:read",
+  "accounts:read",
+];
+
+const SCOPES_OF_ROLE: Record<Role, readonly Scope[]> = {
+  "read-only": READ,
+  support: [...READ, "licenses:write", "machines:write", "accounts:write"],
+  owner: SCOPES,
+};
+
+/** An authenticated caller. */
 export interface Principal {
   /** The admin token's id, or `local`. */
   id: string;
   name: string;
   role: Role;
+  scopes: Scope[];
 }
 
+export function scopesOf(role: Role): Scope[] {
+  return [...SCOPES_OF_ROLE[role]];
+}
+
+/** Someone who has the server's data directory, and so needs no token. */
+export const LOCAL: Principal = { id: "local", name: "local", role: "owner", scopes: scopesOf("owner") };
+
+/** The role with the fewest rights that has all these scopes. */
+export function leastRoleWith(scopes: readonly Scope[]): Role {
+  return ROLES.find((role) => scopes.every((scope) => SCOPES_OF_ROLE[role].includes(scope))) ?? "owner";
+}
+
+/** Whether a role has all the rights of `least`. */
 export function allows(role: Role, least: Role): boolean {
   return ROLES.indexOf(role) >= ROLES.indexOf(least);
 }

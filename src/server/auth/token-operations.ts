@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { SECOND } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
-import { adminRoute } from "../api/admin/route.ts";
+import { readOperation, writeOperation } from "./operation.ts";
 import { ROLES } from "./principals.ts";
 import { createToken, type TokenRow, tokenStatus } from "./tokens.ts";
 
@@ -31,83 +31,72 @@ function describe(row: TokenRow, now: number): AdminToken {
   };
 }
 
-export const tokenRoutes = [
-  adminRoute({
-    method: "GET",
-    path: "/whoami",
-    summary: "Show the caller's name and role",
-    role: "read-only",
-    input: z.strictObject({}),
-    output: principal,
-    run: async (_context, _input, caller) => caller,
-  }),
+export const whoami = readOperation({
+  summary: "Show the caller's name and role",
+  scopes: [],
+  input: z.strictObject({}),
+  output: principal,
+  run: async (_context, _input, caller) => caller,
+});
 
-  adminRoute({
-    method: "GET",
-    path: "/admin-tokens",
-    summary: "List the admin tokens",
-    role: "owner",
-    input: z.strictObject({}),
-    output: z.object({ items: z.array(adminToken) }),
-    async run({ db, clock }) {
-      const rows = await db
-        .selectFrom("admin_tokens")
-        .selectAll()
-        .orderBy("created_at")
-        .orderBy("name")
-        .execute();
-      return { items: rows.map((row) => describe(row, clock.now())) };
-    },
-  }),
+export const listTokens = readOperation({
+  summary: "List the admin tokens",
+  scopes: ["tokens:manage"],
+  input: z.strictObject({}),
+  output: z.object({ items: z.array(adminToken) }),
+  async run({ db, clock }) {
+    const rows = await db
+      .selectFrom("admin_tokens")
+      .selectAll()
+      .orderBy("created_at")
+      .orderBy("name")
+      .execute();
+    return { items: rows.map((row) => describe(row, clock.now())) };
+  },
+});
 
-  adminRoute({
-    method: "POST",
-    path: "/admin-tokens",
-    summary: "Make an admin token, which is shown only this once",
-    role: "owner",
-    status: 201,
-    input: z.strictObject({
-      name: z
-        .string()
-        .trim()
-        .regex(/^\P{Cc}{1,100}$/u, "It must be 1 to 100 characters on one line")
-        .refine((name) => !RESERVED.test(name), "The audit trail uses this name for something else"),
-      role: z.enum(ROLES),
-      expires_in_seconds: z.number().int().min(1).max(CENTURY_SECONDS).optional(),
-    }),
-    output: adminToken.extend({ token: z.string() }),
-    async run(context, { name, role, expires_in_seconds }) {
-      const now = context.clock.now();
-      const expires_at = expires_in_seconds === undefined ? null : now + expires_in_seconds * SECOND;
-      const { row, token } = await createToken(context, { name, role, created_at: now, expires_at });
-      return { ...describe(row, now), token };
-    },
-    audit: (_input, { id, name, role, expires_at }) => ({
-      action: "admin_token.created",
-      target: id,
-      details: { name, role, expires_at },
-    }),
+export const createAdminToken = writeOperation({
+  summary: "Make an admin token, which is shown only this once",
+  scopes: ["tokens:manage"],
+  input: z.strictObject({
+    name: z
+      .string()
+      .trim()
+      .regex(/^\P{Cc}{1,100}$/u, "It must be 1 to 100 characters on one line")
+      .refine((name) => !RESERVED.test(name), "The audit trail uses this name for something else"),
+    role: z.enum(ROLES),
+    expires_in_seconds: z.number().int().min(1).max(CENTURY_SECONDS).optional(),
   }),
+  output: adminToken.extend({ token: z.string() }),
+  async run(context, { name, role, expires_in_seconds }) {
+    const now = context.clock.now();
+    const expires_at = expires_in_seconds === undefined ? null : now + expires_in_seconds * SECOND;
+    const { row, token } = await createToken(context, { name, role, created_at: now, expires_at });
+    return { ...describe(row, now), token };
+  },
+  audit: (_input, { id, name, role, expires_at }) => ({
+    action: "admin_token.created",
+    target: id,
+    details: { name, role, expires_at },
+  }),
+});
 
-  adminRoute({
-    method: "POST",
-    path: "/admin-tokens/:id/revoke",
-    summary: "Revoke an admin token",
-    role: "owner",
-    input: z.strictObject({ id: z.string() }),
-    output: adminToken,
-    async run({ db, clock }, { id }) {
-      const row = await db
-        .updateTable("admin_tokens")
-        .set(({ fn, val }) => ({ revoked_at: fn.coalesce("revoked_at", val(clock.now())) }))
-        .where("id", "=", id)
-        .returningAll()
-        .executeTakeFirst();
-      if (row) return describe(row, clock.now());
-      throw new LeaseholdError("NOT_FOUND", "There is no admin token with that id.", {
-        remedy: "`leasehold admin token list` shows the ids.",
-      });
-    },
-    audit: ({ id }, { name }) => ({ action: "admin_token.revoked", target: id, details: { name } }),
-  }),
-];
+export const revokeToken = writeOperation({
+  summary: "Revoke an admin token",
+  scopes: ["tokens:manage"],
+  input: z.strictObject({ id: z.string() }),
+  output: adminToken,
+  async run({ db, clock }, { id }) {
+    const row = await db
+      .updateTable("admin_tokens")
+      .set(({ fn, val }) => ({ revoked_at: fn.coalesce("revoked_at", val(clock.now())) }))
+      .where("id", "=", id)
+      .returningAll()
+      .executeTakeFirst();
+    if (row) return describe(row, clock.now());
+    throw new LeaseholdError("NOT_FOUND", "There is no admin token with that id.", {
+      remedy: "`leasehold admin token list` shows the ids.",
+    });
+  },
+  audit: ({ id }, { name }) => ({ action: "admin_token.revoked", target: id, details: { name } }),
+});

@@ -1,16 +1,28 @@
 import { randomBytes } from "node:crypto";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { sha256 } from "../../platform/hash.ts";
-import { bearerToken, type Request } from "../api/route.ts";
-import type { Context } from "../runtime/context.ts";
+import type { Context, Retention } from "../runtime/context.ts";
 import type { Store, Tables } from "../store/store.ts";
-import type { Principal } from "./principals.ts";
+import type { Principal, Role } from "./principals.ts";
+import { scopesOf } from "./principals.ts";
+
+declare module "../store/store.ts" {
+  interface Tables {
+    admin_tokens: {
+      id: string;
+      hash: string;
+      name: string;
+      role: Role;
+      created_at: number;
+      expires_at: number | null;
+      revoked_at: number | null;
+    };
+  }
+}
 
 export type TokenRow = Tables["admin_tokens"];
 
-const LOCAL: Principal = { id: "local", name: "local", role: "owner" };
-
-/** The token is returned once. Only its hash is kept. */
+/** Stores only the hash of the new token, so this is the one time that the token is returned. */
 export async function createToken(
   { db }: Store,
   fields: Pick<TokenRow, "name" | "role" | "created_at" | "expires_at">,
@@ -26,7 +38,7 @@ export function tokenStatus(row: TokenRow, now: number): "active" | "expired" | 
   return row.expires_at !== null && row.expires_at <= now ? "expired" : "active";
 }
 
-/** Whom a token stands for, given the token or its id. Throws `UNAUTHORIZED` unless it is live. */
+/** Finds the principal of a token, given the token or its id. Throws `UNAUTHORIZED` unless the token is active. */
 export async function principalOf(
   context: Context,
   by: { token: string } | { id: string },
@@ -37,22 +49,16 @@ export async function principalOf(
   if (!row) throw unauthorized("The admin token is not one of this server's.");
   const status = tokenStatus(row, context.clock.now());
   if (status !== "active") throw unauthorized(`The admin token is ${status}.`);
-  return { id: row.id, name: row.name, role: row.role };
+  return { id: row.id, name: row.name, role: row.role, scopes: scopesOf(row.role) };
 }
 
-export async function authenticate(context: Context, request: Request): Promise<Principal> {
-  if (request.local) return LOCAL;
-  const token = bearerToken(request);
-  if (token !== undefined) return principalOf(context, { token });
-  for (const subject of context.modules) {
-    const principal = await subject.authenticate?.(context, request);
-    if (principal) return principal;
-  }
-  throw unauthorized("The request has no admin token.");
-}
-
-function unauthorized(message: string): LeaseholdError {
+export function unauthorized(message: string): LeaseholdError {
   return new LeaseholdError("UNAUTHORIZED", message, {
     remedy: "An owner can make a token with `leasehold admin token create`.",
   });
 }
+
+/** An ended token is kept for as long as the audit records that name it. */
+export const TOKEN_RETENTION = ["revoked_at", "expires_at"].map(
+  (column): Retention => ({ table: "admin_tokens", column, keep: ({ server }) => server.audit_retention }),
+);

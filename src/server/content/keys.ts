@@ -2,12 +2,13 @@
  * A package's content key is derived from the wrapping key. Nothing is stored, so every node agrees on it,
  * and a server restored from a backup of any age still has the key to everything that was ever sealed.
  */
+
 import { encryptTo } from "../../keystore/jwe.ts";
 import { sha256 } from "../../platform/hash.ts";
 import { type ContentGrant, encodeContentKeys } from "../../protocol/content.ts";
 import { lastDayOf } from "../../protocol/terms.ts";
 import type { HeartbeatInput } from "../licensing/seats/extensions.ts";
-import type { Context } from "../runtime/context.ts";
+import type { Context, ServerModule } from "../runtime/context.ts";
 import type { Wrapper } from "../runtime/wrapping-key.ts";
 
 export function contentKey(wrapper: Wrapper, name: string): Buffer {
@@ -23,7 +24,7 @@ function digestOf(wrapper: Wrapper, packages: string[]): string {
 }
 
 /** A machine that holds its keys already costs one hash, and no query. */
-export async function grantContent(
+async function grantContent(
   { wrapper }: Context,
   heartbeat: HeartbeatInput,
 ): Promise<ContentGrant | undefined> {
@@ -36,3 +37,5 @@ export async function grantContent(
   const keys = new Map(packages.map((name) => [name, contentKey(wrapper, name)]));
   return { keys: await encryptTo(heartbeat.encryptionKey(), encodeContentKeys(keys, digest)) };
 }
+
+export const contentModule: ServerModule = { heartbeatExtension: { field: "content", reply: grantContent } };

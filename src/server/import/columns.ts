@@ -23,3 +23,15 @@ export const COLUMNS: Columns<ColumnName> = {
     key: "license_key",
   },
 };
+
+/** A refused import lists these in `details.errors`. */
+export interface RowError {
+  /** As the spreadsheet numbers it. */
+  row: number;
+  column?: ColumnName | undefined;
+  message: string;
+}
+
+export function describeRowError({ row, column, message }: RowError): string {
+  return `Row ${row}${column ? `, ${column}` : ""}: ${message}`;
+}

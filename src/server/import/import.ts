@@ -1,22 +1,26 @@
 /** All of a file's licences are stored, or none. */
+
 import { z } from "zod";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { dateOf } from "../../protocol/dates.ts";
+import { writeOperation } from "../auth/operation.ts";
 import type { License } from "../licensing/licenses/license.ts";
 import { insertLicenses, licenseFromRow } from "../licensing/licenses/queries.ts";
 import type { Context } from "../runtime/context.ts";
 import { lockName } from "../store/store.ts";
-import { COLUMN_NAMES, COLUMNS, type ColumnName } from "./columns.ts";
+import type { RowError } from "./columns.ts";
+import { COLUMN_NAMES, COLUMNS, type ColumnName, describeRowError } from "./columns.ts";
 import type { DateOrder } from "./date-cell.ts";
+import { DATE_ORDERS } from "./date-cell.ts";
+import { decodeSpreadsheet } from "./encoding.ts";
 import { plainName, readRow } from "./read-row.ts";
-import { describeRowError, type RowError } from "./row-error.ts";
 import { type Row, readTable } from "./table.ts";
 import { cellsOf } from "./write-row.ts";
 
 const ERRORS_IN_DETAILS = 1000;
 const ROWS_AT_ONCE = 500;
 
-export const importResult = z.object({
+const importResult = z.object({
   dry_run: z.boolean(),
   imported: z.number().describe("In a dry run, how many would be."),
   unchanged: z.number().describe("Rows whose licence the server already has, with the same terms."),
@@ -40,7 +44,7 @@ interface Entry {
   license: License;
 }
 
-export async function importLicenses(
+async function importCsv(
   context: Context,
   csv: string,
   { dry_run, date_order }: { dry_run: boolean; date_order?: DateOrder | undefined },
@@ -162,3 +166,30 @@ function warningsAbout(entries: Entry[], ignoredColumns: string[], now: number):
     ...about("Expired already", ({ license }) => license.expiry_date < today),
   ];
 }
+
+export const importLicenses = writeOperation({
+  summary: "Issue the licences in a CSV file: all of them, or none",
+  scopes: ["licenses:write", "license-keys:read"],
+  needsClock: true,
+  input: z
+    .strictObject({
+      csv: z.string().optional().describe("The file's text."),
+      csv_base64: z.string().optional().describe("The file's bytes, for the server to decode."),
+      encoding: z.string().max(40).optional().describe("Of the bytes, if neither Unicode nor Windows-1252."),
+      date_order: z.enum(DATE_ORDERS).optional(),
+      dry_run: z.boolean().default(false),
+    })
+    .refine(
+      (input) => (input.csv === undefined) !== (input.csv_base64 === undefined),
+      "It needs either csv or csv_base64",
+    ),
+  output: importResult,
+  run(context, { csv, csv_base64 = "", encoding, ...options }) {
+    const bytes = csv === undefined ? Buffer.from(csv_base64, "base64") : Buffer.from(csv);
+    return importCsv(context, decodeSpreadsheet(bytes, csv === undefined ? encoding : undefined), options);
+  },
+  audit: (_input, { dry_run, imported, unchanged }) =>
+    dry_run || imported === 0
+      ? undefined
+      : { action: "license.file_imported", details: { imported, unchanged } },
+});

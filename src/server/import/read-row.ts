@@ -7,9 +7,8 @@ import { issueInput } from "../licensing/licenses/input.ts";
 import type { License } from "../licensing/licenses/license.ts";
 import { draftLicense } from "../licensing/licenses/terms.ts";
 import { quoted, type Reading, readCount } from "./cell.ts";
-import type { ColumnName } from "./columns.ts";
+import type { ColumnName, RowError } from "./columns.ts";
 import { type DateOrder, readExpiry } from "./date-cell.ts";
-import type { RowError } from "./row-error.ts";
 import type { Row } from "./table.ts";
 
 const date = z.string().refine(isDate, "must be a date, written YYYY-MM-DD");

@@ -1,18 +1,23 @@
 import { DAY } from "../../platform/duration.ts";
-import { createMachineRecords, createMachines } from "../machines/tables.ts";
-import type { ServerModule } from "../subject.ts";
-import { machineRoutes } from "./machines/operations.ts";
+import type { ServerModule } from "../runtime/context.ts";
 import { forgetJob, reclaimJob } from "./seats/reclaim.ts";
 import { YEAR } from "./seats/transfers.ts";
 
-export const subject: ServerModule = {
-  name: "machines",
-  migrations: [createMachines, createMachineRecords],
-  routes: machineRoutes,
+export const licensingModule: ServerModule = {
   jobs: [reclaimJob, forgetJob],
   retention: [
     { table: "refusals", column: "at", keep: () => 90 * DAY },
     { table: "transfers", column: "at", keep: () => YEAR },
     { table: "trial_marks", column: "started_at", keep: () => 5 * YEAR },
+  ],
+  gauges: [
+    {
+      name: "license_alerts",
+      help: "Licences that are missing, or older than a machine's lease, since a backup was restored.",
+      async read({ db }) {
+        const count = db.selectFrom("license_alerts").select(({ fn }) => fn.countAll<number>().as("count"));
+        return (await count.executeTakeFirstOrThrow()).count;
+      },
+    },
   ],
 };

@@ -3,7 +3,6 @@ import { DAY } from "../../platform/duration.ts";
 import { dateOf, startOf } from "../../protocol/dates.ts";
 import { iso } from "../licensing/licenses/views.ts";
 import type { Context } from "../runtime/context.ts";
-import type { Migration } from "../store/store.ts";
 import { alertsFor, countDevices } from "../telemetry/summary.ts";
 import { type Figures, figures } from "./figures.ts";
 import { countMachines } from "./machines.ts";
@@ -17,13 +16,6 @@ declare module "../store/store.ts" {
     census: { id: number; figures: string };
   }
 }
-
-export const createCensus: Migration = ({ db }) =>
-  db.schema
-    .createTable("census")
-    .addColumn("id", "integer", (column) => column.primaryKey())
-    .addColumn("figures", "text", (column) => column.notNull())
-    .execute();
 
 export async function lastCensus({ db }: Context): Promise<Figures | undefined> {
   const row = await db.selectFrom("census").select("figures").executeTakeFirst();

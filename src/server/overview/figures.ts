@@ -1,5 +1,15 @@
 import { z } from "zod";
-import { MODES } from "./mode.ts";
+
+export const MODES = [
+  "online",
+  "offline",
+  "air_gapped",
+  "locked_out",
+  "unlicensed",
+  "decommissioning",
+] as const;
+
+export type Mode = (typeof MODES)[number];
 
 const machineFigures = z.object({
   total: z.number().describe("Those that hold a seat."),

@@ -1,14 +1,17 @@
 /** Goes through the machines a batch at a time, and judges each as its own page would. */
+
 import { sql } from "kysely";
+import { MINUTE, SECOND } from "../../platform/duration.ts";
 import type { Alert } from "../../protocol/drm.ts";
 import type { License } from "../licensing/licenses/license.ts";
 import { licenseFromRow } from "../licensing/licenses/queries.ts";
 import { iso } from "../licensing/licenses/views.ts";
 import { diagnose } from "../licensing/machines/diagnosis.ts";
 import { holdsSeat, type Machine } from "../licensing/machines/machine.ts";
+import type { Diagnosis } from "../licensing/machines/views.ts";
 import type { Context } from "../runtime/context.ts";
-import type { MachineFigures } from "./figures.ts";
-import { MODES, modeOf } from "./mode.ts";
+import type { MachineFigures, Mode } from "./figures.ts";
+import { MODES } from "./figures.ts";
 
 const BATCH = 500;
 const MAX_IN_TROUBLE = 100;
@@ -94,4 +97,15 @@ type InTrouble = MachineFigures["attention"][number];
 function byUrgency(a: InTrouble, b: InTrouble): number {
   const lockedOutFirst = Number(b.problem === "locked_out") - Number(a.problem === "locked_out");
   return lockedOutFirst || (a.last_seen_at < b.last_seen_at ? 1 : -1);
+}
+
+/** The mode of a machine that holds a seat. `unlicensed` is the vendor's doing; `locked_out` is not. */
+function modeOf(machine: Machine, license: License, { locked_out, reason }: Diagnosis, now: number): Mode {
+  if (machine.status === "DECOMMISSION_PENDING") return "decommissioning";
+  if (locked_out)
+    return reason.startsWith("LICENSE_") || reason === "TRIAL_ENDED" ? "unlicensed" : "locked_out";
+  if (machine.delivery === "file") return "air_gapped";
+  // One missed heartbeat, with its retries, is not yet an outage.
+  const offlineAfter = 2 * license.heartbeat_interval_seconds * SECOND + MINUTE;
+  return now - machine.last_seen_at <= offlineAfter ? "online" : "offline";
 }

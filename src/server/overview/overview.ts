@@ -2,14 +2,14 @@
  * A small fleet is counted when it is asked for. A large one is counted in the background and the result kept,
  * because counters or indexes that stayed current would cost every heartbeat a further write.
  */
+
 import { setTimeout as sleep } from "node:timers/promises";
 import { sql } from "kysely";
 import { z } from "zod";
 import { MINUTE } from "../../platform/duration.ts";
-import { adminRoute } from "../api/admin/route.ts";
-import type { Context } from "../runtime/context.ts";
-import type { Job, ServerModule } from "../subject.ts";
-import { createCensus, keepCensus, lastCensus, takeCensus } from "./census.ts";
+import { readOperation } from "../auth/operation.ts";
+import type { Context, Job, ServerModule } from "../runtime/context.ts";
+import { keepCensus, lastCensus, takeCensus } from "./census.ts";
 import { figures } from "./figures.ts";
 
 /** The most rows of each table that are counted while someone waits. */
@@ -50,11 +50,9 @@ const overview = z.object({
 
 export type Overview = z.output<typeof overview>;
 
-const showOverview = adminRoute({
-  method: "GET",
-  path: "/overview",
+export const showOverview = readOperation({
   summary: "Show the fleet's figures",
-  role: "read-only",
+  scopes: ["licenses:read"],
   input: z.strictObject({}),
   output: overview,
   run: async (context) => ({
@@ -62,9 +60,6 @@ const showOverview = adminRoute({
   }),
 });
 
-export const subject: ServerModule = {
-  name: "overview",
-  migrations: [createCensus],
-  routes: [showOverview],
+export const overviewModule: ServerModule = {
   jobs: [recount],
 };

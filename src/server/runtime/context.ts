@@ -1,12 +1,26 @@
+import type { Generated } from "kysely";
 import type { Clock } from "../../platform/clock.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import type { Log } from "../../platform/log.ts";
 import type { Settings } from "../../platform/settings/index.ts";
 import type { Transport } from "../../transport/transport.ts";
-import type { Db, Store } from "../store/store.ts";
-import type { ServerEvent, ServerModule } from "../subject.ts";
+import type { Db, Store, Tables } from "../store/store.ts";
 import type { Installation } from "./installation.ts";
 import type { Wrapper } from "./wrapping-key.ts";
+
+declare module "../store/store.ts" {
+  interface Tables {
+    audit: {
+      id: Generated<number>;
+      at: number;
+      actor: string;
+      action: string;
+      target: string | null;
+      /** JSON. */
+      details: string;
+    };
+  }
+}
 
 /** What a node is made of. It is the same object for every request, so caches can hang on it. */
 export interface Services {
@@ -50,6 +64,46 @@ export interface Context extends Services, Store {
   as(actor: string): Context;
 }
 
+/** What a folder of the server contributes to a running node. `app/modules.ts` lists them all. */
+export interface ServerModule {
+  jobs?: readonly Job[];
+  retention?: readonly Retention[];
+  gauges?: readonly Gauge[];
+  /** Runs in the transaction that caused the event. */
+  onEvent?(context: Context, event: ServerEvent): Promise<void>;
+}
+
+export interface ServerEvent {
+  type: string;
+  at: number;
+  actor: string;
+  target: string | undefined;
+  details: JsonObject;
+}
+
+/** Periodic work, done by one node at a time, and by none that doubts its clock. */
+export interface Job {
+  name: string;
+  /** Milliseconds. */
+  every: number;
+  /** Starts outside a transaction. `signal` says that the node is stopping. */
+  run(context: Context, signal: AbortSignal): Promise<void>;
+}
+
+/** Rows are deleted once the time in `column`, which wants an index, is `keep` milliseconds past. */
+export interface Retention {
+  table: keyof Tables;
+  column: string;
+  keep(settings: Settings): number;
+}
+
+/** Read at each scrape, as `leasehold_server_<name>`. */
+interface Gauge {
+  name: string;
+  help: string;
+  read(context: Context): Promise<number>;
+}
+
 export function createContext(services: Services): Context {
   // One prototype per node makes a context for each transaction nearly free.
   const base: Context = {
@@ -77,7 +131,7 @@ export function createContext(services: Services): Context {
 
     async emit({ action, target, details = {} }) {
       const event: ServerEvent = { type: action, at: this.clock.now(), actor: this.actor, target, details };
-      for (const subject of this.modules) await subject.onEvent?.(this, event);
+      for (const module of this.modules) await module.onEvent?.(this, event);
     },
 
     as(actor) {

@@ -1,6 +1,6 @@
 import { LeaseholdError } from "../../platform/errors.ts";
 import { hasTable } from "../store/migrate.ts";
-import { lockName, type Migration, type Store } from "../store/store.ts";
+import { lockName, type Store } from "../store/store.ts";
 import type { StoredKeys } from "./keyring.ts";
 
 /** What all nodes must agree on. Each is one row of JSON. */
@@ -20,13 +20,6 @@ declare module "../store/store.ts" {
     facts: { name: keyof Facts; value: string };
   }
 }
-
-export const createFacts: Migration = ({ db }) =>
-  db.schema
-    .createTable("facts")
-    .addColumn("name", "text", (column) => column.primaryKey())
-    .addColumn("value", "text", (column) => column.notNull())
-    .execute();
 
 /** Undefined before `server init`. */
 export async function readFacts(store: Store): Promise<Facts | undefined> {

@@ -1,7 +1,6 @@
 import { sql } from "kysely";
 import { HOUR } from "../../platform/duration.ts";
-import type { Job, Retention } from "../subject.ts";
-import type { Context } from "./context.ts";
+import type { Context, Job, Retention } from "./context.ts";
 
 /** Small enough that heartbeats get their turn between two batches. */
 const BATCH = 1000;
@@ -10,7 +9,7 @@ export const retentionJob: Job = {
   name: "retention",
   every: HOUR,
   async run(context, signal) {
-    for (const rule of context.modules.flatMap((subject) => subject.retention ?? [])) {
+    for (const rule of context.modules.flatMap((module) => module.retention ?? [])) {
       while (!signal.aborted && (await deleteBatch(context, rule)) === BATCH);
     }
   },

@@ -1,9 +1,7 @@
 import type { Cancel } from "../../platform/clock.ts";
 import { MINUTE } from "../../platform/duration.ts";
 import { messageOf } from "../../platform/errors.ts";
-import type { Migration } from "../store/store.ts";
-import type { Job } from "../subject.ts";
-import type { Context } from "./context.ts";
+import type { Context, Job } from "./context.ts";
 
 /** How long a job stays with a node that died while running it. A live node keeps extending this. */
 const CLAIM = MINUTE;
@@ -13,13 +11,6 @@ declare module "../store/store.ts" {
     jobs: { name: string; due_at: number };
   }
 }
-
-export const createJobs: Migration = ({ db }) =>
-  db.schema
-    .createTable("jobs")
-    .addColumn("name", "text", (column) => column.primaryKey())
-    .addColumn("due_at", "bigint", (column) => column.notNull())
-    .execute();
 
 /** Runs each job when it is due, on whichever node claims it first. */
 export class Scheduler {
@@ -31,7 +22,7 @@ export class Scheduler {
 
   constructor(context: Context) {
     this.#context = context;
-    this.#jobs = context.modules.flatMap((subject) => subject.jobs ?? []);
+    this.#jobs = context.modules.flatMap((module) => module.jobs ?? []);
   }
 
   start(): void {

@@ -1,4 +1,5 @@
 /** The `secrets` field of an `ACTIVE` reply. */
+
 import { randomBytes } from "node:crypto";
 import { encryptTo } from "../../keystore/jwe.ts";
 import { DAY, SECOND } from "../../platform/duration.ts";
@@ -13,16 +14,13 @@ import {
   termsOf,
 } from "../../protocol/secrets.ts";
 import type { HeartbeatInput } from "../licensing/seats/extensions.ts";
-import type { Context } from "../runtime/context.ts";
+import type { Context, ServerModule } from "../runtime/context.ts";
 import { lockSecrets, markUpToDate, writeSecrets } from "./queries.ts";
 import { type IssuedSecret, type Reconciled, reconcile } from "./rotation.ts";
 
 const LONGEST_BY_FILE = 3650 * DAY;
 
-export async function grantSecrets(
-  context: Context,
-  heartbeat: HeartbeatInput,
-): Promise<JsonObject | undefined> {
+async function grantSecrets(context: Context, heartbeat: HeartbeatInput): Promise<JsonObject | undefined> {
   const report = parseSecretsReport(heartbeat.report);
   if (!report) return undefined;
   const digest = sha256(JSON.stringify(report)).slice(0, 32);
@@ -72,3 +70,5 @@ async function sealFor(heartbeat: HeartbeatInput, secret: IssuedSecret): Promise
   // Only a machine that has lost a secret is sent one that it once acknowledged.
   return { ...termsOf(secret), ...(secret.acknowledged && { rotation_source: "RECOVERY" }), jwe };
 }
+
+export const secretsModule: ServerModule = { heartbeatExtension: { field: "secrets", reply: grantSecrets } };

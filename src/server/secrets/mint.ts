@@ -1,4 +1,5 @@
 /** Mints a token, for no longer than the machine is sure to accept it. */
+
 import { randomUUID } from "node:crypto";
 import { z } from "zod";
 import { DAY, formatDuration, SECOND, toSeconds } from "../../platform/duration.ts";
@@ -6,14 +7,14 @@ import { LeaseholdError } from "../../platform/errors.ts";
 import { endOf } from "../../protocol/dates.ts";
 import { isPackageName, lastDayOf } from "../../protocol/terms.ts";
 import { MAX_CLAIMS_BYTES, mintToken, type TokenGrant } from "../../protocol/token.ts";
-import { adminRoute } from "../api/admin/route.ts";
+import { writeOperation } from "../auth/operation.ts";
 import { seconds } from "../licensing/licenses/input.ts";
 import { inactiveError } from "../licensing/licenses/license.ts";
 import { findLicense } from "../licensing/licenses/queries.ts";
 import { grantedTo, type Machine } from "../licensing/machines/machine.ts";
 import type { Context } from "../runtime/context.ts";
-import { mintable, withPromise } from "./promise.ts";
 import { lockSecrets, machineId, writeSecrets } from "./queries.ts";
+import { mintable, withPromise } from "./rotation.ts";
 
 const DEFAULT_LIFETIME = DAY;
 const DEEPEST_CLAIM = 16;
@@ -110,12 +111,9 @@ async function mint(context: Context, request: z.output<typeof input>): Promise<
   return { token: mintToken(grant, context.installation.keys.signer, Buffer.from(key, "base64")), ...grant };
 }
 
-export const mintRoute = adminRoute({
-  method: "POST",
-  path: "/machines/:id/tokens",
+export const issueMachineToken = writeOperation({
   summary: "Mint a token that one machine can validate offline",
-  role: "support",
-  status: 201,
+  scopes: ["machines:write"],
   needsClock: true,
   input,
   output: minted,

@@ -1,7 +1,8 @@
 /** An administrator's view of one machine's secrets, and the two ways to end one early. */
+
 import { z } from "zod";
 import { LeaseholdError } from "../../platform/errors.ts";
-import { adminRoute } from "../api/admin/route.ts";
+import { readOperation, writeOperation } from "../auth/operation.ts";
 import type { Context } from "../runtime/context.ts";
 import { lockSecrets, machineId, markUpToDate, readSecrets, writeSecrets } from "./queries.ts";
 import { ended, type IssuedSecret, type IssuedSecrets, isLive } from "./rotation.ts";
@@ -83,44 +84,36 @@ function invalidate(issuedSecrets: IssuedSecrets, version: number): IssuedSecret
   return { ...issuedSecrets, secrets };
 }
 
-export const secretRoutes = [
-  adminRoute({
-    method: "GET",
-    path: "/machines/:id/secrets",
-    summary: "List the metadata of a machine's secrets",
-    role: "read-only",
-    input: z.strictObject({ id: machineId }),
-    output: machineSecrets,
-    async run(context, { id }) {
-      return describe(id, (await readSecrets(context, id)).issuedSecrets, context.clock.now());
-    },
-  }),
+export const listSecrets = readOperation({
+  summary: "List the metadata of a machine's secrets",
+  scopes: ["licenses:read"],
+  input: z.strictObject({ id: machineId }),
+  output: machineSecrets,
+  async run(context, { id }) {
+    return describe(id, (await readSecrets(context, id)).issuedSecrets, context.clock.now());
+  },
+});
 
-  adminRoute({
-    method: "POST",
-    path: "/machines/:id/secrets/rotate",
-    summary: "Give a machine a new secret when it next calls",
-    role: "support",
-    input: z.strictObject({ id: machineId }),
-    output: machineSecrets,
-    run: (context, { id }) =>
-      change(context, id, (issuedSecrets) => ({ ...issuedSecrets, rotation_requested: true })),
-    audit: (_input, { machine_id }) => ({ action: "secret.rotation_requested", target: machine_id }),
-  }),
+export const rotateSecret = writeOperation({
+  summary: "Give a machine a new secret when it next calls",
+  scopes: ["machines:write"],
+  input: z.strictObject({ id: machineId }),
+  output: machineSecrets,
+  run: (context, { id }) =>
+    change(context, id, (issuedSecrets) => ({ ...issuedSecrets, rotation_requested: true })),
+  audit: (_input, { machine_id }) => ({ action: "secret.rotation_requested", target: machine_id }),
+});
 
-  adminRoute({
-    method: "POST",
-    path: "/machines/:id/secrets/:version/invalidate",
-    summary: "End a secret and its tokens, from the machine's next call on",
-    role: "support",
-    input: z.strictObject({ id: machineId, version: z.coerce.number().int().min(0) }),
-    output: machineSecrets,
-    run: (context, { id, version }) =>
-      change(context, id, (issuedSecrets) => invalidate(issuedSecrets, version)),
-    audit: ({ version }, { machine_id }) => ({
-      action: "secret.invalidated",
-      target: machine_id,
-      details: { version },
-    }),
+export const invalidateSecret = writeOperation({
+  summary: "End a secret and its tokens, from the machine's next call on",
+  scopes: ["machines:write"],
+  input: z.strictObject({ id: machineId, version: z.coerce.number().int().min(0) }),
+  output: machineSecrets,
+  run: (context, { id, version }) =>
+    change(context, id, (issuedSecrets) => invalidate(issuedSecrets, version)),
+  audit: ({ version }, { machine_id }) => ({
+    action: "secret.invalidated",
+    target: machine_id,
+    details: { version },
   }),
-];
+});

@@ -2,7 +2,6 @@ import { z } from "zod";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { Machine } from "../licensing/machines/machine.ts";
 import type { Context } from "../runtime/context.ts";
-import type { Migration } from "../store/store.ts";
 import { type IssuedSecrets, NO_SECRETS } from "./rotation.ts";
 
 declare module "../store/store.ts" {
@@ -14,16 +13,6 @@ declare module "../store/store.ts" {
     };
   }
 }
-
-export const createSecretLedgers: Migration = async ({ db }) => {
-  await db.schema
-    .createTable("secret_ledgers")
-    .addColumn("machine_id", "text", (column) =>
-      column.primaryKey().references("machines.id").onDelete("cascade"),
-    )
-    .addColumn("ledger", "text", (column) => column.notNull())
-    .execute();
-};
 
 const purposeOf = (id: string): string => `secrets:${id}`;
 

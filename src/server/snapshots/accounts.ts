@@ -1,22 +1,20 @@
 import { z } from "zod";
 import { DAY, HOUR, SECOND, toSeconds } from "../../platform/duration.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
 import { isAccountId } from "../../protocol/snapshots.ts";
-import { adminRoute } from "../api/admin/route.ts";
 import { mintAccountToken } from "../auth/account-tokens.ts";
-import type { ServerModule } from "../subject.ts";
+import { readOperation, writeOperation } from "../auth/operation.ts";
+import type { Context } from "../runtime/context.ts";
 
-export const accountId = z.string().refine(isAccountId, "It must be 1 to 200 characters on one line");
+const accountId = z.string().refine(isAccountId, "It must be 1 to 200 characters on one line");
 
 const accountToken = z.object({ account: z.string(), token: z.string(), expires_at: z.iso.datetime() });
 
 export type AccountToken = z.output<typeof accountToken>;
 
-const mintToken = adminRoute({
-  method: "POST",
-  path: "/account-tokens",
+export const issueAccountToken = writeOperation({
   summary: "Mint a short-lived token with which an application syncs one account's snapshots",
-  role: "support",
-  status: 201,
+  scopes: ["accounts:write"],
   needsClock: true,
   input: z.strictObject({
     account: accountId.describe("The vendor's own id for the user. It needs no setting up."),
@@ -35,8 +33,49 @@ const mintToken = adminRoute({
   }),
 });
 
-export const subject: ServerModule = {
-  name: "accounts",
-  routes: [mintToken],
-  statuses: { ACCOUNT_TOKEN_INVALID: 401, ACCOUNT_TOKEN_EXPIRED: 401 },
-};
+const usage = z.object({ account: z.string(), snapshots: z.number(), bytes: z.number() });
+
+export type AccountUsage = z.output<typeof usage>;
+
+async function usageOf({ db }: Context, account: string): Promise<AccountUsage> {
+  const feed = await db
+    .selectFrom("snapshot_feeds")
+    .select("snapshots")
+    .where("account", "=", account)
+    .forUpdate()
+    .executeTakeFirst();
+  if (!feed) throw new LeaseholdError("NOT_FOUND", "No device has synced under that account.");
+  const { bytes } = await db
+    .selectFrom("snapshots")
+    .select(({ fn }) => fn.sum<number | null>("weight").as("bytes"))
+    .where("account", "=", account)
+    .executeTakeFirstOrThrow();
+  return { account, snapshots: feed.snapshots, bytes: bytes ?? 0 };
+}
+
+export const showAccount = readOperation({
+  summary: "Show how much an account holds",
+  scopes: ["accounts:read"],
+  input: z.strictObject({ account: accountId }),
+  output: usage,
+  run: (context, { account }) => usageOf(context, account),
+});
+
+export const eraseAccount = writeOperation({
+  summary: "Erase an account's snapshots from the server",
+  scopes: ["accounts:erase"],
+  input: z.strictObject({ account: accountId }),
+  output: usage,
+  async run(context, { account }) {
+    const erased = await usageOf(context, account);
+    for (const table of ["snapshots", "snapshot_feeds"] as const) {
+      await context.db.deleteFrom(table).where("account", "=", account).execute();
+    }
+    return erased;
+  },
+  audit: ({ account }, { snapshots }) => ({
+    action: "account.deleted",
+    target: account,
+    details: { snapshots },
+  }),
+});

@@ -1,10 +1,10 @@
 /** A deletion is remembered for a while, so that it reaches every device. One that comes later reads everything again. */
+
 import { DAY, HOUR } from "../../platform/duration.ts";
-import type { Context } from "../runtime/context.ts";
-import { asAccount } from "../store/row-security.ts";
-import type { Job } from "../subject.ts";
+import type { Context, Job, ServerModule } from "../runtime/context.ts";
+import type { Feed } from "./feed.ts";
 import { lockFeed, saveFeed } from "./feed.ts";
-import type { Feed } from "./tables.ts";
+import { asAccount } from "./isolation.ts";
 
 const REMEMBERED_FOR = 180 * DAY;
 const BATCH = 5000;
@@ -32,7 +32,7 @@ export async function forgetDeletions(
   await saveFeed(context, { ...feed, horizon, deletions: feed.deletions - gone.length });
 }
 
-export const forgetOldDeletions: Job = {
+const forgetOldDeletions: Job = {
   name: "snapshot deletions",
   every: HOUR,
   async run(server, signal) {
@@ -54,3 +54,5 @@ export const forgetOldDeletions: Job = {
     }
   },
 };
+
+export const snapshotsModule: ServerModule = { jobs: [forgetOldDeletions] };

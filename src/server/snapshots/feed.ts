@@ -1,6 +1,37 @@
 import { newId } from "../../protocol/snapshots.ts";
 import type { Context } from "../runtime/context.ts";
-import type { Feed } from "./tables.ts";
+
+/** Where one account's changes have got to. */
+export interface Feed {
+  account: string;
+  epoch: string;
+  /** The installation's epoch when `epoch` was made. */
+  server_epoch: string;
+  sequence: number;
+  horizon: number;
+  snapshots: number;
+  deletions: number;
+}
+
+export interface SnapshotRow {
+  account: string;
+  key: string;
+  value: string | null;
+  /** JSON. */
+  revision: string;
+  edit: string | null;
+  sequence: number;
+  /** What it takes of a page, so that a page can be cut without reading its values. */
+  weight: number;
+  deleted_at: number | null;
+}
+
+declare module "../store/store.ts" {
+  interface Tables {
+    snapshot_feeds: Feed;
+    snapshots: SnapshotRow;
+  }
+}
 
 /** Locks the account's feed, so that sequence numbers are committed in their order. Makes it on first use. */
 export async function lockFeed(context: Context, account: string): Promise<Feed> {

@@ -11,9 +11,9 @@ import {
 } from "../../protocol/snapshots.ts";
 import type { Context } from "../runtime/context.ts";
 import { forgetDeletions } from "./deletions.ts";
+import type { Feed, SnapshotRow } from "./feed.ts";
 import { lockFeed, saveFeed } from "./feed.ts";
 import { snapshotOf } from "./pull.ts";
-import type { Feed, SnapshotRow } from "./tables.ts";
 
 type Held = Pick<SnapshotRow, "key" | "revision" | "deleted_at">;
 

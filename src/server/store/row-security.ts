@@ -1,11 +1,9 @@
 /** On PostgreSQL, the database itself keeps one account's request from another's rows. */
 import { sql } from "kysely";
-import { LeaseholdError } from "../../platform/errors.ts";
-import type { Context } from "../runtime/context.ts";
 import { lockName, type Store } from "./store.ts";
 
 /** Roles belong to the whole cluster, so each database user has its own. */
-const ROLE_NAME = "left(session_user, 50) || '_account'";
+export const ROLE_NAME = "left(session_user, 50) || '_account'";
 
 /**
  * Requests run as a role that owns nothing, and so cannot bypass the policy. A user that may not make roles
@@ -47,38 +45,4 @@ export async function enforceRowSecurity(store: Store): Promise<void> {
   if (store.engine !== "postgres") return;
   await lockName(store, "row security");
   await sql.raw(ENFORCE).execute(store.db);
-}
-
-/** Runs `work` in a transaction that sees and writes this account's rows only, whatever its queries say. */
-export function asAccount<T>(
-  server: Context,
-  account: string,
-  work: (context: Context) => Promise<T>,
-): Promise<T> {
-  return server.transaction(async (context) => {
-    if (context.engine === "postgres" && !(await confine(context, account))) {
-      // A dump restored into another cluster comes without its roles.
-      await sql`select set_config('role', 'none', true)`.execute(context.db);
-      await enforceRowSecurity(context);
-      if (!(await confine(context, account))) throw bypassed();
-    }
-    return work(context);
-  });
-}
-
-/** Returns whether the policy is now in force. */
-async function confine({ db }: Store, account: string): Promise<boolean> {
-  const role = sql`select rolname::text from pg_roles
-    where rolname = ${sql.raw(ROLE_NAME)} and has_table_privilege(oid, 'snapshots', 'select')`;
-  await sql`select set_config('leasehold.account', ${account}, true),
-    set_config('role', coalesce((${role}), 'none'), true)`.execute(db);
-  const { rows } = await sql<{ active: boolean }>`select row_security_active('snapshots')
-    and row_security_active('snapshot_feeds') as active`.execute(db);
-  return rows[0]?.active === true;
-}
-
-function bypassed(): LeaseholdError {
-  return new LeaseholdError("INTERNAL", "The server's database role bypasses row-level security.", {
-    remedy: "Give the server's PostgreSQL user CREATEROLE, or take BYPASSRLS from it.",
-  });
 }

@@ -1,7 +1,12 @@
 /** Search by the start of any word, as a range of one index, so that its cost does not grow with the fleet. */
 import { type Expression, type SqlBool, sql } from "kysely";
-import type { SortOrder } from "../licenses/keyset.ts";
-import type { Store, Tables } from "./store.ts";
+import type { SortOrder, Store, Tables } from "./store.ts";
+
+declare module "../store/store.ts" {
+  interface Tables {
+    search_terms: { kind: "license" | "machine"; term: string; id: string; shared: number };
+  }
+}
 
 type SearchTerm = Tables["search_terms"];
 

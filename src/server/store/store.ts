@@ -1,7 +1,7 @@
-import { type CreateTableBuilder, type Kysely, sql } from "kysely";
+import { type Kysely, sql } from "kysely";
 
 /**
- * Every table's row type. A subject adds its own with `declare module "../store/store.ts"`.
+ * Every table's row type. The folder that owns a table adds its type with `declare module "../store/store.ts"`.
  * Both engines read these column types alike: `text`, `integer` (flags too), `bigint` (times, in
  * milliseconds), `double precision` and `bytea`.
  */
@@ -21,12 +21,10 @@ export interface Store {
 /** Runs once, in a transaction. A released migration is never edited: append another. */
 export type Migration = (store: Store) => Promise<void>;
 
-/** Starts a table whose `id` counts up and is never used twice. */
-export function createTableWithId({ db, engine }: Store, name: string): CreateTableBuilder<string, "id"> {
-  const table = db.schema.createTable(name);
-  return engine === "sqlite"
-    ? table.addColumn("id", "integer", (column) => column.primaryKey().autoIncrement())
-    : table.addColumn("id", "bigserial", (column) => column.primaryKey());
+export interface MigrationStep {
+  subject: string;
+  version: number;
+  run: Migration;
 }
 
 /** Locks a name until the transaction ends, where there is no row to lock. SQLite has one writer anyway. */
@@ -47,4 +45,15 @@ export async function using<T>(opening: Promise<Store>, work: (store: Store) => 
   } finally {
     await store.db.destroy();
   }
+}
+
+/** An order that an index holds. */
+export interface SortOrder {
+  by: string;
+  type: "number" | "string";
+  /** Breaks ties. */
+  id: string;
+  direction: "asc" | "desc";
+  /** The least value. A cursor takes its place: given both, SQLite would start every page from here. */
+  from?: string | undefined;
 }

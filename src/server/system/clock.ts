@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { MINUTE } from "../../platform/duration.ts";
-import { adminRoute } from "../api/admin/route.ts";
+import { writeOperation } from "../auth/operation.ts";
+import type { Job } from "../runtime/context.ts";
 import { changeFacts } from "../runtime/facts.ts";
-import type { Job } from "../subject.ts";
 
 /** Leaves the mark against which the next start judges its clock. */
 export const recordTime: Job = {
@@ -18,11 +18,9 @@ export const recordTime: Job = {
   },
 };
 
-export const confirmClock = adminRoute({
-  method: "POST",
-  path: "/clock/confirm",
+export const confirmClock = writeOperation({
   summary: "Vouch for the server's clock, after a jump or a long stop",
-  role: "owner",
+  scopes: ["server:manage"],
   input: z.strictObject({}),
   output: z.object({ time: z.iso.datetime() }),
   async run(context) {

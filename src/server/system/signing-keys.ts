@@ -1,9 +1,10 @@
 /** The root key never reaches the server: the caller signs with it, and sends the statement. */
+
 import { createPublicKey } from "node:crypto";
 import { z } from "zod";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { openEnvelope, retiredKeysIn, type Trust } from "../../protocol/envelope.ts";
-import { adminRoute } from "../api/admin/route.ts";
+import { readOperation, writeOperation } from "../auth/operation.ts";
 import { changeFacts, requireFacts } from "../runtime/facts.ts";
 import { makeSigningKey, type StoredKeys } from "../runtime/keyring.ts";
 
@@ -50,90 +51,78 @@ function notSignedByRoot(what: string): LeaseholdError {
   return new LeaseholdError("WRONG_ROOT_KEY", `This is not ${what}, signed by this vendor's root key.`);
 }
 
-export const keyRoutes = [
-  adminRoute({
-    method: "GET",
-    path: "/vendor-file",
-    summary: "Get the vendor file, with today's keys",
-    role: "read-only",
-    input: z.strictObject({}),
-    output: z.object({
-      keys: z.array(z.string()),
-      root: z.string().optional(),
-      retired: z.array(z.string()).optional(),
-      app_name: z.string().optional(),
-      ipc_secret: z.string(),
-      server_url: z.string().optional(),
-    }),
-    run: async ({ installation }) => installation.vendorFile(),
+export const showVendorFile = readOperation({
+  summary: "Get the vendor file, with today's keys",
+  scopes: ["server:read"],
+  input: z.strictObject({}),
+  output: z.object({
+    keys: z.array(z.string()),
+    root: z.string().optional(),
+    retired: z.array(z.string()).optional(),
+    app_name: z.string().optional(),
+    ipc_secret: z.string(),
+    server_url: z.string().optional(),
   }),
+  run: async ({ installation }) => installation.vendorFile(),
+});
 
-  adminRoute({
-    method: "GET",
-    path: "/keys",
-    summary: "List the signing keys, oldest first",
-    role: "read-only",
-    input: z.strictObject({}),
-    output: keyList,
-    run: async (context) => describe((await requireFacts(context)).keys),
-  }),
+export const listSigningKeys = readOperation({
+  summary: "List the signing keys, oldest first",
+  scopes: ["server:read"],
+  input: z.strictObject({}),
+  output: keyList,
+  run: async (context) => describe((await requireFacts(context)).keys),
+});
 
-  adminRoute({
-    method: "POST",
-    path: "/keys/next",
-    summary: "Make the next signing key, for the root to certify",
-    role: "owner",
-    input: z.strictObject({}),
-    output: z.object({ id: z.string(), public_key: z.string() }),
-    async run(context) {
-      const next = makeSigningKey(context.wrapper);
-      await changeFacts(context, ({ keys }) => ({ keys: { ...keys, next } }));
-      return next;
-    },
-    audit: (_input, { id }) => ({ action: "key.prepared", target: id }),
-  }),
+export const prepareSigningKey = writeOperation({
+  summary: "Make the next signing key, for the root to certify",
+  scopes: ["server:manage"],
+  input: z.strictObject({}),
+  output: z.object({ id: z.string(), public_key: z.string() }),
+  async run(context) {
+    const next = makeSigningKey(context.wrapper);
+    await changeFacts(context, ({ keys }) => ({ keys: { ...keys, next } }));
+    return next;
+  },
+  audit: (_input, { id }) => ({ action: "key.prepared", target: id }),
+});
 
-  adminRoute({
-    method: "POST",
-    path: "/keys/rotate",
-    summary: "Start signing with the next key",
-    role: "owner",
-    input: z.strictObject({ certificate: rootStatement }),
-    output: keyList,
-    async run(context, { certificate }) {
-      const facts = await changeFacts(context, ({ keys: { next, ...keys } }) => {
-        const certified = openEnvelope(certificate, rootOnly(keys), "signing-key");
-        if (!certified) throw notSignedByRoot("a certificate");
-        if (!next || certified.key !== next.public_key) {
-          throw new LeaseholdError("CONFLICT", "The certificate is not for the key that was last prepared.", {
-            remedy: "Rotate again.",
-          });
-        }
-        const key = { ...next, cert: certificate, created_at: context.clock.now() };
-        return { keys: { ...keys, signing: [...keys.signing, key] } };
-      });
-      return describe(facts.keys);
-    },
-    audit: (_input, { items }) => ({ action: "key.rotated", target: items.at(-1)?.id }),
-  }),
+export const activateSigningKey = writeOperation({
+  summary: "Start signing with the next key",
+  scopes: ["server:manage"],
+  input: z.strictObject({ certificate: rootStatement }),
+  output: keyList,
+  async run(context, { certificate }) {
+    const facts = await changeFacts(context, ({ keys: { next, ...keys } }) => {
+      const certified = openEnvelope(certificate, rootOnly(keys), "signing-key");
+      if (!certified) throw notSignedByRoot("a certificate");
+      if (!next || certified.key !== next.public_key) {
+        throw new LeaseholdError("CONFLICT", "The certificate is not for the key that was last prepared.", {
+          remedy: "Rotate again.",
+        });
+      }
+      const key = { ...next, cert: certificate, created_at: context.clock.now() };
+      return { keys: { ...keys, signing: [...keys.signing, key] } };
+    });
+    return describe(facts.keys);
+  },
+  audit: (_input, { items }) => ({ action: "key.rotated", target: items.at(-1)?.id }),
+});
 
-  adminRoute({
-    method: "POST",
-    path: "/keys/retire",
-    summary: "Publish the root's list of retired keys",
-    role: "owner",
-    input: z.strictObject({ statement: rootStatement }),
-    output: keyList,
-    async run(context, { statement }) {
-      const facts = await changeFacts(context, ({ keys }) => {
-        checkRetirement(keys, retiredKeysIn(statement, rootOnly(keys)));
-        return { keys: { ...keys, retired: statement } };
-      });
-      return describe(facts.keys);
-    },
-    audit: (_input, { retired }) => ({ action: "key.retired", target: retired.at(-1), details: { retired } }),
-  }),
-];
+export const publishRetiredKeys = writeOperation({
+  summary: "Publish the root's list of retired keys",
+  scopes: ["server:manage"],
+  input: z.strictObject({ statement: rootStatement }),
+  output: keyList,
+  async run(context, { statement }) {
+    const facts = await changeFacts(context, ({ keys }) => {
+      checkRetirement(keys, retiredKeysIn(statement, rootOnly(keys)));
+      return { keys: { ...keys, retired: statement } };
+    });
+    return describe(facts.keys);
+  },
+  audit: (_input, { retired }) => ({ action: "key.retired", target: retired.at(-1), details: { retired } }),
+});
 
 function checkRetirement(keys: StoredKeys, ids: string[]): void {
   if (ids.length === 0) throw notSignedByRoot("a list of retired keys");

@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { VERSION } from "../../platform/version.ts";
 import { keyId } from "../../protocol/keys.ts";
-import { adminRoute } from "../api/admin/route.ts";
+import { readOperation } from "../auth/operation.ts";
 
 const serverStatus = z.object({
   version: z.string(),
@@ -16,11 +16,9 @@ const serverStatus = z.object({
 
 export type ServerStatus = z.output<typeof serverStatus>;
 
-export const showStatus = adminRoute({
-  method: "GET",
-  path: "/status",
+export const showStatus = readOperation({
   summary: "Describe the node that answers",
-  role: "read-only",
+  scopes: ["server:read"],
   input: z.strictObject({}),
   output: serverStatus,
   run: async ({ engine, installation, clock }) => ({

@@ -1,5 +1,5 @@
 import { MINUTE } from "../../platform/duration.ts";
-import type { Job } from "../subject.ts";
+import type { Job } from "../runtime/context.ts";
 import { alertsFor, countDevices } from "./summary.ts";
 
 /** Announces an alert once when it starts and once when it ends, in the log, the audit trail and webhooks. */

@@ -2,18 +2,36 @@ import { createHmac } from "node:crypto";
 import { z } from "zod";
 import { ERROR_CODES } from "../../platform/codes/index.ts";
 import { DAY } from "../../platform/duration.ts";
-import { TELEMETRY_PATH } from "../../protocol/snapshots.ts";
 import {
   DEFERRAL_REASONS,
   MAX_EVENTS_PER_REPORT,
   REKEY_STANDINGS,
   STORAGE_TIERS,
 } from "../../protocol/snapshots-telemetry.ts";
-import { readInput } from "../api/input.ts";
-import { json, type Route } from "../api/route.ts";
-import { authenticateAccount } from "../auth/account-tokens.ts";
 import type { Context } from "../runtime/context.ts";
 import { lockName } from "../store/store.ts";
+
+declare module "../store/store.ts" {
+  interface Tables {
+    /** Each device's latest report. Its times are the server's, since a device's clock can say anything. */
+    telemetry_devices: {
+      /** A keyed hash of the account, which bounds its devices without naming it. */
+      reporter: string;
+      device: string;
+      platform: string;
+      app_version: string;
+      storage_tier: string;
+      status: string;
+      sequence: number;
+      seen_at: number;
+      deferred_at: number;
+      failed_at: number;
+    };
+    /** `detail` is a deferral's reason or a failure's error class. */
+    telemetry_counts: { day: number; event: string; detail: string; count: number };
+    telemetry_alerts: { name: string; raised_at: number };
+  }
+}
 
 /** So that one account cannot raise an alert by inventing devices. */
 const MAX_DEVICES_PER_ACCOUNT = 100;
@@ -22,7 +40,7 @@ const REKEY_FAILED = "resume_local_rekey_failure";
 
 const label = z.string().regex(/^[\w.+ -]{1,40}$/);
 
-const reportSchema = z.object({
+export const telemetryReport = z.object({
   device: z.string().regex(/^[0-9a-f]{32}$/),
   platform: label,
   app_version: label,
@@ -44,19 +62,17 @@ const reportSchema = z.object({
     .max(MAX_EVENTS_PER_REPORT),
 });
 
-type Report = z.output<typeof reportSchema>;
+type Report = z.output<typeof telemetryReport>;
 
-export const intake: Route = {
-  method: "POST",
-  path: TELEMETRY_PATH,
-  needsClock: true,
-  async handle(server, request) {
-    const account = await authenticateAccount(server, request);
-    const report = readInput(reportSchema, request);
-    const reporter = createHmac("sha256", server.wrapper.derive("telemetry")).update(account).digest("hex");
-    return json({ counted: await server.transaction((context) => record(context, reporter, report)) });
-  },
-};
+/** Stores a device's report, and returns how many of its events were new. */
+export async function recordTelemetry(
+  server: Context,
+  account: string,
+  report: Report,
+): Promise<{ counted: number }> {
+  const reporter = createHmac("sha256", server.wrapper.derive("telemetry")).update(account).digest("hex");
+  return { counted: await server.transaction((context) => record(context, reporter, report)) };
+}
 
 async function record(context: Context, reporter: string, { events, ...device }: Report): Promise<number> {
   const now = context.clock.now();

@@ -1,9 +1,7 @@
 import { DAY } from "../../platform/duration.ts";
-import type { ServerModule } from "../subject.ts";
+import type { ServerModule } from "../runtime/context.ts";
 import { announceAlerts } from "./alerts.ts";
-import { intake } from "./intake.ts";
-import { countDevices, showSummary } from "./summary.ts";
-import { createTelemetryTables } from "./tables.ts";
+import { countDevices } from "./summary.ts";
 
 const GAUGES = {
   active: "reported in the last day",
@@ -11,10 +9,7 @@ const GAUGES = {
   overdue: "reported an overdue rekey in the last day",
 } as const;
 
-export const subject: ServerModule = {
-  name: "telemetry",
-  migrations: [createTelemetryTables],
-  routes: [intake, showSummary],
+export const telemetryModule: ServerModule = {
   jobs: [announceAlerts],
   retention: [
     { table: "telemetry_devices", column: "seen_at", keep: () => 30 * DAY },

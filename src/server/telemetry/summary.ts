@@ -1,7 +1,7 @@
 import { sql } from "kysely";
 import { z } from "zod";
 import { DAY } from "../../platform/duration.ts";
-import { adminRoute } from "../api/admin/route.ts";
+import { readOperation } from "../auth/operation.ts";
 import type { Context } from "../runtime/context.ts";
 
 const MAX_SLICES = 50;
@@ -70,11 +70,9 @@ function sliceBy(context: Context, column: "platform" | "app_version" | "storage
     .execute();
 }
 
-export const showSummary = adminRoute({
-  method: "GET",
-  path: "/telemetry",
+export const showTelemetry = readOperation({
   summary: "Show how the fleet's local databases are rekeying, and the two alerts",
-  role: "read-only",
+  scopes: ["accounts:read"],
   input: z.strictObject({ days: z.coerce.number().int().min(1).max(90).default(14) }),
   output: summary,
   async run(context, { days }) {

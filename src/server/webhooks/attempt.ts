@@ -4,9 +4,8 @@ import { SECOND } from "../../platform/duration.ts";
 import { messageOf } from "../../platform/errors.ts";
 import { VERSION } from "../../platform/version.ts";
 import type { Context } from "../runtime/context.ts";
-import type { DeliveryRow } from "./outbox.ts";
-import { signingKeys, type WebhookRow } from "./secret.ts";
-import { signedHeaders } from "./signature.ts";
+import { signedHeaders, signingKeys } from "./signing.ts";
+import type { DeliveryRow, WebhookRow } from "./tables.ts";
 
 const GONE = 410;
 

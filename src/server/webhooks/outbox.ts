@@ -1,11 +1,8 @@
 /** Events are queued in the transaction that causes them, so none is lost and none is sent for a change undone. */
-import { randomBytes } from "node:crypto";
-import type { Selectable } from "kysely";
-import type { Context } from "../runtime/context.ts";
-import type { Tables } from "../store/store.ts";
-import type { ServerEvent } from "../subject.ts";
 
-export type DeliveryRow = Selectable<Tables["webhook_deliveries"]>;
+import { randomBytes } from "node:crypto";
+import type { Context, ServerEvent } from "../runtime/context.ts";
+import type { DeliveryRow } from "./tables.ts";
 
 export async function queueEvent(context: Context, event: ServerEvent): Promise<void> {
   const webhooks = await context.db.selectFrom("webhooks").select(["id", "events"]).execute();

@@ -2,10 +2,9 @@
 import { setMaxListeners } from "node:events";
 import { SECOND } from "../../platform/duration.ts";
 import { messageOf } from "../../platform/errors.ts";
-import type { Context } from "../runtime/context.ts";
-import type { Job } from "../subject.ts";
+import type { Context, Job } from "../runtime/context.ts";
 import { attempt } from "./attempt.ts";
-import type { DeliveryRow } from "./outbox.ts";
+import type { DeliveryRow } from "./tables.ts";
 
 const POLL = 2 * SECOND;
 /** The most requests that one receiver gets at once. */

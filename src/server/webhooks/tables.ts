@@ -1,5 +1,5 @@
-import type { Generated } from "kysely";
-import { createTableWithId, type Migration } from "../store/store.ts";
+import type { Generated, Selectable } from "kysely";
+import type { Tables } from "../store/store.ts";
 
 export const DELIVERY_STATUSES = ["pending", "delivered", "failed"] as const;
 
@@ -34,43 +34,5 @@ declare module "../store/store.ts" {
   }
 }
 
-export const createWebhookTables: Migration = async (store) => {
-  const { schema } = store.db;
-  await schema
-    .createTable("webhooks")
-    .addColumn("id", "text", (column) => column.primaryKey())
-    .addColumn("url", "text", (column) => column.notNull())
-    .addColumn("events", "text", (column) => column.notNull())
-    .addColumn("status", "text", (column) => column.notNull())
-    .addColumn("secret", "text", (column) => column.notNull())
-    .addColumn("old_secret", "text")
-    .addColumn("old_secret_until", "bigint")
-    .addColumn("created_at", "bigint", (column) => column.notNull())
-    .execute();
-
-  // No foreign key: removing a webhook must not fail the activation that is queueing an event for it.
-  await createTableWithId(store, "webhook_deliveries")
-    .addColumn("webhook_id", "text", (column) => column.notNull())
-    .addColumn("message_id", "text", (column) => column.notNull())
-    .addColumn("type", "text", (column) => column.notNull())
-    .addColumn("target", "text")
-    .addColumn("body", "text", (column) => column.notNull())
-    .addColumn("status", "text", (column) => column.notNull())
-    .addColumn("attempts", "integer", (column) => column.notNull())
-    .addColumn("created_at", "bigint", (column) => column.notNull())
-    .addColumn("due_at", "bigint", (column) => column.notNull())
-    .addColumn("last_error", "text")
-    .execute();
-  const indexes = {
-    due: ["webhook_id", "status", "due_at"],
-    list: ["webhook_id", "id"],
-    age: ["created_at"],
-  };
-  for (const [name, columns] of Object.entries(indexes)) {
-    await schema
-      .createIndex(`webhook_deliveries_${name}`)
-      .on("webhook_deliveries")
-      .columns(columns)
-      .execute();
-  }
-};
+export type WebhookRow = Tables["webhooks"];
+export type DeliveryRow = Selectable<Tables["webhook_deliveries"]>;

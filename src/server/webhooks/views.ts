@@ -2,8 +2,7 @@
 import { z } from "zod";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { Context } from "../runtime/context.ts";
-import type { DeliveryRow } from "./outbox.ts";
-import type { WebhookRow } from "./secret.ts";
+import type { DeliveryRow, WebhookRow } from "./tables.ts";
 import { DELIVERY_STATUSES } from "./tables.ts";
 
 export const webhookView = z.object({

@@ -3,7 +3,7 @@ import { sha256 } from "../../../platform/hash.ts";
 import { header, type Route } from "../route.ts";
 
 /** The same path from src/ and from dist/. */
-const BUILT = new URL("../../../dist/console/", import.meta.url);
+const BUILT = new URL("../../../../dist/console/", import.meta.url);
 
 const POLICY = [
   "default-src 'none'",
@@ -14,7 +14,7 @@ const POLICY = [
   "base-uri 'none'",
   "form-action 'none'",
   "frame-ancestors 'none'",
-  // With no policy allowed, the browser refuses every assignment of text to innerHTML and its kin.
+  // With no policy allowed, the browser refuses every assignment of text to innerHTML and similar properties.
   "require-trusted-types-for 'script'",
   "trusted-types 'none'",
 ];
@@ -47,7 +47,7 @@ function asset(path: string, file: string, type: string): Route {
   };
 }
 
-export const assetRoutes = [
+export const ASSET_ROUTES = [
   asset("/", "index.html", "text/html"),
   asset("/console/console.js", "console.js", "text/javascript"),
   asset("/console/console.css", "console.css", "text/css"),

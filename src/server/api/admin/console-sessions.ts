@@ -1,40 +1,20 @@
-/**
- * A browser trades an admin token for a session, so that the token is never stored where a script could read it.
- * Sessions are rows, which every node sees and signing out deletes. Each ends with its token at the latest.
- */
-import { randomBytes } from "node:crypto";
-import { HOUR, SECOND } from "../../../platform/duration.ts";
+/** Carries the console's session in a cookie, and protects it from requests made by other sites. */
+
+import { SECOND } from "../../../platform/duration.ts";
 import { hasCode, LeaseholdError } from "../../../platform/errors.ts";
 import { sha256 } from "../../../platform/hash.ts";
 import type { Principal } from "../../auth/principals.ts";
+import { endSession, principalOfSession, SESSION_LIFETIME, startSession } from "../../auth/sessions.ts";
 import { principalOf } from "../../auth/tokens.ts";
 import type { Context } from "../../runtime/context.ts";
-import type { Migration } from "../../store/store.ts";
 import { bearerToken, header, json, type Reply, type Request, type Route } from "../route.ts";
 
-const LIFE = 12 * HOUR;
 const PATH = "/console/session";
-
-declare module "../../store/store.ts" {
-  interface Tables {
-    console_sessions: { hash: string; token_id: string; expires_at: number };
-  }
-}
 
 export interface Session extends Principal {
   /** Goes in `X-CSRF-Token` on every request that changes something. */
   csrf_token: string;
 }
-
-export const createSessions: Migration = async ({ db }) => {
-  await db.schema
-    .createTable("console_sessions")
-    .addColumn("hash", "text", (column) => column.primaryKey())
-    .addColumn("token_id", "text", (column) => column.notNull())
-    .addColumn("expires_at", "bigint", (column) => column.notNull())
-    .execute();
-  await db.schema.createIndex("console_sessions_age").on("console_sessions").column("expires_at").execute();
-};
 
 /** Cookies ignore ports, so two installations on one host would otherwise sign each other out. */
 function cookieName({ wrapper }: Context): string {
@@ -53,7 +33,7 @@ function csrfToken(secret: string): string {
 
 function refuseCrossSite(request: Request, secret: string): void {
   const site = header(request, "sec-fetch-site") ?? "none";
-  // Hashed again, so that the time which the comparison takes tells nothing.
+  // Both sides are hashed, so the time that the comparison takes reveals nothing about the token.
   const proven = sha256(header(request, "x-csrf-token") ?? "") === sha256(csrfToken(secret));
   if (["same-origin", "none"].includes(site) && (request.method === "GET" || proven)) return;
   throw new LeaseholdError("CROSS_SITE_REQUEST", "The request did not come from this console.", {
@@ -65,13 +45,8 @@ export async function sessionOf(context: Context, request: Request): Promise<Ses
   const secret = secretOf(context, request);
   if (secret === undefined) return undefined;
   refuseCrossSite(request, secret);
-  const row = await context.db
-    .selectFrom("console_sessions")
-    .select("token_id")
-    .where("hash", "=", sha256(secret))
-    .where("expires_at", ">", context.clock.now())
-    .executeTakeFirst();
-  return row && { ...(await principalOf(context, { id: row.token_id })), csrf_token: csrfToken(secret) };
+  const principal = await principalOfSession(context, secret);
+  return principal && { ...principal, csrf_token: csrfToken(secret) };
 }
 
 function sessionReply(session: Session | undefined, cookie?: string): Reply {
@@ -86,22 +61,13 @@ function cookieFor(context: Context, request: Request, secret: string, life: num
   return `${cookieName(context)}=${secret}; ${attributes}`;
 }
 
-/** The token comes in the Authorization header, which another site cannot set: nobody is signed in unawares. */
+/** The token comes in the Authorization header, which another site cannot set, so another site cannot sign anyone in. */
 async function signIn(server: Context, request: Request): Promise<Reply> {
   const principal = await principalOf(server, { token: bearerToken(request) ?? "" });
-  const secret = randomBytes(32).toString("base64url");
-  await server.as(principal.name).transaction(async (context) => {
-    const row = { hash: sha256(secret), token_id: principal.id, expires_at: context.clock.now() + LIFE };
-    await context.db.insertInto("console_sessions").values(row).execute();
-    await context.audit({
-      action: "console.signed_in",
-      target: principal.id,
-      details: { address: request.address },
-    });
-  });
+  const secret = await startSession(server, principal, request.address);
   return sessionReply(
     { ...principal, csrf_token: csrfToken(secret) },
-    cookieFor(server, request, secret, LIFE),
+    cookieFor(server, request, secret, SESSION_LIFETIME),
   );
 }
 
@@ -109,7 +75,7 @@ async function signOut(context: Context, request: Request): Promise<Reply> {
   const secret = secretOf(context, request);
   if (secret === undefined) return sessionReply(undefined);
   refuseCrossSite(request, secret);
-  await context.db.deleteFrom("console_sessions").where("hash", "=", sha256(secret)).execute();
+  await endSession(context, secret);
   return sessionReply(undefined, cookieFor(context, request, "", 0));
 }
 
@@ -122,7 +88,7 @@ async function showSession(context: Context, request: Request): Promise<Reply> {
   }
 }
 
-export const sessionRoutes: Route[] = [
+export const SESSION_ROUTES: Route[] = [
   { method: "POST", path: PATH, handle: signIn },
   { method: "GET", path: PATH, anonymous: true, handle: showSession },
   { method: "DELETE", path: PATH, anonymous: true, handle: signOut },

@@ -1,8 +1,15 @@
+import { DAY } from "../../../platform/duration.ts";
 import { LeaseholdError } from "../../../platform/errors.ts";
 import { sha256 } from "../../../platform/hash.ts";
-import type { Context } from "../../runtime/context.ts";
+import type { Context, Retention } from "../../runtime/context.ts";
 import { lockName } from "../../store/store.ts";
 import { header, type Reply, type Request } from "../route.ts";
+
+declare module "../../store/store.ts" {
+  interface Tables {
+    idempotency_keys: { key: string; request_hash: string; reply: string; created_at: number };
+  }
+}
 
 /**
  * Runs `work` once per `Idempotency-Key`, and answers a repeat with the first reply. The key is stored in
@@ -47,3 +54,9 @@ export async function withIdempotencyKey(
     .execute();
   return reply;
 }
+
+export const IDEMPOTENCY_RETENTION: Retention = {
+  table: "idempotency_keys",
+  column: "created_at",
+  keep: () => 30 * DAY,
+};

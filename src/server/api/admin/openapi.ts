@@ -1,11 +1,12 @@
 import { z } from "zod";
 import type { JsonObject } from "../../../platform/json.ts";
 import { VERSION } from "../../../platform/version.ts";
+import { leastRoleWith } from "../../auth/principals.ts";
 import type { Context } from "../../runtime/context.ts";
-import { routesOf } from "../dispatch.ts";
 import { json, type Reply, type Route } from "../route.ts";
 import { ADMIN_PREFIX } from "./client.ts";
-import type { AdminOperation } from "./route.ts";
+import type { AdminRoute } from "./route.ts";
+import { ADMIN_ROUTES } from "./routes.ts";
 
 const refusal = z.object({
   error: z.string().describe("A sentence for people."),
@@ -36,10 +37,9 @@ export const openApiRoute: Route = {
 
 function openApiDocument(context: Context): JsonObject {
   const paths: Record<string, JsonObject> = {};
-  for (const { operation } of routesOf(context)) {
-    if (!operation) continue;
-    const path = ADMIN_PREFIX + operation.path.replace(/:(\w+)/g, "{$1}");
-    paths[path] = { ...paths[path], [operation.method.toLowerCase()]: describe(operation) };
+  for (const route of ADMIN_ROUTES) {
+    const path = route.path.replace(/:(\w+)/g, "{$1}");
+    paths[path] = { ...paths[path], [route.method.toLowerCase()]: describe(route) };
   }
   return {
     openapi: "3.1.0",
@@ -54,7 +54,10 @@ function openApiDocument(context: Context): JsonObject {
   };
 }
 
-function describe({ method, path, summary, role, input, output, status = 200 }: AdminOperation): JsonObject {
+function describe({ method, status, operation, ...route }: AdminRoute): JsonObject {
+  const { summary, scopes, input, output } = operation;
+  const path = route.path.slice(ADMIN_PREFIX.length);
+  const role = leastRoleWith(scopes);
   const { properties = {}, required = [], ...rest } = schemaOf(input, "input");
   const inPath = (name: string): boolean => path.split("/").includes(`:${name}`);
   const hasBody = method !== "GET" && method !== "DELETE";
@@ -78,6 +81,7 @@ function describe({ method, path, summary, role, input, output, status = 200 }: 
     description: `Needs the role \`${role}\`${role === "owner" ? "" : " or a higher one"}.`,
     tags: [path.split("/")[1]],
     "x-role": role,
+    "x-scopes": scopes,
     parameters: method === "GET" ? parameters : [...parameters, IDEMPOTENCY_KEY],
     requestBody: hasBody ? { required: body.required.length > 0, ...asJson(body) } : undefined,
     responses: {

@@ -1,73 +1,78 @@
+/** Serves an operation over HTTP: authenticates the caller, reads the input, and honours `Idempotency-Key`. */
+
 import type { z } from "zod";
-import { LeaseholdError } from "../../../platform/errors.ts";
-import { allows, type Principal, type Role } from "../../auth/principals.ts";
-import { authenticate } from "../../auth/tokens.ts";
-import type { AuditEntry, Context } from "../../runtime/context.ts";
+import type { Operation } from "../../auth/operation.ts";
+import { authorize } from "../../auth/operation.ts";
+import type { Principal } from "../../auth/principals.ts";
+import { LOCAL } from "../../auth/principals.ts";
+import { principalOf, unauthorized } from "../../auth/tokens.ts";
+import type { Context } from "../../runtime/context.ts";
 import { readInput } from "../input.ts";
-import { json, type Reply, type Request, type Route } from "../route.ts";
+import type { Reply, Request, Route } from "../route.ts";
+import { bearerToken, json } from "../route.ts";
 import { ADMIN_PREFIX } from "./client.ts";
+import { sessionOf } from "./console-sessions.ts";
 import { withIdempotencyKey } from "./idempotency.ts";
 
-export interface AdminOperation<Input extends z.ZodObject = z.ZodObject, Output extends z.ZodType = z.ZodType>
-  extends Pick<Route, "method" | "bodyLimit" | "needsClock"> {
-  /** Below /api/v1/admin, such as `/licenses/:key`. */
-  path: string;
-  summary: string;
-  /** The least role that may call it. */
-  role: Role;
-  /** The path's parameters, together with the query (GET, DELETE) or the JSON body. */
-  input: Input;
-  /** Fields that it does not name are not sent. */
-  output: Output;
-  /** Defaults to 200. */
-  status?: number;
-  /** Except for a GET, it runs in one transaction with its audit record and idempotency key. */
-  run(context: Context, input: z.output<Input>, caller: Principal): Promise<z.input<Output>>;
-  /** What the audit trail records; undefined when nothing changed, or `run` has recorded it. */
-  audit?(input: z.output<Input>, output: z.output<Output>): AuditEntry | undefined;
+/** A method and a path below /api/v1/admin, such as `POST /licenses/:key/renew`. */
+type RouteName = `${Request["method"]} /${string}`;
+
+/** What a client sends: a field may be left out if the schema gives it a default. */
+type Given<Schema extends z.ZodObject, Raw = z.input<Schema>> = {
+  [Field in keyof Raw]: Field extends keyof z.output<Schema> ? z.output<Schema>[Field] : never;
+};
+
+export interface AdminRoute<Name = RouteName, Input = unknown, Output = unknown> extends Route {
+  name: Name;
+  status: number;
+  operation: Pick<Operation<z.ZodObject, z.ZodType>, "summary" | "scopes" | "input" | "output">;
+  /** Never set. It only carries the types from which the admin client's are derived. */
+  types?: { input: Input; output: Output };
 }
 
-/** Whatever changes something must say how it is audited. */
-type Audited = { method: "GET" } | { audit: unknown };
+/** The operation's input is the path's parameters, together with the query (GET, DELETE) or the JSON body. */
+export function adminRoute<Name extends RouteName, Input extends z.ZodObject, Output extends z.ZodType>(
+  name: Name,
+  operation: Operation<Input, Output>,
+  { status = 200, bodyLimit }: { status?: number; bodyLimit?: number } = {},
+): AdminRoute<Name, Given<Input>, z.output<Output>> {
+  const [method, path] = name.split(" ") as [Request["method"], string];
 
-/** The one way to declare a route of the admin API. */
-export function adminRoute<Input extends z.ZodObject, Output extends z.ZodType>(
-  operation: AdminOperation<Input, Output> & Audited,
-): Route {
-  const { method, path, bodyLimit, needsClock } = operation;
-  const handle: Route["handle"] = (context, request) => serve(operation, context, request);
+  async function handle(context: Context, request: Request): Promise<Reply> {
+    const principal = await authenticate(context, request);
+    // The operation checks this too, but it is not called for bad input or for a repeated idempotency key.
+    authorize(principal, operation.scopes);
+    const input = readInput(operation.input, request);
+    const call = async (inner: Context): Promise<Reply> =>
+      json(await operation(inner, principal, input), status);
+    if (method === "GET") return call(context);
+    const reply = await context.transaction((inner) => withIdempotencyKey(inner, request, () => call(inner)));
+    // The change is already committed. If this reload fails, the next request repeats it.
+    await context.installation.reload().catch(() => undefined);
+    return reply;
+  }
+
+  const { needsClock } = operation;
   return {
+    name,
     method,
     path: ADMIN_PREFIX + path,
+    status,
     bodyLimit,
     needsClock,
-    authenticateEarly: authenticate,
     operation,
+    authenticateEarly: authenticate,
     handle,
   };
 }
 
-async function serve(operation: AdminOperation, server: Context, request: Request): Promise<Reply> {
-  const caller = await authenticate(server, request);
-  if (!allows(caller.role, operation.role)) {
-    const message = `This needs the role ${operation.role}, and the token has ${caller.role}.`;
-    throw new LeaseholdError("FORBIDDEN", message, {
-      remedy: "Ask an owner to do it, or for another token.",
-    });
-  }
-  const input = readInput(operation.input, request);
-  const perform = async (context: Context): Promise<Reply> => {
-    const output = operation.output.parse(await operation.run(context, input, caller));
-    const entry = operation.audit?.(input, output);
-    if (entry) await context.audit(entry);
-    return json(output, operation.status);
-  };
-  const context = server.as(caller.name);
-  if (operation.method === "GET") return perform(context);
-  const reply = await context.transaction((inner) =>
-    withIdempotencyKey(inner, request, () => perform(inner)),
-  );
-  // The change is committed whatever happens here, and the next request tries again.
-  await context.installation.reload().catch(() => undefined);
-  return reply;
+/** Finds the caller by its bearer token or, without one, by its console session. */
+export async function authenticate(context: Context, request: Request): Promise<Principal> {
+  if (request.local) return LOCAL;
+  const token = bearerToken(request);
+  const principal = await (token === undefined
+    ? sessionOf(context, request)
+    : principalOf(context, { token }));
+  if (!principal) throw unauthorized("The request has no admin token.");
+  return principal;
 }

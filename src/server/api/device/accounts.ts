@@ -1,5 +1,6 @@
+/** The routes that an application calls with an account token: snapshot sync and telemetry. */
+
 import { z } from "zod";
-import { LeaseholdError } from "../../../platform/errors.ts";
 import {
   faultInValue,
   isId,
@@ -12,16 +13,17 @@ import {
   PULL_PATH,
   PUSH_PATH,
   type Revision,
+  TELEMETRY_PATH,
 } from "../../../protocol/snapshots.ts";
 import { authenticateAccount } from "../../auth/account-tokens.ts";
 import type { Context } from "../../runtime/context.ts";
-import { accountId } from "../../snapshots/accounts.ts";
+import { asAccount } from "../../snapshots/isolation.ts";
 import { pull } from "../../snapshots/pull.ts";
 import { push } from "../../snapshots/push.ts";
-import { asAccount } from "../../store/row-security.ts";
-import { adminRoute } from "../admin/route.ts";
+import { recordTelemetry, telemetryReport } from "../../telemetry/intake.ts";
 import { readInput } from "../input.ts";
-import { json, type Route } from "../route.ts";
+import type { Request } from "../route.ts";
+import { bearerToken, json, type Route } from "../route.ts";
 
 const id = z.string().refine(isId, "It must be an e and 16 hex digits");
 
@@ -56,71 +58,26 @@ function accountRoute<Input extends z.ZodType>(
   schema: Input,
   run: (context: Context, account: string, input: z.output<Input>) => Promise<object>,
 ): Route {
+  const authenticate = (context: Context, request: Request): Promise<string> =>
+    authenticateAccount(context, bearerToken(request));
   return {
     ...route,
     method: "POST",
     needsClock: true,
-    authenticateEarly: authenticateAccount,
-    async handle(server, request) {
-      const account = await authenticateAccount(server, request);
-      const input = readInput(schema, request);
-      return json(await asAccount(server, account, (context) => run(context, account, input)));
+    authenticateEarly: authenticate,
+    async handle(context, request) {
+      const account = await authenticate(context, request);
+      return json(await run(context, account, readInput(schema, request)));
     },
   };
 }
 
-const usage = z.object({ account: z.string(), snapshots: z.number(), bytes: z.number() });
-
-export type AccountUsage = z.output<typeof usage>;
-
-async function usageOf({ db }: Context, account: string): Promise<AccountUsage> {
-  const feed = await db
-    .selectFrom("snapshot_feeds")
-    .select("snapshots")
-    .where("account", "=", account)
-    .forUpdate()
-    .executeTakeFirst();
-  if (!feed) throw new LeaseholdError("NOT_FOUND", "No device has synced under that account.");
-  const { bytes } = await db
-    .selectFrom("snapshots")
-    .select(({ fn }) => fn.sum<number | null>("weight").as("bytes"))
-    .where("account", "=", account)
-    .executeTakeFirstOrThrow();
-  return { account, snapshots: feed.snapshots, bytes: bytes ?? 0 };
-}
-
-export const routes = [
-  accountRoute({ path: PULL_PATH }, pullRequest, pull),
-  accountRoute({ path: PUSH_PATH, bodyLimit: MAX_MESSAGE_BYTES }, pushRequest, push),
-
-  adminRoute({
-    method: "GET",
-    path: "/accounts/:account",
-    summary: "Show how much an account holds",
-    role: "read-only",
-    input: z.strictObject({ account: accountId }),
-    output: usage,
-    run: (context, { account }) => usageOf(context, account),
-  }),
-
-  adminRoute({
-    method: "DELETE",
-    path: "/accounts/:account",
-    summary: "Erase an account's snapshots from the server",
-    role: "owner",
-    input: z.strictObject({ account: accountId }),
-    output: usage,
-    async run(context, { account }) {
-      const erased = await usageOf(context, account);
-      for (const table of ["snapshots", "snapshot_feeds"] as const) {
-        await context.db.deleteFrom(table).where("account", "=", account).execute();
-      }
-      return erased;
-    },
-    audit: ({ account }, { snapshots }) => ({
-      action: "account.deleted",
-      target: account,
-      details: { snapshots },
-    }),
-  }),
+export const ACCOUNT_ROUTES: Route[] = [
+  accountRoute({ path: PULL_PATH }, pullRequest, (context, account, input) =>
+    asAccount(context, account, (inner) => pull(inner, account, input)),
+  ),
+  accountRoute({ path: PUSH_PATH, bodyLimit: MAX_MESSAGE_BYTES }, pushRequest, (context, account, input) =>
+    asAccount(context, account, (inner) => push(inner, account, input)),
+  ),
+  accountRoute({ path: TELEMETRY_PATH }, telemetryReport, recordTelemetry),
 ];

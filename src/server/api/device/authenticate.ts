@@ -1,68 +1,69 @@
-/** A request whose signature has held. */
+/** Checks the signature of a device request, and turns it into a plain seat request. */
 
 import { type KeyObject, verify } from "node:crypto";
 import { SECOND } from "../../../platform/duration.ts";
 import { LeaseholdError } from "../../../platform/errors.ts";
 import type { JsonObject } from "../../../platform/json.ts";
-import type { DrmAction, DrmRequest } from "../../../protocol/drm.ts";
-import { type Trust, unverifiedPayload } from "../../../protocol/envelope.ts";
+import type { Trust } from "../../../protocol/envelope.ts";
+import { unverifiedPayload } from "../../../protocol/envelope.ts";
 import { keyHash, parsePublicKey } from "../../../protocol/keys.ts";
-import { type Lease, openLease } from "../../../protocol/lease.ts";
-import { licenseId } from "../../../protocol/license-key.ts";
-import { type SignedRequest, signedText } from "../../../protocol/signed-request.ts";
+import { openLease } from "../../../protocol/lease.ts";
+import type { SignedRequest } from "../../../protocol/signed-request.ts";
+import { signedText } from "../../../protocol/signed-request.ts";
 import type { Machine } from "../../licensing/machines/machine.ts";
-import { malformed, readRequest } from "./parse.ts";
+import type { HeldLease, SeatRequest } from "../../licensing/seats/request.ts";
+import { notActivated } from "../../licensing/seats/request.ts";
+import type { ParsedRequest } from "./parse.ts";
+import { malformed, reportOf } from "./parse.ts";
 import { packKey, unpackKey } from "./public-key.ts";
 
-/** How a request reached the server. */
-export interface IncomingRequest {
-  action: DrmAction;
-  signed: SignedRequest;
-  delivery: Machine["delivery"];
-  /** For a request by file, the longest that its lease may last. */
-  validForSeconds?: number | undefined;
-}
-
-export interface ParsedRequest extends IncomingRequest {
-  request: DrmRequest;
-  /** Normalized. */
-  licenseKey: string;
-  licenseId: string;
-}
-
-export interface AuthenticatedRequest extends ParsedRequest {
-  now: number;
-  /** The key that signed it. */
-  key: Pick<Machine, "public_key" | "key_hash">;
-  /** What its lease for this licence says. Unverified: a heartbeat pays for no signature that decides nothing. */
-  shown: JsonObject | undefined;
-  /** That lease, if this vendor signed it for this machine and key. A retired signing key counts only on request. */
-  verifiedLease(options?: { evenIfRetired: boolean }): Lease | undefined;
-}
-
-export function parseRequest(incoming: IncomingRequest): ParsedRequest {
-  const { request, licenseKey } = readRequest(incoming.signed);
-  return { ...incoming, request, licenseKey, licenseId: licenseId(licenseKey) };
-}
-
+/** Throws unless the request is signed with the machine's stored key, or with the key that it presents. */
 export async function authenticateRequest(
   parsed: ParsedRequest,
   machine: Machine | undefined,
   trust: Trust,
   now: number,
-): Promise<AuthenticatedRequest> {
-  const key = await signingKey(parsed, machine);
-  const { lease: envelope, machine_id } = parsed.request;
-  const payload = envelope && unverifiedPayload(envelope);
-  const shown = payload?.license_id === parsed.licenseId ? payload : undefined;
-  const verifiedLease: AuthenticatedRequest["verifiedLease"] = (options) => {
-    const lease = shown && openLease(envelope, options?.evenIfRetired ? { ...trust, retired: [] } : trust);
-    return lease?.machine_id === machine_id && lease.key_hash === key.key_hash ? lease : undefined;
+): Promise<SeatRequest> {
+  const { action, delivery, signed, body, licenseKey, licenseId, validForSeconds } = parsed;
+  const machineKey = await signingKey(parsed, machine);
+  const payload = body.lease && unverifiedPayload(body.lease);
+  const heldLease = payload?.license_id === licenseId ? timesOf(payload) : undefined;
+  return {
+    action,
+    delivery,
+    now,
+    timestamp: Number(signed.timestamp),
+    nonce: signed.nonce,
+    licenseKey,
+    licenseId,
+    machineId: body.machine_id,
+    machineKey,
+    protocol: body.protocol === 2 ? 2 : 1,
+    recovering: body.recovering === true,
+    replaces: body.replaces,
+    copyToken: body.copy_token,
+    validForSeconds,
+    report: reportOf(body),
+    heldLease,
+    verifiedLease(options) {
+      const lease =
+        heldLease && openLease(body.lease, options?.evenIfRetired ? { ...trust, retired: [] } : trust);
+      return lease?.machine_id === body.machine_id && lease.key_hash === machineKey.key_hash
+        ? lease
+        : undefined;
+    },
   };
-  return { ...parsed, now, key, shown, verifiedLease };
 }
 
-/** On the thread pool: it is the largest cost of a heartbeat, and a node's other cores are free. */
+function timesOf({ issued_at, not_after, updated_at }: JsonObject): HeldLease {
+  return {
+    issuedAt: typeof issued_at === "number" ? issued_at * SECOND : 0,
+    endsAt: typeof not_after === "number" ? Math.floor(not_after * SECOND) : 0,
+    licenseUpdatedAt: (typeof updated_at === "string" && Date.parse(updated_at)) || 0,
+  };
+}
+
+/** Verifies on the thread pool, because this is the largest cost of a heartbeat and can use other cores. */
 function isSignedWith(request: SignedRequest, key: KeyObject): Promise<boolean> {
   const [text, signature] = [Buffer.from(signedText(request)), Buffer.from(request.signature, "base64url")];
   return new Promise((resolve) =>
@@ -71,13 +72,13 @@ function isSignedWith(request: SignedRequest, key: KeyObject): Promise<boolean> 
 }
 
 async function signingKey(
-  { signed, request, action }: ParsedRequest,
+  { signed, body, action }: ParsedRequest,
   machine: Machine | undefined,
-): Promise<AuthenticatedRequest["key"]> {
+): Promise<SeatRequest["machineKey"]> {
   if (machine && (await isSignedWith(signed, unpackKey(machine.public_key)))) {
     return { public_key: machine.public_key, key_hash: machine.key_hash };
   }
-  const pem = request.machine_public_key_pem;
+  const pem = body.machine_public_key_pem;
   if (pem !== undefined || action === "activate") {
     const key = parsePublicKey(pem);
     if (!key) throw malformed("The request's machine_public_key_pem is no P-256 public key.");
@@ -89,20 +90,4 @@ async function signingKey(
     "BAD_SIGNATURE",
     "The request was edited, or is not signed with the machine's key.",
   );
-}
-
-export function notActivated(): LeaseholdError {
-  return new LeaseholdError("UNKNOWN_MACHINE", "The machine has not been activated under this licence.", {
-    remedy: "Activate it.",
-  });
-}
-
-/** Whether a person asked for this activation, as opposed to an agent mending itself. */
-export function isManualActivation({ action, request }: ParsedRequest): boolean {
-  return action === "activate" && request.recovering !== true;
-}
-
-/** When the lease that it shows ends, by its own account. */
-export function heldUntil({ shown }: AuthenticatedRequest): number {
-  return typeof shown?.not_after === "number" ? Math.floor(shown.not_after * SECOND) : 0;
 }

@@ -1,11 +1,14 @@
-/** Reads what a machine sent. Nothing in it is believed until its signature has been checked. */
+/** Reads what a machine sent. Nothing in it is trusted until its signature has been checked. */
+
 import { LeaseholdError } from "../../../platform/errors.ts";
 import { isObject, parseObject } from "../../../platform/json.ts";
-import type { Alert, DrmRequest } from "../../../protocol/drm.ts";
+import type { Alert, DrmAction, DrmRequest } from "../../../protocol/drm.ts";
 import { isEnvelope } from "../../../protocol/envelope.ts";
-import { normalizeLicenseKey } from "../../../protocol/license-key.ts";
+import { licenseId, normalizeLicenseKey } from "../../../protocol/license-key.ts";
 import { absentOr, firstMisfit, isAmount, isText, type Test } from "../../../protocol/shape.ts";
 import { REQUEST_HEADERS, type SignedRequest } from "../../../protocol/signed-request.ts";
+import type { Machine } from "../../licensing/machines/machine.ts";
+import type { MachineReport } from "../../licensing/seats/request.ts";
 
 const MAX_ALERTS = 16;
 const SEVERITIES: unknown[] = ["critical", "warning", "info"];
@@ -48,7 +51,25 @@ export function malformed(message: string): LeaseholdError {
   return new LeaseholdError("BAD_REQUEST", message);
 }
 
-export function readRequest(signed: SignedRequest): { request: DrmRequest; licenseKey: string } {
+/** How a request reached the server. */
+export interface IncomingRequest {
+  action: DrmAction;
+  signed: SignedRequest;
+  delivery: Machine["delivery"];
+  /** For a request by file, the longest that its lease may last. */
+  validForSeconds?: number | undefined;
+}
+
+export interface ParsedRequest extends IncomingRequest {
+  body: DrmRequest;
+  /** Normalized. */
+  licenseKey: string;
+  licenseId: string;
+}
+
+/** Throws `BAD_REQUEST` unless every header and field has the right form. */
+export function parseRequest(incoming: IncomingRequest): ParsedRequest {
+  const { signed } = incoming;
   const header = firstMisfit({ ...signed }, HEADERS) as keyof typeof HEADERS | undefined;
   if (header) throw malformed(`The header ${REQUEST_HEADERS[header]} is missing or malformed.`);
   const body = parseObject(signed.body);
@@ -61,24 +82,37 @@ export function readRequest(signed: SignedRequest): { request: DrmRequest; licen
     throw malformed("The header and the body name different machines.");
   const licenseKey = normalizeLicenseKey(request.license_key);
   if (licenseKey === undefined) throw malformed("The request's license_key cannot be a licence key.");
-  return { request, licenseKey };
+  return { ...incoming, body: request, licenseKey, licenseId: licenseId(licenseKey) };
 }
 
-/** A machine's own words are cut to size and not refused: an odd host name must cost nobody a licence. */
-export function singleLine(text: string, length = 128): string {
+/** Text from a machine is shortened and cleaned rather than refused, so that an odd host name locks nobody out. */
+function singleLine(text: string, length = 128): string {
   return text.slice(0, length).replace(/[\p{Cc}\p{Cs}\u202a-\u202e\u2066-\u2069]/gu, " ");
 }
 
-export function storedAlerts(alerts: unknown[] = []): string | null {
-  const isAlert = (alert: unknown): alert is Alert =>
-    isObject(alert) && SEVERITIES.includes(alert.severity) && isText(alert.name) && isText(alert.message);
-  const kept = alerts
-    .filter(isAlert)
-    .slice(0, MAX_ALERTS)
-    .map(({ severity, name, message }) => ({
-      severity,
-      name: singleLine(name, 64),
-      message: singleLine(message, 256),
-    }));
-  return kept.length > 0 ? JSON.stringify(kept) : null;
+function isAlert(alert: unknown): alert is Alert {
+  return (
+    isObject(alert) && SEVERITIES.includes(alert.severity) && isText(alert.name) && isText(alert.message)
+  );
+}
+
+export function reportOf(body: DrmRequest): MachineReport {
+  const { label, platform, software_version, alerts = [] } = body;
+  return {
+    label: label && singleLine(label),
+    platform: platform && singleLine(platform),
+    softwareVersion: software_version && singleLine(software_version),
+    hostHash: body.host_hash,
+    fingerprint: body.fingerprint,
+    encryptionKeyPem: body.encryption_key_pem,
+    spentSeconds: Math.floor(body.spent_seconds ?? 0),
+    alerts: alerts
+      .filter(isAlert)
+      .slice(0, MAX_ALERTS)
+      .map(({ severity, name, message }) => ({
+        severity,
+        name: singleLine(name, 64),
+        message: singleLine(message, 256),
+      })),
+  };
 }

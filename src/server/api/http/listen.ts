@@ -8,10 +8,11 @@ import { MINUTE, SECOND } from "../../../platform/duration.ts";
 import { codeOf, LeaseholdError, messageOf } from "../../../platform/errors.ts";
 import type { Settings } from "../../../platform/settings/index.ts";
 import type { Address } from "../../../platform/settings/kinds.ts";
-import type { ServerNode } from "../../app/node.ts";
 import type { Context } from "../../runtime/context.ts";
-import { routesOf } from "../dispatch.ts";
+import type { Counters } from "../../runtime/counters.ts";
+import { ROUTER_OPTIONS } from "../dispatch.ts";
 import { errorReply } from "../errors.ts";
+import type { Route } from "../route.ts";
 import { followCertificate, loadCertificate } from "./certificate.ts";
 import { closeWithError, MAX_HEADER_BYTES, translateFastifyError } from "./client-errors.ts";
 import { probeRoutes } from "./probes.ts";
@@ -22,17 +23,24 @@ const MAX_CONNECTIONS = 20_000;
 /** At shutdown: for requests that are being answered, and then for those still arriving or leaving. */
 const SHUTDOWN_TIMEOUT = { working: 20 * SECOND, travelling: SECOND };
 
+/** What a listener needs of a node. */
+interface Served {
+  context: Context;
+  routes: readonly Route[];
+  events: Counters;
+}
+
 export interface Listener {
   readonly url: string;
   /** Takes no more connections, and finishes the requests in hand. */
   close(): Promise<void>;
 }
 
-export async function listen(node: ServerNode, { host, port }: Address): Promise<Listener> {
+export async function listen(node: Served, { host, port }: Address): Promise<Listener> {
   const { context } = node;
   const traffic = new Traffic(context);
   const app = createApp(context);
-  mount(app, context, traffic, [...routesOf(context), ...probeRoutes(node, traffic)]);
+  mount(app, context, traffic, [...node.routes, ...probeRoutes(context, node.events, traffic)]);
   const sockets = new Set<Socket>();
   app.server.on("connection", (socket: Socket) => {
     sockets.add(socket.once("close", () => sockets.delete(socket)));
@@ -67,7 +75,7 @@ function createApp(context: Context): FastifyInstance {
     serverFactory: (handler) => createHttpServer(settings, handler),
     trustProxy: settings.trusted_proxies ?? false,
     return503OnClosing: false,
-    routerOptions: { ignoreTrailingSlash: true, maxParamLength: 2048 },
+    routerOptions: ROUTER_OPTIONS,
     clientErrorHandler: closeWithError,
     frameworkErrors: (error, request, response) =>
       send(response, errorReply(context, translateFastifyError(error, request))),

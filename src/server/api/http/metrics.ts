@@ -1,16 +1,16 @@
 import { Counter, collectDefaultMetrics, Gauge, Registry } from "prom-client";
-import type { ServerNode } from "../../app/node.ts";
+import type { Context } from "../../runtime/context.ts";
 import type { Counters } from "../../runtime/counters.ts";
 import type { Traffic } from "./traffic.ts";
 
 const PREFIX = "leasehold_server_";
 
-/** Everything is read at the scrape, so that a request pays for no more than its tally. */
-export function metricsOf({ context, events }: ServerNode, traffic: Traffic): Registry {
+/** Everything is read at the scrape, so that a request pays for no more than its counts. */
+export function metricsOf(context: Context, events: Counters, traffic: Traffic): Registry {
   const register = new Registry();
   collectDefaultMetrics({ register });
 
-  const counter = (name: string, help: string, labelNames: [string, string], tally: Counters): Counter =>
+  const counter = (name: string, help: string, labelNames: [string, string], counts: Counters): Counter =>
     new Counter({
       name: PREFIX + name,
       help,
@@ -18,7 +18,7 @@ export function metricsOf({ context, events }: ServerNode, traffic: Traffic): Re
       registers: [register],
       collect() {
         this.reset();
-        for (const [first, second, count] of tally.entries()) this.labels(first, second).inc(count);
+        for (const [first, second, count] of counts.entries()) this.labels(first, second).inc(count);
       },
     });
   const gauge = (name: string, help: string, read: () => Promise<number> | number): Gauge =>
@@ -38,7 +38,7 @@ export function metricsOf({ context, events }: ServerNode, traffic: Traffic): Re
   gauge("clock_doubted", "1 while the node does not believe its clock.", () =>
     context.installation.clockDoubt() ? 1 : 0,
   );
-  for (const { name, help, read } of context.modules.flatMap((subject) => subject.gauges ?? [])) {
+  for (const { name, help, read } of context.modules.flatMap((module) => module.gauges ?? [])) {
     gauge(name, help, () => read(context).catch(() => Number.NaN));
   }
   return register;

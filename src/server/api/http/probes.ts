@@ -1,13 +1,15 @@
 import { sql } from "kysely";
 import type { Registry } from "prom-client";
-import type { ServerNode } from "../../app/node.ts";
-import { authenticate } from "../../auth/tokens.ts";
+import { authorize } from "../../auth/operation.ts";
+import type { Context } from "../../runtime/context.ts";
+import type { Counters } from "../../runtime/counters.ts";
+import { authenticate } from "../admin/route.ts";
 import { unavailable } from "../errors.ts";
 import { json, type Route } from "../route.ts";
 import type { Traffic } from "./traffic.ts";
 
 /** What a load balancer and a monitor ask of one node. */
-export function probeRoutes(node: ServerNode, traffic: Traffic): Route[] {
+export function probeRoutes(server: Context, events: Counters, traffic: Traffic): Route[] {
   let registry: Registry | undefined;
   return [
     {
@@ -25,9 +27,9 @@ export function probeRoutes(node: ServerNode, traffic: Traffic): Route[] {
       method: "GET",
       path: "/metrics",
       async handle(context, request) {
-        await authenticate(context, request);
+        authorize(await authenticate(context, request), ["metrics:read"]);
         const { metricsOf } = await import("./metrics.ts");
-        registry ??= metricsOf(node, traffic);
+        registry ??= metricsOf(server, events, traffic);
         return {
           status: 200,
           headers: { "content-type": registry.contentType },

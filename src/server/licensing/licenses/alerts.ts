@@ -6,6 +6,20 @@ import type { Store } from "../../store/store.ts";
 import { termsOf } from "./license.ts";
 import { iso, type LicenseAlert } from "./views.ts";
 
+declare module "../../store/store.ts" {
+  interface Tables {
+    /** Licences of which a machine has shown a newer lease than the server can account for. */
+    license_alerts: {
+      license_id: string;
+      license_key: string;
+      machine_id: string;
+      at: number;
+      /** The lease's payload. */
+      lease: string;
+    };
+  }
+}
+
 const MAX_LISTED = 1000;
 
 /** Tells the vendor once. Issuing or changing the licence ends the alert. */

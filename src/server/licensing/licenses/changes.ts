@@ -1,13 +1,13 @@
 import { z } from "zod";
-import { adminRoute } from "../../api/admin/route.ts";
-import type { Route } from "../../api/route.ts";
+import { writeOperation } from "../../auth/operation.ts";
+import type { Scope } from "../../auth/principals.ts";
 import type { Context } from "../../runtime/context.ts";
 import { rescheduleSeats } from "../seats/reclaim.ts";
 import { licenseFile } from "./file.ts";
 import { issueInput, licenseKey, reason, renewInput, updateInput } from "./input.ts";
 import { inactiveError, type License } from "./license.ts";
 import { changeLicense, insertLicenses } from "./queries.ts";
-import { amendLicense, draftLicense, notRenewed, renewLicense, warningsAbout } from "./terms.ts";
+import { amendedLicense, draftLicense, notRenewed, renewedLicense, warningsAbout } from "./terms.ts";
 import { type ChangedLicense, changedLicense, describeLicense, issuedLicense } from "./views.ts";
 
 function described({ clock, installation }: Context, license: License): ChangedLicense {
@@ -29,12 +29,9 @@ async function change(
   return described(context, after);
 }
 
-const issue = adminRoute({
-  method: "POST",
-  path: "/licenses",
+export const issueLicense = writeOperation({
   summary: "Issue a licence",
-  role: "support",
-  status: 201,
+  scopes: ["licenses:write", "license-keys:read"],
   needsClock: true,
   input: issueInput,
   output: issuedLicense,
@@ -51,28 +48,24 @@ const issue = adminRoute({
   }),
 });
 
-const update = adminRoute({
-  method: "PATCH",
-  path: "/licenses/:key",
+export const updateLicense = writeOperation({
   summary: "Change a licence's terms",
-  role: "support",
+  scopes: ["licenses:write"],
   input: updateInput.extend({ key: licenseKey }),
   output: changedLicense,
-  run: (context, { key, ...input }) => change(context, key, (license) => amendLicense(license, input)),
+  run: (context, { key, ...input }) => change(context, key, (license) => amendedLicense(license, input)),
   audit: ({ key, ...details }) => ({ action: "license.updated", target: key, details }),
 });
 
-const renew = adminRoute({
-  method: "POST",
-  path: "/licenses/:key/renew",
+export const renewLicense = writeOperation({
   summary: "Move the last day of a licence, or of some of its packages",
-  role: "support",
+  scopes: ["licenses:write"],
   needsClock: true,
   input: renewInput.safeExtend({ key: licenseKey }),
   output: changedLicense,
   async run(context, { key, ...input }) {
     const renewed = await change(context, key, (license) =>
-      renewLicense(license, input, context.clock.now()),
+      renewedLicense(license, input, context.clock.now()),
     );
     return { ...renewed, warnings: [...renewed.warnings, ...(input.packages ? [] : notRenewed(renewed))] };
   },
@@ -83,24 +76,35 @@ const renew = adminRoute({
   }),
 });
 
-const STATUS_CHANGES = [
-  ["suspend", "SUSPENDED", "license.suspended", "support", "Stop a licence until it is resumed"],
-  ["resume", "ACTIVE", "license.resumed", "support", "Let a suspended licence run again"],
-  ["revoke", "REVOKED", "license.revoked", "owner", "End a licence for good"],
-] as const;
-
-const statusRoutes = STATUS_CHANGES.map(([verb, status, action, role, summary]) =>
-  adminRoute({
-    method: "POST",
-    path: `/licenses/:key/${verb}`,
+function statusChange(status: License["status"], action: string, scope: Scope, summary: string) {
+  return writeOperation({
     summary,
-    role,
+    scopes: [scope],
     input: z.strictObject({ key: licenseKey, reason }),
     output: changedLicense,
     run: (context, { key }) =>
       change(context, key, (license) => (license.status === status ? license : { ...license, status })),
     audit: ({ key, reason }, { customer }) => ({ action, target: key, details: { customer, reason } }),
-  }),
+  });
+}
+
+export const suspendLicense = statusChange(
+  "SUSPENDED",
+  "license.suspended",
+  "licenses:write",
+  "Stop a licence until it is resumed",
 );
 
-export const changeRoutes: Route[] = [issue, update, renew, ...statusRoutes];
+export const resumeLicense = statusChange(
+  "ACTIVE",
+  "license.resumed",
+  "licenses:write",
+  "Let a suspended licence run again",
+);
+
+export const revokeLicense = statusChange(
+  "REVOKED",
+  "license.revoked",
+  "licenses:revoke",
+  "End a licence for good",
+);

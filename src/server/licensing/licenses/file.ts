@@ -1,8 +1,7 @@
 import { type Signer, signEnvelope } from "../../../protocol/envelope.ts";
 import type { License as LicenseFile } from "../../../protocol/license.ts";
 import { formatSignedFile } from "../../../protocol/mailed.ts";
-import { leaseOf } from "../../licenses/lease.ts";
-import { type License, roundedPeriods, typeOf } from "./license.ts";
+import { type License, leaseOf, roundedPeriods, typeOf } from "./license.ts";
 
 /** The text of the licence's file, with its present terms. */
 export function licenseFile(license: License, serverUrl: string, signer: Signer): string {

@@ -1,9 +1,9 @@
 import { z } from "zod";
 import { dateOf } from "../../../protocol/dates.ts";
-import { adminRoute } from "../../api/admin/route.ts";
-import { newestFirst, readPage, type SortOrder } from "../../licenses/keyset.ts";
-import { PAGING, pageSchema } from "../../runtime/paging.ts";
+import { readOperation } from "../../auth/operation.ts";
+import { newestFirst, PAGING, pageSchema, readPage } from "../../runtime/paging.ts";
 import { searchFor } from "../../store/search.ts";
+import type { SortOrder } from "../../store/store.ts";
 import { refusalsOfLicense } from "../machines/refusals.ts";
 import { transfersUsed } from "../seats/transfers.ts";
 import { listAlerts } from "./alerts.ts";
@@ -23,11 +23,9 @@ import {
 
 const BY_END: SortOrder = { by: "expiry_date", type: "string", id: "licenses.id", direction: "asc" };
 
-const list = adminRoute({
-  method: "GET",
-  path: "/licenses",
+export const listLicenses = readOperation({
   summary: "List licences: newest first, by end date within a status, or by match",
-  role: "read-only",
+  scopes: ["licenses:read"],
   input: z.strictObject({
     ...PAGING,
     search: searchText.describe("The start of a key, or of any word of a customer's name."),
@@ -58,11 +56,9 @@ const list = adminRoute({
   },
 });
 
-const show = adminRoute({
-  method: "GET",
-  path: "/licenses/:key",
+export const showLicense = readOperation({
   summary: "Show a licence, with the machines that it has turned away",
-  role: "read-only",
+  scopes: ["licenses:read"],
   input: z.strictObject({ key: licenseKey }),
   output: licenseDetail,
   async run(context, { key }) {
@@ -77,11 +73,9 @@ const show = adminRoute({
   },
 });
 
-const download = adminRoute({
-  method: "GET",
-  path: "/licenses/:key/file",
+export const downloadLicense = readOperation({
   summary: "Sign the licence's file again, with its present terms",
-  role: "read-only",
+  scopes: ["licenses:read", "license-keys:read"],
   input: z.strictObject({
     key: licenseKey,
     sentinel: flag.describe("Sign with the one key that Sentinel clients know."),
@@ -98,14 +92,10 @@ const download = adminRoute({
   audit: ({ key }) => ({ action: "license.downloaded", target: key }),
 });
 
-const alerts = adminRoute({
-  method: "GET",
-  path: "/license-alerts",
+export const listLicenseAlerts = readOperation({
   summary: "List the licences, and changes to licences, that a restored server has lost",
-  role: "read-only",
+  scopes: ["licenses:read"],
   input: z.strictObject({}),
   output: z.object({ items: z.array(licenseAlert) }),
   run: async (context) => ({ items: await listAlerts(context) }),
 });
-
-export const readRoutes = [list, show, download, alerts];

@@ -1,10 +1,20 @@
 import { LeaseholdError } from "../../../platform/errors.ts";
 import { licenseId, maskLicenseKey } from "../../../protocol/license-key.ts";
-import type { LicenseRow } from "../../licenses/tables.ts";
 import type { Context } from "../../runtime/context.ts";
 import { replaceSearchTerms, searchTerms } from "../../store/search.ts";
 import type { Store } from "../../store/store.ts";
-import type { License } from "./license.ts";
+import type { Conditions, License } from "./license.ts";
+
+export interface LicenseRow extends Omit<License, keyof Conditions> {
+  /** JSON. */
+  conditions: string;
+}
+
+declare module "../../store/store.ts" {
+  interface Tables {
+    licenses: LicenseRow;
+  }
+}
 
 /** With their search terms, these stay within both engines' limits on a statement's parameters. */
 const ROWS_AT_ONCE = 400;

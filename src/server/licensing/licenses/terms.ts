@@ -70,7 +70,7 @@ function withTimelyHeartbeat(license: License): License {
   return { ...license, heartbeat_interval_seconds: Math.max(1, Math.floor(life / 3)) };
 }
 
-export function amendLicense(license: License, input: UpdateInput): License {
+export function amendedLicense(license: License, input: UpdateInput): License {
   const { add_packages = [], remove_packages = [], remove_features = [], expiry_date, ...plain } = input;
   if (plain.hardware_fingerprint && license.hardware_fingerprint === null) {
     throw invalid(
@@ -94,7 +94,7 @@ export function amendLicense(license: License, input: UpdateInput): License {
   return validated(leaseShortened && !plain.heartbeat_interval_seconds ? withTimelyHeartbeat(next) : next);
 }
 
-export function renewLicense(license: License, input: RenewInput, now: number): License {
+export function renewedLicense(license: License, input: RenewInput, now: number): License {
   const { packages = [], days = 0 } = input;
   requirePackages(license, packages);
   const ends =

@@ -1,4 +1,5 @@
 /** What has happened to a machine, in sentences for the support desk. */
+import type { Generated } from "kysely";
 import type { JsonObject } from "../../../platform/json.ts";
 import type { Context } from "../../runtime/context.ts";
 import type { Store } from "../../store/store.ts";
@@ -6,6 +7,18 @@ import type { License } from "../licenses/license.ts";
 import { iso } from "../licenses/views.ts";
 import type { Machine } from "./machine.ts";
 import type { MachineDetail } from "./views.ts";
+
+declare module "../../store/store.ts" {
+  interface Tables {
+    machine_history: {
+      id: Generated<number>;
+      machine_id: string;
+      at: number;
+      event: string;
+      message: string;
+    };
+  }
+}
 
 const MAX_KEPT = 100;
 

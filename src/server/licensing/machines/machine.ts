@@ -2,8 +2,8 @@
 import { SECOND } from "../../../platform/duration.ts";
 import { dateOf } from "../../../protocol/dates.ts";
 import type { Lease } from "../../../protocol/lease.ts";
-import { leaseOf } from "../../licenses/lease.ts";
 import type { License } from "../licenses/license.ts";
+import { leaseOf } from "../licenses/license.ts";
 import { addDays } from "../licenses/terms.ts";
 
 export const MACHINE_STATUSES = [

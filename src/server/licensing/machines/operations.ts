@@ -4,12 +4,11 @@ import { DAY, SECOND } from "../../../platform/duration.ts";
 import { LeaseholdError } from "../../../platform/errors.ts";
 import { signEnvelope } from "../../../protocol/envelope.ts";
 import { formatSignedFile } from "../../../protocol/mailed.ts";
-import { adminRoute } from "../../api/admin/route.ts";
-import type { Route } from "../../api/route.ts";
-import { newestFirst, readPage, type SortOrder } from "../../licenses/keyset.ts";
+import { readOperation, writeOperation } from "../../auth/operation.ts";
 import type { Context } from "../../runtime/context.ts";
-import { PAGING, pageSchema } from "../../runtime/paging.ts";
+import { newestFirst, PAGING, pageSchema, readPage } from "../../runtime/paging.ts";
 import { searchFor } from "../../store/search.ts";
+import type { SortOrder } from "../../store/store.ts";
 import { flag, licenseKey, reason, searchText, seconds } from "../licenses/input.ts";
 import { inactiveError, type License } from "../licenses/license.ts";
 import { findLicense, requireLicense } from "../licenses/queries.ts";
@@ -42,11 +41,9 @@ async function lockKnownMachine(
   return { machine, license: licenses[0] };
 }
 
-const list = adminRoute({
-  method: "GET",
-  path: "/machines",
+export const listMachines = readOperation({
   summary: "List machines: newest first, or by match",
-  role: "read-only",
+  scopes: ["licenses:read"],
   input: z.strictObject({
     ...PAGING,
     search: searchText.describe("The start of an id, or of any word of a label."),
@@ -74,11 +71,9 @@ const list = adminRoute({
   },
 });
 
-const show = adminRoute({
-  method: "GET",
-  path: "/machines/:id",
+export const showMachine = readOperation({
   summary: "Show a machine, its history, and why it is locked out if it is",
-  role: "read-only",
+  scopes: ["licenses:read"],
   input: z.strictObject({ id }),
   output: machineDetail,
   async run(context, { id }) {
@@ -99,69 +94,9 @@ const show = adminRoute({
   },
 });
 
-interface Action {
-  verb: string;
-  summary: string;
-  event: string;
-  /** Completed by who did it. */
-  done: string;
-  apply(machine: Machine, now: number): Machine;
-}
-
-const ACTIONS: Action[] = [
-  {
-    verb: "release",
-    summary: "Free a machine's seat at once",
-    event: "released",
-    done: "Its seat was released",
-    apply: (machine, now) =>
-      machine.status === "DECOMMISSIONED" ? machine : withStatus(machine, "RELEASED", now),
-  },
-  {
-    verb: "decommission",
-    summary: "Order a machine to delete its licence state. Its seat is freed when it acknowledges",
-    event: "decommission_ordered",
-    done: "Its decommissioning was ordered",
-    apply: (machine, now) =>
-      withStatus(machine, holdsSeat(machine) ? "DECOMMISSION_PENDING" : "DECOMMISSIONED", now),
-  },
-  {
-    verb: "unflag",
-    summary: "Clear a machine's copy flag, and let a refused copy back in",
-    event: "unflagged",
-    done: "Its copy flag was cleared",
-    apply: (machine) => ({ ...machine, copied_at: null, tokens: "{}" }),
-  },
-];
-
-const actions = ACTIONS.map(({ verb, summary, event, done, apply }) =>
-  adminRoute({
-    method: "POST",
-    path: `/machines/:id/${verb}`,
-    summary,
-    role: "support",
-    input: z.strictObject({ id, reason }),
-    output: machineView,
-    async run(context, { id, reason }) {
-      const { machine, license } = await lockKnownMachine(context, id);
-      const after = apply(machine, context.clock.now());
-      if (after !== machine) {
-        await saveMachine(context, machine, after);
-        await deleteRefusal(context, license.id, id);
-        const message = `${done} by ${context.actor}${reason ? `: ${reason}` : "."}`;
-        await recordHistory(context, after, license, { event, message, reach: "audit", details: { reason } });
-      }
-      return describeMachine(after, license);
-    },
-    audit: () => undefined,
-  }),
-);
-
-const extend = adminRoute({
-  method: "POST",
-  path: "/machines/:id/extend",
+export const extendMachine = writeOperation({
   summary: "Sign an emergency lease for a machine that cannot reach the server",
-  role: "support",
+  scopes: ["machines:write"],
   needsClock: true,
   input: z.strictObject({ id, valid_for_seconds: seconds.default((7 * DAY) / SECOND) }),
   output: fileForMachine,
@@ -193,7 +128,57 @@ const extend = adminRoute({
     const file = formatSignedFile(signEnvelope(lease, context.installation.keys.signer));
     return { machine_id: id, license_key: license.license_key, status: machine.status, valid_until, file };
   },
-  audit: () => undefined,
+  audit: "by run",
 });
 
-export const machineRoutes: Route[] = [list, show, ...actions, extend];
+interface MachineChange {
+  summary: string;
+  event: string;
+  /** The start of the history's sentence, which goes on with "by" and the actor. */
+  done: string;
+  apply(machine: Machine, now: number): Machine;
+}
+
+function machineChange({ summary, event, done, apply }: MachineChange) {
+  return writeOperation({
+    summary,
+    scopes: ["machines:write"],
+    input: z.strictObject({ id, reason }),
+    output: machineView,
+    async run(context, { id, reason }) {
+      const { machine, license } = await lockKnownMachine(context, id);
+      const after = apply(machine, context.clock.now());
+      if (after !== machine) {
+        await saveMachine(context, machine, after);
+        await deleteRefusal(context, license.id, id);
+        const message = `${done} by ${context.actor}${reason ? `: ${reason}` : "."}`;
+        await recordHistory(context, after, license, { event, message, reach: "audit", details: { reason } });
+      }
+      return describeMachine(after, license);
+    },
+    audit: "by run",
+  });
+}
+
+export const releaseMachine = machineChange({
+  summary: "Free a machine's seat at once",
+  event: "released",
+  done: "Its seat was released",
+  apply: (machine, now) =>
+    machine.status === "DECOMMISSIONED" ? machine : withStatus(machine, "RELEASED", now),
+});
+
+export const decommissionMachine = machineChange({
+  summary: "Order a machine to delete its licence state. Its seat is freed when it acknowledges",
+  event: "decommission_ordered",
+  done: "Its decommissioning was ordered",
+  apply: (machine, now) =>
+    withStatus(machine, holdsSeat(machine) ? "DECOMMISSION_PENDING" : "DECOMMISSIONED", now),
+});
+
+export const unflagMachine = machineChange({
+  summary: "Clear a machine's copy flag, and let a refused copy back in",
+  event: "unflagged",
+  done: "Its copy flag was cleared",
+  apply: (machine) => ({ ...machine, copied_at: null, tokens: "{}" }),
+});

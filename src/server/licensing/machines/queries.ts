@@ -4,6 +4,12 @@ import type { License } from "../licenses/license.ts";
 import { lockLicenses } from "../licenses/queries.ts";
 import { holdsSeat, MACHINE_COLUMNS, type Machine } from "./machine.ts";
 
+declare module "../../store/store.ts" {
+  interface Tables {
+    machines: Machine;
+  }
+}
+
 export function findMachine({ db }: Store, id: string): Promise<Machine | undefined> {
   return db.selectFrom("machines").selectAll().where("id", "=", id).executeTakeFirst();
 }

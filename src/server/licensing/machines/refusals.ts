@@ -1,5 +1,20 @@
 /** Who was turned away. Most such machines never got a row, so this is all that support has to go on. */
+import type { ErrorCode } from "../../../platform/codes/index.ts";
 import type { Store, Tables } from "../../store/store.ts";
+
+declare module "../../store/store.ts" {
+  interface Tables {
+    /** The last refusal of each machine that a licence has not let in since. */
+    refusals: {
+      license_id: string;
+      machine_id: string;
+      label: string | null;
+      at: number;
+      code: ErrorCode;
+      message: string;
+    };
+  }
+}
 
 export type Refusal = Tables["refusals"];
 

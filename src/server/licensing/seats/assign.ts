@@ -1,9 +1,8 @@
-/** Gives a seat, under the locks of the machine and its licences. A refusal undoes all of it. */
+/** Gives a machine a seat. The caller holds the locks of the machine and its licences, and rolls back if this throws. */
 import { SECOND } from "../../../platform/duration.ts";
 import { LeaseholdError } from "../../../platform/errors.ts";
 import { normalizeFingerprint } from "../../../protocol/fingerprint.ts";
 import { maskLicenseKey } from "../../../protocol/license-key.ts";
-import { type AuthenticatedRequest, heldUntil, isManualActivation } from "../../api/device/authenticate.ts";
 import type { Context } from "../../runtime/context.ts";
 import type { License } from "../licenses/license.ts";
 import type { HistoryEntry } from "../machines/history.ts";
@@ -11,8 +10,17 @@ import { BLANK_MACHINE, holdsSeat, type Machine } from "../machines/machine.ts";
 import { refuseIfRemoved } from "./admission.ts";
 import { FORGET_AFTER, reclaimSeats } from "./reclaim.ts";
 import { NO_REQUESTS } from "./replay.ts";
+import type { SeatRequest } from "./request.ts";
+import { heldUntil, isManualActivation } from "./request.ts";
 import { transferSeat } from "./transfers.ts";
 import { beginTrial } from "./trials.ts";
+
+declare module "../../store/store.ts" {
+  interface Tables {
+    /** A machine's status and spent budget under each licence that it has left for another. */
+    past_seats: Pick<Machine, "license_id" | "status" | "spent_seconds"> & { machine_id: string };
+  }
+}
 
 interface Assignment {
   machine: Machine;
@@ -21,28 +29,28 @@ interface Assignment {
 
 export async function assignSeat(
   context: Context,
-  visit: AuthenticatedRequest,
+  request: SeatRequest,
   license: License,
   known: Machine | undefined,
   readmitted: boolean,
 ): Promise<Assignment> {
-  const machine = seated(visit, license, known ?? newMachine(visit));
+  const machine = seated(request, license, known ?? newMachine(request));
   if (known && known.license_id !== license.id) {
     const past = await swapPastSeat(context, known, license);
-    if (past && !readmitted && !isManualActivation(visit)) refuseIfRemoved(past.status);
+    if (past && !readmitted && !isManualActivation(request)) refuseIfRemoved(past.status);
     Object.assign(machine, {
       spent_seconds: past?.spent_seconds ?? 0,
       secrets_digest: null,
       secrets_due_at: null,
     });
   }
-  const replaced = await transferIfAsked(context, visit, license);
-  // Or replacing a machine with itself, under a new id, would refill its offline budget.
+  const replaced = await transferIfAsked(context, request, license);
+  // The spent budget carries over. Otherwise a machine could refill it by replacing itself under a new id.
   if (replaced) machine.spent_seconds = Math.max(machine.spent_seconds, replaced.spent_seconds);
-  else if (!readmitted || mayBeReclaimed(visit, license)) await requireFreeSeat(context, license, known);
+  else if (!readmitted || mayBeReclaimed(request, license)) await requireFreeSeat(context, license, known);
   const candidate = {
     id: machine.id,
-    fingerprint: normalizeFingerprint(visit.request.fingerprint ?? "") ?? null,
+    fingerprint: normalizeFingerprint(request.report.fingerprint ?? "") ?? null,
   };
   machine.trial_started_at = license.trial ? await beginTrial(context, license, candidate) : null;
   return { machine, note: readmitted ? READMITTED : activation(license, replaced) };
@@ -50,12 +58,12 @@ export async function assignSeat(
 
 export async function transferIfAsked(
   context: Context,
-  visit: AuthenticatedRequest,
+  request: SeatRequest,
   license: License,
 ): Promise<Machine | undefined> {
-  const { replaces, machine_id } = visit.request;
-  if (!replaces || replaces === machine_id || visit.action !== "activate") return undefined;
-  return transferSeat(context, license, replaces, machine_id);
+  const { replaces, machineId } = request;
+  if (!replaces || replaces === machineId || request.action !== "activate") return undefined;
+  return transferSeat(context, license, replaces, machineId);
 }
 
 const READMITTED: HistoryEntry = {
@@ -70,9 +78,9 @@ function activation({ license_key }: License, replaced: Machine | undefined): Hi
   return { event: "activated", message, reach: "webhooks" };
 }
 
-/** A licence that is no longer floating may have been when it forgot this machine. */
-function mayBeReclaimed(visit: AuthenticatedRequest, license: License): boolean {
-  const lapsedFor = visit.now - heldUntil(visit);
+/** Whether the seat may have been reclaimed rather than lost in a restore. A licence that is fixed now may have been floating then. */
+function mayBeReclaimed(request: SeatRequest, license: License): boolean {
+  const lapsedFor = request.now - heldUntil(request);
   return lapsedFor >= (license.reclaim_after_seconds === null ? FORGET_AFTER : 0);
 }
 
@@ -94,7 +102,7 @@ async function requireFreeSeat(
   });
 }
 
-/** Keeps how the machine stood under the licence that it leaves, and returns how it stood under the other. */
+/** Stores the machine's status under the licence that it leaves, and returns its earlier status under the next one, if any. */
 async function swapPastSeat(
   { db }: Context,
   { id: machine_id, license_id, status, spent_seconds }: Machine,
@@ -108,7 +116,7 @@ async function swapPastSeat(
     .executeTakeFirst();
 }
 
-function seated({ now }: AuthenticatedRequest, license: License, machine: Machine): Machine {
+function seated({ now }: SeatRequest, license: License, machine: Machine): Machine {
   const { reclaim_after_seconds: idle } = license;
   const wasRemoved = machine.status === "RELEASED" || machine.status === "DECOMMISSIONED";
   return {
@@ -121,11 +129,11 @@ function seated({ now }: AuthenticatedRequest, license: License, machine: Machin
     changed_at: now,
     lease_until: 0,
     file_lease_until: 0,
-    // Not left to the lease: a machine whose trial is over gets none, and would keep a floating seat for ever.
+    // Granting a lease sets this too, but a machine whose trial is over gets no lease and would keep a floating seat for ever.
     seat_until: idle === null ? null : now + idle * SECOND,
   };
 }
 
-function newMachine({ request, key, now }: AuthenticatedRequest): Machine {
-  return { ...BLANK_MACHINE, ...key, id: request.machine_id, created_at: now, replay: NO_REQUESTS };
+function newMachine({ machineId, machineKey, now }: SeatRequest): Machine {
+  return { ...BLANK_MACHINE, ...machineKey, id: machineId, created_at: now, replay: NO_REQUESTS };
 }

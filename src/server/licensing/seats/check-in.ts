@@ -1,12 +1,10 @@
-/** What one visit does to its machine's row, and how it is answered. Nothing here reads or writes. */
+/** Computes what an admitted request changes in its machine's row, and the lease that it gets. These functions are pure. */
 import { formatDuration, toSeconds } from "../../../platform/duration.ts";
 import { LeaseholdError } from "../../../platform/errors.ts";
 import type { ReplyStatus } from "../../../protocol/drm.ts";
 import { normalizeFingerprint } from "../../../protocol/fingerprint.ts";
 import { parsePublicKey } from "../../../protocol/keys.ts";
 import type { Lease } from "../../../protocol/lease.ts";
-import { type AuthenticatedRequest, heldUntil } from "../../api/device/authenticate.ts";
-import { malformed, singleLine, storedAlerts } from "../../api/device/parse.ts";
 import { type License, statusOf } from "../licenses/license.ts";
 import { leaseSeconds } from "../licenses/terms.ts";
 import type { HistoryEntry } from "../machines/history.ts";
@@ -14,6 +12,8 @@ import { grantedTo, grantLease, type Machine } from "../machines/machine.ts";
 import { isoUntil } from "../machines/views.ts";
 import { type CopyTokens, rollToken } from "./copy-tokens.ts";
 import { isOvertaken, rememberRequest } from "./replay.ts";
+import type { SeatRequest } from "./request.ts";
+import { heldUntil } from "./request.ts";
 
 export interface Outcome {
   status: ReplyStatus;
@@ -28,22 +28,22 @@ export interface CheckIn extends Outcome {
   notes: HistoryEntry[];
 }
 
-export function checkIn(visit: AuthenticatedRequest, license: License, before: Machine): CheckIn {
-  const { machine, copyToken, notes } = detectReplayAndCopies(visit, license, before);
-  Object.assign(machine, reportedBy(visit, before));
+export function checkIn(request: SeatRequest, license: License, before: Machine): CheckIn {
+  const { machine, copyToken, notes } = detectReplayAndCopies(request, license, before);
+  Object.assign(machine, reportedBy(request, before));
   const status =
     machine.status === "ACTIVE"
-      ? statusOf(grantedTo(machine, license), visit.now)
+      ? statusOf(grantedTo(machine, license), request.now)
       : statusWithoutSeat(machine);
   machine.outcome = status;
-  notes.push(...notesOnStatusChange(visit, before, status));
+  notes.push(...notesOnStatusChange(request, before, status));
   if (status !== "ACTIVE") return { status, license, machine, copyToken, notes };
 
-  const byFile = visit.delivery === "file";
+  const byFile = request.delivery === "file";
   const granted = grantLease(machine, license, {
-    now: visit.now,
-    heldUntil: heldUntil(visit),
-    seconds: byFile ? (visit.validForSeconds ?? Infinity) : leaseSeconds(license),
+    now: request.now,
+    heldUntil: heldUntil(request),
+    seconds: byFile ? (request.validForSeconds ?? Infinity) : leaseSeconds(license),
     delivery: byFile ? "air_gap" : undefined,
   });
   if (byFile) {
@@ -58,13 +58,10 @@ function statusWithoutSeat({ status }: Machine): ReplyStatus {
 }
 
 /** The machine's replay window with this request in it, or undefined for a replay. */
-export function replayWindowWith(
-  { signed, request, action, now }: AuthenticatedRequest,
-  machine: Machine,
-): string | undefined {
+export function replayWindowWith(request: SeatRequest, machine: Machine): string | undefined {
   const { latest }: CopyTokens = JSON.parse(machine.tokens);
-  const provenFresh = action === "heartbeat" && latest !== undefined && request.copy_token === latest;
-  return rememberRequest(machine.replay, signed, toSeconds(now), provenFresh);
+  const provenFresh = request.action === "heartbeat" && latest !== undefined && request.copyToken === latest;
+  return rememberRequest(machine.replay, request, toSeconds(request.now), provenFresh);
 }
 
 export function replayed(): LeaseholdError {
@@ -72,33 +69,33 @@ export function replayed(): LeaseholdError {
 }
 
 function detectReplayAndCopies(
-  visit: AuthenticatedRequest,
+  request: SeatRequest,
   license: License,
   before: Machine,
 ): Pick<CheckIn, "machine" | "copyToken" | "notes"> {
-  // Files cross in the post, and may be answered twice. Neither says anything about the machine.
-  if (visit.delivery === "file") return { machine: { ...before }, notes: [] };
-  const replay = replayWindowWith(visit, before);
+  // Request files may arrive out of order or be answered twice, so neither is a sign of a replay or a copy.
+  if (request.delivery === "file") return { machine: { ...before }, notes: [] };
+  const replay = replayWindowWith(request, before);
   if (replay === undefined) throw replayed();
   const machine = { ...before, replay };
-  if (visit.request.protocol !== 2) return { machine, notes: [] };
+  if (request.protocol !== 2) return { machine, notes: [] };
 
   const stored: CopyTokens = JSON.parse(before.tokens);
-  const echoed = visit.request.copy_token;
+  const echoed = request.copyToken;
   const { finding, tokens } = rollToken(stored, echoed);
   if (finding === "barred" && license.on_copy === "refuse") {
     throw new LeaseholdError("MACHINE_COPIED", "Another machine uses this identity, and was there first.", {
       remedy: "Run `leasehold agent activate` on this copy, for a seat of its own.",
     });
   }
-  // A request that was held up until after its own retry: nobody is waiting for this token.
-  if (finding === "none" && echoed !== stored.latest && isOvertaken(before.replay, visit.signed)) {
+  // This request arrived after its own retry. The machine will not read the reply, so no new token is issued.
+  if (finding === "none" && echoed !== stored.latest && isOvertaken(before.replay, request)) {
     return { machine, notes: [] };
   }
   machine.tokens = JSON.stringify(tokens);
   if (finding !== "rival" || machine.copied_at !== null)
     return { machine, copyToken: tokens.latest, notes: [] };
-  machine.copied_at = visit.now;
+  machine.copied_at = request.now;
   const note: HistoryEntry = {
     event: "copy_detected",
     message: "Two machines are using its identity.",
@@ -107,36 +104,33 @@ function detectReplayAndCopies(
   return { machine, copyToken: tokens.latest, notes: [note] };
 }
 
-function reportedBy({ request, now, delivery }: AuthenticatedRequest, machine: Machine): Partial<Machine> {
-  const { label, platform, software_version, fingerprint, encryption_key_pem: pem } = request;
+function reportedBy({ report, protocol, now, delivery }: SeatRequest, machine: Machine): Partial<Machine> {
+  const { fingerprint, encryptionKeyPem: pem, alerts } = report;
   const reported: Partial<Machine> = {
-    label: label ? singleLine(label) : machine.label,
-    platform: platform ? singleLine(platform) : machine.platform,
-    software_version: software_version ? singleLine(software_version) : machine.software_version,
-    host_hash: request.host_hash ?? machine.host_hash,
-    protocol: request.protocol === 2 ? 2 : 1,
+    label: report.label ?? machine.label,
+    platform: report.platform ?? machine.platform,
+    software_version: report.softwareVersion ?? machine.software_version,
+    host_hash: report.hostHash ?? machine.host_hash,
+    protocol,
     delivery,
     last_seen_at: now,
-    spent_seconds: Math.max(machine.spent_seconds, Math.floor(request.spent_seconds ?? 0)),
-    alerts: storedAlerts(request.alerts),
+    spent_seconds: Math.max(machine.spent_seconds, report.spentSeconds),
+    alerts: alerts.length > 0 ? JSON.stringify(alerts) : null,
   };
+  // Each of these two is parsed only when it has changed, which keeps a routine heartbeat cheap.
   if (fingerprint && fingerprint !== machine.fingerprint) {
     reported.fingerprint = normalizeFingerprint(fingerprint) ?? machine.fingerprint;
   }
   if (pem && pem !== machine.encryption_key_pem) {
     if (pem.includes("\0") || !parsePublicKey(pem)) {
-      throw malformed("The request's encryption_key_pem is no P-256 public key.");
+      throw new LeaseholdError("BAD_REQUEST", "The request's encryption_key_pem is no P-256 public key.");
     }
     reported.encryption_key_pem = pem;
   }
   return reported;
 }
 
-function notesOnStatusChange(
-  { now }: AuthenticatedRequest,
-  before: Machine,
-  status: ReplyStatus,
-): HistoryEntry[] {
+function notesOnStatusChange({ now }: SeatRequest, before: Machine, status: ReplyStatus): HistoryEntry[] {
   if (status !== before.outcome) return [{ event: "told", message: `It was answered ${status}.` }];
   const lapsed = status === "ACTIVE" && before.lease_until > 0 && now >= before.lease_until;
   if (!lapsed) return [];

@@ -1,7 +1,5 @@
-/** Carries out whatever a visit changes beyond the routine, in one transaction. */
+/** Stores the result of any request that is more than a routine heartbeat. The caller's transaction holds all of it. */
 import { LeaseholdError } from "../../../platform/errors.ts";
-import { type AuthenticatedRequest, heldUntil } from "../../api/device/authenticate.ts";
-import { singleLine } from "../../api/device/parse.ts";
 import type { Context } from "../../runtime/context.ts";
 import { inactiveError, type License } from "../licenses/license.ts";
 import { unknownLicense } from "../licenses/queries.ts";
@@ -13,28 +11,30 @@ import { type Admission, admit } from "./admission.ts";
 import { assignSeat, transferIfAsked } from "./assign.ts";
 import { checkIn, type Outcome, replayWindowWith } from "./check-in.ts";
 import { nonceHash } from "./replay.ts";
+import type { SeatRequest } from "./request.ts";
+import { heldUntil } from "./request.ts";
 
 async function lock(
   context: Context,
-  visit: AuthenticatedRequest,
+  request: SeatRequest,
 ): Promise<{ license: License; known: Machine | undefined }> {
-  const { machine, licenses } = await lockMachine(context, visit.signed.machineId, [visit.licenseId]);
-  const license = licenses.find(({ id }) => id === visit.licenseId);
+  const { machine, licenses } = await lockMachine(context, request.machineId, [request.licenseId]);
+  const license = licenses.find(({ id }) => id === request.licenseId);
   if (!license) throw unknownLicense();
   return { license, known: machine };
 }
 
-/** Decides afresh under the locks: what was read before them may be out of date. */
-export async function commitCheckIn(context: Context, visit: AuthenticatedRequest): Promise<Outcome> {
-  const { license, known } = await lock(context, visit);
-  const admission = admit(visit, license, known);
-  if (admission.kind === "tell") {
-    const obstacle = inactiveError(license, visit.now);
-    if (obstacle?.code === `LICENSE_${admission.status}`) await recordRefusal(context, visit, obstacle);
+/** Takes the locks and decides again, because the rows may have changed since they were first read. */
+export async function commitCheckIn(context: Context, request: SeatRequest): Promise<Outcome> {
+  const { license, known } = await lock(context, request);
+  const admission = admit(request, license, known);
+  if (admission.kind === "report") {
+    const obstacle = inactiveError(license, request.now);
+    if (obstacle?.code === `LICENSE_${admission.status}`) await recordRefusal(context, request, obstacle);
     return { status: admission.status, license };
   }
-  const admitted = await applyAdmission(context, visit, license, known, admission);
-  const { notes, ...outcome } = checkIn(visit, license, withKey(visit, admitted.machine, admission));
+  const admitted = await applyAdmission(context, request, license, known, admission);
+  const { notes, ...outcome } = checkIn(request, license, withKey(request, admitted.machine, admission));
   await saveMachine(context, known, outcome.machine);
   await deleteRefusal(context, license.id, outcome.machine.id);
   for (const note of [admission.keyChange?.note, admitted.note, ...notes]) {
@@ -43,34 +43,34 @@ export async function commitCheckIn(context: Context, visit: AuthenticatedReques
   return outcome;
 }
 
-type Change = Exclude<Admission, { kind: "tell" }>;
+type Change = Exclude<Admission, { kind: "report" }>;
 
 async function applyAdmission(
   context: Context,
-  visit: AuthenticatedRequest,
+  request: SeatRequest,
   license: License,
   known: Machine | undefined,
   admission: Change,
 ): Promise<{ machine: Machine; note?: HistoryEntry }> {
   switch (admission.kind) {
     case "stay":
-      // The new machine took a spare seat first. The dead one's is still worth freeing.
-      if (admission.machine.status === "ACTIVE") await transferIfAsked(context, visit, license);
+      // The machine already has a spare seat, but the seat of the machine that it replaces should still be freed.
+      if (admission.machine.status === "ACTIVE") await transferIfAsked(context, request, license);
       return { machine: admission.machine };
     case "leave":
-      return leave(visit, admission.machine);
+      return leave(request, admission.machine);
     default:
-      return assignSeat(context, visit, license, known, admission.kind === "readmit");
+      return assignSeat(context, request, license, known, admission.kind === "readmit");
   }
 }
 
 function leave(
-  { action, delivery, signed, now }: AuthenticatedRequest,
+  { action, delivery, nonce, now }: SeatRequest,
   before: Machine,
 ): { machine: Machine; note?: HistoryEntry } {
   const status = action === "deactivate" ? "RELEASED" : "DECOMMISSIONED";
   if (before.status === status || before.status === "DECOMMISSIONED") return { machine: before };
-  const returned_by = delivery === "file" ? nonceHash(signed.nonce) : before.returned_by;
+  const returned_by = delivery === "file" ? nonceHash(nonce) : before.returned_by;
   if (delivery === "file" && returned_by === before.returned_by) {
     throw new LeaseholdError(
       "REPLAYED",
@@ -87,38 +87,37 @@ function leave(
   };
 }
 
-function withKey({ key, now }: AuthenticatedRequest, machine: Machine, { keyChange }: Change): Machine {
-  if (machine.public_key === key.public_key) return machine;
+function withKey({ machineKey, now }: SeatRequest, machine: Machine, { keyChange }: Change): Machine {
+  if (machine.public_key === machineKey.public_key) return machine;
   const ofTheOldKey = { tokens: "{}", encryption_key_pem: null, secrets_digest: null, secrets_due_at: null };
-  return { ...machine, ...ofTheOldKey, ...key, ...keyChange?.columns, changed_at: now };
+  return { ...machine, ...ofTheOldKey, ...machineKey, ...keyChange?.columns, changed_at: now };
 }
 
 function recordRefusal(
   context: Context,
-  { licenseId, request, now }: AuthenticatedRequest,
+  { licenseId, machineId, report, now }: SeatRequest,
   error: LeaseholdError,
 ): Promise<void> {
-  const { machine_id, label } = request;
   const { code, message } = error;
-  const refusal = { machine_id, label: label ? singleLine(label) : null, at: now, code, message };
+  const refusal = { machine_id: machineId, label: report.label ?? null, at: now, code, message };
   return saveRefusal(context, { license_id: licenseId, ...refusal });
 }
 
-/** Leaves a trace of a refusal for the support desk, and keeps the request from being tried again later. */
+/** Records a refusal for the support desk, and adds the request to the replay window. */
 export async function commitRefusal(
   context: Context,
-  visit: AuthenticatedRequest,
+  request: SeatRequest,
   error: LeaseholdError,
 ): Promise<void> {
-  const { license, known } = await lock(context, visit);
-  if (known?.public_key === visit.key.public_key && error.code !== "CLOCK_SKEW") {
-    const replay = replayWindowWith(visit, known);
+  const { license, known } = await lock(context, request);
+  if (known?.public_key === request.machineKey.public_key && error.code !== "CLOCK_SKEW") {
+    const replay = replayWindowWith(request, known);
     if (replay === undefined) return;
-    // The original goes on being answered while its copy is refused, and the flag tells of that already.
+    // A refused copy must not overwrite the original's outcome. The copy flag already reports it.
     const outcome =
       known.license_id === license.id && error.code !== "MACHINE_COPIED" ? error.code : known.outcome;
-    // This refusal is given only for a verified lease, which the machine goes on running under.
-    const lease_until = error.code === "STALE_LICENSE" ? heldUntil(visit) : known.lease_until;
+    // This refusal is given only for a verified lease, and the machine keeps running under that lease.
+    const lease_until = error.code === "STALE_LICENSE" ? heldUntil(request) : known.lease_until;
     await saveMachine(context, known, { ...known, replay, outcome, lease_until });
     if (outcome !== known.outcome) {
       await recordHistory(context, known, license, {
@@ -127,5 +126,5 @@ export async function commitRefusal(
       });
     }
   }
-  await recordRefusal(context, visit, error);
+  await recordRefusal(context, request, error);
 }

@@ -1,11 +1,15 @@
-/** A routine heartbeat's two statements: one at a time on SQLite, and many heartbeats at once on PostgreSQL. */
+/** The one read and the one write of a routine heartbeat. On PostgreSQL, one statement serves many heartbeats. */
+
 import { type Expression, type InferResult, sql } from "kysely";
 import { batched } from "../../store/batched.ts";
 import { prepared } from "../../store/prepared.ts";
 import type { Db, Store } from "../../store/store.ts";
+import type { License } from "../licenses/license.ts";
+import { licenseFromRow } from "../licenses/queries.ts";
 import { MACHINE_COLUMNS, type Machine } from "../machines/machine.ts";
+import { changedColumns, findMachine } from "../machines/queries.ts";
 
-export const ROUTINE_COLUMNS = [
+const ROUTINE_COLUMNS = [
   "last_seen_at",
   "leased_at",
   "lease_until",
@@ -26,7 +30,7 @@ function joinedQuery(db: Db, { licenseId, machineId }: Ids<string | Expression<s
     db
       .selectFrom("licenses")
       .leftJoin("machines", (join) => join.on("machines.id", "=", machineId))
-      // By name: PostgreSQL fails a prepared `*` once a newer node has added a column.
+      // The columns are named, because PostgreSQL fails a prepared `*` once a newer node has added a column.
       .select(MACHINE_COLUMNS.map((column) => `machines.${column}` as const))
       .select([
         "license_key",
@@ -56,9 +60,9 @@ const selectMany = prepared((db, { licenseId, machineId }: Ids<string[]>) => {
   const one = joinedQuery(db, { licenseId: sql`asked.license`, machineId: sql`asked.machine` }).limit(
     sql.lit(1),
   );
-  const query = sql<JoinedRow & Numbered>`select asked.ordinality, standing.*
+  const query = sql<JoinedRow & Numbered>`select asked.ordinality, found.*
     from unnest(${licenseId}::text[], ${machineId}::text[]) with ordinality as asked (license, machine),
-    lateral ${one} as standing`;
+    lateral ${one} as found`;
   return { compile: () => query.compile(db) };
 });
 
@@ -83,7 +87,7 @@ const updateOne = prepared((db, machine: Machine) =>
     .where("revision", "=", machine.revision),
 );
 
-// A locked row is passed over, so that a batch neither waits nor deadlocks. Of two items for one machine,
+// A locked row is skipped, so that a batch neither waits nor deadlocks. Of two items for one machine,
 // PostgreSQL applies and returns only one.
 const updateMany = prepared((db, { json }: { json: string }) => {
   const changes = ROUTINE_COLUMNS.map((column) => sql`${sql.ref(column)} = given.${sql.ref(column)}`);
@@ -106,4 +110,30 @@ const updateInBatch = batched(async (store, machines: Machine[]) => {
 export async function updateRoutine(store: Store, machine: Machine): Promise<boolean> {
   if (store.engine === "postgres") return updateInBatch(store, machine);
   return (await updateOne(store, machine)).numAffectedRows === 1n;
+}
+
+export interface LicenseAndMachine {
+  license: License | undefined;
+  machine: Machine | undefined;
+}
+
+export async function readLicenseAndMachine(store: Store, ids: Ids): Promise<LicenseAndMachine> {
+  const row = await selectLicenseAndMachine(store, ids);
+  if (!row) return { license: undefined, machine: await findMachine(store, ids.machineId) };
+  const { license_key, customer, expiry_date, max_machines, seats_used, conditions, updated_at } = row;
+  const columns = { license_key, customer, expiry_date, max_machines, seats_used, conditions, updated_at };
+  const license = licenseFromRow({
+    id: ids.licenseId,
+    status: row.license_status,
+    created_at: row.issued_at,
+    ...columns,
+  });
+  return { license, machine: row.id === null ? undefined : (row as Machine) };
+}
+
+/** Returns false, and writes nothing, if other columns have changed too or if another writer changed the row first. */
+export async function saveIfRoutine(store: Store, before: Machine, after: Machine): Promise<boolean> {
+  const routine: readonly string[] = ROUTINE_COLUMNS;
+  if (!changedColumns(before, after).every((column) => routine.includes(column))) return false;
+  return updateRoutine(store, after);
 }

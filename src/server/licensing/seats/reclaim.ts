@@ -1,8 +1,7 @@
 /** Floating seats: a machine that stays silent gives its seat up, but never before its lease has ended. */
 import { sql } from "kysely";
 import { DAY, HOUR, MINUTE, SECOND } from "../../../platform/duration.ts";
-import type { Context } from "../../runtime/context.ts";
-import type { Job } from "../../subject.ts";
+import type { Context, Job } from "../../runtime/context.ts";
 import type { License } from "../licenses/license.ts";
 import { lockLicenses } from "../licenses/queries.ts";
 import { recordHistory } from "../machines/history.ts";

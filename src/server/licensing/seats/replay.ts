@@ -1,10 +1,12 @@
 /** Remembers one machine's recent requests in a few bytes of its row. */
+
 import { sha256 } from "../../../platform/hash.ts";
-import { MAX_SKEW_SECONDS, type SignedRequest } from "../../../protocol/signed-request.ts";
+import { MAX_SKEW_SECONDS } from "../../../protocol/signed-request.ts";
+import type { SeatRequest } from "./request.ts";
 
 const MAX_REMEMBERED = 64;
 
-type Seen = [timestamp: number, mark: string];
+type Seen = [timestamp: number, hash: string];
 
 interface Window {
   /** Requests up to this time have been forgotten, so none of them is accepted. */
@@ -13,7 +15,7 @@ interface Window {
   seen: Seen[];
 }
 
-type Stamped = Pick<SignedRequest, "timestamp" | "nonce">;
+type Stamped = Pick<SeatRequest, "timestamp" | "nonce">;
 
 export const NO_REQUESTS = JSON.stringify({ floor: 0, seen: [] } satisfies Window);
 
@@ -22,8 +24,8 @@ export function nonceHash(nonce: string): string {
 }
 
 /**
- * The stored window with this request in it, or undefined for a replay. `provenFresh` says that the
- * request holds something that no earlier one could, which lets a clock step back behind the floor.
+ * Returns the stored window with this request added, or undefined if the request is a replay. `provenFresh` says
+ * that the request echoes the latest copy token. It is then accepted even if the machine's clock went back behind the floor.
  */
 export function rememberRequest(
   stored: string,
@@ -32,13 +34,13 @@ export function rememberRequest(
   provenFresh: boolean,
 ): string | undefined {
   const { floor, seen }: Window = JSON.parse(stored);
-  const [timestamp, mark] = [Number(request.timestamp), nonceHash(request.nonce)];
-  if (seen.some(([, earlier]) => earlier === mark)) return undefined;
-  // A floor that no timely request could pass was left by a server clock that ran ahead.
+  const [timestamp, hash] = [request.timestamp, nonceHash(request.nonce)];
+  if (seen.some(([, earlier]) => earlier === hash)) return undefined;
+  // A floor in the future was stored while the server's clock was wrong. It is ignored, since no request could pass it.
   const reachable = floor <= nowSeconds + MAX_SKEW_SECONDS ? floor : 0;
   if (timestamp <= reachable && !provenFresh) return undefined;
 
-  const all = [...seen, [timestamp, mark] as Seen].sort(([a], [b]) => a - b);
+  const all = [...seen, [timestamp, hash] as Seen].sort(([a], [b]) => a - b);
   const kept = all.filter(([time]) => time >= nowSeconds - MAX_SKEW_SECONDS).slice(-MAX_REMEMBERED);
   const forgotten = all[all.length - kept.length - 1]?.[0] ?? 0;
   return JSON.stringify({ floor: Math.max(reachable, forgotten), seen: kept } satisfies Window);
@@ -47,5 +49,5 @@ export function rememberRequest(
 /** Whether a request that was stamped later has arrived already. */
 export function isOvertaken(stored: string, { timestamp }: Stamped): boolean {
   const { seen }: Window = JSON.parse(stored);
-  return seen.some(([time]) => time > Number(timestamp));
+  return seen.some(([time]) => time > timestamp);
 }

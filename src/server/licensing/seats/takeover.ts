@@ -1,10 +1,11 @@
-/** A known machine id with another key: one machine whose keystore was cleared, or two machines? */
+/** Decides whether a known machine id with a new key is the same machine with a cleared keystore, or another machine. */
 import { DAY, toSeconds } from "../../../platform/duration.ts";
 import { LeaseholdError } from "../../../platform/errors.ts";
 import { isSameHardware, sharedComponents } from "../../../protocol/fingerprint.ts";
-import { type AuthenticatedRequest, isManualActivation } from "../../api/device/authenticate.ts";
 import type { HistoryEntry } from "../machines/history.ts";
 import { holdsSeat, type Machine } from "../machines/machine.ts";
+import type { SeatRequest } from "./request.ts";
+import { isManualActivation } from "./request.ts";
 
 const TAKEOVERS_A_DAY = 3;
 
@@ -23,20 +24,20 @@ export function keyMismatch(remedy = ON_A_COPY): LeaseholdError {
   return new LeaseholdError("MACHINE_KEY_MISMATCH", message, { remedy });
 }
 
-/** Throws unless the visitor's key may replace the machine's. */
-export function keyChangeFor(visit: AuthenticatedRequest, machine: Machine): KeyChange {
-  const { request, now } = visit;
+/** Throws unless the request's key may replace the machine's. */
+export function keyChangeFor(request: SeatRequest, machine: Machine): KeyChange {
+  const { report, now } = request;
   const recorded = machine.fingerprint ?? "";
-  // Clones of one image all have its system id. Where that is all there is to match, it proves little.
-  const weak = sharedComponents(recorded, request.fingerprint) < 2;
-  const sameHardware = isSameHardware(recorded, request.fingerprint);
-  // A machine's id and fingerprint are no secrets, so its seat and secrets go only to one who has its licence key.
-  const sameLicense = machine.license_id === visit.licenseId;
+  // Clones of one image all have its system id. If only one component matches, the match is weak evidence.
+  const weak = sharedComponents(recorded, report.fingerprint) < 2;
+  const sameHardware = isSameHardware(recorded, report.fingerprint);
+  // A machine's id and fingerprint are not secret, so a take-over also needs the machine's licence key.
+  const sameLicense = machine.license_id === request.licenseId;
 
-  if (sameLicense && !holdsSeat(machine) && isManualActivation(visit)) {
+  if (sameLicense && !holdsSeat(machine) && isManualActivation(request)) {
     return changed({ displaced_key: null, takeovers: "[]" }, "key_replaced", "It came back with a new key.");
   }
-  if (machine.displaced_key === visit.key.public_key) {
+  if (machine.displaced_key === request.machineKey.public_key) {
     if (!sameHardware || !weak) throw keyMismatch();
     const message =
       "Its earlier key is still in use, so the new one was a copy's. The earlier key has the seat.";
@@ -44,7 +45,7 @@ export function keyChangeFor(visit: AuthenticatedRequest, machine: Machine): Key
   }
   if (!sameLicense) throw keyMismatch(TAKE_A_NEW_ID);
   const convincing = sameHardware && !(weak && machine.copied_at !== null);
-  if (visit.action !== "activate" || !convincing) throw keyMismatch();
+  if (request.action !== "activate" || !convincing) throw keyMismatch();
 
   const recent = (JSON.parse(machine.takeovers) as number[]).filter((time) => time > now - DAY);
   if (recent.length >= TAKEOVERS_A_DAY) {

@@ -7,6 +7,12 @@ import { recordHistory } from "../machines/history.ts";
 import { holdsSeat, type Machine, withStatus } from "../machines/machine.ts";
 import { saveMachine } from "../machines/queries.ts";
 
+declare module "../../store/store.ts" {
+  interface Tables {
+    transfers: { license_id: string; at: number; from_machine: string; to_machine: string };
+  }
+}
+
 export const YEAR = 365 * DAY;
 
 export async function transfersUsed({ db, clock }: Context, licenseId: string): Promise<number> {

@@ -7,6 +7,12 @@ import { lockName } from "../../store/store.ts";
 import type { License } from "../licenses/license.ts";
 import type { Machine } from "../machines/machine.ts";
 
+declare module "../../store/store.ts" {
+  interface Tables {
+    trial_marks: { software_id: string; mark: string; license_id: string; started_at: number };
+  }
+}
+
 type Candidate = Pick<Machine, "id" | "fingerprint">;
 
 /**

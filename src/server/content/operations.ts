@@ -2,8 +2,7 @@ import { z } from "zod";
 import { keyId } from "../../lxenc/file-key.ts";
 import { toBase64 } from "../../lxenc/header.ts";
 import { isPackageName } from "../../protocol/terms.ts";
-import { adminRoute } from "../api/admin/route.ts";
-import type { ServerModule } from "../subject.ts";
+import { writeOperation } from "../auth/operation.ts";
 import { contentKey } from "./keys.ts";
 
 const sealingKey = z.object({ package: z.string(), key: z.string(), key_id: z.string() });
@@ -11,11 +10,9 @@ const sealingKey = z.object({ package: z.string(), key: z.string(), key_id: z.st
 export type SealingKey = z.output<typeof sealingKey>;
 
 /** The caller encrypts, so that gigabytes of content never pass through the server. */
-const fetchKey = adminRoute({
-  method: "POST",
-  path: "/content-keys",
+export const fetchContentKey = writeOperation({
   summary: "Fetch the key that a package's content is sealed under",
-  role: "owner",
+  scopes: ["content:seal"],
   input: z.strictObject({
     package: z.string().refine(isPackageName, "It must be up to 128 letters, digits and . _ : @ + -"),
   }),
@@ -30,5 +27,3 @@ const fetchKey = adminRoute({
     details: { key_id },
   }),
 });
-
-export const subject: ServerModule = { name: "content", routes: [fetchKey] };

@@ -1,0 +1,16 @@
+import { ASSET_ROUTES } from "./admin/console-assets.ts";
+import { SESSION_ROUTES } from "./admin/console-sessions.ts";
+import { openApiRoute } from "./admin/openapi.ts";
+import { ADMIN_ROUTES } from "./admin/routes.ts";
+import { ACCOUNT_ROUTES } from "./device/accounts.ts";
+import { DEVICE_ROUTES } from "./device/routes.ts";
+import type { Route } from "./route.ts";
+/** Every route of the server, except the probes, which only an HTTP listener has. */
+export const ROUTES: readonly Route[] = [
+  ...DEVICE_ROUTES,
+  ...ACCOUNT_ROUTES,
+  ...ADMIN_ROUTES,
+  openApiRoute,
+  ...SESSION_ROUTES,
+  ...ASSET_ROUTES,
+];

@@ -1,0 +1,72 @@
+/**
+ * An operation is one thing that a principal can ask the server to do. It is a function of
+ * `(context, principal, input)` that checks the principal's scopes itself, so every adapter gets the same rules.
+ */
+import type { z } from "zod";
+import { LeaseholdError } from "../../platform/errors.ts";
+import type { AuditEntry, Context } from "../runtime/context.ts";
+import type { Principal, Scope } from "./principals.ts";
+import { leastRoleWith } from "./principals.ts";
+
+interface Definition<Input extends z.ZodObject, Output extends z.ZodType> {
+  summary: string;
+  /** The principal needs all of these. */
+  scopes: readonly Scope[];
+  /** Set it if the operation signs or judges a time. It is then refused while the server doubts its clock. */
+  needsClock?: boolean;
+  /** An adapter parses what it receives with this schema. */
+  input: Input;
+  /** Fields that this schema does not name are left out of the result. */
+  output: Output;
+  run(context: Context, input: z.output<Input>, principal: Principal): Promise<z.input<Output>>;
+  /**
+   * Returns the audit record, or undefined if nothing changed. `"by run"` says that `run` writes the record.
+   */
+  audit?: "by run" | ((input: z.output<Input>, output: z.output<Output>) => AuditEntry | undefined);
+}
+
+export interface Operation<Input extends z.ZodObject, Output extends z.ZodType>
+  extends Omit<Definition<Input, Output>, "run" | "audit"> {
+  (context: Context, principal: Principal, input: z.output<Input>): Promise<z.output<Output>>;
+}
+
+/** Throws `FORBIDDEN` unless the principal has all the scopes. */
+export function authorize(principal: Principal, scopes: readonly Scope[]): void {
+  if (scopes.every((scope) => principal.scopes.includes(scope))) return;
+  const message = `This needs the role ${leastRoleWith(scopes)}, and the token has ${principal.role}.`;
+  throw new LeaseholdError("FORBIDDEN", message, { remedy: "Ask an owner to do it, or for another token." });
+}
+
+/** Defines an operation that changes nothing. It runs outside a transaction. */
+export function readOperation<Input extends z.ZodObject, Output extends z.ZodType>(
+  definition: Definition<Input, Output>,
+): Operation<Input, Output> {
+  return define(definition, (context, work) => work(context));
+}
+
+/** Defines an operation that changes something. The change and its audit record are one transaction. */
+export function writeOperation<Input extends z.ZodObject, Output extends z.ZodType>(
+  definition: Definition<Input, Output> & { audit: unknown },
+): Operation<Input, Output> {
+  return define(definition, (context, work) => context.transaction(work));
+}
+
+function define<Input extends z.ZodObject, Output extends z.ZodType>(
+  { run, audit, ...description }: Definition<Input, Output>,
+  enter: <T>(context: Context, work: (context: Context) => Promise<T>) => Promise<T>,
+): Operation<Input, Output> {
+  const call = async (
+    server: Context,
+    principal: Principal,
+    input: z.output<Input>,
+  ): Promise<z.output<Output>> => {
+    authorize(principal, description.scopes);
+    return enter(server.as(principal.name), async (context) => {
+      const output = description.output.parse(await run(context, input, principal));
+      const entry = typeof audit === "function" && audit(input, output);
+      if (entry) await context.audit(entry);
+      return output;
+    });
+  };
+  return Object.assign(call, description);
+}

@@ -1,0 +1,54 @@
+/**
+ * A browser exchanges an admin token for a session, so that the token is never stored where a script could read it.
+ * Sessions are rows in the database, so every node sees them. A session also ends when its token does.
+ */
+
+import { randomBytes } from "node:crypto";
+import { HOUR } from "../../platform/duration.ts";
+import { sha256 } from "../../platform/hash.ts";
+import type { Context, Retention } from "../runtime/context.ts";
+import type { Principal } from "./principals.ts";
+import { principalOf } from "./tokens.ts";
+
+export const SESSION_LIFETIME = 12 * HOUR;
+
+declare module "../store/store.ts" {
+  interface Tables {
+    console_sessions: { hash: string; token_id: string; expires_at: number };
+  }
+}
+
+export const SESSION_RETENTION: Retention = {
+  table: "console_sessions",
+  column: "expires_at",
+  keep: () => 0,
+};
+
+/** Starts a session for the principal of an admin token, and returns the session's secret. */
+export async function startSession(server: Context, principal: Principal, address: string): Promise<string> {
+  const secret = randomBytes(32).toString("base64url");
+  await server.as(principal.name).transaction(async (context) => {
+    const expires_at = context.clock.now() + SESSION_LIFETIME;
+    await context.db
+      .insertInto("console_sessions")
+      .values({ hash: sha256(secret), token_id: principal.id, expires_at })
+      .execute();
+    await context.audit({ action: "console.signed_in", target: principal.id, details: { address } });
+  });
+  return secret;
+}
+
+/** Returns undefined if the session has ended. Throws `UNAUTHORIZED` if its token has. */
+export async function principalOfSession(context: Context, secret: string): Promise<Principal | undefined> {
+  const row = await context.db
+    .selectFrom("console_sessions")
+    .select("token_id")
+    .where("hash", "=", sha256(secret))
+    .where("expires_at", ">", context.clock.now())
+    .executeTakeFirst();
+  return row && principalOf(context, { id: row.token_id });
+}
+
+export async function endSession({ db }: Context, secret: string): Promise<void> {
+  await db.deleteFrom("console_sessions").where("hash", "=", sha256(secret)).execute();
+}

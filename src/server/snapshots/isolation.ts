@@ -1,0 +1,38 @@
+import { sql } from "kysely";
+import { LeaseholdError } from "../../platform/errors.ts";
+import type { Context } from "../runtime/context.ts";
+import { enforceRowSecurity, ROLE_NAME } from "../store/row-security.ts";
+import type { Store } from "../store/store.ts";
+/** Runs `work` in a transaction that sees and writes this account's rows only, whatever its queries say. */
+export function asAccount<T>(
+  server: Context,
+  account: string,
+  work: (context: Context) => Promise<T>,
+): Promise<T> {
+  return server.transaction(async (context) => {
+    if (context.engine === "postgres" && !(await confine(context, account))) {
+      // A dump restored into another cluster comes without its roles.
+      await sql`select set_config('role', 'none', true)`.execute(context.db);
+      await enforceRowSecurity(context);
+      if (!(await confine(context, account))) throw bypassed();
+    }
+    return work(context);
+  });
+}
+
+/** Returns whether the policy is now in force. */
+async function confine({ db }: Store, account: string): Promise<boolean> {
+  const role = sql`select rolname::text from pg_roles
+    where rolname = ${sql.raw(ROLE_NAME)} and has_table_privilege(oid, 'snapshots', 'select')`;
+  await sql`select set_config('leasehold.account', ${account}, true),
+    set_config('role', coalesce((${role}), 'none'), true)`.execute(db);
+  const { rows } = await sql<{ active: boolean }>`select row_security_active('snapshots')
+    and row_security_active('snapshot_feeds') as active`.execute(db);
+  return rows[0]?.active === true;
+}
+
+function bypassed(): LeaseholdError {
+  return new LeaseholdError("INTERNAL", "The server's database role bypasses row-level security.", {
+    remedy: "Give the server's PostgreSQL user CREATEROLE, or take BYPASSRLS from it.",
+  });
+}

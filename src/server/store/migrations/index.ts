@@ -1,0 +1,21 @@
+import type { MigrationStep } from "../store.ts";
+import * as first from "./first-release.ts";
+
+/**
+ * Every migration, in the order in which they run. To change the schema, append one. The `migrations` table
+ * records each by its subject and version, so neither may change once it is released.
+ */
+export const MIGRATIONS: readonly MigrationStep[] = [
+  { subject: "operations", version: 1, run: first.createFacts },
+  { subject: "operations", version: 2, run: first.createJobs },
+  { subject: "admin", version: 1, run: first.createAdminTables },
+  { subject: "licenses", version: 1, run: first.createLicenseTables },
+  { subject: "machines", version: 1, run: first.createMachines },
+  { subject: "machines", version: 2, run: first.createMachineRecords },
+  { subject: "secrets", version: 1, run: first.createSecrets },
+  { subject: "snapshots", version: 1, run: first.createSnapshotTables },
+  { subject: "telemetry", version: 1, run: first.createTelemetryTables },
+  { subject: "webhooks", version: 1, run: first.createWebhookTables },
+  { subject: "overview", version: 1, run: first.createCensus },
+  { subject: "console", version: 1, run: first.createSessions },
+];
