@@ -53,13 +53,13 @@ export const FAULTS: Record<string, Edit[]> = {
   ],
   "a restored server's old word is believed": [
     ["agent/seat/apply-reply.ts", "ours && isBehind(reply.updated_at, agentState.grant)", "false"],
-    ["server/drm/respond.ts", "if (lease) throw staleLicense();", ""],
+    ["server/licensing/seats/process.ts", "if (lease) throw staleLicense();", ""],
   ],
   "a new signing key's certificate is ignored": [
     ["protocol/envelope.ts", "envelope.cert, root", "undefined, root"],
   ],
-  "the server forgets nonces": [["server/drm/replay.ts", "earlier === mark", "false"]],
+  "the server forgets nonces": [["server/licensing/seats/replay.ts", "earlier === hash", "false"]],
   "the server gives out one seat too many": [
-    ["server/drm/seating.ts", "seats_used < max_machines", "seats_used <= max_machines"],
+    ["server/licensing/seats/assign.ts", "seats_used < max_machines", "seats_used <= max_machines"],
   ],
 };

@@ -1,6 +1,6 @@
 import { type ComponentChildren, isValidElement, type VNode } from "preact";
 import { useId, useLayoutEffect, useRef, useState } from "preact/hooks";
-import type { Role } from "../../server/admin/roles.ts";
+import type { Role } from "../../server/auth/principals.ts";
 import { useHasRole } from "../roles.ts";
 import { Form } from "./form.tsx";
 import { Failure } from "./loaded.tsx";

@@ -45,7 +45,7 @@ export function Import(): VNode {
   const [{ result, errors }, setOutcome] = useState<{ result?: ImportResult; errors?: RowError[] }>({});
 
   async function submit(form: FormData, button: string | undefined): Promise<void> {
-    const csv_base64 = await readBase64(form.get("file") as File, MOST_BYTES);
+    const csv_base64 = await readBase64(form.get("file") as File, MAX_IMPORT_BYTES);
     const options = { date_order: fieldText(form, "date_order"), encoding: fieldText(form, "encoding") };
     try {
       setOutcome({
