@@ -5,6 +5,7 @@ import type { Settings } from "../../platform/settings/index.ts";
 import { httpTransport } from "../../transport/http.ts";
 import type { Transport } from "../../transport/transport.ts";
 import { type AdminClient, adminClient } from "../api/admin/client.ts";
+import type { AdminApi } from "../api/admin/types.ts";
 import { inProcessTransport } from "../api/dispatch.ts";
 import type { Route } from "../api/route.ts";
 import { ROUTES } from "../api/routes.ts";
@@ -39,7 +40,7 @@ export interface ServerNode {
   /** Reaches every route without a network, as any client would. */
   readonly transport: Transport;
   /** The admin API, as an owner. */
-  readonly admin: AdminClient;
+  readonly admin: AdminApi & AdminClient;
   close(): Promise<void>;
 }
 

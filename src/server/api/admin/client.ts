@@ -1,45 +1,46 @@
 import { type ErrorBody, LeaseholdError } from "../../../platform/errors.ts";
 import { parseObject } from "../../../platform/json.ts";
 import { type HttpRequest, type HttpResponse, type Transport, urlOf } from "../../../transport/transport.ts";
+import type { AdminRequest } from "./request.ts";
+import { ADMIN_PREFIX, requestToPath, requestToRoute } from "./request.ts";
+import type { AdminApi, CallOptions } from "./types.ts";
 
-export const ADMIN_PREFIX = "/api/v1/admin";
 const MAX_REPLY_BYTES = 256 * 1024 * 1024;
 
-/** Calls the admin API. `input` is the query of a GET or DELETE, and otherwise the body. A refusal is thrown. */
+/** Calls any path of the admin API, without type checks. `input` is the query of a GET or DELETE, and otherwise the body. It throws as `AdminApi` does. */
 export type AdminClient = <Output = unknown>(
   method: HttpRequest["method"],
   path: string,
   input?: object,
-  options?: { idempotencyKey?: string | undefined },
+  options?: CallOptions,
 ) => Promise<Output>;
 
-export function adminClient(transport: Transport, serverUrl: string, token?: string): AdminClient {
-  return async (method, path, input = {}, { idempotencyKey } = {}) => {
-    const hasBody = method !== "GET" && method !== "DELETE";
-    const response = await transport({
-      method,
-      url: urlOf(serverUrl, ADMIN_PREFIX + path) + (hasBody ? "" : queryOf(input)),
-      headers: {
-        ...(token !== undefined && { authorization: `Bearer ${token}` }),
-        ...(idempotencyKey !== undefined && { "idempotency-key": idempotencyKey }),
-        ...(hasBody && { "content-type": "application/json" }),
-      },
-      body: hasBody ? JSON.stringify(input) : undefined,
-      limit: MAX_REPLY_BYTES,
-    });
-    return outputOf(response);
-  };
-}
-
-function queryOf(input: object): string {
-  const query = new URLSearchParams();
-  for (const [name, values] of Object.entries(input)) {
-    for (const value of [values ?? []].flat()) query.append(name, String(value));
+/** The client can be called in both ways: with a route's name, or with a method and a path. */
+export function adminClient(transport: Transport, serverUrl: string, token?: string): AdminApi & AdminClient {
+  async function send(
+    { method, path, body }: AdminRequest,
+    { idempotencyKey }: CallOptions = {},
+  ): Promise<unknown> {
+    const headers = {
+      ...(token !== undefined && { authorization: `Bearer ${token}` }),
+      ...(idempotencyKey !== undefined && { "idempotency-key": idempotencyKey }),
+      ...(body !== undefined && { "content-type": "application/json" }),
+    };
+    const url = urlOf(serverUrl, ADMIN_PREFIX) + path;
+    return outputOf(await transport({ method, url, headers, body, limit: MAX_REPLY_BYTES }));
   }
-  return query.size > 0 ? `?${query}` : "";
+
+  type ByRoute = [route: string, input?: object, options?: CallOptions];
+  const isByPath = (call: ByRoute | Parameters<AdminClient>): call is Parameters<AdminClient> =>
+    typeof call[1] === "string";
+  const client = async (...call: ByRoute | Parameters<AdminClient>): Promise<unknown> =>
+    isByPath(call)
+      ? send(requestToPath(call[0], call[1], call[2]), call[3])
+      : send(requestToRoute(call[0], call[1]), call[2]);
+  return client as AdminApi & AdminClient;
 }
 
-function outputOf<Output>({ status, body }: HttpResponse): Output {
+function outputOf({ status, body }: HttpResponse): unknown {
   if (status >= 300) {
     const refusal = parseObject(body);
     if (typeof refusal?.code !== "string" || typeof refusal.error !== "string") throw notAdminApi(status);

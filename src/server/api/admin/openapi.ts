@@ -4,7 +4,7 @@ import { VERSION } from "../../../platform/version.ts";
 import { leastRoleWith } from "../../auth/principals.ts";
 import type { Context } from "../../runtime/context.ts";
 import { json, type Reply, type Route } from "../route.ts";
-import { ADMIN_PREFIX } from "./client.ts";
+import { ADMIN_PREFIX } from "./request.ts";
 import type { AdminRoute } from "./route.ts";
 import { ADMIN_ROUTES } from "./routes.ts";
 

@@ -5,21 +5,17 @@ import { readTextFile } from "../../../platform/text.ts";
 import { certifyKey, retireKeys } from "../../../protocol/envelope.ts";
 import { publicKeyPem } from "../../../protocol/keys.ts";
 import type { KeyList } from "../../system/signing-keys.ts";
-import type { AdminClient } from "./client.ts";
+import type { AdminApi } from "./types.ts";
 
-export async function rotateSigningKey(admin: AdminClient, rootKeyFile: string): Promise<KeyList> {
-  const root = loadRootKey(rootKeyFile, await admin<KeyList>("GET", "/keys"));
-  const next = await admin<{ public_key: string }>("POST", "/keys/next");
-  return admin("POST", "/keys/rotate", { certificate: certifyKey(createPublicKey(next.public_key), root) });
+export async function rotateSigningKey(admin: AdminApi, rootKeyFile: string): Promise<KeyList> {
+  const root = loadRootKey(rootKeyFile, await admin("GET /keys"));
+  const next = await admin("POST /keys/next");
+  return admin("POST /keys/rotate", { certificate: certifyKey(createPublicKey(next.public_key), root) });
 }
 
 /** Retires the key with that id; without one, every key but the one that signs. */
-export async function retireSigningKeys(
-  admin: AdminClient,
-  rootKeyFile: string,
-  id?: string,
-): Promise<KeyList> {
-  const list = await admin<KeyList>("GET", "/keys");
+export async function retireSigningKeys(admin: AdminApi, rootKeyFile: string, id?: string): Promise<KeyList> {
+  const list = await admin("GET /keys");
   const root = loadRootKey(rootKeyFile, list);
   const chosen = list.items.filter((key) => (id === undefined ? key.status !== "signing" : key.id === id));
   if (chosen.length === 0) {
@@ -29,7 +25,7 @@ export async function retireSigningKeys(
     });
   }
   const ids = new Set([...list.retired, ...chosen.map((key) => key.id)]);
-  return admin("POST", "/keys/retire", { statement: retireKeys([...ids], root) });
+  return admin("POST /keys/retire", { statement: retireKeys([...ids], root) });
 }
 
 function loadRootKey(path: string, { root }: KeyList): KeyObject {

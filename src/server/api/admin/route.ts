@@ -10,9 +10,9 @@ import type { Context } from "../../runtime/context.ts";
 import { readInput } from "../input.ts";
 import type { Reply, Request, Route } from "../route.ts";
 import { bearerToken, json } from "../route.ts";
-import { ADMIN_PREFIX } from "./client.ts";
 import { sessionOf } from "./console-sessions.ts";
 import { withIdempotencyKey } from "./idempotency.ts";
+import { ADMIN_PREFIX } from "./request.ts";
 
 /** A method and a path below /api/v1/admin, such as `POST /licenses/:key/renew`. */
 type RouteName = `${Request["method"]} /${string}`;
