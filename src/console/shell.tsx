@@ -2,7 +2,6 @@ import type { FunctionComponent, VNode } from "preact";
 import { useEffect, useRef } from "preact/hooks";
 import type { Session } from "../server/api/admin/console-sessions.ts";
 import type { Role } from "../server/auth/principals.ts";
-import { allows } from "../server/auth/principals.ts";
 import { QuickAction } from "./components/action.tsx";
 import { ClockDoubt } from "./components/clock-doubt.tsx";
 import { Brand, Page } from "./components/page.tsx";
@@ -20,7 +19,7 @@ import { Import } from "./pages/spreadsheets.tsx";
 import { Tokens } from "./pages/tokens.tsx";
 import { WebhookPage } from "./pages/webhook.tsx";
 import { Webhooks } from "./pages/webhooks.tsx";
-import { CurrentRole } from "./roles.ts";
+import { allows, CurrentRole } from "./roles.ts";
 import { type Filters, type Route, useRoute } from "./router.ts";
 
 interface Section {

@@ -22,7 +22,6 @@ import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Disk } from "./disk.ts";
 import { LeaseholdError } from "./errors.ts";
 import { isListening, listen, MAX_SOCKET_PATH } from "./socket.ts";
 
@@ -106,7 +105,7 @@ export async function tryLock(path: string, mode: LockMode): Promise<Lock | unde
 
 /** Waits up to `timeout` milliseconds for the lock, and then throws `BUSY`. */
 export async function acquireLock(
-  disk: Pick<Disk, "tryLock">,
+  disk: { tryLock: typeof tryLock },
   path: string,
   mode: LockMode,
   timeout: number,
@@ -126,7 +125,7 @@ export async function acquireLock(
 }
 
 export async function withLock<T>(
-  disk: Pick<Disk, "tryLock">,
+  disk: { tryLock: typeof tryLock },
   path: string,
   timeout: number,
   work: () => Promise<T>,

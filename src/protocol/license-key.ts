@@ -39,3 +39,8 @@ export function licenseId(key: string): string {
 export function maskLicenseKey(key: string): string {
   return `...${key.slice(key.length - Math.min(5, key.length >> 2))}`;
 }
+
+/** Whether the text has the form of what `licenseId` returns. A key from another issuer may have that form too. */
+export function isLicenseId(text: string): boolean {
+  return /^[0-9a-f]{32}$/.test(text);
+}

@@ -48,7 +48,7 @@ export async function fleet(
     /** Saves the licensing tables. The function that it returns puts them back. */
     async backUp(): Promise<() => Promise<void>> {
       const { db } = server.context;
-      const tables = ["licenses", "machines", "search_terms", "past_seats"] as const;
+      const tables = ["licenses", "license_keys", "machines", "search_terms", "past_seats"] as const;
       const saved = await Promise.all(tables.map((table) => db.selectFrom(table).selectAll().execute()));
       return async () => {
         for (const table of [...tables].reverse()) await db.deleteFrom(table).execute();

@@ -27,12 +27,16 @@ const creation = (key: string, name = "shop") => ({
 describe.each(ENGINES)("the admin API on %s", (engine) => {
   test("every route refuses a missing token, a wrong one and too low a role, before it reads its input", async () => {
     const server = await testServer({ engine });
-    const lower = { support: await server.tokenFor("read-only"), owner: await server.tokenFor("support") };
+    const lower = {
+      "read-only": await server.tokenFor("metrics"),
+      support: await server.tokenFor("read-only"),
+      owner: await server.tokenFor("support"),
+    };
     expect(ADMIN_ROUTES.length).toBeGreaterThan(10);
     for (const { method, name, operation } of ADMIN_ROUTES) {
       const [path, role] = [name.split(" ")[1], leastRoleWith(operation.scopes)];
       const request = { method, path: path.replace(/:\w+/g, "x"), body: "{" };
-      const tokens = role === "read-only" ? ["", "lha_wrong"] : ["", "lha_wrong", lower[role]];
+      const tokens = role === "metrics" ? ["", "lha_wrong"] : ["", "lha_wrong", lower[role]];
       const replies = await Promise.all(tokens.map((token) => call(server.transport, token, request)));
       expect(
         replies.map(({ status }) => status),
@@ -96,7 +100,7 @@ describe.each(ENGINES)("the admin API on %s", (engine) => {
     expect((await server.admin("GET", "/audit")).items).toEqual([]);
     refuse = false;
     expect((await call(server.transport, server.token, creation("k"))).status).toBe(201);
-    expect(events).toMatchObject([{ type: "admin_token.created", actor: "owner" }]);
+    expect(events).toMatchObject([{ type: "admin_token.created", actor: { name: "owner" } }]);
   });
 
   test("requests that race with one idempotency key act once, and all get the first reply", async () => {
@@ -180,4 +184,16 @@ test("the OpenAPI document describes every admin route, with its parameters", as
     requestBody: { content: { "application/json": { schema: { required: ["name", "role"] } } } },
     responses: { 201: { content: { "application/json": { schema: { properties: { token: {} } } } } } },
   });
+});
+
+test("the typed client fills in a route's path, and refuses a value that would lead to another route", async () => {
+  const { admin } = (await testServer()).node;
+  const terms = { customer: "Acme", packages: ["pro"], license_key: "a/b?c#d" };
+  const { id } = await admin("POST /licenses", terms);
+  expect(await admin("PATCH /licenses/:key", { key: terms.license_key, max_machines: 2 })).toMatchObject({
+    id,
+    max_machines: 2,
+  });
+  for (const key of ["", ".", ".."])
+    await expect(admin("GET /licenses/:key", { key })).rejects.toMatchObject({ code: "BAD_REQUEST" });
 });

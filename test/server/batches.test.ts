@@ -40,9 +40,7 @@ describe.each(ENGINES)("heartbeats that arrive together, on %s", (engine) => {
     ];
     const results = await Promise.allSettled(writes.map((machine) => updateRoutine(context, machine)));
     expect(results).toMatchObject([{ value: false }, { status: "rejected" }, { value: true }]);
-    expect(
-      await selectLicenseAndMachine(context, { licenseId: c.license_id, machineId: c.id }),
-    ).toMatchObject({
+    expect(await selectLicenseAndMachine(context, { keyId: c.license_id, machineId: c.id })).toMatchObject({
       spent_seconds: 7,
       revision: c.revision + 1,
     });

@@ -134,6 +134,7 @@ export const ERROR_CODES = {
   // Issuing licences
   INVALID_TERMS: "The licence's terms contradict each other, or are too large.",
   LICENSE_EXISTS: "A licence with this key has been issued already.",
+  LICENSE_KEY_REPLACED: "The vendor has regenerated the licence's key, and the old one takes no new seat.",
   LICENSE_NEEDS_FILE: "A hardware-bound licence is activated with its file, not with its key.",
 
   // Console

@@ -18,6 +18,7 @@ const CODES_BY_STATUS: Record<number, ErrorCode[]> = {
   403: [
     "FORBIDDEN",
     "CROSS_SITE_REQUEST",
+    "LICENSE_KEY_REPLACED",
     "LICENSE_NEEDS_FILE",
     "MACHINE_COPIED",
     "MACHINE_DECOMMISSIONED",

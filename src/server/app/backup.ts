@@ -3,6 +3,7 @@ import { dirname, resolve } from "node:path";
 import { systemDisk } from "../../platform/disk.ts";
 import { replaceFile } from "../../platform/durable.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
+import { LOCAL } from "../auth/principals.ts";
 import type { Context } from "../runtime/context.ts";
 import { wrappingKeyPath } from "../runtime/wrapping-key.ts";
 import { isArchive, pack, withScratchFile } from "./archive.ts";
@@ -38,7 +39,7 @@ export async function backUp(
   const now = context.clock.now();
   await withScratchFile(dirname(file), (scratch) => pack(context, scratch, file, now));
   if (key_file && !existsSync(key_file)) await replaceFile(systemDisk, key_file, key);
-  await context.as("local").audit({ action: "server.backed_up" });
+  await context.as(LOCAL).audit({ action: "server.backed_up" });
   return { file, key_file, created_at: new Date(now).toISOString() };
 }
 

@@ -71,7 +71,13 @@ async function populate(
     epoch: randomUUID(),
   };
   await writeFacts(store, facts);
-  const owner = await createToken(store, { name: "owner", role: "owner", created_at: now, expires_at: null });
+  const owner = await createToken(store, {
+    name: "owner",
+    role: "owner",
+    hide_keys: 0,
+    created_at: now,
+    expires_at: null,
+  });
   return {
     vendor: new Installation({ store, clock, log: silentLog, wrapper, settings }, facts).vendorFile(),
     result: {

@@ -6,6 +6,7 @@ import { systemClock } from "../../platform/clock.ts";
 import { systemDisk } from "../../platform/disk.ts";
 import { ensureDirectory, moveFile, replaceFile } from "../../platform/durable.ts";
 import { hasCode, LeaseholdError } from "../../platform/errors.ts";
+import { LOCAL } from "../auth/principals.ts";
 import { type Facts, readFacts, writeFacts } from "../runtime/facts.ts";
 import { openKeyring } from "../runtime/keyring.ts";
 import { loadWrapper, wrappingKeyPath } from "../runtime/wrapping-key.ts";
@@ -58,7 +59,7 @@ export async function restore(options: RestoreOptions, path: string): Promise<Re
     await installDatabase(options, scratch, aside);
     const backup_created_at = new Date(created_at).toISOString();
     await withNode(options, async ({ context }) => {
-      await context.as("local").audit({ action: "server.restored", details: { backup_created_at, epoch } });
+      await context.as(LOCAL).audit({ action: "server.restored", details: { backup_created_at, epoch } });
       await moveInto(aside, [vendorFilePath(dataDir)]);
       await writeVendorFile(vendorFilePath(dataDir), context.installation.vendorFile());
     });
@@ -78,7 +79,7 @@ export async function restore(options: RestoreOptions, path: string): Promise<Re
 }
 
 function warningFor(time: string): string {
-  return `Revocations made after ${time} are undone and must be repeated: revoked and suspended licences, released machines, revoked admin tokens and retired keys.`;
+  return `Revocations made after ${time} are undone and must be repeated: revoked and suspended licences, regenerated licence keys, released machines, revoked admin tokens and retired keys.`;
 }
 
 async function openBackup(path: string, scratch: string): Promise<{ facts: Facts; created_at: number }> {

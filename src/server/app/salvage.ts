@@ -13,6 +13,7 @@ const WITHDRAWALS = [
   "%released",
   "%decommission%",
   "%invalidated",
+  "license.regenerated",
   "machine.replaced",
   "webhook.removed",
 ];

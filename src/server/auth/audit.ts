@@ -1,4 +1,7 @@
+import type { Expression, SqlBool } from "kysely";
+import { sql } from "kysely";
 import { z } from "zod";
+import { isLicenseId } from "../../protocol/license-key.ts";
 import type { Retention } from "../runtime/context.ts";
 import { PAGING, pageOf, pageSchema } from "../runtime/paging.ts";
 import { readOperation } from "./operation.ts";
@@ -7,14 +10,25 @@ const auditRecord = z.object({
   id: z.number(),
   at: z.iso.datetime(),
   actor: z.string(),
+  actor_id: z
+    .string()
+    .nullable()
+    .describe("A token's id, `local`, `server` or `machine:ID`. Null in older records."),
   action: z.string(),
   target: z.string().nullable(),
+  license_id: z.string().nullable(),
   details: z.record(z.string(), z.unknown()),
 });
 
 export type AuditRecord = z.output<typeof auditRecord>;
 
 const filter = z.string().max(256).optional();
+
+/** The target of a licence's record is the key that it had at the time, so its id has to be looked up in another column. */
+function hasTarget(target: string): Expression<SqlBool> {
+  if (!isLicenseId(target)) return sql`target = ${target}`;
+  return sql`(target = ${target} or (license_id = ${target} and action like 'license.%'))`;
+}
 
 export const listAudit = readOperation({
   summary: "Read the audit trail, newest first",
@@ -23,15 +37,18 @@ export const listAudit = readOperation({
     ...PAGING,
     cursor: PAGING.cursor.refine((text = "0") => /^\d{1,15}$/.test(text), "It is no cursor of this list"),
     actor: filter,
+    actor_id: filter,
     action: filter,
-    target: filter,
+    target: filter.describe("For a licence, its id finds the records of all its keys."),
+    license_id: filter.describe("What was done to a licence or to its machines."),
   }),
   output: pageSchema(auditRecord),
-  async run({ db }, { limit, cursor, ...filters }) {
+  async run({ db }, { limit, cursor, target, ...filters }) {
     let query = db.selectFrom("audit").selectAll();
-    for (const column of ["actor", "action", "target"] as const) {
+    for (const column of ["actor", "actor_id", "action", "license_id"] as const) {
       if (filters[column]) query = query.where(column, "=", filters[column]);
     }
+    if (target) query = query.where(hasTarget(target));
     if (cursor) query = query.where("id", "<", Number(cursor));
     const rows = await query
       .orderBy("id", "desc")

@@ -2,11 +2,14 @@
  * An operation is one thing that a principal can ask the server to do. It is a function of
  * `(context, principal, input)` that checks the principal's scopes itself, so every adapter gets the same rules.
  */
+
 import type { z } from "zod";
 import { LeaseholdError } from "../../platform/errors.ts";
+import { isObject } from "../../platform/json.ts";
+import { maskLicenseKey } from "../../protocol/license-key.ts";
 import type { AuditEntry, Context } from "../runtime/context.ts";
 import type { Principal, Scope } from "./principals.ts";
-import { leastRoleWith } from "./principals.ts";
+import { leastRoleWith, scopesOf, seesKeys } from "./principals.ts";
 
 interface Definition<Input extends z.ZodObject, Output extends z.ZodType> {
   summary: string;
@@ -33,7 +36,10 @@ export interface Operation<Input extends z.ZodObject, Output extends z.ZodType>
 /** Throws `FORBIDDEN` unless the principal has all the scopes. */
 export function authorize(principal: Principal, scopes: readonly Scope[]): void {
   if (scopes.every((scope) => principal.scopes.includes(scope))) return;
-  const message = `This needs the role ${leastRoleWith(scopes)}, and the token has ${principal.role}.`;
+  const isRoleEnough = scopes.every((scope) => scopesOf(principal.role).includes(scope));
+  const message = isRoleEnough
+    ? "This could reveal a key, and the token was made to hide keys."
+    : `This needs the role ${leastRoleWith(scopes)}, and the token has ${principal.role}.`;
   throw new LeaseholdError("FORBIDDEN", message, { remedy: "Ask an owner to do it, or for another token." });
 }
 
@@ -61,12 +67,28 @@ function define<Input extends z.ZodObject, Output extends z.ZodType>(
     input: z.output<Input>,
   ): Promise<z.output<Output>> => {
     authorize(principal, description.scopes);
-    return enter(server.as(principal.name), async (context) => {
+    return enter(server.as(principal), async (context) => {
       const output = description.output.parse(await run(context, input, principal));
       const entry = typeof audit === "function" && audit(input, output);
       if (entry) await context.audit(entry);
-      return output;
+      return seesKeys(principal) ? output : maskKeys(output);
     });
   };
   return Object.assign(call, description);
+}
+
+/**
+ * Shortens every licence key in an operation's result to its last characters. A result may hold a key only in a field
+ * named `license_key`, or as the target of a `license.*` audit record. Any other needs the scope `license-keys:read`.
+ */
+function maskKeys<Value>(value: Value): Value {
+  if (Array.isArray(value)) return value.map(maskKeys) as Value;
+  if (!isObject(value)) return value;
+  const keyField = String(value.action).startsWith("license.") ? "target" : "license_key";
+  const entries = Object.entries(value).map(([name, inner]) => {
+    if (name === keyField && typeof inner === "string") return [name, maskLicenseKey(inner)];
+    // The vendor chooses the names of features and claims, so one that is called `license_key` is not ours.
+    return [name, name === "features" || name === "claims" ? inner : maskKeys(inner)];
+  });
+  return Object.fromEntries(entries);
 }

@@ -1,7 +1,7 @@
 /** Who may do what. The console uses this file too, so it imports nothing. */
 
 /** The permissions that an operation can ask for. */
-const SCOPES = [
+export const SCOPES = [
   "metrics:read",
   "server:read",
   "audit:read",
@@ -21,7 +21,7 @@ const SCOPES = [
 export type Scope = (typeof SCOPES)[number];
 
 /** From the fewest rights to the most. */
-export const ROLES = ["read-only", "support", "owner"] as const;
+export const ROLES = ["metrics", "read-only", "support", "owner"] as const;
 export type Role = (typeof ROLES)[number];
 
 const READ: Scope[] = [
@@ -34,6 +34,7 @@ const READ: Scope[] = [
 ];
 
 const SCOPES_OF_ROLE: Record<Role, readonly Scope[]> = {
+  metrics: ["metrics:read"],
   "read-only": READ,
   support: [...READ, "licenses:write", "machines:write", "accounts:write"],
   owner: SCOPES,
@@ -48,8 +49,15 @@ export interface Principal {
   scopes: Scope[];
 }
 
-export function scopesOf(role: Role): Scope[] {
-  return [...SCOPES_OF_ROLE[role]];
+/** The scopes that show a key, or that could be used to get one: by a webhook, or by making another token. */
+const REVEAL_KEYS: Scope[] = ["license-keys:read", "content:seal", "webhooks:manage", "tokens:manage"];
+
+export function scopesOf(role: Role, { hideKeys = false } = {}): Scope[] {
+  return SCOPES_OF_ROLE[role].filter((scope) => !(hideKeys && REVEAL_KEYS.includes(scope)));
+}
+
+export function seesKeys({ scopes }: Principal): boolean {
+  return scopes.includes("license-keys:read");
 }
 
 /** Someone who has the server's data directory, and so needs no token. */
@@ -58,9 +66,4 @@ export const LOCAL: Principal = { id: "local", name: "local", role: "owner", sco
 /** The role with the fewest rights that has all these scopes. */
 export function leastRoleWith(scopes: readonly Scope[]): Role {
   return ROLES.find((role) => scopes.every((scope) => SCOPES_OF_ROLE[role].includes(scope))) ?? "owner";
-}
-
-/** Whether a role has all the rights of `least`. */
-export function allows(role: Role, least: Role): boolean {
-  return ROLES.indexOf(role) >= ROLES.indexOf(least);
 }

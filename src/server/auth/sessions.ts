@@ -7,6 +7,7 @@ import { randomBytes } from "node:crypto";
 import { HOUR } from "../../platform/duration.ts";
 import { sha256 } from "../../platform/hash.ts";
 import type { Context, Retention } from "../runtime/context.ts";
+import { authorize } from "./operation.ts";
 import type { Principal } from "./principals.ts";
 import { principalOf } from "./tokens.ts";
 
@@ -26,8 +27,9 @@ export const SESSION_RETENTION: Retention = {
 
 /** Starts a session for the principal of an admin token, and returns the session's secret. */
 export async function startSession(server: Context, principal: Principal, address: string): Promise<string> {
+  authorize(principal, ["licenses:read"]);
   const secret = randomBytes(32).toString("base64url");
-  await server.as(principal.name).transaction(async (context) => {
+  await server.as(principal).transaction(async (context) => {
     const expires_at = context.clock.now() + SESSION_LIFETIME;
     await context.db
       .insertInto("console_sessions")

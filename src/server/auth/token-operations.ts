@@ -2,16 +2,22 @@ import { z } from "zod";
 import { SECOND } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { readOperation, writeOperation } from "./operation.ts";
-import { ROLES } from "./principals.ts";
-import { createToken, type TokenRow, tokenStatus } from "./tokens.ts";
+import { ROLES, SCOPES } from "./principals.ts";
+import { createToken, principalOfRow, type TokenRow, tokenStatus } from "./tokens.ts";
 
 const CENTURY_SECONDS = 3_162_240_000;
 /** The audit trail gives these names to others. */
 const RESERVED = /^(local|server|machine)$/i;
 
-const principal = z.object({ id: z.string(), name: z.string(), role: z.enum(ROLES) });
+const principalView = z.object({
+  id: z.string(),
+  name: z.string(),
+  role: z.enum(ROLES),
+  scopes: z.array(z.enum(SCOPES)),
+});
 
-const adminToken = principal.extend({
+const adminToken = principalView.extend({
+  hide_keys: z.boolean(),
   status: z.enum(["active", "expired", "revoked"]),
   created_at: z.iso.datetime(),
   expires_at: z.iso.datetime().nullable(),
@@ -23,7 +29,8 @@ export type AdminToken = z.output<typeof adminToken>;
 function describe(row: TokenRow, now: number): AdminToken {
   const iso = (time: number | null): string | null => (time === null ? null : new Date(time).toISOString());
   return {
-    ...row,
+    ...principalOfRow(row),
+    hide_keys: row.hide_keys === 1,
     status: tokenStatus(row, now),
     created_at: new Date(row.created_at).toISOString(),
     expires_at: iso(row.expires_at),
@@ -32,11 +39,11 @@ function describe(row: TokenRow, now: number): AdminToken {
 }
 
 export const whoami = readOperation({
-  summary: "Show the caller's name and role",
+  summary: "Show the caller's name, role and scopes",
   scopes: [],
   input: z.strictObject({}),
-  output: principal,
-  run: async (_context, _input, caller) => caller,
+  output: principalView,
+  run: async (_context, _input, principal) => principal,
 });
 
 export const listTokens = readOperation({
@@ -65,19 +72,29 @@ export const createAdminToken = writeOperation({
       .regex(/^\P{Cc}{1,100}$/u, "It must be 1 to 100 characters on one line")
       .refine((name) => !RESERVED.test(name), "The audit trail uses this name for something else"),
     role: z.enum(ROLES),
+    hide_keys: z
+      .boolean()
+      .default(false)
+      .describe("The token sees only the end of each licence key, and cannot do what would reveal one."),
     expires_in_seconds: z.number().int().min(1).max(CENTURY_SECONDS).optional(),
   }),
   output: adminToken.extend({ token: z.string() }),
-  async run(context, { name, role, expires_in_seconds }) {
+  async run(context, { name, role, hide_keys, expires_in_seconds }) {
     const now = context.clock.now();
     const expires_at = expires_in_seconds === undefined ? null : now + expires_in_seconds * SECOND;
-    const { row, token } = await createToken(context, { name, role, created_at: now, expires_at });
+    const { row, token } = await createToken(context, {
+      name,
+      role,
+      hide_keys: Number(hide_keys),
+      created_at: now,
+      expires_at,
+    });
     return { ...describe(row, now), token };
   },
-  audit: (_input, { id, name, role, expires_at }) => ({
+  audit: (_input, { id, name, role, hide_keys, expires_at }) => ({
     action: "admin_token.created",
     target: id,
-    details: { name, role, expires_at },
+    details: { name, role, hide_keys, expires_at },
   }),
 });
 

@@ -13,6 +13,8 @@ declare module "../store/store.ts" {
       hash: string;
       name: string;
       role: Role;
+      /** 1 if the token must never see a licence key. */
+      hide_keys: number;
       created_at: number;
       expires_at: number | null;
       revoked_at: number | null;
@@ -25,7 +27,7 @@ export type TokenRow = Tables["admin_tokens"];
 /** Stores only the hash of the new token, so this is the one time that the token is returned. */
 export async function createToken(
   { db }: Store,
-  fields: Pick<TokenRow, "name" | "role" | "created_at" | "expires_at">,
+  fields: Pick<TokenRow, "name" | "role" | "hide_keys" | "created_at" | "expires_at">,
 ): Promise<{ row: TokenRow; token: string }> {
   const token = `lha_${randomBytes(32).toString("base64url")}`;
   const row = { ...fields, id: randomBytes(6).toString("hex"), hash: sha256(token), revoked_at: null };
@@ -49,7 +51,11 @@ export async function principalOf(
   if (!row) throw unauthorized("The admin token is not one of this server's.");
   const status = tokenStatus(row, context.clock.now());
   if (status !== "active") throw unauthorized(`The admin token is ${status}.`);
-  return { id: row.id, name: row.name, role: row.role, scopes: scopesOf(row.role) };
+  return principalOfRow(row);
+}
+
+export function principalOfRow({ id, name, role, hide_keys }: TokenRow): Principal {
+  return { id, name, role, scopes: scopesOf(role, { hideKeys: hide_keys === 1 }) };
 }
 
 export function unauthorized(message: string): LeaseholdError {

@@ -3,11 +3,13 @@
 import { z } from "zod";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { dateOf } from "../../protocol/dates.ts";
+import { licenseId } from "../../protocol/license-key.ts";
 import { writeOperation } from "../auth/operation.ts";
+import { lockChosenKeys, regeneratedLicenseIds } from "../licensing/licenses/keys.ts";
 import type { License } from "../licensing/licenses/license.ts";
 import { insertLicenses, licenseFromRow } from "../licensing/licenses/queries.ts";
 import type { Context } from "../runtime/context.ts";
-import { lockName } from "../store/store.ts";
+import { auditRow } from "../runtime/context.ts";
 import type { RowError } from "./columns.ts";
 import { COLUMN_NAMES, COLUMNS, type ColumnName, describeRowError } from "./columns.ts";
 import type { DateOrder } from "./date-cell.ts";
@@ -52,12 +54,12 @@ async function importCsv(
   const now = context.clock.now();
   const { rows, ignoredColumns } = readTable(csv, COLUMNS);
   const { entries, errors } = readRows(rows, date_order, now);
-  await lockName(context, "license import");
+  await lockChosenKeys(context);
   const stored = await storedLicenses(context, entries);
-  const conflicts = entries.flatMap((entry) => conflictsOf(entry, stored.get(entry.license.id)));
+  const conflicts = entries.flatMap((entry) => conflictsOf(entry, stored.get(entry.license.license_key)));
   refuseErrors([...errors, ...conflicts]);
 
-  const fresh = entries.filter(({ license }) => !stored.has(license.id));
+  const fresh = entries.filter(({ license }) => !stored.has(license.license_key));
   if (!dry_run) await store(context, fresh, now);
   return {
     dry_run,
@@ -96,12 +98,23 @@ function* batches<Item>(items: Item[]): Generator<Item[]> {
     yield items.slice(start, start + ROWS_AT_ONCE);
 }
 
-async function storedLicenses({ db }: Context, entries: Entry[]): Promise<Map<string, License>> {
-  const ids = entries.filter(({ row }) => row.cells.license_key).map(({ license }) => license.id);
+/** The licences that the server already has, by the key that the row gives. */
+async function storedLicenses(context: Context, entries: Entry[]): Promise<Map<string, License>> {
+  const keys = entries.filter(({ row }) => row.cells.license_key).map(({ license }) => license.license_key);
   const stored = new Map<string, License>();
-  for (const batch of batches(ids)) {
-    const rows = await db.selectFrom("licenses").selectAll().where("id", "in", batch).execute();
-    for (const row of rows) stored.set(row.id, licenseFromRow(row));
+  for (const batch of batches(keys)) {
+    const regenerated = await regeneratedLicenseIds(context, batch);
+    const idOf = (key: string): string => regenerated.get(key) ?? licenseId(key);
+    const rows = await context.db
+      .selectFrom("licenses")
+      .selectAll()
+      .where("id", "in", batch.map(idOf))
+      .execute();
+    const byId = new Map(rows.map((row) => [row.id, row]));
+    for (const key of batch) {
+      const row = byId.get(idOf(key));
+      if (row) stored.set(key, licenseFromRow(row));
+    }
   }
   return stored;
 }
@@ -142,13 +155,14 @@ async function store(context: Context, entries: Entry[], now: number): Promise<v
   await insertLicenses(context, licenses);
   // Written directly, and not as events: each licence gets its record, and webhooks get one message in all.
   for (const batch of batches(licenses)) {
-    const records = batch.map(({ license_key, customer, packages, max_machines, expiry_date, status }) => ({
-      at: now,
-      actor: context.actor,
-      action: "license.imported",
-      target: license_key,
-      details: JSON.stringify({ customer, packages, max_machines, expiry_date, status }),
-    }));
+    const records = batch.map(({ id, license_key, customer, packages, max_machines, expiry_date, status }) =>
+      auditRow(context, {
+        action: "license.imported",
+        target: license_key,
+        licenseId: id,
+        details: { customer, packages, max_machines, expiry_date, status },
+      }),
+    );
     await context.db.insertInto("audit").values(records).execute();
   }
 }

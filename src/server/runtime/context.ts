@@ -14,6 +14,9 @@ declare module "../store/store.ts" {
       id: Generated<number>;
       at: number;
       actor: string;
+      /** Null in records from before actors had ids. */
+      actor_id: string | null;
+      license_id: string | null;
       action: string;
       target: string | null;
       /** JSON. */
@@ -22,7 +25,7 @@ declare module "../store/store.ts" {
   }
 }
 
-/** What a node is made of. It is the same object for every request, so caches can hang on it. */
+/** What a node's code depends on. It is the same object for every request, so it can be the key of a cache. */
 export interface Services {
   readonly store: Store;
   readonly dataDir: string;
@@ -38,30 +41,38 @@ export interface Services {
   count(event: string, outcome: string): void;
 }
 
+/** Who does something. Two tokens may share a name, but never an id. */
+interface Actor {
+  id: string;
+  name: string;
+}
+
 export interface AuditEntry {
   /** Such as `license.revoked`. It is also the type of the event. */
   action: string;
   /** The licence key, machine id or other thing acted on. */
   target?: string | undefined;
+  /** The licence that the action concerns, if any. */
+  licenseId?: string | undefined;
   /** Never a secret. */
   details?: JsonObject | undefined;
 }
 
-/** The server, as a subject's code sees it. */
+/** The node's services, together with the present transaction and actor. */
 export interface Context extends Services, Store {
   readonly services: Services;
   /** Whom the audit trail names. */
-  readonly actor: string;
+  readonly actor: Actor;
   /**
-   * Runs `work` in a transaction, or in the present one. Inside, use only the context that it is given,
-   * and wait for nothing but the database: on SQLite the others are waiting for it.
+   * Runs `work` in a new transaction, or in the present one. Inside, use only the context that `work` is given,
+   * and await nothing but the database: on SQLite every other request waits for the transaction.
    */
   transaction<T>(work: (context: Context) => Promise<T>): Promise<T>;
   /** Adds to the audit trail, and emits the entry as an event. */
   audit(entry: AuditEntry): Promise<void>;
-  /** Tells every subject's `onEvent`, within the present transaction. */
+  /** Calls every module's `onEvent`, within the present transaction. */
   emit(entry: AuditEntry): Promise<void>;
-  as(actor: string): Context;
+  as(actor: Actor): Context;
 }
 
 /** What a folder of the server contributes to a running node. `app/modules.ts` lists them all. */
@@ -76,8 +87,9 @@ export interface ServerModule {
 export interface ServerEvent {
   type: string;
   at: number;
-  actor: string;
+  actor: Actor;
   target: string | undefined;
+  licenseId?: string | undefined;
   details: JsonObject;
 }
 
@@ -90,7 +102,7 @@ export interface Job {
   run(context: Context, signal: AbortSignal): Promise<void>;
 }
 
-/** Rows are deleted once the time in `column`, which wants an index, is `keep` milliseconds past. */
+/** Rows are deleted once the time in `column`, which needs an index, is `keep` milliseconds past. */
 export interface Retention {
   table: keyof Tables;
   column: string;
@@ -104,13 +116,26 @@ interface Gauge {
   read(context: Context): Promise<number>;
 }
 
+export function auditRow({ clock, actor }: Context, entry: AuditEntry): Omit<Tables["audit"], "id"> {
+  const { action, target = null, licenseId = null, details = {} } = entry;
+  return {
+    at: clock.now(),
+    actor: actor.name,
+    actor_id: actor.id,
+    action,
+    target,
+    license_id: licenseId,
+    details: JSON.stringify(details),
+  };
+}
+
 export function createContext(services: Services): Context {
   // One prototype per node makes a context for each transaction nearly free.
   const base: Context = {
     ...services,
     ...services.store,
     services,
-    actor: "server",
+    actor: { id: "server", name: "server" },
 
     transaction(work) {
       if (this.db.isTransaction) return work(this);
@@ -119,18 +144,20 @@ export function createContext(services: Services): Context {
 
     audit(entry) {
       return this.transaction(async (context) => {
-        const { action, target = null, details = {} } = entry;
-        const row = { at: context.clock.now(), actor: context.actor, action, target };
-        await context.db
-          .insertInto("audit")
-          .values({ ...row, details: JSON.stringify(details) })
-          .execute();
+        await context.db.insertInto("audit").values(auditRow(context, entry)).execute();
         await context.emit(entry);
       });
     },
 
-    async emit({ action, target, details = {} }) {
-      const event: ServerEvent = { type: action, at: this.clock.now(), actor: this.actor, target, details };
+    async emit({ action, target, licenseId, details = {} }) {
+      const event: ServerEvent = {
+        type: action,
+        at: this.clock.now(),
+        actor: this.actor,
+        target,
+        licenseId,
+        details,
+      };
       for (const module of this.modules) await module.onEvent?.(this, event);
     },
 
@@ -138,6 +165,6 @@ export function createContext(services: Services): Context {
       return derive(this.db, actor);
     },
   };
-  const derive = (db: Db, actor: string): Context => Object.assign(Object.create(base), { db, actor });
+  const derive = (db: Db, actor: Actor): Context => Object.assign(Object.create(base), { db, actor });
   return base;
 }

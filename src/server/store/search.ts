@@ -4,7 +4,13 @@ import type { SortOrder, Store, Tables } from "./store.ts";
 
 declare module "../store/store.ts" {
   interface Tables {
-    search_terms: { kind: "license" | "machine"; term: string; id: string; shared: number };
+    /** `license_without_key` repeats `license` without the whole key, which a search by prefix would reveal. */
+    search_terms: {
+      kind: "license" | "license_without_key" | "machine";
+      term: string;
+      id: string;
+      shared: number;
+    };
   }
 }
 

@@ -16,11 +16,11 @@ function matches(pattern: string, type: string): boolean {
 }
 
 export function queueFor({ db }: Context, webhook_id: string, event: ServerEvent): Promise<DeliveryRow> {
-  const { type, at, actor, target = null, details } = event;
+  const { type, at, actor, target = null, licenseId = null, details } = event;
   const body = JSON.stringify({
     type,
     timestamp: new Date(at).toISOString(),
-    data: { actor, target, details },
+    data: { actor: actor.name, actor_id: actor.id, target, license_id: licenseId, details },
   });
   const message = { message_id: `msg_${randomBytes(16).toString("hex")}`, type, target, body };
   return db

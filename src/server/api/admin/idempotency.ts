@@ -1,6 +1,8 @@
 import { DAY } from "../../../platform/duration.ts";
 import { LeaseholdError } from "../../../platform/errors.ts";
 import { sha256 } from "../../../platform/hash.ts";
+import type { Principal } from "../../auth/principals.ts";
+import { seesKeys } from "../../auth/principals.ts";
 import type { Context, Retention } from "../../runtime/context.ts";
 import { lockName } from "../../store/store.ts";
 import { header, type Reply, type Request } from "../route.ts";
@@ -13,10 +15,11 @@ declare module "../../store/store.ts" {
 
 /**
  * Runs `work` once per `Idempotency-Key`, and answers a repeat with the first reply. The key is stored in
- * the work's own transaction, so a failure leaves it free and a crash cannot part the two.
+ * the work's own transaction, so it is stored if and only if the work is.
  */
 export async function withIdempotencyKey(
   context: Context,
+  principal: Principal,
   request: Request,
   work: () => Promise<Reply>,
 ): Promise<Reply> {
@@ -25,10 +28,12 @@ export async function withIdempotencyKey(
   if (!/^[ -~]{1,255}$/.test(given)) {
     throw new LeaseholdError("BAD_REQUEST", "An Idempotency-Key is 1 to 255 printable ASCII characters.");
   }
-  // Not per token: a retry must still be recognised after the caller's token was replaced.
+  // Keys are not kept per token, because a retry must still be recognised after the caller's token was replaced.
   const key = sha256(given);
   const purpose = `idempotency-key ${key}`;
-  const request_hash = sha256(JSON.stringify([request.method, request.path, request.query, request.body]));
+  const sent = [request.method, request.path, request.query, request.body];
+  // A stored reply may hold licence keys, so it is never replayed to a token that must not see them.
+  const request_hash = sha256(JSON.stringify(seesKeys(principal) ? sent : [...sent, "keys hidden"]));
   const { db, wrapper, clock } = context;
   await lockName(context, purpose);
   const earlier = await db
@@ -46,7 +51,7 @@ export async function withIdempotencyKey(
     });
   }
   const reply = await work();
-  // Wrapped, since a reply may hold a new token or secret.
+  // The reply is encrypted, since it may hold a new token or secret.
   const row = { key, request_hash, reply: wrapper.wrap(JSON.stringify(reply), purpose) };
   await db
     .insertInto("idempotency_keys")

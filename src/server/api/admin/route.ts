@@ -46,7 +46,9 @@ export function adminRoute<Name extends RouteName, Input extends z.ZodObject, Ou
     const call = async (inner: Context): Promise<Reply> =>
       json(await operation(inner, principal, input), status);
     if (method === "GET") return call(context);
-    const reply = await context.transaction((inner) => withIdempotencyKey(inner, request, () => call(inner)));
+    const reply = await context.transaction((inner) =>
+      withIdempotencyKey(inner, principal, request, () => call(inner)),
+    );
     // The change is already committed. If this reload fails, the next request repeats it.
     await context.installation.reload().catch(() => undefined);
     return reply;

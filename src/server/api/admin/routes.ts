@@ -7,6 +7,7 @@ import { exportLicenses } from "../../import/export.ts";
 import { importLicenses } from "../../import/import.ts";
 import {
   issueLicense,
+  regenerateKey,
   renewLicense,
   resumeLicense,
   revokeLicense,
@@ -78,6 +79,7 @@ export const ADMIN_ROUTES = [
   adminRoute("POST /licenses", issueLicense, { status: 201 }),
   adminRoute("PATCH /licenses/:key", updateLicense),
   adminRoute("POST /licenses/:key/renew", renewLicense),
+  adminRoute("POST /licenses/:key/regenerate", regenerateKey),
   adminRoute("POST /licenses/:key/suspend", suspendLicense),
   adminRoute("POST /licenses/:key/resume", resumeLicense),
   adminRoute("POST /licenses/:key/revoke", revokeLicense),

@@ -32,15 +32,17 @@ export const answerRequestFile = writeOperation({
     const { status, license, lease } = response.outcome;
     return {
       machine_id: signed.machineId,
+      license_id: license.id,
       license_key: license.license_key,
       status,
       valid_until: lease ? isoUntil(lease.not_after * SECOND) : null,
       file: formatSignedFile(response.envelope),
     };
   },
-  audit: (_input, { machine_id, license_key, status, valid_until }) => ({
+  audit: (_input, { machine_id, license_id, license_key, status, valid_until }) => ({
     action: "machine.answered",
     target: machine_id,
+    licenseId: license_id,
     details: { license_key, status, valid_until },
   }),
 });

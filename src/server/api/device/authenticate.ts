@@ -11,6 +11,7 @@ import { openLease } from "../../../protocol/lease.ts";
 import type { SignedRequest } from "../../../protocol/signed-request.ts";
 import { signedText } from "../../../protocol/signed-request.ts";
 import type { Machine } from "../../licensing/machines/machine.ts";
+import type { LicenseAndMachine } from "../../licensing/seats/fast-path.ts";
 import type { HeldLease, SeatRequest } from "../../licensing/seats/request.ts";
 import { notActivated } from "../../licensing/seats/request.ts";
 import type { ParsedRequest } from "./parse.ts";
@@ -20,14 +21,14 @@ import { packKey, unpackKey } from "./public-key.ts";
 /** Throws unless the request is signed with the machine's stored key, or with the key that it presents. */
 export async function authenticateRequest(
   parsed: ParsedRequest,
-  machine: Machine | undefined,
+  { license, machine }: LicenseAndMachine,
   trust: Trust,
   now: number,
 ): Promise<SeatRequest> {
-  const { action, delivery, signed, body, licenseKey, licenseId, validForSeconds } = parsed;
+  const { action, delivery, signed, body, licenseKey, keyId, validForSeconds } = parsed;
   const machineKey = await signingKey(parsed, machine);
   const payload = body.lease && unverifiedPayload(body.lease);
-  const heldLease = payload?.license_id === licenseId ? timesOf(payload) : undefined;
+  const heldLease = payload?.license_id === keyId ? timesOf(payload) : undefined;
   return {
     action,
     delivery,
@@ -35,7 +36,8 @@ export async function authenticateRequest(
     timestamp: Number(signed.timestamp),
     nonce: signed.nonce,
     licenseKey,
-    licenseId,
+    keyId,
+    licenseId: license?.id ?? keyId,
     machineId: body.machine_id,
     machineKey,
     protocol: body.protocol === 2 ? 2 : 1,

@@ -64,7 +64,8 @@ export interface ParsedRequest extends IncomingRequest {
   body: DrmRequest;
   /** Normalized. */
   licenseKey: string;
-  licenseId: string;
+  /** The hash of the key. */
+  keyId: string;
 }
 
 /** Throws `BAD_REQUEST` unless every header and field has the right form. */
@@ -82,7 +83,7 @@ export function parseRequest(incoming: IncomingRequest): ParsedRequest {
     throw malformed("The header and the body name different machines.");
   const licenseKey = normalizeLicenseKey(request.license_key);
   if (licenseKey === undefined) throw malformed("The request's license_key cannot be a licence key.");
-  return { ...incoming, body: request, licenseKey, licenseId: licenseId(licenseKey) };
+  return { ...incoming, body: request, licenseKey, keyId: licenseId(licenseKey) };
 }
 
 /** Text from a machine is shortened and cleaned rather than refused, so that an odd host name locks nobody out. */

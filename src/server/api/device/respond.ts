@@ -19,11 +19,11 @@ export type SignedResponse = { envelope: Envelope } & ({ outcome: Outcome } | { 
 export async function respond(context: Context, incoming: IncomingRequest): Promise<SignedResponse> {
   const parsed = parseRequest(incoming);
   const known = await readLicenseAndMachine(context, {
-    licenseId: parsed.licenseId,
+    keyId: parsed.keyId,
     machineId: parsed.body.machine_id,
   });
   const { keys } = context.installation;
-  const request = await authenticateRequest(parsed, known.machine, keys.trust, context.clock.now());
+  const request = await authenticateRequest(parsed, known, keys.trust, context.clock.now());
   try {
     const inTransaction = transactionalWork(context, request, parsed.body);
     const outcome = await processSeatRequest(context, request, { known, inTransaction });

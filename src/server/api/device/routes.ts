@@ -24,7 +24,11 @@ function machineRoute(action: DrmAction): Route {
         signature: header(request, REQUEST_HEADERS.signature) ?? "",
         body: request.body,
       };
-      const response = await respond(context.as("machine"), { action, signed, delivery: "network" });
+      const response = await respond(context.as({ id: `machine:${signed.machineId}`, name: "machine" }), {
+        action,
+        signed,
+        delivery: "network",
+      });
       context.count(event, "outcome" in response ? response.outcome.status : response.refusal.code);
       if ("outcome" in response) return json(response.envelope);
       const body: DrmRefusal = { ...response.refusal.toJSON(), envelope: response.envelope };

@@ -22,9 +22,14 @@ declare module "../../store/store.ts" {
 
 const MAX_LISTED = 1000;
 
-/** Tells the vendor once. Issuing or changing the licence ends the alert. */
-export function alertVendor(context: Context, license_key: string, lease: Lease): Promise<void> {
-  const { license_id, machine_id = "" } = lease;
+/** Raises one alert for each licence. Issuing or changing the licence clears it. */
+export function alertVendor(
+  context: Context,
+  license_id: string,
+  license_key: string,
+  lease: Lease,
+): Promise<void> {
+  const { machine_id = "" } = lease;
   return context.transaction(async (inner) => {
     const { numInsertedOrUpdatedRows } = await inner.db
       .insertInto("license_alerts")
@@ -33,7 +38,7 @@ export function alertVendor(context: Context, license_key: string, lease: Lease)
       .executeTakeFirstOrThrow();
     if (!numInsertedOrUpdatedRows) return;
     const details = { machine_id, updated_at: lease.updated_at, ...termsOf(lease) };
-    await inner.audit({ action: "license.stale", target: license_key, details });
+    await inner.audit({ action: "license.stale", target: license_key, licenseId: license_id, details });
     inner.log(
       "warn",
       "A machine holds a newer lease than this server knows of: see `leasehold license alerts`",
@@ -54,12 +59,20 @@ export async function listAlerts({ db }: Store, licenseId?: string): Promise<Lic
     .select("customer");
   const query = licenseId === undefined ? all : all.where("license_id", "=", licenseId);
   const rows = await query.orderBy("at").limit(MAX_LISTED).execute();
-  return rows.map(({ license_key, customer, machine_id, at, lease: stored }) => {
+  return rows.map(({ license_id, license_key, customer, machine_id, at, lease: stored }) => {
     const lease: Lease = JSON.parse(stored);
     const remedy =
       customer === null
-        ? "The server has lost this licence. Issue it again, with the same key."
+        ? "The server has lost this licence. Issue it again, with the same key. If the key came from `license regenerate`, repeat that with --new-key instead."
         : `The server has lost a change made at ${lease.updated_at}. Make it again.`;
-    return { license_key, customer, machine_id, at: iso(at), remedy, lease_terms: termsOf(lease) };
+    return {
+      license_id,
+      license_key,
+      customer,
+      machine_id,
+      at: iso(at),
+      remedy,
+      lease_terms: termsOf(lease),
+    };
   });
 }

@@ -1,13 +1,24 @@
 import { z } from "zod";
+import type { JsonObject } from "../../../platform/json.ts";
+import { newLicenseKey } from "../../../protocol/license-key.ts";
 import { writeOperation } from "../../auth/operation.ts";
 import type { Scope } from "../../auth/principals.ts";
-import type { Context } from "../../runtime/context.ts";
+import type { AuditEntry, Context } from "../../runtime/context.ts";
 import { rescheduleSeats } from "../seats/reclaim.ts";
 import { licenseFile } from "./file.ts";
-import { issueInput, licenseKey, reason, renewInput, updateInput } from "./input.ts";
+import { issueInput, keyOrId, licenseKey, reason, renewInput, updateInput } from "./input.ts";
+import { findLicenseId, keyInUse, lockChosenKeys } from "./keys.ts";
 import { inactiveError, type License } from "./license.ts";
 import { changeLicense, insertLicenses } from "./queries.ts";
-import { amendedLicense, draftLicense, notRenewed, renewedLicense, warningsAbout } from "./terms.ts";
+import {
+  amendedLicense,
+  draftLicense,
+  notRenewed,
+  renewedLicense,
+  warningsAbout,
+  withNewKey,
+} from "./terms.ts";
+import type { IssuedLicense } from "./views.ts";
 import { type ChangedLicense, changedLicense, describeLicense, issuedLicense } from "./views.ts";
 
 function described({ clock, installation }: Context, license: License): ChangedLicense {
@@ -15,18 +26,23 @@ function described({ clock, installation }: Context, license: License): ChangedL
   return { ...describeLicense(license, installation.serverUrl, now), warnings: warningsAbout(license, now) };
 }
 
-async function change(
-  context: Context,
-  key: string,
-  edit: (license: License) => License,
-): Promise<ChangedLicense> {
+function withFile(context: Context, license: License): IssuedLicense {
+  const { serverUrl, keys } = context.installation;
+  return { ...described(context, license), file: licenseFile(license, serverUrl, keys.signer) };
+}
+
+function auditEntry(action: string, { id, license_key }: ChangedLicense, details: JsonObject): AuditEntry {
+  return { action, target: license_key, licenseId: id, details };
+}
+
+async function change(context: Context, key: string, edit: (license: License) => License): Promise<License> {
   const { before, after } = await changeLicense(context, key, (license) => {
     const edited = edit(license);
     if (license.status === "REVOKED" && edited !== license) throw inactiveError(license, context.clock.now());
     return edited;
   });
   if (after.reclaim_after_seconds !== before.reclaim_after_seconds) await rescheduleSeats(context, after);
-  return described(context, after);
+  return after;
 }
 
 export const issueLicense = writeOperation({
@@ -36,55 +52,96 @@ export const issueLicense = writeOperation({
   input: issueInput,
   output: issuedLicense,
   async run(context, input) {
+    if (input.license_key !== undefined) await lockChosenKeys(context);
     const license = draftLicense(input, context.clock.now());
     await insertLicenses(context, [license]);
-    const { serverUrl, keys } = context.installation;
-    return { ...described(context, license), file: licenseFile(license, serverUrl, keys.signer) };
+    return withFile(context, license);
   },
-  audit: (_input, { license_key, customer, packages, max_machines, expiry_date, license_type, trial }) => ({
-    action: "license.issued",
-    target: license_key,
-    details: { customer, packages, max_machines, expiry_date, license_type, trial },
-  }),
+  audit(_input, license) {
+    const { customer, packages, max_machines, expiry_date, license_type, trial } = license;
+    return auditEntry("license.issued", license, {
+      customer,
+      packages,
+      max_machines,
+      expiry_date,
+      license_type,
+      trial,
+    });
+  },
 });
 
 export const updateLicense = writeOperation({
   summary: "Change a licence's terms",
   scopes: ["licenses:write"],
-  input: updateInput.extend({ key: licenseKey }),
+  input: updateInput.extend({ key: keyOrId }),
   output: changedLicense,
-  run: (context, { key, ...input }) => change(context, key, (license) => amendedLicense(license, input)),
-  audit: ({ key, ...details }) => ({ action: "license.updated", target: key, details }),
+  run: async (context, { key, ...input }) =>
+    described(context, await change(context, key, (license) => amendedLicense(license, input))),
+  audit: ({ key: _, ...details }, license) => auditEntry("license.updated", license, details),
 });
 
 export const renewLicense = writeOperation({
   summary: "Move the last day of a licence, or of some of its packages",
   scopes: ["licenses:write"],
   needsClock: true,
-  input: renewInput.safeExtend({ key: licenseKey }),
+  input: renewInput.safeExtend({ key: keyOrId }),
   output: changedLicense,
   async run(context, { key, ...input }) {
     const renewed = await change(context, key, (license) =>
       renewedLicense(license, input, context.clock.now()),
     );
-    return { ...renewed, warnings: [...renewed.warnings, ...(input.packages ? [] : notRenewed(renewed))] };
+    const view = described(context, renewed);
+    return { ...view, warnings: [...view.warnings, ...(input.packages ? [] : notRenewed(renewed))] };
   },
-  audit: ({ key }, { customer, expiry_date, package_expiry }) => ({
-    action: "license.renewed",
-    target: key,
-    details: { customer, expiry_date, package_expiry },
+  audit(_input, license) {
+    const { customer, expiry_date, package_expiry } = license;
+    return auditEntry("license.renewed", license, { customer, expiry_date, package_expiry });
+  },
+});
+
+export const regenerateKey = writeOperation({
+  summary: "Replace a licence's key. The old key takes no new seat, and machines that hold a seat keep it",
+  scopes: ["licenses:write", "license-keys:read"],
+  needsClock: true,
+  input: z.strictObject({
+    key: keyOrId,
+    new_key: licenseKey
+      .optional()
+      .describe(
+        "By default a random one. Give one to repeat what a restore has undone, or to go back to an earlier key.",
+      ),
+    reason,
   }),
+  output: issuedLicense,
+  async run(context, { key, new_key }) {
+    const license_key = new_key ?? newLicenseKey();
+    if (new_key !== undefined) await lockChosenKeys(context);
+    const holder = await findLicenseId(context, license_key);
+    const regenerated = await change(context, key, (license) => {
+      if (license_key === license.id || (holder !== undefined && holder !== license.id))
+        throw keyInUse(license_key);
+      return withNewKey(license, license_key);
+    });
+    return withFile(context, regenerated);
+  },
+  audit: ({ reason }, license) =>
+    auditEntry("license.regenerated", license, { customer: license.customer, reason }),
 });
 
 function statusChange(status: License["status"], action: string, scope: Scope, summary: string) {
   return writeOperation({
     summary,
     scopes: [scope],
-    input: z.strictObject({ key: licenseKey, reason }),
+    input: z.strictObject({ key: keyOrId, reason }),
     output: changedLicense,
-    run: (context, { key }) =>
-      change(context, key, (license) => (license.status === status ? license : { ...license, status })),
-    audit: ({ key, reason }, { customer }) => ({ action, target: key, details: { customer, reason } }),
+    run: async (context, { key }) =>
+      described(
+        context,
+        await change(context, key, (license) =>
+          license.status === status ? license : { ...license, status },
+        ),
+      ),
+    audit: ({ reason }, license) => auditEntry(action, license, { customer: license.customer, reason }),
   });
 }
 

@@ -31,7 +31,10 @@ export function licenseFile(license: License, serverUrl: string, signer: Signer)
         }
       : {
           hardware_fingerprint: fingerprint,
-          lease: signEnvelope(leaseOf(license, { fingerprint }, license.updated_at), signer),
+          lease: signEnvelope(
+            leaseOf(license, { license_id: license.id, fingerprint }, license.updated_at),
+            signer,
+          ),
         };
   return formatSignedFile(signEnvelope({ ...shared, ...own }, signer));
 }

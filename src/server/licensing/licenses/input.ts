@@ -1,4 +1,4 @@
-/** What a vendor may say about a licence. */
+/** The schemas of what a vendor can send about a licence. */
 import { z } from "zod";
 import { isDate } from "../../../protocol/dates.ts";
 import { normalizeFingerprint } from "../../../protocol/fingerprint.ts";
@@ -28,6 +28,9 @@ const days = z.int().min(1).max(36_600);
 
 export const seconds = z.int().min(1).max(CENTURY_SECONDS);
 export const licenseKey = normalized(normalizeLicenseKey, "must be a licence key");
+export const keyOrId = normalized(normalizeLicenseKey, "must be a licence key or id").describe(
+  "The licence's id, its key, or a key that it had before.",
+);
 
 const adjustable = z.strictObject({
   customer: name,

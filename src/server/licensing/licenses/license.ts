@@ -23,7 +23,9 @@ export interface Conditions extends Omit<Terms, "expiry_date"> {
 }
 
 export interface License extends Conditions {
+  /** The hash of its first key. See keys.ts. */
   id: string;
+  /** The current key. */
   license_key: string;
   customer: string;
   /** Expiry follows from the date, and is not stored. */
@@ -86,14 +88,16 @@ export function inactiveError(license: License, now: number): LeaseholdError | u
   }
 }
 
-type LeaseHolder = Pick<Lease, "machine_id" | "key_hash" | "host_hash" | "fingerprint" | "delivery">;
+type LeaseHolder = Pick<
+  Lease,
+  "license_id" | "machine_id" | "key_hash" | "host_hash" | "fingerprint" | "delivery"
+>;
 
 /** A lease that lasts `seconds` from `now`, or until the licence ends if that is sooner. */
 export function leaseOf(license: License, holder: LeaseHolder, now: number, seconds = Infinity): Lease {
   const issued_at = toSeconds(now);
   return {
     typ: "lease",
-    license_id: license.id,
     ...holder,
     ...termsOf(license),
     updated_at: new Date(license.updated_at).toISOString(),

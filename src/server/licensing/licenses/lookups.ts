@@ -1,6 +1,8 @@
 import { z } from "zod";
 import { dateOf } from "../../../protocol/dates.ts";
+import { isLicenseId } from "../../../protocol/license-key.ts";
 import { readOperation } from "../../auth/operation.ts";
+import { seesKeys } from "../../auth/principals.ts";
 import { newestFirst, PAGING, pageSchema, readPage } from "../../runtime/paging.ts";
 import { searchFor } from "../../store/search.ts";
 import type { SortOrder } from "../../store/store.ts";
@@ -8,7 +10,8 @@ import { refusalsOfLicense } from "../machines/refusals.ts";
 import { transfersUsed } from "../seats/transfers.ts";
 import { listAlerts } from "./alerts.ts";
 import { licenseFile } from "./file.ts";
-import { date, flag, licenseKey, searchText } from "./input.ts";
+import { date, flag, keyOrId, searchText } from "./input.ts";
+import { findLicenseId } from "./keys.ts";
 import { inactiveError } from "./license.ts";
 import { licenseFromRow, requireLicense } from "./queries.ts";
 import {
@@ -28,12 +31,13 @@ export const listLicenses = readOperation({
   scopes: ["licenses:read"],
   input: z.strictObject({
     ...PAGING,
-    search: searchText.describe("The start of a key, or of any word of a customer's name."),
+    search: searchText.describe("An id, the start of a key, or the start of any word of a customer's name."),
     status: licenseStatus.optional(),
     expires_by: date.optional().describe("Ends on or before this day. `status` defaults to ACTIVE."),
   }),
   output: pageSchema(licenseView),
-  async run({ db, clock, installation }, { search, expires_by, status = expires_by && "ACTIVE", ...paging }) {
+  async run(context, { search, expires_by, status = expires_by && "ACTIVE", ...paging }, principal) {
+    const { db, clock, installation } = context;
     const now = clock.now();
     let query = db.selectFrom("licenses").selectAll("licenses");
     const today = dateOf(now);
@@ -42,8 +46,10 @@ export const listLicenses = readOperation({
     if (expires_by) query = query.where("expiry_date", "<=", expires_by);
     const from = status === "ACTIVE" ? today : undefined;
     let order = status ? { ...BY_END, from } : newestFirst("licenses");
-    if (search) {
-      const found = searchFor("license", search);
+    const exact = search && isLicenseId(search) && (await findLicenseId(context, search));
+    if (exact) query = query.where("id", "=", exact);
+    else if (search) {
+      const found = searchFor(seesKeys(principal) ? "license" : "license_without_key", search);
       query = query.innerJoin("search_terms", "search_terms.id", "licenses.id").where(found.matches);
       if (from) query = query.where("expiry_date", ">=", from);
       order = found.order;
@@ -59,7 +65,7 @@ export const listLicenses = readOperation({
 export const showLicense = readOperation({
   summary: "Show a licence, with the machines that it has turned away",
   scopes: ["licenses:read"],
-  input: z.strictObject({ key: licenseKey }),
+  input: z.strictObject({ key: keyOrId }),
   output: licenseDetail,
   async run(context, { key }) {
     const license = await requireLicense(context, key);
@@ -77,19 +83,19 @@ export const downloadLicense = readOperation({
   summary: "Sign the licence's file again, with its present terms",
   scopes: ["licenses:read", "license-keys:read"],
   input: z.strictObject({
-    key: licenseKey,
+    key: keyOrId,
     sentinel: flag.describe("Sign with the one key that Sentinel clients know."),
   }),
   output: licenseFileView,
   async run(context, { key, sentinel }) {
     const license = await requireLicense(context, key);
-    // A hardware-bound file works with no word from the server, so this is the only place to stop it.
+    // A hardware-bound file works without the server, so this is the only place to stop it.
     const withheld = license.hardware_fingerprint && license.status !== "ACTIVE";
     if (withheld) throw inactiveError(license, context.clock.now());
+    await context.audit({ action: "license.downloaded", target: license.license_key, licenseId: license.id });
     const { serverUrl, keys } = context.installation;
     return { file: licenseFile(license, serverUrl, sentinel ? keys.sentinelSigner : keys.signer) };
   },
-  audit: ({ key }) => ({ action: "license.downloaded", target: key }),
 });
 
 export const listLicenseAlerts = readOperation({

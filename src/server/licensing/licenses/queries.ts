@@ -1,8 +1,9 @@
 import { LeaseholdError } from "../../../platform/errors.ts";
-import { licenseId, maskLicenseKey } from "../../../protocol/license-key.ts";
+import { isLicenseId, licenseId, maskLicenseKey } from "../../../protocol/license-key.ts";
 import type { Context } from "../../runtime/context.ts";
 import { replaceSearchTerms, searchTerms } from "../../store/search.ts";
 import type { Store } from "../../store/store.ts";
+import { allKeysOf, findLicenseId, keyInUse, recordNewKey, regeneratedLicenseIds } from "./keys.ts";
 import type { Conditions, License } from "./license.ts";
 
 export interface LicenseRow extends Omit<License, keyof Conditions> {
@@ -17,7 +18,7 @@ declare module "../../store/store.ts" {
 }
 
 /** With their search terms, these stay within both engines' limits on a statement's parameters. */
-const ROWS_AT_ONCE = 400;
+const ROWS_AT_ONCE = 250;
 
 export function licenseFromRow({ conditions, ...columns }: LicenseRow): License {
   return Object.assign(JSON.parse(conditions), columns);
@@ -28,11 +29,6 @@ function toRow(license: License): LicenseRow {
   const { max_machines, seats_used, created_at, updated_at, ...conditions } = others;
   const columns = { id, license_key, customer, status, expiry_date, max_machines, seats_used };
   return { ...columns, created_at, updated_at, conditions: JSON.stringify(conditions) };
-}
-
-function searchTermsOf({ id, customer, license_key }: License): ReturnType<typeof searchTerms> {
-  // A machine's log shows only the end of its key.
-  return searchTerms("license", id, customer, [license_key, maskLicenseKey(license_key)]);
 }
 
 export function unknownLicense(): LeaseholdError {
@@ -46,23 +42,20 @@ export async function findLicense({ db }: Store, id: string): Promise<License | 
   return row && licenseFromRow(row);
 }
 
-/** Whatever changes a licence or its seats holds its lock. One order of locking rules out a deadlock. */
+/** Any change to a licence or its seats holds this lock. Licences are locked in the order of their ids, to prevent deadlocks. */
 export async function lockLicenses({ db }: Store, ids: string[]): Promise<License[]> {
   const query = db.selectFrom("licenses").selectAll().where("id", "in", ids).orderBy("id");
   return (await query.forNoKeyUpdate().execute()).map(licenseFromRow);
 }
 
-/** `key` is normalized. */
-export async function requireLicense(store: Store, key: string): Promise<License> {
-  const license = await findLicense(store, licenseId(key));
-  if (!license) throw unknownLicense();
-  return license;
-}
-
-/** Stores drafted licences in the caller's transaction. Auditing them is left to the caller. */
+/** Stores new licences in the caller's transaction. The caller writes their audit records. */
 export async function insertLicenses(context: Context, licenses: License[]): Promise<void> {
   for (let start = 0; start < licenses.length; start += ROWS_AT_ONCE) {
     const batch = licenses.slice(start, start + ROWS_AT_ONCE);
+    await refuseKeysInUse(
+      context,
+      batch.map(({ license_key }) => license_key),
+    );
     const inserted = await context.db
       .insertInto("licenses")
       .values(batch.map(toRow))
@@ -71,36 +64,84 @@ export async function insertLicenses(context: Context, licenses: License[]): Pro
       .execute();
     const fresh = new Set(inserted.map(({ id }) => id));
     const taken = batch.find(({ id }) => !fresh.delete(id));
-    if (taken) {
-      const message = `The licence ${maskLicenseKey(taken.license_key)} has been issued already.`;
-      throw new LeaseholdError("LICENSE_EXISTS", message, { remedy: "Update it, or use another key." });
-    }
-    await replaceSearchTerms(context, [], batch.flatMap(searchTermsOf));
-    await clearAlerts(context, batch);
+    if (taken) throw keyInUse(taken.license_key);
+    await replaceSearchTerms(
+      context,
+      [],
+      batch.flatMap((license) => searchTermsOf(license, [license.license_key])),
+    );
+    await clearAlerts(
+      context,
+      batch.map(({ id }) => id),
+    );
   }
+}
+
+/** Refuses what the primary key does not: a key of a regenerated licence, or one that equals a licence's id. */
+async function refuseKeysInUse(store: Store, keys: string[]): Promise<void> {
+  const [regenerated] = (await regeneratedLicenseIds(store, keys)).keys();
+  if (regenerated !== undefined) throw keyInUse(regenerated);
+  const likeIds = keys.filter(isLicenseId);
+  if (likeIds.length === 0) return;
+  const clash = await store.db
+    .selectFrom("licenses")
+    .select("id")
+    .where("id", "in", likeIds)
+    .executeTakeFirst();
+  if (clash) throw keyInUse(clash.id);
+}
+
+/** `keyOrId` is normalized. */
+export async function requireLicense(store: Store, keyOrId: string): Promise<License> {
+  const id = await findLicenseId(store, keyOrId);
+  const license = id !== undefined && (await findLicense(store, id));
+  if (!license) throw unknownLicense();
+  return license;
 }
 
 /** Applies a vendor's change under the licence's lock. */
 export async function changeLicense(
   context: Context,
-  key: string,
+  keyOrId: string,
   change: (license: License) => License,
 ): Promise<{ before: License; after: License }> {
-  const [before] = await lockLicenses(context, [licenseId(key)]);
+  const found = await findLicenseId(context, keyOrId);
+  const [before] = found === undefined ? [] : await lockLicenses(context, [found]);
   if (!before) throw unknownLicense();
   const changed = change(before);
-  const [shown] = await clearAlerts(context, [before]);
-  // Machines take an answer that is older than their lease for a restored backup's, and ignore it.
-  const newest = Math.max(before.updated_at, shown ? Date.parse(JSON.parse(shown.lease).updated_at) : 0);
+  // If a restore lost this key, the alert about it is stored under the key's hash.
+  const shown = await clearAlerts(context, [before.id, licenseId(changed.license_key)]);
+  // A machine ignores an answer that is older than its lease, so the time must pass that of any lease it has shown.
+  const newest = Math.max(
+    before.updated_at,
+    ...shown.map(({ lease }) => Date.parse(JSON.parse(lease).updated_at)),
+  );
   const after = { ...changed, updated_at: Math.max(context.clock.now(), newest + 1) };
-  const { id, license_key: _, ...columns } = toRow(after);
+  const { id, ...columns } = toRow(after);
   await context.db.updateTable("licenses").set(columns).where("id", "=", id).execute();
-  if (after.customer !== before.customer)
-    await replaceSearchTerms(context, searchTermsOf(before), searchTermsOf(after));
+
+  const isNewKey = after.license_key !== before.license_key;
+  if (isNewKey || after.customer !== before.customer) {
+    const keys = await allKeysOf(context, before);
+    await replaceSearchTerms(
+      context,
+      searchTermsOf(before, keys),
+      searchTermsOf(after, [...keys, after.license_key]),
+    );
+  }
+  if (isNewKey) await recordNewKey(context, before, after.license_key, context.clock.now());
   return { before, after };
 }
 
-function clearAlerts({ db }: Store, licenses: License[]): Promise<{ lease: string }[]> {
-  const ids = licenses.map(({ id }) => id);
+/** Earlier keys stay searchable, because machines still hold them. A machine's log shows only the end of its key. */
+function searchTermsOf({ id, customer }: License, keys: string[]): ReturnType<typeof searchTerms> {
+  const ends = keys.map(maskLicenseKey);
+  return [
+    ...searchTerms("license", id, customer, [...keys, ...ends]),
+    ...searchTerms("license_without_key", id, customer, ends),
+  ];
+}
+
+function clearAlerts({ db }: Store, ids: string[]): Promise<{ lease: string }[]> {
   return db.deleteFrom("license_alerts").where("license_id", "in", ids).returning("lease").execute();
 }

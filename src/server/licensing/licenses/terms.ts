@@ -1,4 +1,4 @@
-/** How a licence's terms are made and changed. Nothing here reads or writes. */
+/** Makes and changes a licence's terms. These functions are pure. */
 import { randomUUID } from "node:crypto";
 import { DAY, formatDuration, SECOND } from "../../../platform/duration.ts";
 import { LeaseholdError } from "../../../platform/errors.ts";
@@ -12,7 +12,7 @@ const HEARTBEAT_SECONDS = 15 * 60;
 const GRACE_SECONDS = 7 * 86_400;
 const TRIAL_DAYS = 30;
 const TRANSFERS_PER_YEAR = 3;
-/** The terms travel in every lease, and the lease in every heartbeat. */
+/** The terms are in every lease, and the lease is in every heartbeat, so their size is limited. */
 const MAX_TERMS_BYTES = 24 * 1024;
 
 function invalid(message: string, remedy: string): LeaseholdError {
@@ -63,7 +63,7 @@ export function draftLicense(input: IssueInput, now: number): License {
   return validated(input.heartbeat_interval_seconds ? license : withTimelyHeartbeat(license));
 }
 
-/** Nobody asks for a lease that lapses between two heartbeats, so an interval that was not chosen gives way. */
+/** Shortens an interval that the vendor did not choose, if the lease would otherwise end between two heartbeats. */
 function withTimelyHeartbeat(license: License): License {
   const life = leaseSeconds(license);
   if (life > license.heartbeat_interval_seconds) return license;
@@ -102,6 +102,16 @@ export function renewedLicense(license: License, input: RenewInput, now: number)
   // Days are added to what is left, and a lapsed licence gets them from today.
   const from = dateOf(Math.max(now - DAY, ...ends.map(startOf)));
   return validated(endingOn(license, input.expiry_date ?? addDays(from, days), packages));
+}
+
+export function withNewKey(license: License, license_key: string): License {
+  if (license.hardware_fingerprint !== null) {
+    throw invalid(
+      "The key of a hardware-bound licence cannot be regenerated.",
+      "Nothing needs doing: the key and the file work on no other hardware.",
+    );
+  }
+  return { ...license, license_key };
 }
 
 /** Sets the last day of some packages, leaving the others theirs; or of the licence, if none is named. */
@@ -148,7 +158,7 @@ function validated(license: License): License {
   return license;
 }
 
-/** What is allowed, but may not be what the vendor meant. */
+/** Warns of terms that are allowed, but that the vendor may not have meant. */
 export function warningsAbout(license: License, now: number): string[] {
   const { expiry_date, seats_used, max_machines, heartbeat_interval_seconds: interval } = license;
   const bound = license.hardware_fingerprint !== null;
@@ -167,7 +177,7 @@ export function warningsAbout(license: License, now: number): string[] {
   ].filter((warning) => warning !== false);
 }
 
-/** What still ends before the licence does, after the whole of it was renewed. */
+/** Warns of whatever still ends earlier than the licence, after the whole licence was renewed. */
 export function notRenewed(
   license: Pick<License, "expiry_date" | "package_expiry" | "trial_days">,
 ): string[] {

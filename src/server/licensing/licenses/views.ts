@@ -18,6 +18,7 @@ const terms = z.object({
 
 export const licenseView = z.object({
   v: z.literal(1),
+  id: z.string().describe("It never changes and is not secret. Every route takes it in place of the key."),
   license_key: z.string(),
   customer: z.string(),
   status: licenseStatus,
@@ -48,6 +49,7 @@ export const licenseFileView = z.object({ file: z.string().describe("The text of
 export const issuedLicense = changedLicense.extend(licenseFileView.shape);
 
 export const licenseAlert = z.object({
+  license_id: z.string(),
   license_key: z.string(),
   customer: z.string().nullable(),
   machine_id: z.string(),

@@ -1,4 +1,4 @@
-/** "Why is this customer locked out?", from all that the server knows. */
+/** Explains to the support desk whether a machine is locked out, and why. */
 import { formatDuration, SECOND } from "../../../platform/duration.ts";
 import { inactiveError, type License } from "../licenses/license.ts";
 import { iso } from "../licenses/views.ts";
@@ -46,6 +46,8 @@ export function diagnose(machine: Machine, license: License, now: number, refusa
 
 const REMEDIES: Partial<Record<string, string>> = {
   CLOCK_SKEW: "Correct the machine's clock.",
+  LICENSE_KEY_REPLACED:
+    "Send the customer the licence's present key, and have them run `leasehold agent activate` with it.",
   MACHINE_COPIED: "Give each copy an identity of its own. If only one is left, clear the copy flag.",
   MACHINE_KEY_MISMATCH: "If the machine has lost its key, release it and have it activated again.",
   NO_SEATS: "Release another machine, or add a seat.",

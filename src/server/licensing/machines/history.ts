@@ -51,7 +51,7 @@ export async function recordHistory(
   if (!reach) return;
   const { license_key, customer } = license;
   const details = { license_key, customer, label: machine.label, message, ...note.details };
-  const entry = { action: `machine.${event}`, target: machine.id, details };
+  const entry = { action: `machine.${event}`, target: machine.id, licenseId: license.id, details };
   await (reach === "audit" ? context.audit(entry) : context.emit(entry));
 }
 

@@ -19,6 +19,8 @@ export type MachineStatus = (typeof MACHINE_STATUSES)[number];
 export interface Machine {
   id: string;
   license_id: string;
+  /** The hash of the licence key that it holds, where that is not `license_id`. Its leases must name this hash. */
+  license_key_id: string | null;
   status: MachineStatus;
   /** Goes up with every write, so that a heartbeat can tell whether the row is still the one that it read. */
   revision: number;
@@ -59,15 +61,15 @@ export interface Machine {
   spent_seconds: number;
   /** JSON, or null when it reports none. */
   alerts: string | null;
-  /** See drm/replay.ts. */
+  /** See seats/replay.ts. */
   replay: string;
   /** The request file by which it last gave its seat back. */
   returned_by: string | null;
-  /** See drm/copies.ts. */
+  /** See seats/copy-tokens.ts. */
   tokens: string;
   copied_at: number | null;
 
-  /** Lets the secrets' rider see, without a query, that it has nothing to do. */
+  /** Lets the heartbeat extension for secrets see, without a query, that it has nothing to do. */
   secrets_digest: string | null;
   secrets_due_at: number | null;
 }
@@ -75,6 +77,7 @@ export interface Machine {
 export const BLANK_MACHINE: Readonly<Machine> = {
   id: "",
   license_id: "",
+  license_key_id: null,
   status: "ACTIVE",
   revision: 0,
   created_at: 0,
@@ -125,7 +128,7 @@ export function withStatus(machine: Machine, status: MachineStatus, now: number)
   };
 }
 
-/** The licence as it holds for one machine, whose trial may end before it does. */
+/** The licence as it applies to one machine. The machine's trial may end before the licence does. */
 export function grantedTo(machine: Machine, license: License): License {
   if (license.trial_days === null) return license;
   const lastDay = addDays(dateOf(machine.trial_started_at ?? machine.activated_at), license.trial_days - 1);
@@ -136,7 +139,7 @@ export interface LeaseRequest {
   now: number;
   seconds: number;
   delivery?: Lease["delivery"];
-  /** When the lease that the machine holds ends. Should the new one be lost on its way, that one still runs. */
+  /** When the lease that the machine holds ends. If the new lease is lost on its way, the machine keeps running on that one. */
   heldUntil?: number;
 }
 
@@ -147,7 +150,13 @@ export function grantLease(
   { now, seconds, delivery, heldUntil = 0 }: LeaseRequest,
 ): { machine: Machine; lease: Lease } {
   const { id: machine_id, key_hash, host_hash } = machine;
-  const holder = { machine_id, key_hash, ...(host_hash && { host_hash }), ...(delivery && { delivery }) };
+  const holder = {
+    license_id: machine.license_key_id ?? license.id,
+    machine_id,
+    key_hash,
+    ...(host_hash && { host_hash }),
+    ...(delivery && { delivery }),
+  };
   const lease = leaseOf(grantedTo(machine, license), holder, now, seconds);
   const lease_until = lease.not_after * SECOND;
   const file_lease_until = Math.max(machine.file_lease_until, delivery ? lease_until : 0);

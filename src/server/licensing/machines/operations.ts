@@ -9,7 +9,7 @@ import type { Context } from "../../runtime/context.ts";
 import { newestFirst, PAGING, pageSchema, readPage } from "../../runtime/paging.ts";
 import { searchFor } from "../../store/search.ts";
 import type { SortOrder } from "../../store/store.ts";
-import { flag, licenseKey, reason, searchText, seconds } from "../licenses/input.ts";
+import { flag, keyOrId, reason, searchText, seconds } from "../licenses/input.ts";
 import { inactiveError, type License } from "../licenses/license.ts";
 import { findLicense, requireLicense } from "../licenses/queries.ts";
 import { iso } from "../licenses/views.ts";
@@ -47,7 +47,7 @@ export const listMachines = readOperation({
   input: z.strictObject({
     ...PAGING,
     search: searchText.describe("The start of an id, or of any word of a label."),
-    license_key: licenseKey.optional(),
+    license_key: keyOrId.optional(),
     status: z.enum(MACHINE_STATUSES).optional(),
     copied: flag.describe("Only those that are flagged as copied."),
   }),
@@ -59,7 +59,7 @@ export const listMachines = readOperation({
       .selectAll("machines")
       .select(["license_key", "customer"]);
     if (license_key) query = query.where("license_id", "=", (await requireLicense(context, license_key)).id);
-    // As an expression it has no index, which SQLite would prefer to the far narrower one of a licence.
+    // The expression hides the index on status, which SQLite would otherwise prefer to the far narrower one on the licence.
     const statusColumn = license_key || copied ? sql`machines.status || ''` : sql`machines.status`;
     if (status) query = query.where(statusColumn, "=", status);
     if (copied) query = query.where("copied_at", "is not", null);
@@ -112,13 +112,13 @@ export const extendMachine = writeOperation({
     }
     const order = { now, seconds: valid_for_seconds, delivery: "extension", heldUntil: Infinity } as const;
     const { machine, lease } = grantLease(before, license, order);
-    // The lease that it has runs on beside this one.
+    // The machine keeps its present lease as well as this one.
     await saveMachine(context, before, {
       ...machine,
       lease_until: Math.max(machine.lease_until, before.lease_until),
     });
     const valid_until = isoUntil(lease.not_after * SECOND);
-    const message = `An emergency lease until ${valid_until} was made by ${context.actor}.`;
+    const message = `An emergency lease until ${valid_until} was made by ${context.actor.name}.`;
     await recordHistory(context, machine, license, {
       event: "extended",
       message,
@@ -126,7 +126,14 @@ export const extendMachine = writeOperation({
       details: { valid_until },
     });
     const file = formatSignedFile(signEnvelope(lease, context.installation.keys.signer));
-    return { machine_id: id, license_key: license.license_key, status: machine.status, valid_until, file };
+    return {
+      machine_id: id,
+      license_id: license.id,
+      license_key: license.license_key,
+      status: machine.status,
+      valid_until,
+      file,
+    };
   },
   audit: "by run",
 });
@@ -151,7 +158,7 @@ function machineChange({ summary, event, done, apply }: MachineChange) {
       if (after !== machine) {
         await saveMachine(context, machine, after);
         await deleteRefusal(context, license.id, id);
-        const message = `${done} by ${context.actor}${reason ? `: ${reason}` : "."}`;
+        const message = `${done} by ${context.actor.name}${reason ? `: ${reason}` : "."}`;
         await recordHistory(context, after, license, { event, message, reach: "audit", details: { reason } });
       }
       return describeMachine(after, license);

@@ -14,6 +14,7 @@ export const machineView = z.object({
   machine_id: z.string(),
   label: z.string().nullable(),
   status: z.enum(MACHINE_STATUSES),
+  license_id: z.string(),
   license_key: z.string(),
   customer: z.string(),
   platform: z.string().nullable(),
@@ -49,6 +50,7 @@ export const machineDetail = machineView.extend({
 /** A signed file on its way to a machine. */
 export const fileForMachine = z.object({
   machine_id: z.string(),
+  license_id: z.string(),
   license_key: z.string(),
   status: z.string(),
   valid_until: time.nullable(),
@@ -69,6 +71,7 @@ export function describeMachine(
     machine_id: machine.id,
     label,
     status,
+    license_id: machine.license_id,
     license_key: license.license_key,
     customer: license.customer,
     platform,

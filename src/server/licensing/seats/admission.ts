@@ -5,7 +5,7 @@ import { type License, statusOf } from "../licenses/license.ts";
 import type { Machine } from "../machines/machine.ts";
 import { type CopyTokens, wasPassedOver, wasSuperseded } from "./copy-tokens.ts";
 import type { SeatRequest } from "./request.ts";
-import { isManualActivation, notActivated } from "./request.ts";
+import { heldUntil, isManualActivation, notActivated } from "./request.ts";
 import { type KeyChange, keyChangeFor, keyMismatch } from "./takeover.ts";
 
 export type Admission =
@@ -16,17 +16,27 @@ export type Admission =
   /** It is answered with this status, and its row does not change. */
   | { kind: "report"; status: ReplyStatus };
 
-export function admit(request: SeatRequest, license: License, machine: Machine | undefined): Admission {
+/** `keyReplacedAt` is given if the request's licence key has been regenerated. It matters only for taking a seat. */
+export function admit(
+  request: SeatRequest,
+  license: License,
+  machine: Machine | undefined,
+  keyReplacedAt?: number,
+): Admission {
   if (request.action === "deactivate" || request.action === "acknowledgeDecommission")
     return admitDeparture(request, machine);
   if (license.hardware_fingerprint !== null) requireBoundMachine(request, license.hardware_fingerprint);
+  const isOldKey = keyReplacedAt !== undefined;
+  if (isOldKey && request.replaces !== undefined) throw keyReplaced();
 
   const ownKey = machine?.public_key === request.machineKey.public_key;
   const here = machine?.license_id === license.id;
   if (here && ownKey && machine.status === "ACTIVE") return { kind: "stay", machine };
 
   const status = statusOf(license, request.now);
-  if (showsNewerLease(request, machine)) {
+  // The server forgets a floating machine after a long silence, so its old lease is no proof that it held a seat.
+  const hadLapsed = isOldKey && license.reclaim_after_seconds !== null && heldUntil(request) < keyReplacedAt;
+  if (showsNewerLease(request, machine) && !hadLapsed) {
     if (request.verifiedLease())
       return status === "ACTIVE" ? { kind: "readmit" } : { kind: "report", status };
     // A retired signing key may have been stolen, so its lease gets only what the licence key alone gets: a free seat.
@@ -47,7 +57,19 @@ export function admit(request: SeatRequest, license: License, machine: Machine |
   if (status !== "ACTIVE") return { kind: "report", status };
   // A heartbeat by file is seated instead, because a refusal would cost the customer another exchange of e-mail.
   if (!here && request.action === "heartbeat" && request.delivery === "network") throw notActivated();
+  if (isOldKey && !(here && ownKey && wasReclaimedSince(machine, keyReplacedAt))) throw keyReplaced();
   return { kind: "seat", keyChange };
+}
+
+/** A floating machine that held a seat when the key was replaced may come and go as before, until it is released. */
+function wasReclaimedSince({ status, changed_at }: Machine, time: number): boolean {
+  return status === "RECLAIMED" && changed_at >= time;
+}
+
+/** An agent shows only the message of a code that it does not know, so the message says what to do. */
+function keyReplaced(): LeaseholdError {
+  const message = "This licence key was replaced, and takes no new seat. Ask the vendor for the new key.";
+  return new LeaseholdError("LICENSE_KEY_REPLACED", message);
 }
 
 function admitDeparture(request: SeatRequest, machine: Machine | undefined): Admission {

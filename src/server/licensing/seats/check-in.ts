@@ -104,9 +104,13 @@ function detectReplayAndCopies(
   return { machine, copyToken: tokens.latest, notes: [note] };
 }
 
-function reportedBy({ report, protocol, now, delivery }: SeatRequest, machine: Machine): Partial<Machine> {
+function reportedBy(
+  { report, keyId, protocol, now, delivery }: SeatRequest,
+  machine: Machine,
+): Partial<Machine> {
   const { fingerprint, encryptionKeyPem: pem, alerts } = report;
   const reported: Partial<Machine> = {
+    license_key_id: keyId === machine.license_id ? null : keyId,
     label: report.label ?? machine.label,
     platform: report.platform ?? machine.platform,
     software_version: report.softwareVersion ?? machine.software_version,

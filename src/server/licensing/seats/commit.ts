@@ -1,6 +1,8 @@
 /** Stores the result of any request that is more than a routine heartbeat. The caller's transaction holds all of it. */
+
 import { LeaseholdError } from "../../../platform/errors.ts";
 import type { Context } from "../../runtime/context.ts";
+import { keyReplacedAt } from "../licenses/keys.ts";
 import { inactiveError, type License } from "../licenses/license.ts";
 import { unknownLicense } from "../licenses/queries.ts";
 import { type HistoryEntry, recordHistory } from "../machines/history.ts";
@@ -27,7 +29,7 @@ async function lock(
 /** Takes the locks and decides again, because the rows may have changed since they were first read. */
 export async function commitCheckIn(context: Context, request: SeatRequest): Promise<Outcome> {
   const { license, known } = await lock(context, request);
-  const admission = admit(request, license, known);
+  const admission = admit(request, license, known, await keyReplacedAt(context, license, request.licenseKey));
   if (admission.kind === "report") {
     const obstacle = inactiveError(license, request.now);
     if (obstacle?.code === `LICENSE_${admission.status}`) await recordRefusal(context, request, obstacle);

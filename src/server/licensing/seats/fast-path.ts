@@ -4,6 +4,7 @@ import { type Expression, type InferResult, sql } from "kysely";
 import { batched } from "../../store/batched.ts";
 import { prepared } from "../../store/prepared.ts";
 import type { Db, Store } from "../../store/store.ts";
+import { idForKey } from "../licenses/keys.ts";
 import type { License } from "../licenses/license.ts";
 import { licenseFromRow } from "../licenses/queries.ts";
 import { MACHINE_COLUMNS, type Machine } from "../machines/machine.ts";
@@ -21,11 +22,11 @@ const ROUTINE_COLUMNS = [
 ] as const satisfies (keyof Machine)[];
 
 interface Ids<Id = string> {
-  licenseId: Id;
+  keyId: Id;
   machineId: Id;
 }
 
-function joinedQuery(db: Db, { licenseId, machineId }: Ids<string | Expression<string>>) {
+function joinedQuery(db: Db, { keyId, machineId }: Ids<string | Expression<string>>) {
   return (
     db
       .selectFrom("licenses")
@@ -41,8 +42,12 @@ function joinedQuery(db: Db, { licenseId, machineId }: Ids<string | Expression<s
         "conditions",
         "updated_at",
       ])
-      .select(["licenses.status as license_status", "licenses.created_at as issued_at"])
-      .where("licenses.id", "=", licenseId)
+      .select([
+        "licenses.id as found_id",
+        "licenses.status as license_status",
+        "licenses.created_at as issued_at",
+      ])
+      .where("licenses.id", "=", idForKey(keyId))
   );
 }
 
@@ -55,20 +60,18 @@ interface Numbered {
 
 const selectOne = prepared<Ids, JoinedRow>(joinedQuery);
 
-const selectMany = prepared((db, { licenseId, machineId }: Ids<string[]>) => {
+const selectMany = prepared((db, { keyId, machineId }: Ids<string[]>) => {
   // The limit keeps the planner from trading the index lookups for a scan.
-  const one = joinedQuery(db, { licenseId: sql`asked.license`, machineId: sql`asked.machine` }).limit(
-    sql.lit(1),
-  );
+  const one = joinedQuery(db, { keyId: sql`asked.key_id`, machineId: sql`asked.machine` }).limit(sql.lit(1));
   const query = sql<JoinedRow & Numbered>`select asked.ordinality, found.*
-    from unnest(${licenseId}::text[], ${machineId}::text[]) with ordinality as asked (license, machine),
+    from unnest(${keyId}::text[], ${machineId}::text[]) with ordinality as asked (key_id, machine),
     lateral ${one} as found`;
   return { compile: () => query.compile(db) };
 });
 
 const selectInBatch = batched(async (store, items: Ids[]) => {
   const { rows } = await selectMany(store, {
-    licenseId: items.map(({ licenseId }) => licenseId),
+    keyId: items.map(({ keyId }) => keyId),
     machineId: items.map(({ machineId }) => machineId),
   });
   return items.map((_, index) => rows.find(({ ordinality }) => ordinality === index + 1));
@@ -123,7 +126,7 @@ export async function readLicenseAndMachine(store: Store, ids: Ids): Promise<Lic
   const { license_key, customer, expiry_date, max_machines, seats_used, conditions, updated_at } = row;
   const columns = { license_key, customer, expiry_date, max_machines, seats_used, conditions, updated_at };
   const license = licenseFromRow({
-    id: ids.licenseId,
+    id: row.found_id,
     status: row.license_status,
     created_at: row.issued_at,
     ...columns,

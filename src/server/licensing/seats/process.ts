@@ -32,7 +32,7 @@ export async function processSeatRequest(
   if (request.delivery === "network") refuseIfSkewed(request);
   if (!license || isOlderThanLease(license, request)) {
     const lease = request.verifiedLease();
-    if (lease) await alertVendor(context, request.licenseKey, lease);
+    if (lease) await alertVendor(context, request.licenseId, request.licenseKey, lease);
     if (!license) throw unknownLicense();
     if (lease) throw staleLicense();
   }

@@ -16,6 +16,9 @@ export interface SeatRequest {
 
   /** The key that the machine gave, normalized. */
   licenseKey: string;
+  /** The hash of that key. */
+  keyId: string;
+  /** The id of the licence that has or had the key. If the server knows of none, it is `keyId`. */
   licenseId: string;
   machineId: string;
   /** The public key that the machine has proven to be its own. */

@@ -1,5 +1,6 @@
 import type { MigrationStep } from "../store.ts";
 import * as first from "./first-release.ts";
+import { addActorsAndHiddenKeys, addLicenseKeys } from "./stable-ids.ts";
 
 /**
  * Every migration, in the order in which they run. To change the schema, append one. The `migrations` table
@@ -18,4 +19,6 @@ export const MIGRATIONS: readonly MigrationStep[] = [
   { subject: "webhooks", version: 1, run: first.createWebhookTables },
   { subject: "overview", version: 1, run: first.createCensus },
   { subject: "console", version: 1, run: first.createSessions },
+  { subject: "licenses", version: 2, run: addLicenseKeys },
+  { subject: "admin", version: 2, run: addActorsAndHiddenKeys },
 ];

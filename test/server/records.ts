@@ -1,0 +1,58 @@
+import { randomUUID } from "node:crypto";
+import { generatePrivateKey, publicKeyPem } from "../../src/protocol/keys.ts";
+import { PULL_PATH } from "../../src/protocol/snapshots.ts";
+import type { Engine } from "../../src/server/store/store.ts";
+import { fleet } from "../seats/fleet.ts";
+
+/** A server with one record of every kind, and for each admin route an input that reaches that record. */
+export async function serverWithRecords(engine: Engine) {
+  const unreachable = () => Promise.reject(new Error("No webhook is ever contacted."));
+  const server = await fleet(
+    engine,
+    { max_machines: 5, expiry_date: "2030-01-01" },
+    { transport: unreachable },
+  );
+  const { admin, key } = server;
+  const secrets = { held: [], ended: [], highest: 0, max_grace: 2 };
+  const till = await server.activated({ encryption_key_pem: publicKeyPem(generatePrivateKey()), secrets });
+  await till.heartbeat({ secrets: { ...secrets, held: [1], highest: 1, active: 1 } });
+  const webhook = await admin("POST", "/webhooks", { url: "http://127.0.0.1:9/hook" });
+  const token = await admin("POST", "/admin-tokens", { name: "spare", role: "support" });
+  const account = await admin("POST", "/account-tokens", { account: "ada" });
+  await server.transport({
+    method: "POST",
+    url: server.url + PULL_PATH,
+    headers: { authorization: `Bearer ${account.token}` },
+    body: JSON.stringify({ epoch: null, after: 0 }),
+  });
+  const ids = { machines: till.id, webhooks: webhook.id, "admin-tokens": token.id };
+  const { id } = await server.license();
+
+  const bodies: Record<string, () => object> = {
+    "POST /admin-tokens": () => ({ name: "shop", role: "support" }),
+    "POST /licenses": () => ({ customer: "Acme", packages: ["app"] }),
+    "POST /licenses/:key/renew": () => ({ days: 1 }),
+    "POST /license-import": () => ({ csv: "customer,packages,machines,expires\nAcme,app,1,never" }),
+    "POST /air-gap/answer": () => ({ request: till.requestFile("heartbeat") }),
+    "POST /machines/:id/tokens": () => ({ package: "app" }),
+    "POST /content-keys": () => ({ package: "app" }),
+    "POST /account-tokens": () => ({ account: randomUUID() }),
+    "POST /webhooks": () => ({ url: "http://127.0.0.1:9/hook" }),
+  };
+  function inputFor(route: string): Record<string, unknown> {
+    const [, kind] = route.split("/");
+    const values = { key: id, id: ids[kind], version: 1, account: "ada" };
+    const parameters = [...route.matchAll(/:(\w+)/g)].map(([, name]) => [name, values[name]]);
+    return { ...Object.fromEntries(parameters), ...bodies[route]?.() };
+  }
+  return { ...server, key, id, till, inputFor };
+}
+
+/** Routes that end a record come last, so that the others still find it. */
+export function endingLast<Route extends { name: string }>(routes: readonly Route[]): Route[] {
+  const ends = ({ name }: Route) => Number(/^DELETE|\/(revoke|release|decommission|invalidate)$/.test(name));
+  return routes.toSorted((a, b) => ends(a) - ends(b));
+}
+
+/** These need a statement signed by the root key, which test/server/keys.test.ts makes. */
+export const NEED_ROOT_KEY = ["POST /keys/rotate", "POST /keys/retire"];
