@@ -20,7 +20,7 @@ export async function withAgentAndEcho(
     await site.start("--package pro --feature seats=5 --feature reports=true");
     await site.startAgent("pro");
     const server = `net.createServer((socket) => ${echo}).listen("echo.sock", () => console.log("up"))`;
-    await site.node(["-e", server]).said(/up/);
+    await site.node(["-e", server]).waitForOutput(/up/);
     await work(site, `${site.directory}/echo.sock`);
   } finally {
     await site.close();

@@ -26,7 +26,7 @@ const children: Child[] = [];
 async function start(command: string): Promise<Child> {
   const child = spawnLeasehold(command.split(" "), { cwd, env });
   children.push(child);
-  await child.said(/listening/);
+  await child.waitForOutput(/listening/);
   return child;
 }
 

@@ -29,7 +29,7 @@ export class Fleet {
       ["server", "start", "--data-dir", this.vendorDir, "--listen", listen],
       options,
     );
-    await this.server.said(/listening/);
+    await this.server.waitForOutput(/listening/);
   }
 
   /** Issues a licence with these flags, and starts an agent under it. */
@@ -38,7 +38,7 @@ export class Fleet {
     await this.#json(`license issue --data-dir ${this.vendorDir} --customer Acme ${flags} -o ${file}`);
     const start = `agent start --data-dir ${this.agentDir} --vendor ${this.vendorDir}/vendor.json --license ${file}`;
     this.agent = this.#demo.startQuietly(start.split(" "));
-    await this.agent.said(/listening/);
+    await this.agent.waitForOutput(/listening/);
     const status = await until("the activation", async () => {
       const status = await this.#json(`agent status --data-dir ${this.agentDir}`);
       return status.licensed && status;

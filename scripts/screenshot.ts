@@ -10,7 +10,7 @@ import { loadVendor } from "../src/protocol/vendor.ts";
 import { listen } from "../src/server/api/http/listen.ts";
 import { initialize } from "../src/server/app/initialize.ts";
 import { openNode } from "../src/server/app/node.ts";
-import { launchChromium, settled, signIn } from "../test/console/chromium.ts";
+import { launchChromium, waitUntilLoaded, signIn } from "../test/console/chromium.ts";
 import { SAMPLE_DAYS, seedFleet } from "../test/console/sample-fleet.ts";
 import { FakeClock } from "../test/support/fake-clock.ts";
 import type { WireMachine } from "../test/support/wire-machine.ts";
@@ -36,7 +36,7 @@ async function saveEveryPage(
     await page.emulateMedia({ colorScheme });
     for (const [index, place] of places.entries()) {
       await page.goto(`${url}/${place}`);
-      await settled(page);
+      await waitUntilLoaded(page);
       await page.screenshot({ path: join(directory, `${name}-${index}.png`), fullPage: true });
     }
   }
@@ -57,7 +57,7 @@ try {
   const page = await browser.newPage({ viewport: { width: 1280, height: 1080 } });
   await page.clock.setFixedTime(clock.now());
   await signIn(page, listener.url, made.admin_token);
-  await settled(page);
+  await waitUntilLoaded(page);
   const directory = process.argv[2];
   if (directory) await saveEveryPage(page, listener.url, lockedOut, directory);
   else await page.screenshot({ path: "docs/console.png" });

@@ -71,7 +71,7 @@ async function step(
   timeline: Timeline,
   vendor: SimulatedVendor,
   fleet: Member[],
-  verified: Outcome["judged"],
+  verified: Outcome["verified"],
 ) {
   const verify = ({ simulated }: Member): void => {
     if (timeline.violation) throw timeline.violation;

@@ -55,7 +55,7 @@ export class SimulatedMachine {
       checkpointInterval,
       settings: { audit: { max_megabytes: 1 } },
     });
-    this.machine.clock.settle = () => this.machine.idle();
+    this.machine.clock.waitForIdle = () => this.machine.idle();
   }
 
   get diskWorks(): boolean {

@@ -29,7 +29,7 @@ export async function measureFleet(database: () => Promise<string | undefined>):
   const children: Child[] = [];
   const portOf = async (child: Child) => {
     children.push(child);
-    return Number((await child.said(/http:\/\/127.0.0.1:(\d+)/))[1]);
+    return Number((await child.waitForOutput(/http:\/\/127.0.0.1:(\d+)/))[1]);
   };
   const keys = makeKeys((ROUNDS + 1) * PER_ROUND);
 

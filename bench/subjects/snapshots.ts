@@ -42,7 +42,7 @@ export async function run(): Promise<void> {
   }
 
   try {
-    await server.said(/listening/);
+    await server.waitForOutput(/listening/);
     const [none, ...totals] = await inTurns(3, await account(0), await account(FEW), await account(MANY));
     const [few, many] = totals.map((total) => total - none);
     const times = `${Math.round(many)} ms for ${MANY} against ${Math.round(few)} ms for ${FEW}, after ${Math.round(none)} ms to open`;

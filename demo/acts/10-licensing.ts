@@ -9,12 +9,12 @@ export async function run(demo: Demo): Promise<void> {
   const listen = `127.0.0.1:${await freePort()}`;
   const startServer = async () => {
     const server = demo.start(`server start --data-dir vendor --listen ${listen}`);
-    await server.said(/listening/);
+    await server.waitForOutput(/listening/);
     return server;
   };
   const startProgram = async () => {
     const program = demo.start("run pro --data-dir till -- node program.js");
-    await program.said(/serving customers/);
+    await program.waitForOutput(/serving customers/);
     return program;
   };
   const modeBecomes = (mode: string) =>
@@ -34,7 +34,7 @@ export async function run(demo: Demo): Promise<void> {
 
   demo.narrate("The customer's machine activates, and the vendor's program runs.");
   const agent = demo.start("agent start --data-dir till --vendor vendor/vendor.json --license acme.lic");
-  await agent.said(/listening/);
+  await agent.waitForOutput(/listening/);
   demo.expect("pro is licensed for 25 users", (await modeBecomes("OK")).features.users === 25);
   let program = await startProgram();
   demo.expect("the program is serving", program.running);

@@ -5,7 +5,7 @@ export async function run(demo: Demo): Promise<void> {
   const fleet = new Fleet(demo, "rotation");
   await fleet.startServer();
   const { machineId } = await fleet.startAgent("--package till");
-  await fleet.agent?.said(/secret rotated/);
+  await fleet.agent?.waitForOutput(/secret rotated/);
   const till = `--data-dir ${fleet.agentDir}`;
 
   demo.narrate("The vendor mints a day pass for one till.");

@@ -15,7 +15,7 @@ export async function run(demo: Demo): Promise<void> {
   demo.narrate("A new server is restored from the backup. The till, with its old vendor file, carries on.");
   await demo.run("server restore operations/backup --data-dir operations/new");
   fleet.server = demo.start(`server start --data-dir operations/new --listen ${new URL(fleet.url).host}`);
-  await fleet.server.said(/listening/);
+  await fleet.server.waitForOutput(/listening/);
   const status = (await demo.run(`agent sync ${agent} --json`)).json;
   demo.expect(
     "the new server answers, and the till keeps its seat",

@@ -1,7 +1,7 @@
 /** Everything that a program may have been written against, one item a line. */
 
 import { existsSync, readFileSync } from "node:fs";
-import { ERROR_CODES } from "../../src/platform/codes/index.ts";
+import { ERROR_CODES } from "../../src/platform/error-codes.ts";
 import { SETTINGS } from "../../src/platform/settings/index.ts";
 import { REASONS } from "../../src/protocol/verdict.ts";
 import { ADMIN_ROUTES } from "../../src/server/api/admin/routes.ts";

@@ -1,7 +1,7 @@
 import { toSeconds } from "../platform/duration.ts";
 import { systemHost } from "../platform/host.ts";
 import { isObject } from "../platform/json.ts";
-import { proofId } from "../protocol/check/proof.ts";
+import { proofId } from "../protocol/check/v2.ts";
 import { endOf, startOf } from "../protocol/dates.ts";
 import { type Envelope, isEnvelope, type Trust } from "../protocol/envelope.ts";
 import {

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { readAgentNotice } from "../platform/agent-notice.ts";
+import { readAgentInfo } from "../platform/agent-info.ts";
 import { SECOND } from "../platform/duration.ts";
 import { LeaseholdError } from "../platform/errors.ts";
 import { readHostId } from "../platform/host-id.ts";
@@ -103,7 +103,7 @@ function findAgent(dataDir: string | undefined, appName: string): AgentPaths {
 
 /** Reads the socket and the host id file from `agent.json`, which the agent writes for its clients. */
 function readAgentPaths(directory: string): AgentPaths {
-  const { socket, host_id_file } = readAgentNotice(directory);
+  const { socket, host_id_file } = readAgentInfo(directory);
   return {
     socket: isText(socket) ? socket : socketIn(directory, "agent"),
     hostIdFile: isText(host_id_file) ? host_id_file : undefined,

@@ -1,4 +1,4 @@
-import { ERROR_CODES } from "../platform/codes/index.ts";
+import { ERROR_CODES } from "../platform/error-codes.ts";
 import { SECOND } from "../platform/duration.ts";
 import { type ErrorBody, LeaseholdError } from "../platform/errors.ts";
 import { parseObject } from "../platform/json.ts";

@@ -1,6 +1,6 @@
 /** Removes a master key from the keystore, after checking that no stored file needs it. */
 import { resolve } from "node:path";
-import { storedHeader } from "../lxenc/envelope.ts";
+import { storedHeader } from "../lxenc/metadata.ts";
 import { keyId, unwrap } from "../lxenc/file-key.ts";
 import { parseHeader } from "../lxenc/header.ts";
 import { LeaseholdError, messageOf } from "../platform/errors.ts";

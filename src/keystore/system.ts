@@ -1,4 +1,4 @@
-import { readAgentNotice } from "../platform/agent-notice.ts";
+import { readAgentInfo } from "../platform/agent-info.ts";
 import { systemDisk } from "../platform/disk.ts";
 import { LeaseholdError } from "../platform/errors.ts";
 import { readHostId } from "../platform/host-id.ts";
@@ -41,7 +41,7 @@ export function systemContext(
  * that the agent recorded, because the agent may have had environment variables that the command does not.
  */
 export function agentsContext(location: Location<unknown>, log: Log): KeystoreContext {
-  const { host_id_file, app_name } = readAgentNotice(location.dataDir);
+  const { host_id_file, app_name } = readAgentInfo(location.dataDir);
   const { agent, app } = location.settings;
   const context = systemContext(location, log);
   if (agent.host_id_file === undefined && typeof host_id_file === "string")

@@ -1,6 +1,6 @@
 import { LeaseholdError } from "../platform/errors.ts";
 import { PIECE_BYTES } from "./chunk.ts";
-import { yieldToEventLoop } from "./pace.ts";
+import { yieldToEventLoop } from "./time-slice.ts";
 
 /** Bytes in memory, a Node stream, a web stream, or any other iterable of bytes. */
 export type Bytes = Uint8Array | Iterable<Uint8Array> | AsyncIterable<Uint8Array>;

@@ -4,7 +4,7 @@ import { LeaseholdError } from "../platform/errors.ts";
 import { type Damage, damaged } from "./damage.ts";
 import type { FileKey } from "./file-key.ts";
 import { encodeLength, LENGTH_BYTES, TAG_BYTES } from "./header.ts";
-import type { Steps } from "./pace.ts";
+import type { Steps } from "./time-slice.ts";
 
 export const RECORD_OVERHEAD = LENGTH_BYTES + TAG_BYTES;
 

@@ -3,11 +3,11 @@ import { hasCode } from "../platform/errors.ts";
 import { sha256 } from "../platform/hash.ts";
 import { declaredLength, openChunk, RECORD_OVERHEAD } from "./chunk.ts";
 import { damaged } from "./damage.ts";
-import { storedHeader, storedLayout } from "./envelope.ts";
+import { storedHeader, storedLayout } from "./metadata.ts";
 import { type FileKey, openFileKey } from "./file-key.ts";
 import { LENGTH_BYTES, PREAMBLE_BYTES, type Version } from "./header.ts";
 import { type Chunk, chunkAt, indexAt, type Layout } from "./layout.ts";
-import { paced, type Steps } from "./pace.ts";
+import { runInSlices, type Steps } from "./time-slice.ts";
 import { bounds, type Range } from "./range.ts";
 import { ReadBuffer } from "./read-buffer.ts";
 import { fileSource, memorySource, type Source } from "./source.ts";
@@ -87,7 +87,7 @@ export async function unlock<From extends Source>(
     if (file.version === 2) {
       const last = chunkAt(unlocked.layout, unlocked.layout.count - 1);
       const record = await source.read(Buffer.allocUnsafe(last.length + RECORD_OVERHEAD), last.position);
-      await paced(openRecord(file, last, record));
+      await runInSlices(openRecord(file, last, record));
     }
     return unlocked;
   } catch (error) {
@@ -107,7 +107,7 @@ async function endsEarlier(source: Source, file: FileKey): Promise<boolean> {
     try {
       const end = LENGTH_BYTES + declaredLength(file, record, index);
       if (end > record.length) continue;
-      await paced(openChunk(file, { index, last: true }, record.subarray(LENGTH_BYTES, end)));
+      await runInSlices(openChunk(file, { index, last: true }, record.subarray(LENGTH_BYTES, end)));
       return true;
     } catch (error) {
       if (!hasCode(error, "FILE_DAMAGED")) throw error;
@@ -133,7 +133,7 @@ export async function* readRange(unlocked: Unlocked, range: Range = {}): AsyncGe
   const last = to === layout.size ? layout.count - 1 : indexAt(layout, to - 1);
   for await (const [chunk, record] of records(unlocked, first, last)) {
     let { offset } = chunk;
-    for (const piece of await paced(openRecord(file, chunk, record))) {
+    for (const piece of await runInSlices(openRecord(file, chunk, record))) {
       const wanted = piece.subarray(Math.max(0, from - offset), Math.max(0, to - offset));
       offset += piece.length;
       if (wanted.length > 0) yield wanted;

@@ -4,7 +4,7 @@ import { declaredLength, openChunk, sealChunk } from "./chunk.ts";
 import { damaged } from "./damage.ts";
 import { createFileKey, type FormatOptions, openFileKey } from "./file-key.ts";
 import { frameHeader, LENGTH_BYTES, readHeaderBytes } from "./header.ts";
-import { paced } from "./pace.ts";
+import { runInSlices } from "./time-slice.ts";
 
 export async function* encrypt(
   plaintext: Bytes,
@@ -20,7 +20,7 @@ export async function* encrypt(
     for (let index = 0; !last; index++) {
       const chunk = await input.take(file.chunkSize);
       last = await input.atEnd();
-      yield* await paced(sealChunk(file, { index, last }, chunk));
+      yield* await runInSlices(sealChunk(file, { index, last }, chunk));
     }
   } finally {
     await input.close();
@@ -44,7 +44,7 @@ export async function* decrypt(
       const sealed = await input.take(length);
       if (sealed.length < length) throw damaged("cut", index);
       last = await input.atEnd();
-      yield* await paced(openChunk(file, { index, last }, sealed));
+      yield* await runInSlices(openChunk(file, { index, last }, sealed));
     }
   } finally {
     await input.close();

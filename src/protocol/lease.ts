@@ -2,7 +2,7 @@ import { sha256 } from "../platform/hash.ts";
 import { isObject } from "../platform/json.ts";
 import { isDate } from "./dates.ts";
 import { openEnvelope, type Trust } from "./envelope.ts";
-import { absentOr, firstMisfit, isAmount, isText, isTextList } from "./shape.ts";
+import { absentOr, firstInvalidField, isNonNegativeNumber, isText, isTextList } from "./shape.ts";
 import { isDatesByPackage, type Terms } from "./terms.ts";
 
 /**
@@ -35,16 +35,16 @@ const SHAPE = {
   features: isObject,
   expiry_date: isDate,
   offline_policy: isText,
-  heartbeat_interval_seconds: isAmount,
-  grace_seconds: isAmount,
+  heartbeat_interval_seconds: isNonNegativeNumber,
+  grace_seconds: isNonNegativeNumber,
   updated_at: isText,
-  issued_at: isAmount,
-  not_after: isAmount,
+  issued_at: isNonNegativeNumber,
+  not_after: isNonNegativeNumber,
 };
 
 export function openLease(envelope: unknown, trust: Trust): Lease | undefined {
   const payload = openEnvelope(envelope, trust, "lease");
-  return payload && firstMisfit(payload, SHAPE) === undefined ? (payload as unknown as Lease) : undefined;
+  return payload && firstInvalidField(payload, SHAPE) === undefined ? (payload as unknown as Lease) : undefined;
 }
 
 export function hostHash(hostId: string): string {

@@ -5,7 +5,7 @@ import { endOf, isDate, startOf } from "./dates.ts";
 import { type Envelope, isAuthentic, isEnvelope, type Trust, unverifiedPayload } from "./envelope.ts";
 import { keyId } from "./keys.ts";
 import { parseMailedJson } from "./mailed.ts";
-import { absentOr, firstMisfit, isAmount, isText, isTextList, type Test } from "./shape.ts";
+import { absentOr, firstInvalidField, isNonNegativeNumber, isText, isTextList, type Test } from "./shape.ts";
 import { isDatesByPackage, type OfflinePolicy, type Terms } from "./terms.ts";
 
 export const MAX_LICENSE_BYTES = 256 * 1024;
@@ -40,7 +40,7 @@ const SHAPE: Record<string, Test> = {
   org_id: isText,
   software_id: isText,
   license_type: (type) => type === "STANDARD" || type === "HARDWARE_BOUND",
-  max_machines: isAmount,
+  max_machines: isNonNegativeNumber,
   issue_date: isDate,
   expiry_date: isDate,
   features: isObject,
@@ -48,10 +48,10 @@ const SHAPE: Record<string, Test> = {
   packages: absentOr(isTextList),
   package_expiry: absentOr(isDatesByPackage),
   server_url: absentOr(isText),
-  heartbeat_interval_minutes: absentOr(isAmount),
-  heartbeat_grace_period_days: absentOr(isAmount),
-  heartbeat_interval_seconds: absentOr(isAmount),
-  grace_seconds: absentOr(isAmount),
+  heartbeat_interval_minutes: absentOr(isNonNegativeNumber),
+  heartbeat_grace_period_days: absentOr(isNonNegativeNumber),
+  heartbeat_interval_seconds: absentOr(isNonNegativeNumber),
+  grace_seconds: absentOr(isNonNegativeNumber),
   offline_policy: absentOr((policy) => policy === "window" || policy === "budget"),
 };
 
@@ -98,7 +98,7 @@ export function openLicense(envelope: Envelope, trust: Trust): License {
     );
   }
   const bound = payload.license_type === "HARDWARE_BOUND";
-  const invalidField = firstMisfit(payload, bound ? { ...SHAPE, hardware_fingerprint: isText } : SHAPE);
+  const invalidField = firstInvalidField(payload, bound ? { ...SHAPE, hardware_fingerprint: isText } : SHAPE);
   if (invalidField) throw refusal("NOT_A_LICENSE", `The licence's ${invalidField} is missing or malformed.`);
   const present = Object.entries(payload).filter(([, value]) => value !== null && value !== "");
   return Object.fromEntries(present) as unknown as License;

@@ -1,12 +1,12 @@
 /** The `secrets` field of a machine's request and of the server's reply. Times are Unix milliseconds. */
 import { HOUR } from "../platform/duration.ts";
 import { isObject } from "../platform/json.ts";
-import { absentOr, firstMisfit, isText, type Test } from "./shape.ts";
+import { absentOr, firstInvalidField, isText, type Test } from "./shape.ts";
 
 export const SECRET_BYTES = 32;
 const MAX_IN_GRACE = 5;
 /** How many secrets a machine keeps a record of, whatever their state. */
-export const MOST_REMEMBERED = 100;
+export const MAX_SECRET_RECORDS = 100;
 
 const ROTATION_SOURCES = ["AUTOMATIC", "MANUAL", "RECOVERY"] as const;
 export type RotationSource = (typeof ROTATION_SOURCES)[number];
@@ -67,7 +67,7 @@ const listOf =
 const shaped =
   (shape: Record<string, Test>): Test =>
   (value) =>
-    isObject(value) && firstMisfit(value, shape) === undefined;
+    isObject(value) && firstInvalidField(value, shape) === undefined;
 
 // Far below the largest safe integer, so the server can increment any version that a machine reports.
 const HIGHEST_VERSION = 2 ** 48;
@@ -88,14 +88,14 @@ const isReport = shaped({
   highest: wholeNumber(0, HIGHEST_VERSION),
   active: absentOr(isVersion),
   held: listOf(isVersion, MAX_IN_GRACE + 1),
-  ended: listOf(isVersion, MOST_REMEMBERED),
+  ended: listOf(isVersion, MAX_SECRET_RECORDS),
   rotate: absentOr((value) => typeof value === "boolean"),
 });
 
 const isAnswer = shaped({
   rotate_at: isTime,
   secrets: listOf(shaped({ ...SECRET_TERMS, jwe: isText }), MAX_IN_GRACE + 1),
-  invalidated: listOf(isVersion, MOST_REMEMBERED),
+  invalidated: listOf(isVersion, MAX_SECRET_RECORDS),
 });
 
 /** Copies only the `SecretTerms` fields of an object. */

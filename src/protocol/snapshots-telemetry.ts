@@ -3,8 +3,8 @@
 export const DEFERRAL_REASONS = ["low_disk", "db_busy", "not_synced"] as const;
 export type DeferralReason = (typeof DEFERRAL_REASONS)[number];
 
-export const REKEY_STANDINGS = ["ok", "deferred", "reminder", "overdue"] as const;
-export type RekeyStanding = (typeof REKEY_STANDINGS)[number];
+export const REKEY_URGENCIES = ["ok", "deferred", "reminder", "overdue"] as const;
+export type RekeyUrgency = (typeof REKEY_URGENCIES)[number];
 
 /** By the size of the disk: under 64 GB, under 256 GB, and the rest. */
 export const STORAGE_TIERS = ["small", "medium", "large"] as const;
@@ -35,7 +35,7 @@ export interface DeviceReport {
   platform: string;
   app_version: string;
   storage_tier: (typeof STORAGE_TIERS)[number];
-  status: RekeyStanding;
+  status: RekeyUrgency;
   /** `sequence` counts up on each device, so that a report sent twice is counted once. */
   events: (DatabaseEvent & { sequence: number })[];
 }

@@ -74,7 +74,7 @@ export function merged(a: Revision, b: Revision): Revision {
 }
 
 /** How many bytes one snapshot counts towards `PAGE_BUDGET`. */
-export function weightOf({ key, value }: Pick<Snapshot, "key" | "value">): number {
+export function snapshotBytes({ key, value }: Pick<Snapshot, "key" | "value">): number {
   return Buffer.byteLength(key) + Buffer.byteLength(value ?? "");
 }
 
@@ -105,7 +105,7 @@ export function isRevision(value: unknown): value is Revision {
 }
 
 /** Returns the reason if the text is not a valid snapshot value. */
-export function faultInValue(text: string): "too large" | "not JSON" | "too deep" | undefined {
+export function snapshotValueError(text: string): "too large" | "not JSON" | "too deep" | undefined {
   if (Buffer.byteLength(text) > MAX_SNAPSHOT_BYTES) return "too large";
   try {
     return depthExceeds(JSON.parse(text), MAX_SNAPSHOT_DEPTH) ? "too deep" : undefined;
@@ -122,7 +122,7 @@ function depthExceeds(value: unknown, levels: number): boolean {
 export function isSnapshot(value: unknown): value is Snapshot {
   if (!isObject(value) || !isSnapshotKey(value.key) || !isRevision(value.revision)) return false;
   if (value.edit !== null && !isId(value.edit)) return false;
-  return value.value === null || (typeof value.value === "string" && !faultInValue(value.value));
+  return value.value === null || (typeof value.value === "string" && !snapshotValueError(value.value));
 }
 
 export function parsePullReply(text: string): PullReply | undefined {

@@ -12,7 +12,7 @@ const CAUSES: Record<string, string> = {
   ERR_SSL_PACKET_LENGTH_TOO_LONG: "what answered does not speak TLS",
 };
 
-export function isAboutDates(code: unknown): boolean {
+export function isCertificateDateError(code: unknown): boolean {
   return code === "CERT_HAS_EXPIRED" || code === "CERT_NOT_YET_VALID";
 }
 
@@ -22,7 +22,7 @@ export function failure(code: string, message: string): Error {
 }
 
 function certificateRemedy(code: string): string | undefined {
-  if (isAboutDates(code)) {
+  if (isCertificateDateError(code)) {
     return "Check this machine's clock. If it is right, the certificate needs renewing.";
   }
   if (code === "ERR_TLS_CERT_ALTNAME_INVALID") {

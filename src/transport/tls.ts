@@ -6,7 +6,7 @@ import { LeaseholdError } from "../platform/errors.ts";
 import { probeFile } from "../platform/host-id.ts";
 import { readTextFile } from "../platform/text.ts";
 import { classifyChain } from "./chain.ts";
-import { failure, isAboutDates } from "./failure.ts";
+import { failure, isCertificateDateError } from "./failure.ts";
 
 const PEM = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
 
@@ -46,7 +46,7 @@ function authorities(privateCa: string[]): string[] {
 function errorIgnoringDates(socket: TLSSocket, host: string, privateCa: string[]): Error | undefined {
   const code = String(socket.authorizationError);
   const reported = failure(code, code.replace("ERR_TLS_", "").toLowerCase().replaceAll("_", " "));
-  if (!isAboutDates(code)) return reported;
+  if (!isCertificateDateError(code)) return reported;
   const leaf = socket.getPeerCertificate(true);
   const chain = classifyChain(leaf, authorities(privateCa));
   if (chain === "untrusted") return failure("CERT_UNTRUSTED", "no trusted authority issued it");

@@ -158,7 +158,7 @@ test.each([
   ["loses", LOSE_ALL],
   ["keeps", KEEP_ALL],
   ["tears", () => 0.6],
-])("a power cut at any write that %s what was not synced leaves a log that verifies", async (_, luck) => {
+])("a power cut at any write that %s what was not synced leaves a log that verifies", async (_, survivalRate) => {
   const full = await openLog();
   await full.write(24, 21_000);
   for (const image of [new LossyDisk(), full.disk]) {
@@ -167,7 +167,7 @@ test.each([
       disk.cutPowerAt(nth);
       await (await openLog(disk)).write(4, 21_000);
       wasCut = disk.powerIsCut;
-      const later = await openLog(disk.reboot(luck));
+      const later = await openLog(disk.reboot(survivalRate));
       await later.write(1);
       expect(await later.verify()).toBeGreaterThan(wasCut ? 0 : 4);
     }

@@ -73,7 +73,7 @@ describe("leasehold run", () => {
       "-c",
       script,
     ]);
-    const pids = (await run.said(/(\d+) (\d+) started/)).slice(1).map(Number);
+    const pids = (await run.waitForOutput(/(\d+) (\d+) started/)).slice(1).map(Number);
     return { ...agent, run, alive: () => pids.filter(isAlive) };
   }
   const STUBBORN = "trap '' TERM;";

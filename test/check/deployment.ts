@@ -22,7 +22,7 @@ export class Deployment {
     writeFileSync(this.hostIdFile, "0123456789abcdef0123\n");
     await this.asVendor("server", "init", "--url", `http://${listen}`);
     this.server = this.node([COMMAND, "server", "start", "--data-dir", "vendor", "--listen", listen]);
-    await this.server.said(/listening/);
+    await this.server.waitForOutput(/listening/);
     const issued = await this.asVendor(
       "license",
       "issue",
@@ -52,7 +52,7 @@ export class Deployment {
     const { dataDir, vendor, licenseFile } = this;
     const start = ["agent", "start", "--data-dir", dataDir, "--vendor", vendor, "--license", licenseFile];
     const agent = this.node([command, ...start, ...flags], { env });
-    await agent.said(/listening/);
+    await agent.waitForOutput(/listening/);
     await until("the activation", async () => (await check({ vendor, dataDir, package: name })).licensed);
     return agent;
   }

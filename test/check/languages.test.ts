@@ -130,7 +130,7 @@ describe.runIf(hasPrograms("python3", "go", "openssl", "socat"))("the single-fil
     let checks = 0;
     const agent = await startChecks({ onCheck: () => checks++ });
     const program = start(pythonProgram(60, 'leasehold.tempfile.tempdir = "/dev/null"'), agent);
-    await program.said(/working/);
+    await program.waitForOutput(/working/);
     agent.licensing.envelope = lease({ issued_at: 1_700_000_001 });
     const before = checks;
     await until("two more checks", () => checks > before + 1 || !program.running);
@@ -145,7 +145,7 @@ describe.runIf(hasPrograms("python3", "go", "openssl", "socat"))("the single-fil
     let checks = 0;
     const agent = await startChecks({ onCheck: () => checks++ });
     const program = start(command(), agent);
-    await program.said(/working/);
+    await program.waitForOutput(/working/);
     await agent.stop();
     const before = checks;
     await agent.start();

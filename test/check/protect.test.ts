@@ -40,7 +40,7 @@ test.each([
     FOR_EVER,
     `onStop: async () => { ${body} }`,
   );
-  await running.said(/working/);
+  await running.waitForOutput(/working/);
   licensing.set("revoked");
   expect((await running.finished).status).toBe(2);
   expect(running.stdout + running.stderr).toMatch(said);
@@ -73,7 +73,7 @@ test("a program that has changed its directory finds a restarted agent by its re
   const more = `dataDir: (process.chdir(${JSON.stringify(dataDir)}), ".")`;
   const work = `process.chdir("/"); console.log("moved"); ${FOR_EVER}`;
   const running = program({ ...client, reconnectSeconds: 20 }, work, more);
-  await running.said(/moved/);
+  await running.waitForOutput(/moved/);
   await stop();
   licensing.set("revoked");
   await start();

@@ -30,7 +30,7 @@ test("the socket of a killed process is replaced, but the socket of a live one i
   const socket = join(temporaryDirectory(), "s");
   const script = "net.createServer().listen(process.argv[1], () => console.log('up'))";
   const earlier = supervised(new Child(process.execPath, ["-e", script, socket]));
-  await earlier.said(/up/);
+  await earlier.waitForOutput(/up/);
   const { ino } = statSync(socket);
   await expect(startChecks({ socket })).rejects.toMatchObject({ code: "AGENT_RUNNING" });
   await earlier.stop("SIGKILL");

@@ -88,7 +88,7 @@ describe.runIf(hasRelease()).each(MIXES)(
         "client",
         `await library.protect({ ${AGENT} }); setInterval(() => {}, 1000); return "working";`,
       );
-      await program.said(/working/);
+      await program.waitForOutput(/working/);
       expect(await change(`license revoke ${key} --yes`)).toMatchObject({
         licensed: false,
         reason: "revoked",
@@ -101,7 +101,7 @@ describe.runIf(hasRelease()).each(MIXES)(
 
     test("a token outlives a rotation and an outage, and ends with its secret", async () => {
       const { server, vendor, agent, check, validate } = await setUp(mix);
-      await (await agent.startAgent("--license acme.lic")).said(/secret rotated/);
+      await (await agent.startAgent("--license acme.lic")).waitForOutput(/secret rotated/);
       const { machine_id } = await agent.json("agent status --data-dir D");
       const mintUnder = async (version: number): Promise<string> => {
         await until(`the server to learn that the machine has secret ${version}`, async () => {

@@ -27,7 +27,7 @@ async function databaseOn(engine: string) {
 /** Activates `acme.lic`, and leaves the agent running once the server can mint tokens for it. */
 async function activate(commands: Commands) {
   const agent = await commands.startAgent("--license acme.lic");
-  await agent.said(/secret rotated/);
+  await agent.waitForOutput(/secret rotated/);
   const { machine_id } = await commands.json("agent status --data-dir D");
   await until("the acknowledgement of the first secret", async () => {
     const [secret] = await commands.json(`secret list --data-dir V --machine ${machine_id}`);

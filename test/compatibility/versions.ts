@@ -45,7 +45,7 @@ function commandsOf(packageRoot: string, cwd: string, env: ChildOptions["env"]) 
 
   async function start(command: string): Promise<Child> {
     const child = spawn(command);
-    await child.said(/listening/);
+    await child.waitForOutput(/listening/);
     return child;
   }
 

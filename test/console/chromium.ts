@@ -19,7 +19,7 @@ export async function signIn(page: Page, url: string, token: string): Promise<vo
 }
 
 /** Waits until the page has a heading and nothing on it is loading. */
-export async function settled(page: Page): Promise<void> {
+export async function waitUntilLoaded(page: Page): Promise<void> {
   // The page handles a change of address in a separate task, which has finished after two animation frames.
   await page.evaluate("new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))");
   await page.locator("main:has(h1):not(:has([aria-busy=true]))").waitFor();

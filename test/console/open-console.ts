@@ -6,7 +6,7 @@ import type { Role } from "../../src/server/auth/principals.ts";
 import type { IssueInput } from "../../src/server/licensing/licenses/input.ts";
 import { fleet } from "../seats/fleet.ts";
 import { FakeClock } from "../support/fake-clock.ts";
-import { launchChromium, settled, signIn } from "./chromium.ts";
+import { launchChromium, waitUntilLoaded, signIn } from "./chromium.ts";
 
 let browser: Promise<Browser> | undefined;
 afterAll(async () => (await browser)?.close());
@@ -52,7 +52,7 @@ export async function openConsole({ terms, role, screen }: ConsoleOptions = {}) 
     sees,
     async visit(place: string) {
       await page.goto(`${origin}/#${place}`);
-      await settled(page);
+      await waitUntilLoaded(page);
     },
     /** Opens a dialog, fills in its fields by their labels, and confirms. */
     async act(name: string, fields: Record<string, string> = {}) {

@@ -4,7 +4,7 @@ import { describe, expect, test } from "vitest";
 import { DAY } from "../../src/platform/duration.ts";
 import { dateOf } from "../../src/protocol/dates.ts";
 import { hasPrograms } from "../support/requirements.ts";
-import { settled } from "./chromium.ts";
+import { waitUntilLoaded } from "./chromium.ts";
 import { openConsole } from "./open-console.ts";
 
 const MARKUP = `<img src=x onerror=alert(1)>"'</script>\u202e`;
@@ -72,7 +72,7 @@ describe.skipIf(!hasPrograms("chromium"))("the console's pages", () => {
     const { page, dialog, sees, license } = await openConsole();
     const focused = () => page.evaluate("document.activeElement.textContent");
     const reach = async (text: string, key = "Tab") => {
-      await settled(page);
+      await waitUntilLoaded(page);
       for (let presses = 0; presses < 30 && (await focused()) !== text; presses++)
         await page.keyboard.press(key);
       expect(await focused()).toBe(text);
@@ -108,7 +108,7 @@ describe.skipIf(!hasPrograms("chromium"))("the console's pages", () => {
     const { page, clock, token } = await openConsole();
     const readable = "JSON.stringify([document.cookie, localStorage, sessionStorage, location.href])";
     expect(await page.evaluate(readable)).not.toMatch(new RegExp(`${token}|leasehold_`));
-    await settled(page);
+    await waitUntilLoaded(page);
     await clock.advance(DAY);
     await page.getByRole("link", { name: "Machines", exact: true }).click();
     await page.getByRole("heading", { name: "Sign in" }).waitFor();

@@ -121,7 +121,7 @@ describe("leasehold snapshot", () => {
     const remote = ["--server", `http://${listen}`];
     const start = async () => {
       const server = startLeasehold(["server", "start", "--data-dir", vendorDir, "--listen", listen]);
-      await server.said(/listening/);
+      await server.waitForOutput(/listening/);
       return server;
     };
     const vendor = commandsIn(vendorDir);

@@ -127,7 +127,7 @@ describe("SIGKILL", () => {
       lastSteps.add([...writer.stdout.matchAll(/^step (\w+)/gm)].at(-1)?.[1]);
     }
     const survivor = startWriter({ dataDir });
-    await survivor.said(/cycled/);
+    await survivor.waitForOutput(/cycled/);
     audit(await survivor.stop("SIGKILL"));
     expect(last).toBeGreaterThan(100);
     expect(lastSteps.size).toBeGreaterThan(4);

@@ -15,7 +15,7 @@ test("the web service opens a route when its feature is sold, and stops when rev
     deployment.dataDir,
     "0",
   ]);
-  const [url] = await service.said(/http:\S+(?=\n)/);
+  const [url] = await service.waitForOutput(/http:\S+(?=\n)/);
   const statusOf = async (path: string) => (await fetch(url + path)).status;
   expect([await statusOf("/"), await statusOf("/reports")]).toEqual([200, 402]);
   await deployment.asVendor("license", "update", deployment.key, "--feature", "reports=true");

@@ -138,7 +138,7 @@ test.runIf(hasPrograms("chromium"))(
     const server = startLeasehold(["files", "serve", "--root", store.root, "--listen", "127.0.0.1:0"], {
       env,
     });
-    const [base] = await server.said(/http:\S+/);
+    const [base] = await server.waitForOutput(/http:\S+/);
     const { url } = await leaseholdJson(["files", "url", "long.wav", "--base", base], { env });
 
     const args = ["--disable-background-networking", "--disable-component-update", "--disable-quic"];

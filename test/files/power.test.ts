@@ -68,7 +68,7 @@ describe.each(Object.entries(CHANGES))("%s", (change, { initial, after, run }) =
 
   test.each(Object.entries(lucks))(
     "loses no file to a power cut at any write that loses %s",
-    async (_, luck) => {
+    async (_, survivalRate) => {
       let cuts = 0;
       for (let finished = false; !finished; cuts++) {
         const lossy = new LossyDisk();
@@ -77,7 +77,7 @@ describe.each(Object.entries(CHANGES))("%s", (change, { initial, after, run }) =
         await run(store).catch(() => undefined);
         finished = !lossy.powerIsCut;
 
-        const next = await booted(lossy.reboot(luck));
+        const next = await booted(lossy.reboot(survivalRate));
         expect(finished ? [after] : [A, after]).toContainEqual(await contentOf(next, "a"));
         expect(await contentOf(next, "b")).toEqual(B);
         if (!finished) await run(next);

@@ -12,7 +12,7 @@ import type { SettingsInput } from "../../src/platform/settings/index.ts";
 import { loadVendor } from "../../src/protocol/vendor.ts";
 import { freePort, leasehold } from "../support/child.ts";
 import { newCustomer } from "../support/customer.ts";
-import { Certificate, forwardTo, startProxy, startSite } from "../support/network.ts";
+import { Certificate, forwardTo, startProxy, startWebServer } from "../support/network.ts";
 import { hasPrograms } from "../support/requirements.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
@@ -62,7 +62,7 @@ test.runIf(hasPrograms("openssl"))("each injected fault fails its own check and 
   undo();
 
   const port = new URL(url).port;
-  const dayAhead = await startSite((_, response) =>
+  const dayAhead = await startWebServer((_, response) =>
     response.setHeader("date", new Date(Date.now() + 86_400_000).toUTCString()).end('{"status":"ok"}'),
   );
   await expectCause("clock", /behind the server's/, at(dayAhead));
@@ -73,7 +73,7 @@ test.runIf(hasPrograms("openssl"))("each injected fault fails its own check and 
   await expectCause("dns", /localhost.*does not resolve/, at(`http://localhost:${port}`));
 
   const authority = new Certificate("Company");
-  const secure = await startSite(forwardTo(port), authority.issue());
+  const secure = await startWebServer(forwardTo(port), authority.issue());
   const { address } = await startProxy({ credentials: "till:secret" });
   await expectCause("proxy", /answered 407/, at(secure, { proxy: `http://${address}` }));
   await expectCause("tls", /not trusted/, at(secure));
@@ -85,7 +85,7 @@ test.runIf(hasPrograms("openssl"))("each injected fault fails its own check and 
   await expectCause(
     "server",
     /not a licence server/,
-    at(await startSite((_, response) => response.end("<h1>Sign in"))),
+    at(await startWebServer((_, response) => response.end("<h1>Sign in"))),
   );
 
   await server.admin("POST", `/licenses/${licenseKey}/suspend`, {});

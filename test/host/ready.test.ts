@@ -19,10 +19,10 @@ test.runIf(hasPrograms("python3", "systemd-notify"))(
   async () => {
     const NOTIFY_SOCKET = join(temporaryDirectory(), "notify");
     const systemd = supervised(new Child("python3", ["-c", LISTENER, NOTIFY_SOCKET]));
-    await systemd.said(/bound/);
+    await systemd.waitForOutput(/bound/);
     const { startAgent, run } = await newCustomer();
     const starting = startAgent({ NOTIFY_SOCKET });
-    await systemd.said(/READY=1/);
+    await systemd.waitForOutput(/READY=1/);
     expect((await run("check", "pro")).json.ok).toBe(true);
     expect(systemd.stdout).toContain(`MAINPID=${(await starting).process.pid}`);
   },

@@ -69,7 +69,7 @@ test.each([
   ["file", "file"],
 ] as const)("a power cut at any write of a move from %s to %s loses no key", async (from, to) => {
   keyringInMemory();
-  for (const luck of [LOSE_ALL, KEEP_ALL]) {
+  for (const survivalRate of [LOSE_ALL, KEEP_ALL]) {
     let finished = false;
     let step = 0;
     for (; !finished; step++) {
@@ -80,7 +80,7 @@ test.each([
         () => true,
         () => false,
       );
-      const after = { ...before, disk: disk.reboot(luck) };
+      const after = { ...before, disk: disk.reboot(survivalRate) };
       await expectKeys(after);
       if (!finished) await migrate(after, to);
       await expectKeys(after);

@@ -3,7 +3,7 @@ import { describe, expect, test } from "vitest";
 import { sealChunk } from "../../src/lxenc/chunk.ts";
 import { encodeHeader, frameHeader, parseHeader } from "../../src/lxenc/header.ts";
 import { chunkAt } from "../../src/lxenc/layout.ts";
-import { paced } from "../../src/lxenc/pace.ts";
+import { runInSlices } from "../../src/lxenc/time-slice.ts";
 import { openEncrypted, unlock } from "../../src/lxenc/reader.ts";
 import { memorySource } from "../../src/lxenc/source.ts";
 import { collect, decrypt } from "../../src/lxenc/stream.ts";
@@ -64,7 +64,7 @@ test.runIf(present).each(whole)(
     for (let index = 0; index < layout.count; index++) {
       const chunk = chunkAt(layout, index);
       written.push(
-        ...(await paced(sealChunk(file, chunk, plaintext.subarray(chunk.offset).subarray(0, chunk.length)))),
+        ...(await runInSlices(sealChunk(file, chunk, plaintext.subarray(chunk.offset).subarray(0, chunk.length)))),
       );
     }
     expect(Buffer.concat(written).equals(stored)).toBe(true);

@@ -19,7 +19,7 @@ test.each([
   ["loses", LOSE_ALL],
   ["keeps", KEEP_ALL],
   ["tears", seededRandom(7)],
-])("a power cut that %s what was not synced leaves the old content or the new", async (_, luck) => {
+])("a power cut that %s what was not synced leaves the old content or the new", async (_, survivalRate) => {
   const seen = new Set();
   for (let nth = 0, done = false; !done; nth++) {
     const disk = diskWithOldFile();
@@ -28,7 +28,7 @@ test.each([
       () => true,
       () => false,
     );
-    const content = String(await disk.reboot(luck).read(PATH));
+    const content = String(await disk.reboot(survivalRate).read(PATH));
     if (done) expect(content).toBe("new content");
     seen.add(content);
   }

@@ -36,7 +36,7 @@ test("the lock is free after its holder is killed", async () => {
     if (await tryLock(process.argv[1], "exclusive")) console.log("held");
     setInterval(() => {}, 1000);`;
   const holder = supervised(new Child(process.execPath, ["--input-type=module", "-e", hold, path]));
-  await holder.said(/held/);
+  await holder.waitForOutput(/held/);
   expect(await tryLock(path, "exclusive")).toBeUndefined();
   await holder.stop("SIGKILL");
   const lock = await tryLock(path, "exclusive");

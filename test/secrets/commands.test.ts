@@ -14,7 +14,7 @@ test("a token is issued, survives a rotation and ends with its secret, and each 
   const { run, json } = site;
   await Promise.all([site.startServer(), site.issue()]);
   const agent = await site.startAgent("--license acme.lic");
-  await agent.said(/secret rotated/);
+  await agent.waitForOutput(/secret rotated/);
   const machine = `--data-dir V --machine ${(await json("agent status --data-dir D")).machine_id}`;
   await until(
     "the acknowledgement",
@@ -36,7 +36,7 @@ test("a token is issued, survives a rotation and ends with its secret, and each 
   expect([refused.status, refused.json.reason]).toEqual([2, "secret_invalidated"]);
   expect((await run("secret cleanup --all --data-dir D")).status).toBe(64);
   await json("secret reset --yes --data-dir D");
-  await agent.said(/"version":3/);
+  await agent.waitForOutput(/"version":3/);
   expect((await run("secret list --data-dir D")).stdout).toMatch(
     /2 +invalidated .* reset\n3 +active .* RECOVERY/,
   );

@@ -8,7 +8,7 @@ import { resolveSettings, type SettingsInput } from "../../src/platform/settings
 import type { Engine } from "../../src/server/store/store.ts";
 import type { Transport } from "../../src/transport/transport.ts";
 import { FakeClock } from "../support/fake-clock.ts";
-import { LOSE_ALL, type Luck } from "../support/lossy-disk.ts";
+import { LOSE_ALL, type SurvivalRate } from "../support/lossy-disk.ts";
 import { DATA_DIR, Machine, UNREACHABLE } from "../support/machine.ts";
 import { testServer } from "../support/server.ts";
 
@@ -45,7 +45,7 @@ export async function startFixture({ engine, settings, license: terms, offline }
     settings,
     checkpointInterval: 6 * 3_600_000,
   });
-  clock.settle = () => machine.idle();
+  clock.waitForIdle = () => machine.idle();
   onTestFinished(() => machine.stop());
   await machine.start(offline ? undefined : { key: license.license_key });
   const path = `/machines/${machine.status().machine_id}`;
@@ -71,9 +71,9 @@ export async function startFixture({ engine, settings, license: terms, offline }
       machine.transport = { up: server.transport, down: UNREACHABLE, "loses replies": losing }[kind];
     },
     /** Leaves the machine switched off, with the time moved on. */
-    cutPower(offFor = 0, luck: Luck = LOSE_ALL) {
+    cutPower(offFor = 0, survivalRate: SurvivalRate = LOSE_ALL) {
       const then = serverClock.now() + offFor;
-      machine.cutPower(luck);
+      machine.cutPower(survivalRate);
       clock.reboot(offFor);
       offset = then - clock.uptime();
     },

@@ -8,7 +8,7 @@ import {
   type KeyringEvent,
   step,
 } from "../../src/agent/secrets/keyring.ts";
-import { MOST_REMEMBERED } from "../../src/protocol/secrets.ts";
+import { MAX_SECRET_RECORDS } from "../../src/protocol/secrets.ts";
 
 const key = Buffer.alloc(32).toString("base64");
 
@@ -64,7 +64,7 @@ test("a reset erases every key and keeps the metadata", () => {
 
 test("the keyring is bounded, and a forgotten version cannot return", () => {
   const keyring = after(Array.from({ length: 130 }, (_, index) => receive(index + 1)));
-  expect(keyring).toHaveLength(MOST_REMEMBERED);
+  expect(keyring).toHaveLength(MAX_SECRET_RECORDS);
   expect(isForgotten(keyring, 30)).toBe(true);
   expect(after([receive(30)], 0, keyring)).toBe(keyring);
 });

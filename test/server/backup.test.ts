@@ -90,7 +90,7 @@ describe.each(ENGINES)("a backup from %s", (engine) => {
       }).start({ key });
     const [kept, renewed, revoked] = [await issue(), await issue(), await issue()];
     const machines = [await machineOn(kept), await machineOn(renewed)];
-    server.clock.settle = () => Promise.all(machines.map((machine) => machine.idle()));
+    server.clock.waitForIdle = () => Promise.all(machines.map((machine) => machine.idle()));
     const file = await backupOf(server);
 
     await server.clock.advance(HOUR);

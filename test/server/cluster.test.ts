@@ -20,7 +20,7 @@ async function startNode(dataDir: string, env: Record<string, string>) {
   const child = startLeasehold(["server", "start", "--data-dir", dataDir, "--listen", "127.0.0.1:0"], {
     env,
   });
-  const [url] = await child.said(/http:\/\/127.0.0.1:\d+/);
+  const [url] = await child.waitForOutput(/http:\/\/127.0.0.1:\d+/);
   const transport: Transport = (request) =>
     http({ ...request, url: request.url.replace(/^\w+:\/\/[^/]+/, url) });
   const status = async (path: string) => (await http({ method: "GET", url: url + path })).status;

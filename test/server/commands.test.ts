@@ -22,7 +22,7 @@ test("an operator sets up, runs, rotates, backs up and restores a server", { tim
   );
 
   const server = startLeasehold("server start --data-dir v --listen 127.0.0.1:0".split(" "), { cwd });
-  const [url] = await server.said(/http:\/\/127.0.0.1:\d+/);
+  const [url] = await server.waitForOutput(/http:\/\/127.0.0.1:\d+/);
   const support = await run("admin token create --data-dir v --name desk --role support --valid-for 1d");
   expect(await failure(`admin token list --server ${url}`, { LEASEHOLD_ADMIN_TOKEN: support.token })).toBe(
     "FORBIDDEN",

@@ -21,7 +21,7 @@ describe.each(ENGINES)("jobs on %s", (engine) => {
     }, 2 * MINUTE);
     const server = await testServer({ engine, modules });
     const nodes = [server, await server.anotherNode(), await server.anotherNode()];
-    server.clock.settle = () => Promise.all(nodes.map(({ scheduler }) => scheduler.idle()));
+    server.clock.waitForIdle = () => Promise.all(nodes.map(({ scheduler }) => scheduler.idle()));
     for (const { scheduler } of nodes) scheduler.start();
     await server.clock.advance(9 * MINUTE);
     expect(runs).toBe(5);

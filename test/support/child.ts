@@ -54,7 +54,7 @@ export class Child {
   }
 
   /** Waits until either stream has shown `pattern`. */
-  said(pattern: RegExp): Promise<RegExpExecArray> {
+  waitForOutput(pattern: RegExp): Promise<RegExpExecArray> {
     return until(`the process to say ${pattern}`, () => {
       const match = pattern.exec(this.stdout + this.stderr);
       if (!match && this.#ended) throw new Error(`It ended before saying ${pattern}:\n${this.stderr}`);

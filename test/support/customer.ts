@@ -30,7 +30,7 @@ export async function newCustomer() {
       const agent = startLeasehold(["agent", "start", ...flags], {
         env: { LEASEHOLD_AGENT_SERVER_URL: url, ...env },
       });
-      await agent.said(/listening/);
+      await agent.waitForOutput(/listening/);
       return agent;
     },
 

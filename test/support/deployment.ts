@@ -13,7 +13,7 @@ export async function deployment() {
   const json = (command: string, options = {}) => leaseholdJson(command.split(" "), { cwd, ...options });
   const start = async (command: string, options = {}): Promise<Child> => {
     const child = startLeasehold(command.split(" "), { cwd, ...options });
-    await child.said(/listening/);
+    await child.waitForOutput(/listening/);
     return child;
   };
   await json(`server init --data-dir V --url http://${listen}`);

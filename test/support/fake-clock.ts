@@ -11,9 +11,9 @@ let boots = 0;
 /** One machine's clocks, moved by the test. */
 export class FakeClock implements Clock {
   /** Waits for the work that a timer started. Replace it if that work does real I/O. */
-  settle: () => Promise<unknown> = () => new Promise(setImmediate);
+  waitForIdle: () => Promise<unknown> = () => new Promise(setImmediate);
   /** What the time really is, whatever the wall clock has been set to. */
-  truth: number;
+  trueTime: number;
   #wall: number;
   #uptime = 10_000;
   #awake = 0;
@@ -23,7 +23,7 @@ export class FakeClock implements Clock {
 
   constructor(start: string | number = "2026-06-01T12:00:00Z") {
     this.#wall = new Date(start).getTime();
-    this.truth = this.#wall;
+    this.trueTime = this.#wall;
   }
 
   now = () => this.#wall;
@@ -45,12 +45,12 @@ export class FakeClock implements Clock {
   /** Advances time, and fires each timer when it is due. */
   async advance(duration: number): Promise<void> {
     const end = this.#awake + duration;
-    await this.settle();
+    await this.waitForIdle();
     for (let timer = this.#next(); timer && timer.due <= end; timer = this.#next()) {
       this.pass(timer.due - this.#awake);
       this.#timers.delete(timer);
       timer.callback();
-      await this.settle();
+      await this.waitForIdle();
     }
     this.pass(end - this.#awake);
   }
@@ -69,7 +69,7 @@ export class FakeClock implements Clock {
   /** Suspends the machine: the wall clock and uptime move on, and timers do not. */
   async sleep(duration: number): Promise<void> {
     this.#wall += duration;
-    this.truth += duration;
+    this.trueTime += duration;
     this.#uptime += duration;
     await this.#jumped();
   }
@@ -77,7 +77,7 @@ export class FakeClock implements Clock {
   /** Switches the machine off for `offFor` milliseconds, and discards its timers. */
   reboot(offFor = 0): void {
     this.#wall += offFor;
-    this.truth += offFor;
+    this.trueTime += offFor;
     this.#uptime = 10_000;
     this.#boot = `boot-${++boots}`;
     this.#timers.clear();
@@ -94,13 +94,13 @@ export class FakeClock implements Clock {
   pass(duration: number): void {
     const passed = Math.max(0, duration);
     this.#wall += passed;
-    this.truth += passed;
+    this.trueTime += passed;
     this.#uptime += passed;
     this.#awake += passed;
   }
 
   async #jumped(): Promise<void> {
     for (const listener of [...this.#jumpListeners]) listener();
-    await this.settle();
+    await this.waitForIdle();
   }
 }

@@ -12,9 +12,9 @@ interface Inode {
  * How much of each unsynced change survives a power cut: 0 loses it, 1 keeps it, and a value between keeps a
  * part.
  */
-export type Luck = () => number;
-export const LOSE_ALL: Luck = () => 0;
-export const KEEP_ALL: Luck = () => 1;
+export type SurvivalRate = () => number;
+export const LOSE_ALL: SurvivalRate = () => 0;
+export const KEEP_ALL: SurvivalRate = () => 1;
 
 function failure(code: string, path: string): Error {
   return Object.assign(new Error(`${code}: ${path}`), { code, path, syscall: "write" });
@@ -44,7 +44,7 @@ export class LossyDisk implements Disk {
   }
 
   /** Cuts the power now, if it is still on, and returns the disk as the next boot finds it. */
-  reboot(survival: Luck = LOSE_ALL): LossyDisk {
+  reboot(survival: SurvivalRate = LOSE_ALL): LossyDisk {
     this.#cutAt = -1;
     const next = new LossyDisk();
     for (const path of new Set([...this.#syncedNames.keys(), ...this.#names.keys()])) {

@@ -12,7 +12,7 @@ import { resolveSettings, type Settings, type SettingsInput } from "../../src/pl
 import type { Vendor } from "../../src/protocol/vendor.ts";
 import type { Transport } from "../../src/transport/transport.ts";
 import { FakeClock } from "./fake-clock.ts";
-import { LOSE_ALL, LossyDisk, type Luck } from "./lossy-disk.ts";
+import { LOSE_ALL, LossyDisk, type SurvivalRate } from "./lossy-disk.ts";
 import { seededRandom } from "./random.ts";
 
 export const DATA_DIR = "/machine/data";
@@ -112,8 +112,8 @@ export class Machine {
   }
 
   /** Simulates a power cut. The caller must reboot the clock, because other machines may share it. */
-  cutPower(luck: Luck = LOSE_ALL): void {
-    this.#end(this.disk.reboot(luck));
+  cutPower(survivalRate: SurvivalRate = LOSE_ALL): void {
+    this.#end(this.disk.reboot(survivalRate));
   }
 
   /** An admin operation, such as `activate` with `{ key }`. */

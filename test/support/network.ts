@@ -92,7 +92,7 @@ function webServer(listener: http.RequestListener, identity?: Identity): http.Se
 }
 
 /** Starts a web server and returns its URL. */
-export async function startSite(listener: http.RequestListener, identity?: Identity): Promise<string> {
+export async function startWebServer(listener: http.RequestListener, identity?: Identity): Promise<string> {
   return `${identity ? "https" : "http"}://localhost:${await serve(webServer(listener, identity))}`;
 }
 

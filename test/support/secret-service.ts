@@ -36,7 +36,7 @@ export class SecretService {
   static async start(directory: string): Promise<SecretService> {
     mkdirSync(directory, { recursive: true, mode: 0o700 });
     const service = new SecretService(directory);
-    await service.#bus.said(/session \d+\n/);
+    await service.#bus.waitForOutput(/session \d+\n/);
     await service.unlock();
     return service;
   }

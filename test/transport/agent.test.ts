@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { newCustomer } from "../support/customer.ts";
-import { Certificate, forwardTo, startProxy, startSite } from "../support/network.ts";
+import { Certificate, forwardTo, startProxy, startWebServer } from "../support/network.ts";
 import { hasPrograms } from "../support/requirements.ts";
 
 test.runIf(hasPrograms("openssl"))(
@@ -8,7 +8,7 @@ test.runIf(hasPrograms("openssl"))(
   async () => {
     const { url, startAgent, statusOnce } = await newCustomer();
     const company = new Certificate("Company");
-    const inspector = await startSite(
+    const inspector = await startWebServer(
       forwardTo(new URL(url).port),
       company.issue({ from: "21900101000000Z" }),
     );

@@ -9,7 +9,7 @@ import { resolveSettings, type SettingsInput } from "../../src/platform/settings
 import { httpTransport } from "../../src/transport/http.ts";
 import { proxyFor } from "../../src/transport/proxy.ts";
 import type { HttpRequest } from "../../src/transport/transport.ts";
-import { Certificate, serve, startProxy, startSite } from "../support/network.ts";
+import { Certificate, serve, startProxy, startWebServer } from "../support/network.ts";
 import { hasPrograms } from "../support/requirements.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
@@ -34,7 +34,7 @@ async function expectEcho(reply: ReturnType<typeof post>) {
 
 describe("without TLS", () => {
   test("a redirect is returned and not followed, and a reply over the limit is refused", async () => {
-    const url = await startSite((_, response) =>
+    const url = await startWebServer((_, response) =>
       response.writeHead(302, { location: "/next" }).end("x".repeat(100)),
     );
     expect(await post(url)).toMatchObject({ status: 302, headers: { location: "/next" } });
@@ -42,9 +42,9 @@ describe("without TLS", () => {
   });
 
   test("a reply that stalls or is truncated is an error", async () => {
-    const trickling = await startSite((_, response) => response.write("a"));
+    const trickling = await startWebServer((_, response) => response.write("a"));
     await expect(post(trickling, { timeout: "0.2s" })).rejects.toThrow(/did not answer in time/);
-    const cut = await startSite((_, response) => response.write("a", () => response.destroy()));
+    const cut = await startWebServer((_, response) => response.write("a", () => response.destroy()));
     await expect(post(cut)).rejects.toMatchObject({ code: "SERVER_UNREACHABLE" });
   });
 
@@ -58,7 +58,7 @@ describe("without TLS", () => {
   });
 
   test("requests go through HTTP_PROXY, and missing credentials give PROXY_FAILED", async () => {
-    const [url, proxy] = [await startSite(echo), await startProxy({ credentials: "till:secret" })];
+    const [url, proxy] = [await startWebServer(echo), await startProxy({ credentials: "till:secret" })];
     await expectEcho(post(url, {}, { http_proxy: `till:secret@${proxy.address}` }));
     expect(proxy.seen).toEqual([`POST ${url}/path?q=1`]);
     await expect(post(url, {}, { HTTP_PROXY: proxy.address })).rejects.toMatchObject({
@@ -70,8 +70,8 @@ describe("without TLS", () => {
 describe.runIf(hasPrograms("openssl"))("with TLS", () => {
   test("a proxy that inspects TLS works with its CA, and without it the error says so", async () => {
     const [vendor, company] = [new Certificate("Vendor"), new Certificate("Company")];
-    const url = await startSite(echo, vendor.issue());
-    const proxy = await startProxy({ inspector: await startSite(echo, company.issue()) });
+    const url = await startWebServer(echo, vendor.issue());
+    const proxy = await startProxy({ inspector: await startWebServer(echo, company.issue()) });
     const env = { HTTPS_PROXY: `http://${proxy.address}` };
     await expectEcho(post(url, { ca_file: company.path }, env));
     for (const signedReply of [false, true]) {
@@ -88,7 +88,7 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
     "credentials are sent to an %s proxy, and never to the server or into an error",
     async (scheme) => {
       const authority = new Certificate("Root");
-      const url = await startSite(echo, authority.issue());
+      const url = await startWebServer(echo, authority.issue());
       const identity = scheme === "https" ? authority.issue() : undefined;
       const { address } = await startProxy({ credentials: "corp\\till:p@ss 100%", identity });
       const through = (credentials: string) =>
@@ -102,7 +102,7 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
   );
 
   test("the error names a proxy that refuses or does not answer", async () => {
-    const url = await startSite(echo, new Certificate("Root").issue());
+    const url = await startWebServer(echo, new Certificate("Root").issue());
     const { address } = await startProxy({ refuse: 403 });
     await expect(post(url, {}, { HTTPS_PROXY: address })).rejects.toThrow(
       `proxy ${address}: it answered 403`,
@@ -118,7 +118,7 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
   ])("on a clock that is far %s", (_, dates) => {
     test("only a request whose reply is signed goes through, directly or by proxy", async () => {
       const root = new Certificate("Root", { ...dates, extensions: "basicConstraints=CA:true" });
-      const url = await startSite(echo, root.intermediate().issue(dates));
+      const url = await startWebServer(echo, root.intermediate().issue(dates));
       for (const env of [{}, { HTTPS_PROXY: (await startProxy()).address }]) {
         await expectEcho(post(url, { ca_file: root.path }, env, { signedReply: true }));
         await expect(post(url, { ca_file: root.path }, env)).rejects.toMatchObject({
@@ -140,7 +140,7 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
         root.issue({ ...dates, extensions: clientOnly }),
       ]) {
         const reply = post(
-          await startSite(listener, identity),
+          await startWebServer(listener, identity),
           { ca_file: root.path },
           {},
           { signedReply: true },
@@ -156,7 +156,7 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
     const authority = (more: string) => ({ extensions: `basicConstraints=critical,CA:true${more}` });
     const site = (more: string) => ({ ...expired, extensions: `subjectAltName=DNS:localhost\n${more}` });
     const through = async (identity: Certificate, { path }: Certificate, listener = echo) =>
-      post(await startSite(listener, identity), { ca_file: path }, {}, { signedReply: true });
+      post(await startWebServer(listener, identity), { ca_file: path }, {}, { signedReply: true });
 
     test("a typical public CA chain is accepted, and so is a trusted self-signed certificate", async () => {
       const signs = "\nkeyUsage=critical,keyCertSign,cRLSign";
@@ -194,7 +194,7 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
 
   test("a CA file saved by Notepad is read, and one without a certificate is refused", async () => {
     const [root, ca_file] = [new Certificate("Root"), join(temporaryDirectory(), "ca.pem")];
-    const url = await startSite(echo, root.issue());
+    const url = await startWebServer(echo, root.issue());
     writeFileSync(ca_file, `\uFEFFOur CA:\r\n  ${root.cert.replaceAll("\n", " \r\n  ")}`, "utf16le");
     await expectEcho(post(url, { ca_file }));
     writeFileSync(ca_file, root.key);

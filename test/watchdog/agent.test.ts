@@ -72,7 +72,7 @@ test("restarting the agent stops no program, even offline, and removing it stops
 
   let agent = await start();
   const patient = program("10m");
-  await patient.said(/working/);
+  await patient.waitForOutput(/working/);
   await expect.poll(service.running).toBe(true);
   await site.server?.stop();
   for (const signal of ["SIGTERM", "SIGKILL"] as const) {
@@ -80,7 +80,7 @@ test("restarting the agent stops no program, even offline, and removing it stops
     agent = await start();
   }
   const prompt = program("200ms");
-  await prompt.said(/working/);
+  await prompt.waitForOutput(/working/);
   expect([patient.running, service.running()]).toEqual([true, true]);
   expect(service.calls().filter((call) => call !== "onestatus")).toEqual(["onestart"]);
 

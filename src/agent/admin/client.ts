@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
 import { connect } from "node:net";
-import { readAgentNotice } from "../../platform/agent-notice.ts";
+import { readAgentInfo } from "../../platform/agent-info.ts";
 import { MINUTE } from "../../platform/duration.ts";
 import { hasCode, LeaseholdError, messageOf, toLeaseholdError } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
@@ -36,7 +36,7 @@ async function sendRequest(
   timeout: number,
 ): Promise<AdminReply> {
   const token = readFileSync(adminTokenPath(dataDir), "utf8").trim();
-  const { admin_socket } = readAgentNotice(dataDir);
+  const { admin_socket } = readAgentInfo(dataDir);
   const path = isText(admin_socket) ? admin_socket : socketIn(dataDir, "admin");
   assertSocketPath(path);
   const socket = connect(path);

@@ -1,7 +1,6 @@
 import { toSeconds } from "../../platform/duration.ts";
 import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
-import { proofId } from "../../protocol/check/proof.ts";
 import {
   hasValidMac,
   isV2Nonce,
@@ -10,6 +9,7 @@ import {
   type V2Keys,
   v2Keys,
   v2Line,
+  proofId,
 } from "../../protocol/check/v2.ts";
 import { type Envelope, unverifiedPayload } from "../../protocol/envelope.ts";
 import { isPackageName } from "../../protocol/terms.ts";

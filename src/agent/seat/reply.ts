@@ -4,7 +4,7 @@ import { printable } from "../../platform/text.ts";
 import type { DrmReply, ReplyStatus } from "../../protocol/drm.ts";
 import { openEnvelope } from "../../protocol/envelope.ts";
 import { type Lease, openLease } from "../../protocol/lease.ts";
-import { absentOr, firstMisfit, isAmount, isText } from "../../protocol/shape.ts";
+import { absentOr, firstInvalidField, isNonNegativeNumber, isText } from "../../protocol/shape.ts";
 import { REASONS, type Reason } from "../../protocol/verdict.ts";
 import { remedyFor } from "../status/remedies.ts";
 import { isLeaseOf, type MachineBinding } from "../verdict/grant.ts";
@@ -24,7 +24,7 @@ export interface VerifiedReply {
   lease: Lease | undefined;
 }
 
-const SHAPE = { status: isText, spent_seconds: absentOr(isAmount), updated_at: absentOr(isText) };
+const SHAPE = { status: isText, spent_seconds: absentOr(isNonNegativeNumber), updated_at: absentOr(isText) };
 
 /** Returns undefined unless the vendor signed the reply, and it matches exactly this request. */
 export function verifyReply(
@@ -33,7 +33,7 @@ export function verifyReply(
   binding: MachineBinding,
 ): VerifiedReply | undefined {
   const payload = openEnvelope(envelope, binding.trust, "reply");
-  if (!payload || firstMisfit(payload, SHAPE)) return undefined;
+  if (!payload || firstInvalidField(payload, SHAPE)) return undefined;
   const reply = payload as unknown as DrmReply;
   const respondedAt = Date.parse(reply.responded_at);
   const matches =

@@ -6,21 +6,21 @@
 import type { Keystore } from "../../keystore/keystore.ts";
 import { hasCode } from "../../platform/errors.ts";
 import { isObject, parseObject } from "../../platform/json.ts";
-import { MOST_REMEMBERED, SECRET_BYTES, SECRET_TERMS } from "../../protocol/secrets.ts";
-import { absentOr, firstMisfit, isAmount, isText } from "../../protocol/shape.ts";
+import { MAX_SECRET_RECORDS, SECRET_BYTES, SECRET_TERMS } from "../../protocol/secrets.ts";
+import { absentOr, firstInvalidField, isNonNegativeNumber, isText } from "../../protocol/shape.ts";
 import { isLive, type Keyring, type Secret, STATE_LABELS } from "./keyring.ts";
 
 const SECRET = {
   ...SECRET_TERMS,
   state: (value: unknown) => isText(value) && Object.hasOwn(STATE_LABELS, value),
-  created_at: isAmount,
-  last_used_at: absentOr(isAmount),
-  invalidated_at: absentOr(isAmount),
+  created_at: isNonNegativeNumber,
+  last_used_at: absentOr(isNonNegativeNumber),
+  invalidated_at: absentOr(isNonNegativeNumber),
   key: absentOr((value) => isText(value) && Buffer.from(value, "base64").length === SECRET_BYTES),
 };
 
 const isSecret = (value: unknown): value is Secret =>
-  isObject(value) && firstMisfit(value, SECRET) === undefined;
+  isObject(value) && firstInvalidField(value, SECRET) === undefined;
 
 export function formatKeyring(keyring: Keyring, summary?: object): Buffer {
   return Buffer.from(JSON.stringify({ v: 1, ...summary, secrets: keyring }));
@@ -30,7 +30,7 @@ export function formatKeyring(keyring: Keyring, summary?: object): Buffer {
 export function parseKeyring(bytes: Buffer): Keyring | undefined {
   const stored = parseObject(bytes.toString());
   const secrets = stored?.v === 1 ? stored.secrets : undefined;
-  if (!Array.isArray(secrets) || secrets.length > MOST_REMEMBERED || !secrets.every(isSecret))
+  if (!Array.isArray(secrets) || secrets.length > MAX_SECRET_RECORDS || !secrets.every(isSecret))
     return undefined;
   const isOrdered = secrets.every(({ version }, index) => version > (secrets[index - 1]?.version ?? 0));
   return isOrdered && secrets.slice(0, -1).every(({ state }) => state !== "active") ? secrets : undefined;

@@ -1,5 +1,5 @@
 /** The secret state machine: a pure function of a machine's secrets, an event and proven time. */
-import { MOST_REMEMBERED, type SecretTerms } from "../../protocol/secrets.ts";
+import { MAX_SECRET_RECORDS, type SecretTerms } from "../../protocol/secrets.ts";
 
 /** A secret is `absent` when its metadata is known and its key was lost. */
 export type SecretState = "absent" | "active" | "grace" | "invalidated";
@@ -55,7 +55,7 @@ export const secretIn = (keyring: Keyring, version: number): Secret | undefined 
   keyring.findLast((secret) => secret.version === version);
 
 export function isForgotten(keyring: Keyring, version: number): boolean {
-  return keyring.length >= MOST_REMEMBERED && version > 0 && version < (keyring[0]?.version ?? 0);
+  return keyring.length >= MAX_SECRET_RECORDS && version > 0 && version < (keyring[0]?.version ?? 0);
 }
 
 /** Returns the next time at which a secret changes state without any event. */
@@ -117,7 +117,7 @@ function applyTimeAndLimits(draft: Draft, maxGrace: number): void {
       state === "grace" || (state === "absent" && (version < highestIn(draft.keyring) || now >= valid_until)),
   );
   for (const secret of waiting.slice(0, -maxGrace)) draft.end(secret, "max_grace_exceeded");
-  while (draft.keyring.length > MOST_REMEMBERED) draft.forgetOldest();
+  while (draft.keyring.length > MAX_SECRET_RECORDS) draft.forgetOldest();
 }
 
 /** A mutable keyring that collects the transitions of one step. */

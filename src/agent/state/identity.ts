@@ -5,7 +5,7 @@ import { DAY } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { parseObject } from "../../platform/json.ts";
 import { keyId } from "../../protocol/keys.ts";
-import { isAmount, isText, isTextList } from "../../protocol/shape.ts";
+import { isNonNegativeNumber, isText, isTextList } from "../../protocol/shape.ts";
 import type { AgentContext } from "../core/context.ts";
 import { isCredential, isDecommissioned, type RememberedLicense, type State } from "./state.ts";
 
@@ -81,7 +81,7 @@ export function parseIdentity(text: string, owner: Owner): StoredIdentity | unde
     decommissioned: file.decommissioned === true,
     credential: isCredential(credential) ? credential : undefined,
     startedWith: isText(file.started_with) ? file.started_with : undefined,
-    provenDay: isAmount(file.proven_day) ? file.proven_day : undefined,
+    provenDay: isNonNegativeNumber(file.proven_day) ? file.proven_day : undefined,
     hostChanged: sealed !== undefined && credential === undefined,
   };
 }

@@ -1,7 +1,7 @@
 import { type ErrorBody, LeaseholdError } from "../../platform/errors.ts";
 import { isObject, parseObject } from "../../platform/json.ts";
 import { type Envelope, isEnvelope } from "../../protocol/envelope.ts";
-import { firstMisfit, isAmount, isText, type Test } from "../../protocol/shape.ts";
+import { firstInvalidField, isNonNegativeNumber, isText, type Test } from "../../protocol/shape.ts";
 import type { Reason } from "../../protocol/verdict.ts";
 import type { TimeRecord } from "../time/proven.ts";
 
@@ -122,17 +122,17 @@ const SHAPE: Record<string, Test> = {
   lease: ifPresent(isEnvelope),
   file_lease: ifPresent(isEnvelope),
   ended: ifPresent((ended) => isObject(ended) && isText(ended.reason)),
-  spent_seconds: ifPresent(isAmount),
-  silent_ms: ifPresent(isAmount),
+  spent_seconds: ifPresent(isNonNegativeNumber),
+  silent_ms: ifPresent(isNonNegativeNumber),
   order: ifPresent(isCredential),
   lost: ifPresent(isCredential),
   errands: ifPresent((errands) => Array.isArray(errands) && errands.every(isObject)),
-  time: ifPresent((time) => isObject(time) && isAmount(time.uptime) && Number.isFinite(time.proven ?? 0)),
+  time: ifPresent((time) => isObject(time) && isNonNegativeNumber(time.uptime) && Number.isFinite(time.proven ?? 0)),
 };
 
 export function parseState(json: string): State | undefined {
   const state = parseObject(json);
-  return state && firstMisfit(state, SHAPE) === undefined ? (state as unknown as State) : undefined;
+  return state && firstInvalidField(state, SHAPE) === undefined ? (state as unknown as State) : undefined;
 }
 
 export function recoveryOf(lost: RememberedLicense | undefined): PendingActivation | undefined {

@@ -3,7 +3,7 @@ import type { Disk } from "../../platform/disk.ts";
 import { replaceFile, setAside } from "../../platform/durable.ts";
 import { isObject, parseObject } from "../../platform/json.ts";
 import { withLock } from "../../platform/lock.ts";
-import { firstMisfit, isAmount, isText } from "../../protocol/shape.ts";
+import { firstInvalidField, isNonNegativeNumber, isText } from "../../protocol/shape.ts";
 import { DEFERRAL_REASONS, type DeviceReport } from "../../protocol/snapshots-telemetry.ts";
 import type { Deferral } from "../rekey/schedule.ts";
 import type { Layout } from "../storage/layout.ts";
@@ -22,11 +22,11 @@ export interface Preferences {
   events: DeviceReport["events"];
 }
 
-const isTime = (value: unknown): boolean => isAmount(value) && value < 8e15;
+const isTime = (value: unknown): boolean => isNonNegativeNumber(value) && value < 8e15;
 
 const DEFERRAL_SHAPE = {
   reason: (value: unknown) => [...DEFERRAL_REASONS, "failed"].includes(value as string),
-  attempts: isAmount,
+  attempts: isNonNegativeNumber,
   firstAttemptAt: isTime,
   lastAttemptAt: isTime,
   nextAttemptAt: isTime,
@@ -37,14 +37,14 @@ const SHAPE = {
   device: isText,
   last_rotated_at: (value: unknown) => value === undefined || isText(value),
   deferral: (value: unknown) =>
-    value === undefined || (isObject(value) && !firstMisfit(value, DEFERRAL_SHAPE)),
-  sequence: isAmount,
+    value === undefined || (isObject(value) && !firstInvalidField(value, DEFERRAL_SHAPE)),
+  sequence: isNonNegativeNumber,
   events: (value: unknown) => Array.isArray(value) && value.every(isObject),
 };
 
 export function parsePreferences(text: string): Preferences | undefined {
   const object = parseObject(text);
-  return object && !firstMisfit(object, SHAPE) ? (object as unknown as Preferences) : undefined;
+  return object && !firstInvalidField(object, SHAPE) ? (object as unknown as Preferences) : undefined;
 }
 
 export function blankPreferences(): Preferences {

@@ -3,7 +3,7 @@ import { HOUR } from "../../platform/duration.ts";
 import { codeOf } from "../../platform/errors.ts";
 import { parseObject } from "../../platform/json.ts";
 import { TELEMETRY_PATH } from "../../protocol/snapshots.ts";
-import type { DeviceReport, RekeyStanding } from "../../protocol/snapshots-telemetry.ts";
+import type { DeviceReport, RekeyUrgency } from "../../protocol/snapshots-telemetry.ts";
 import type { Post } from "../remote.ts";
 import type { System } from "../system.ts";
 import type { Records } from "./records.ts";
@@ -31,7 +31,7 @@ export class Telemetry {
    * Sends the queued events. It never rejects: events that were not delivered stay queued for the next
    * report.
    */
-  async report(post: Post, status: RekeyStanding): Promise<void> {
+  async report(post: Post, status: RekeyUrgency): Promise<void> {
     const { clock, log } = this.#system;
     const { device, events, sequence } = this.#records.current;
     if (events.length === 0 && clock.uptime() - this.#reportedAt < REPORT_EVERY) return;

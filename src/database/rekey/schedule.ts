@@ -1,7 +1,7 @@
 /** When to rekey, and what to tell the user meanwhile. Times are in milliseconds, and nothing here does I/O. */
 import { backoff } from "../../platform/backoff.ts";
 import { DAY, HOUR, MINUTE, SECOND } from "../../platform/duration.ts";
-import type { DeferralReason, RekeyStanding } from "../../protocol/snapshots-telemetry.ts";
+import type { DeferralReason, RekeyUrgency } from "../../protocol/snapshots-telemetry.ts";
 
 const QUICK_RETRIES = 5;
 const QUICK_BACKOFF = { base: 30 * SECOND, cap: HOUR, jitter: 0.2 };
@@ -44,7 +44,7 @@ export function nextAttemptAt(schedule: Schedule, now: number): number {
   return deferral.lastAttemptAt > now ? now : deferral.nextAttemptAt;
 }
 
-export function rekeyUrgency(schedule: Schedule, now: number): RekeyStanding {
+export function rekeyUrgency(schedule: Schedule, now: number): RekeyUrgency {
   const late = now - dueAt(schedule, now);
   if (late >= OVERDUE_AFTER) return "overdue";
   if (late >= REMINDER_AFTER) return "reminder";

@@ -1,4 +1,4 @@
-import type { RekeyStanding } from "../../protocol/snapshots-telemetry.ts";
+import type { RekeyUrgency } from "../../protocol/snapshots-telemetry.ts";
 import {
   type DeferralCause,
   dueAt,
@@ -10,7 +10,7 @@ import {
 
 /** Times are in ISO 8601, and null for a database in memory. */
 export interface RekeyStatus {
-  status: RekeyStanding;
+  status: RekeyUrgency;
   /** A sentence for the application's user. */
   message: string;
   last_rotated_at: string | null;

@@ -1,4 +1,4 @@
-import { MAX_PAGE_SNAPSHOTS, PAGE_BUDGET, weightOf } from "../../protocol/snapshots.ts";
+import { MAX_PAGE_SNAPSHOTS, PAGE_BUDGET, snapshotBytes } from "../../protocol/snapshots.ts";
 import type { Handle } from "../sqlite/handle.ts";
 import { hasTable } from "../sqlite/meta.ts";
 import type { Local } from "./reconcile.ts";
@@ -110,7 +110,7 @@ export class Cache {
     let weight = 0;
     for (const row of query.iterate(this.account, key) as Iterable<Row>) {
       page.push(localOf(row));
-      weight += weightOf(row);
+      weight += snapshotBytes(row);
       if (weight >= PAGE_BUDGET) break;
     }
     return page;

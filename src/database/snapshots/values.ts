@@ -1,6 +1,6 @@
 import { LeaseholdError } from "../../platform/errors.ts";
 import {
-  faultInValue,
+  snapshotValueError,
   isSnapshotKey,
   MAX_SNAPSHOT_BYTES,
   MAX_SNAPSHOT_DEPTH,
@@ -12,7 +12,7 @@ export function checkedKey(key: string): string {
 }
 
 export function checkedJson(text: string): string {
-  const fault = faultInValue(text);
+  const fault = snapshotValueError(text);
   if (!fault) return text;
   if (fault === "too large") {
     throw new LeaseholdError(

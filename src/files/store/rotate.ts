@@ -1,7 +1,7 @@
 /**
  * Re-encrypts a store under its first key. No journal is needed, because each file's header names its key.
  */
-import { storedHeader } from "../../lxenc/envelope.ts";
+import { storedHeader } from "../../lxenc/metadata.ts";
 import { keyId, openFileKey } from "../../lxenc/file-key.ts";
 import { parseHeader } from "../../lxenc/header.ts";
 import { readRange, unlock } from "../../lxenc/reader.ts";

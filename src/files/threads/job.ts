@@ -6,7 +6,7 @@ import { readSync } from "node:fs";
 import { RECORD_OVERHEAD, sealChunk } from "../../lxenc/chunk.ts";
 import type { FileKey } from "../../lxenc/file-key.ts";
 import { type Chunk, chunkAt, type Layout } from "../../lxenc/layout.ts";
-import type { Steps } from "../../lxenc/pace.ts";
+import type { Steps } from "../../lxenc/time-slice.ts";
 import { ReadBuffer } from "../../lxenc/read-buffer.ts";
 import { openRecord } from "../../lxenc/reader.ts";
 import { changed } from "../../lxenc/source.ts";

@@ -4,7 +4,7 @@ import type { FileHandle } from "node:fs/promises";
 import { availableParallelism } from "node:os";
 import { setImmediate, setTimeout as sleep } from "node:timers/promises";
 import { Worker } from "node:worker_threads";
-import { paced } from "../../lxenc/pace.ts";
+import { runInSlices } from "../../lxenc/time-slice.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { type Control, stopIfAborted } from "../control.ts";
 import type { Sink } from "../sink.ts";
@@ -85,7 +85,7 @@ export async function runWorkerPool(task: Task, sink: Sink | undefined, control:
   const watcher = setInterval(() => guarded(watch()), WATCH_MILLISECONDS);
   const workers = threadsFor(task) - (blocking ? 1 : 0);
   const threads = Array.from({ length: workers }, (_, index) => startWorker(job, index));
-  if (blocking) threads.push(paced(work(job)));
+  if (blocking) threads.push(runInSlices(work(job)));
   const syncing = typeof sink === "object" && guarded(syncBehind(sink, finished.signal));
   // Wait for every thread, even after a failure, so that none uses a descriptor after the caller has closed
   // it.

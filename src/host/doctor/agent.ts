@@ -2,7 +2,7 @@
 
 import type { Status } from "../../agent/status/status.ts";
 import { check } from "../../client/watch.ts";
-import { readAgentNotice } from "../../platform/agent-notice.ts";
+import { readAgentInfo } from "../../platform/agent-info.ts";
 import type { Location } from "../../platform/location.ts";
 import { socketIn } from "../../platform/paths.ts";
 import { assertSocketPath } from "../../platform/socket.ts";
@@ -27,7 +27,7 @@ export async function checkSocket(
     if (statusError) throw statusError;
     return [skipped("socket", "There is no vendor file to verify a reply with.")];
   }
-  const { socket } = readAgentNotice(dataDir);
+  const { socket } = readAgentInfo(dataDir);
   const name = status.packages[0] ?? "leasehold";
   const answer = await check({
     vendor: vendor.file,

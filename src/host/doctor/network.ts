@@ -4,7 +4,7 @@ import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts"
 import { parseObject } from "../../platform/json.ts";
 import type { Settings } from "../../platform/settings/index.ts";
 import { MAX_SKEW_SECONDS } from "../../protocol/signed-request.ts";
-import { isAboutDates } from "../../transport/failure.ts";
+import { isCertificateDateError } from "../../transport/failure.ts";
 import { httpTransport } from "../../transport/http.ts";
 import { proxyFor } from "../../transport/proxy.ts";
 import { type HttpResponse, urlOf } from "../../transport/transport.ts";
@@ -76,7 +76,7 @@ export async function checkNetwork(server: string, settings: Settings["network"]
     const transport = httpTransport(settings);
     const request = { method: "GET", url: url.href } as const;
     const reply = await transport(request).catch((error: LeaseholdError) => {
-      if (!isAboutDates(error.details?.cause)) throw error;
+      if (!isCertificateDateError(error.details?.cause)) throw error;
       outOfDate = error;
       return transport({ ...request, signedReply: true });
     });

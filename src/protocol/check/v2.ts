@@ -1,5 +1,7 @@
 /** Version 2 of the check protocol: see docs/protocols/check.md. */
 import { seal, unseal } from "../../platform/aead.ts";
+import { sha256 } from "../../platform/hash.ts";
+import type { Envelope } from "../envelope.ts";
 import { isObject, type JsonObject, parseObject } from "../../platform/json.ts";
 import { deriveKey, isMacOf, type MacKey, macOf, withLastField } from "./mac.ts";
 
@@ -74,4 +76,12 @@ export function packBody(value: object, keys: V2Keys, context: SealContext): Jso
 export function unpackBody(message: JsonObject, keys: V2Keys, context: SealContext): JsonObject | undefined {
   if (isSealed(context)) return unsealObject(message.sealed, keys, context);
   return isObject(message.body) ? message.body : undefined;
+}
+
+/**
+ * Identifies a proof: the vendor-signed envelope in a "licensed" reply, which knowing `ipc_secret` is not enough
+ * to forge. The agent does not send a proof again to a client that has already verified it.
+ */
+export function proofId({ payload }: Envelope): string {
+  return sha256(payload).slice(0, 32);
 }

@@ -1,7 +1,7 @@
 /** The server's side of rotation: pure functions of one machine's issued secrets, its report and the time. */
 import type { Settings } from "../../platform/settings/index.ts";
 import {
-  MOST_REMEMBERED,
+  MAX_SECRET_RECORDS,
   type RotationSource,
   rotationLead,
   type SecretsReport,
@@ -77,7 +77,7 @@ export function reconcile(issuedSecrets: IssuedSecrets, input: RotationInput): R
   });
   const { earlier, newest } = advance(known, issuedSecrets.rotation_requested, input);
   const secrets = [
-    ...earlier.filter(({ grace_until }) => now < grace_until).slice(1 - MOST_REMEMBERED),
+    ...earlier.filter(({ grace_until }) => now < grace_until).slice(1 - MAX_SECRET_RECORDS),
     newest,
   ];
   const deliver = secrets

@@ -7,7 +7,7 @@ import {
   type PushRequest,
   type Revision,
   type Snapshot,
-  weightOf,
+  snapshotBytes,
 } from "../../protocol/snapshots.ts";
 import type { Context } from "../runtime/context.ts";
 import { forgetDeletions } from "./deletions.ts";
@@ -36,7 +36,7 @@ export async function push(context: Context, account: string, request: PushReque
         await own.selectAll().where("key", "=", before.key).executeTakeFirstOrThrow(),
       );
       outcomes.push({ outcome: "stale", current });
-      weight += weightOf(current);
+      weight += snapshotBytes(current);
       if (weight >= PAGE_BUDGET) break;
     } else if (snapshot.value !== null && before?.deleted_at !== null && feed.snapshots >= limit) {
       outcomes.push({ outcome: "over_quota" });
@@ -66,7 +66,7 @@ function rowOf({ account, sequence }: Feed, snapshot: Snapshot, now: number): Sn
   const { key, value, edit } = snapshot;
   const revision = JSON.stringify(snapshot.revision);
   const deleted_at = value === null ? now : null;
-  return { account, key, value, revision, edit, sequence, weight: weightOf(snapshot), deleted_at };
+  return { account, key, value, revision, edit, sequence, weight: snapshotBytes(snapshot), deleted_at };
 }
 
 async function store({ db }: Context, rows: SnapshotRow[]): Promise<void> {

@@ -2,7 +2,7 @@
 import { type Expression, type SqlBool, sql } from "kysely";
 import type { SortOrder, Store, Tables } from "./store.ts";
 
-declare module "../store/store.ts" {
+declare module "./store.ts" {
   interface Tables {
     /** `license_without_key` repeats `license` without the whole key, which a search by prefix would reveal. */
     search_terms: {

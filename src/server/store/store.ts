@@ -1,7 +1,7 @@
 import { type Kysely, sql } from "kysely";
 
 /**
- * Every table's row type. The folder that owns a table adds its type with `declare module "../store/store.ts"`.
+ * Every table's row type. The folder that owns a table adds its type with `declare module "./store.ts"`.
  * Both engines read these column types alike: `text`, `integer` (flags too), `bigint` (times, in
  * milliseconds), `double precision` and `bytea`.
  */

@@ -1,11 +1,11 @@
 import { createHmac } from "node:crypto";
 import { z } from "zod";
-import { ERROR_CODES } from "../../platform/codes/index.ts";
+import { ERROR_CODES } from "../../platform/error-codes.ts";
 import { DAY } from "../../platform/duration.ts";
 import {
   DEFERRAL_REASONS,
   MAX_EVENTS_PER_REPORT,
-  REKEY_STANDINGS,
+  REKEY_URGENCIES,
   STORAGE_TIERS,
 } from "../../protocol/snapshots-telemetry.ts";
 import type { Context } from "../runtime/context.ts";
@@ -45,7 +45,7 @@ export const telemetryReport = z.object({
   platform: label,
   app_version: label,
   storage_tier: z.enum(STORAGE_TIERS),
-  status: z.enum(REKEY_STANDINGS),
+  status: z.enum(REKEY_URGENCIES),
   events: z
     .array(
       z.object({

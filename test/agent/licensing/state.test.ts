@@ -17,7 +17,7 @@ describe.each([
   ["loses", LOSE_ALL],
   ["keeps", KEEP_ALL],
   ["tears", seededRandom(3)],
-])("a power cut that %s what was not synced", (_, luck) => {
+])("a power cut that %s what was not synced", (_, survivalRate) => {
   /** Cuts the power at the first write of `act`, then at the second write on a new machine, and so on for every write. */
   async function atEveryWrite(prepare, act, inspect) {
     const made = await world();
@@ -28,7 +28,7 @@ describe.each([
       device.disk.cutPowerAt(nth);
       await act(scene).catch(() => undefined);
       cut = device.disk.powerIsCut;
-      device.cutPower(luck);
+      device.cutPower(survivalRate);
       device.clock.reboot();
       await inspect({ ...made, ...scene });
       expect(setAside(device)).toEqual([]);

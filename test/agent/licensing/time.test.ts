@@ -34,7 +34,7 @@ test("a machine activates in 1970, and stays licensed when its clock is correcte
   await device.start({ license: (await issue()).file });
   expect(device.status()).toMatchObject({ licensed: true, alerts: [{ name: "clock_wrong" }] });
   unplug(device);
-  await device.clock.set(device.clock.truth);
+  await device.clock.set(device.clock.trueTime);
   await device.clock.advance(DAY);
   await reboot(device);
   expect(verdict(device)).toBe("OFFLINE_GRACE valid");
@@ -55,7 +55,7 @@ test("a boot in 2151 refuses checks temporarily, and a boot in 1970 does not; ne
   await reboot(device, 0, "2151-01-01");
   await device.clock.advance(2 * HOUR);
   expect(verdict(device)).toBe("EXPIRED offline_too_long");
-  await device.clock.set(device.clock.truth);
+  await device.clock.set(device.clock.trueTime);
   expect(verdict(device)).toBe("OFFLINE_GRACE valid");
   await reboot(device, 0, "1970-01-01");
   expect(verdict(device)).toBe("OFFLINE_GRACE valid");
@@ -125,7 +125,7 @@ test.each([
     async (device) => {
       await reboot(device, 30 * DAY, "1970-01-01");
       await device.clock.advance(20 * SECOND);
-      await device.clock.set(device.clock.truth);
+      await device.clock.set(device.clock.trueTime);
     },
   ],
   ["wakes five seconds before its lease ends", (device) => device.clock.sleep(7 * DAY - 5 * SECOND)],

@@ -11,7 +11,7 @@ export async function world() {
   const server = await testServer();
   const clocks: FakeClock[] = [];
   const catchUp = () =>
-    server.clock.advance(Math.max(0, ...clocks.map(({ truth }) => truth - server.clock.now())));
+    server.clock.advance(Math.max(0, ...clocks.map(({ trueTime }) => trueTime - server.clock.now())));
   const network: Transport = async (request) => {
     await catchUp();
     return server.transport(request);
@@ -23,7 +23,7 @@ export async function world() {
 
   /** Saves time once an hour unless told otherwise, so that weeks pass quickly. */
   function machine(options: Partial<MachineOptions> = {}): Machine {
-    const clock = new FakeClock(Math.max(server.clock.now(), ...clocks.map(({ truth }) => truth)));
+    const clock = new FakeClock(Math.max(server.clock.now(), ...clocks.map(({ trueTime }) => trueTime)));
     const made = new Machine({
       vendor: server.vendor,
       transport: network,
@@ -31,7 +31,7 @@ export async function world() {
       checkpointInterval: HOUR,
       ...options,
     });
-    made.clock.settle = () => made.idle();
+    made.clock.waitForIdle = () => made.idle();
     clocks.push(made.clock);
     onTestFinished(() => made.stop());
     return made;

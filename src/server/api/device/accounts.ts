@@ -2,7 +2,7 @@
 
 import { z } from "zod";
 import {
-  faultInValue,
+  snapshotValueError,
   isId,
   isRevision,
   isSnapshotKey,
@@ -32,7 +32,7 @@ const snapshot = z.object({
   value: z
     .string()
     .refine(
-      (text) => !faultInValue(text),
+      (text) => !snapshotValueError(text),
       `It must be JSON of at most ${MAX_SNAPSHOT_BYTES} bytes and ${MAX_SNAPSHOT_DEPTH} levels`,
     )
     .nullable(),

@@ -5,7 +5,7 @@ import { isObject, parseObject } from "../../../platform/json.ts";
 import type { Alert, DrmAction, DrmRequest } from "../../../protocol/drm.ts";
 import { isEnvelope } from "../../../protocol/envelope.ts";
 import { licenseId, normalizeLicenseKey } from "../../../protocol/license-key.ts";
-import { absentOr, firstMisfit, isAmount, isText, type Test } from "../../../protocol/shape.ts";
+import { absentOr, firstInvalidField, isNonNegativeNumber, isText, type Test } from "../../../protocol/shape.ts";
 import { REQUEST_HEADERS, type SignedRequest } from "../../../protocol/signed-request.ts";
 import type { Machine } from "../../licensing/machines/machine.ts";
 import type { MachineReport } from "../../licensing/seats/request.ts";
@@ -38,7 +38,7 @@ const BODY: Record<string, Test> = {
   host_hash: absentOr(matches(/^[0-9a-f]{64}$/)),
   fingerprint: absentOr(isText),
   lease: absentOr(isEnvelope),
-  spent_seconds: absentOr((value) => isAmount(value) && value <= Number.MAX_SAFE_INTEGER),
+  spent_seconds: absentOr((value) => isNonNegativeNumber(value) && value <= Number.MAX_SAFE_INTEGER),
   copy_token: absentOr(matches(/^[!-~]{1,64}$/)),
   alerts: absentOr(Array.isArray),
   recovering: absentOr((value) => typeof value === "boolean"),
@@ -71,11 +71,11 @@ export interface ParsedRequest extends IncomingRequest {
 /** Throws `BAD_REQUEST` unless every header and field has the right form. */
 export function parseRequest(incoming: IncomingRequest): ParsedRequest {
   const { signed } = incoming;
-  const header = firstMisfit({ ...signed }, HEADERS) as keyof typeof HEADERS | undefined;
+  const header = firstInvalidField({ ...signed }, HEADERS) as keyof typeof HEADERS | undefined;
   if (header) throw malformed(`The header ${REQUEST_HEADERS[header]} is missing or malformed.`);
   const body = parseObject(signed.body);
   if (!body) throw malformed("The request's body is not a JSON object.");
-  const field = firstMisfit(body, BODY);
+  const field = firstInvalidField(body, BODY);
   if (field) throw malformed(`The request's ${field} is missing or malformed.`);
   for (const name in BODY) if (body[name] === null || body[name] === "") body[name] = undefined;
   const request = body as unknown as DrmRequest;

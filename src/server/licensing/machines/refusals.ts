@@ -1,5 +1,5 @@
 /** Who was turned away. Most such machines never got a row, so this is all that support has to go on. */
-import type { ErrorCode } from "../../../platform/codes/index.ts";
+import type { ErrorCode } from "../../../platform/error-codes.ts";
 import type { Store, Tables } from "../../store/store.ts";
 
 declare module "../../store/store.ts" {

@@ -23,7 +23,7 @@ function sliceIsOver(): boolean {
   return performance.now() - sliceStarted > TIME_SLICE_MILLISECONDS;
 }
 
-export async function paced<Result>(steps: Steps<Result>): Promise<Result> {
+export async function runInSlices<Result>(steps: Steps<Result>): Promise<Result> {
   for (;;) {
     while (sliceIsOver()) await setImmediate();
     const step = steps.next();
