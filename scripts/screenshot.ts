@@ -10,7 +10,7 @@ import { loadVendor } from "../src/protocol/vendor.ts";
 import { listen } from "../src/server/api/http/listen.ts";
 import { initialize } from "../src/server/app/initialize.ts";
 import { openNode } from "../src/server/app/node.ts";
-import { launchChromium, waitUntilLoaded, signIn } from "../test/console/chromium.ts";
+import { launchChromium, signIn, waitUntilLoaded } from "../test/console/chromium.ts";
 import { SAMPLE_DAYS, seedFleet } from "../test/console/sample-fleet.ts";
 import { FakeClock } from "../test/support/fake-clock.ts";
 import type { WireMachine } from "../test/support/wire-machine.ts";

@@ -1,7 +1,7 @@
 /** The reference pages, written from the definitions that the product itself runs on. */
 import { remedyFor } from "../../src/agent/status/remedies.ts";
-import { ERROR_CODES } from "../../src/platform/error-codes.ts";
 import { formatDuration } from "../../src/platform/duration.ts";
+import { ERROR_CODES } from "../../src/platform/error-codes.ts";
 import { SETTINGS } from "../../src/platform/settings/index.ts";
 import type { Setting } from "../../src/platform/settings/kinds.ts";
 import { REASONS, type Reason } from "../../src/protocol/verdict.ts";

@@ -1,3 +1,5 @@
+import { keepAlive } from "../platform/timer.ts";
+
 /** Resolves when the process is asked to stop. A second signal ends it at once. */
 export function stopSignal(): Promise<NodeJS.Signals> {
   return new Promise((resolve) => {
@@ -11,6 +13,5 @@ export function stopSignal(): Promise<NodeJS.Signals> {
 
 /** The same, and keeps the process alive until then. */
 export function untilStopped(): Promise<NodeJS.Signals> {
-  const alive = setInterval(() => undefined, 2 ** 30);
-  return stopSignal().finally(() => clearInterval(alive));
+  return stopSignal().finally(keepAlive());
 }

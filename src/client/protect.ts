@@ -1,6 +1,7 @@
 import { writeSync } from "node:fs";
 import { messageOf } from "../platform/errors.ts";
 import { printable } from "../platform/text.ts";
+import { startTimer } from "../platform/timer.ts";
 import { type Answer, NOT_LICENSED_STATUS, notLicensed } from "./answer.ts";
 import { milliseconds } from "./target.ts";
 import { type Watcher, type WatchOptions, watch } from "./watch.ts";
@@ -31,7 +32,7 @@ export async function protect(options: ProtectOptions): Promise<Watcher> {
     if (answer.licensed) return;
     watcher.close();
     explain(answer);
-    setTimeout(() => process.exit(NOT_LICENSED_STATUS), stopTimeout);
+    startTimer(stopTimeout, () => process.exit(NOT_LICENSED_STATUS));
     try {
       await options.onStop?.(answer);
     } catch (error) {

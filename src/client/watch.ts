@@ -1,6 +1,7 @@
-import { type Cancel, systemClock } from "../platform/clock.ts";
+import { systemClock } from "../platform/clock.ts";
 import { SECOND } from "../platform/duration.ts";
 import type { JsonObject } from "../platform/json.ts";
+import { type Cancel, keepAlive } from "../platform/timer.ts";
 import type { Answer } from "./answer.ts";
 import { assertPackageName, Checker } from "./checker.ts";
 import { elapsed } from "./connection.ts";
@@ -51,14 +52,14 @@ export interface Watcher {
  * console.log(watcher.licensed);
  */
 export async function watch(options: WatchOptions, onChange?: (answer: Answer) => void): Promise<Watcher> {
-  const keepAlive = setInterval(() => undefined, 2 ** 30);
+  const allowExit = keepAlive();
   try {
     // Other modules can load while this one awaits, and block the event loop for seconds. Let them finish
     // first, so that their time does not count towards the agent's timeout.
     await new Promise((resolve) => setImmediate(resolve));
     return await new Promise((resolve) => new PackageWatcher(options, resolve, onChange));
   } finally {
-    clearInterval(keepAlive);
+    allowExit();
   }
 }
 

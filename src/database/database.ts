@@ -1,5 +1,6 @@
 import { HOUR } from "../platform/duration.ts";
 import { LeaseholdError } from "../platform/errors.ts";
+import { Alarm } from "../platform/timer.ts";
 import { DatabaseLifecycle } from "./lifecycle.ts";
 import type { CommonOptions, MaybePromise } from "./options.ts";
 import type { DatabaseStatus } from "./rekey/status.ts";
@@ -117,12 +118,12 @@ function reportHourly(
   lifecycle: DatabaseLifecycle,
   { server, token }: NonNullable<DatabaseOptions["telemetry"]>,
 ): void {
-  const report = async (): Promise<void> => {
+  const alarm = new Alarm(system.clock, async () => {
     await lifecycle.report(async (...request) =>
       postTo(system, server, await token(), lifecycle.signal)(...request),
     );
-    if (!lifecycle.signal.aborted) cancel = system.clock.after(HOUR, report);
-  };
-  let cancel = system.clock.after(0, report);
-  lifecycle.signal.addEventListener("abort", () => cancel());
+    alarm.set(HOUR);
+  });
+  alarm.set(0);
+  lifecycle.signal.addEventListener("abort", () => alarm.stop());
 }

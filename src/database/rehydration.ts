@@ -1,6 +1,6 @@
 import { backoff } from "../platform/backoff.ts";
-import type { Cancel } from "../platform/clock.ts";
 import { HOUR, SECOND } from "../platform/duration.ts";
+import type { Cancel } from "../platform/timer.ts";
 import type { Records } from "./records/records.ts";
 import { explain } from "./sqlite/driver.ts";
 import { readMeta, setMetaSql } from "./sqlite/meta.ts";

@@ -1,5 +1,5 @@
-import { ERROR_CODES } from "../platform/error-codes.ts";
 import { SECOND } from "../platform/duration.ts";
+import { ERROR_CODES } from "../platform/error-codes.ts";
 import { type ErrorBody, LeaseholdError } from "../platform/errors.ts";
 import { parseObject } from "../platform/json.ts";
 import { MAX_MESSAGE_BYTES } from "../protocol/snapshots.ts";

@@ -1,8 +1,8 @@
 /** Removes a master key from the keystore, after checking that no stored file needs it. */
 import { resolve } from "node:path";
-import { storedHeader } from "../lxenc/metadata.ts";
 import { keyId, unwrap } from "../lxenc/file-key.ts";
 import { parseHeader } from "../lxenc/header.ts";
+import { storedHeader } from "../lxenc/metadata.ts";
 import { LeaseholdError, messageOf } from "../platform/errors.ts";
 import type { KeyRing } from "./key-ring.ts";
 import { masterKeyId } from "./master-key.ts";

@@ -3,15 +3,15 @@ import { hasCode } from "../platform/errors.ts";
 import { sha256 } from "../platform/hash.ts";
 import { declaredLength, openChunk, RECORD_OVERHEAD } from "./chunk.ts";
 import { damaged } from "./damage.ts";
-import { storedHeader, storedLayout } from "./metadata.ts";
 import { type FileKey, openFileKey } from "./file-key.ts";
 import { LENGTH_BYTES, PREAMBLE_BYTES, type Version } from "./header.ts";
 import { type Chunk, chunkAt, indexAt, type Layout } from "./layout.ts";
-import { runInSlices, type Steps } from "./time-slice.ts";
+import { storedHeader, storedLayout } from "./metadata.ts";
 import { bounds, type Range } from "./range.ts";
 import { ReadBuffer } from "./read-buffer.ts";
 import { fileSource, memorySource, type Source } from "./source.ts";
 import { collect } from "./stream.ts";
+import { runInSlices, type Steps } from "./time-slice.ts";
 
 export interface EncryptedFile {
   /** The size of the plaintext, in bytes. */

@@ -1,10 +1,9 @@
 import { readFileSync } from "node:fs";
 import { uptime } from "node:os";
-
-export type Cancel = () => void;
+import { type Cancel, startTimer, type Timers } from "./timer.ts";
 
 /** One machine's clocks and timers, in milliseconds. Tests pass a fake clock. */
-export interface Clock {
+export interface Clock extends Timers {
   /** The wall clock, which anyone with root can set. */
   now(): number;
   /** Time since boot, sleep included. It cannot be set. */
@@ -13,13 +12,10 @@ export interface Clock {
   awake(): number;
   /** Differs between boots. Undefined where the system has none. */
   bootId(): string | undefined;
-  /** Calls back after `delay` of running time. The timer does not keep the process alive. */
-  after(delay: number, callback: () => void): Cancel;
   /** Calls back when the machine has woken, or its wall clock has been set. */
   onJump(callback: () => void): Cancel;
 }
 
-const LONGEST_TIMEOUT = 2 ** 31 - 1;
 const JUMP = 1000;
 const JUMP_POLL = 100;
 
@@ -53,15 +49,7 @@ export const systemClock: Clock = {
     }
   },
 
-  after(delay, callback) {
-    let timer: NodeJS.Timeout;
-    const wait = (left: number): void => {
-      const next = left > LONGEST_TIMEOUT ? () => wait(left - LONGEST_TIMEOUT) : callback;
-      timer = setTimeout(next, Math.min(left, LONGEST_TIMEOUT)).unref();
-    };
-    wait(Math.max(0, Math.ceil(delay)));
-    return () => clearTimeout(timer);
-  },
+  after: (delay, callback) => startTimer(delay, callback, { ref: false }),
 
   onJump(callback) {
     const offsets = (): [number, number] => [

@@ -30,7 +30,8 @@ export function parseRequestFile(text: string): SignedRequest {
   const file = parseMailedJson(text);
   const encoded = file?.typ === "air-gap-request" && isText(file.request) ? file.request : "";
   const request = parseObject(Buffer.from(encoded, "base64url").toString());
-  if (request && firstInvalidField(request, REQUEST) === undefined) return request as unknown as SignedRequest;
+  if (request && firstInvalidField(request, REQUEST) === undefined)
+    return request as unknown as SignedRequest;
   throw new LeaseholdError("NOT_AN_AIR_GAP_FILE", "The file is no request from a machine, or is cut short.", {
     remedy: "Use the file that `leasehold agent request` wrote on that machine.",
   });

@@ -44,7 +44,9 @@ const SHAPE = {
 
 export function openLease(envelope: unknown, trust: Trust): Lease | undefined {
   const payload = openEnvelope(envelope, trust, "lease");
-  return payload && firstInvalidField(payload, SHAPE) === undefined ? (payload as unknown as Lease) : undefined;
+  return payload && firstInvalidField(payload, SHAPE) === undefined
+    ? (payload as unknown as Lease)
+    : undefined;
 }
 
 export function hostHash(hostId: string): string {

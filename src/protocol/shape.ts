@@ -5,7 +5,8 @@ export type Test = (value: unknown) => boolean;
 
 export const isText = (value: unknown): value is string => typeof value === "string" && value !== "";
 export const isTextList = (value: unknown): value is string[] => Array.isArray(value) && value.every(isText);
-export const isNonNegativeNumber = (value: unknown): value is number => Number.isFinite(value) && Number(value) >= 0;
+export const isNonNegativeNumber = (value: unknown): value is number =>
+  Number.isFinite(value) && Number(value) >= 0;
 
 /** Other implementations write null, or an empty string, for a field that does not apply. */
 export function absentOr(test: Test): Test {
@@ -13,6 +14,9 @@ export function absentOr(test: Test): Test {
 }
 
 /** The name of the first field that fails its test. */
-export function firstInvalidField(object: JsonObject, shape: Readonly<Record<string, Test>>): string | undefined {
+export function firstInvalidField(
+  object: JsonObject,
+  shape: Readonly<Record<string, Test>>,
+): string | undefined {
   return Object.keys(shape).find((name) => !shape[name]?.(object[name]));
 }

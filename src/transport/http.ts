@@ -3,6 +3,7 @@ import type { ClientRequest, IncomingMessage, RequestOptions } from "node:http";
 import { Socket } from "node:net";
 import { LeaseholdError } from "../platform/errors.ts";
 import type { Settings } from "../platform/settings/index.ts";
+import { startTimer } from "../platform/timer.ts";
 import { explainFailure, failure } from "./failure.ts";
 import { proxyFor } from "./proxy.ts";
 import { readCertificates, secure, type TlsOptions } from "./tls.ts";
@@ -29,7 +30,7 @@ export function httpTransport(
     const proxy = proxyFor(url, settings, env);
     const socket = new Socket().on("error", () => undefined);
     const { promise: abandoned, abandon } = abandonment();
-    const timer = setTimeout(abandon, Math.min(settings.timeout, 2 ** 31 - 1));
+    const cancelTimer = startTimer(settings.timeout, abandon);
     request.signal?.addEventListener("abort", abandon);
     try {
       request.signal?.throwIfAborted();
@@ -38,7 +39,7 @@ export function httpTransport(
     } catch (error) {
       throw explainFailure(error, url, proxy);
     } finally {
-      clearTimeout(timer);
+      cancelTimer();
       request.signal?.removeEventListener("abort", abandon);
       socket.destroy();
     }

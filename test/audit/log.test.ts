@@ -158,21 +158,24 @@ test.each([
   ["loses", LOSE_ALL],
   ["keeps", KEEP_ALL],
   ["tears", () => 0.6],
-])("a power cut at any write that %s what was not synced leaves a log that verifies", async (_, survivalRate) => {
-  const full = await openLog();
-  await full.write(24, 21_000);
-  for (const image of [new LossyDisk(), full.disk]) {
-    for (let nth = 0, wasCut = true; wasCut; nth++) {
-      const disk = image.copy();
-      disk.cutPowerAt(nth);
-      await (await openLog(disk)).write(4, 21_000);
-      wasCut = disk.powerIsCut;
-      const later = await openLog(disk.reboot(survivalRate));
-      await later.write(1);
-      expect(await later.verify()).toBeGreaterThan(wasCut ? 0 : 4);
+])(
+  "a power cut at any write that %s what was not synced leaves a log that verifies",
+  async (_, survivalRate) => {
+    const full = await openLog();
+    await full.write(24, 21_000);
+    for (const image of [new LossyDisk(), full.disk]) {
+      for (let nth = 0, wasCut = true; wasCut; nth++) {
+        const disk = image.copy();
+        disk.cutPowerAt(nth);
+        await (await openLog(disk)).write(4, 21_000);
+        wasCut = disk.powerIsCut;
+        const later = await openLog(disk.reboot(survivalRate));
+        await later.write(1);
+        expect(await later.verify()).toBeGreaterThan(wasCut ? 0 : 4);
+      }
     }
-  }
-});
+  },
+);
 
 test("records are queued while the disk is full, with an alert, and are written once each", async () => {
   const { log, disk, clock, write, list, verify } = await openLog();

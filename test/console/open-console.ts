@@ -6,7 +6,7 @@ import type { Role } from "../../src/server/auth/principals.ts";
 import type { IssueInput } from "../../src/server/licensing/licenses/input.ts";
 import { fleet } from "../seats/fleet.ts";
 import { FakeClock } from "../support/fake-clock.ts";
-import { launchChromium, waitUntilLoaded, signIn } from "./chromium.ts";
+import { launchChromium, signIn, waitUntilLoaded } from "./chromium.ts";
 
 let browser: Promise<Browser> | undefined;
 afterAll(async () => (await browser)?.close());

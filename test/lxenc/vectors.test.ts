@@ -3,10 +3,10 @@ import { describe, expect, test } from "vitest";
 import { sealChunk } from "../../src/lxenc/chunk.ts";
 import { encodeHeader, frameHeader, parseHeader } from "../../src/lxenc/header.ts";
 import { chunkAt } from "../../src/lxenc/layout.ts";
-import { runInSlices } from "../../src/lxenc/time-slice.ts";
 import { openEncrypted, unlock } from "../../src/lxenc/reader.ts";
 import { memorySource } from "../../src/lxenc/source.ts";
 import { collect, decrypt } from "../../src/lxenc/stream.ts";
+import { runInSlices } from "../../src/lxenc/time-slice.ts";
 import { sha256 } from "../../src/platform/hash.ts";
 import { hasVectors, vectorJson, vectorPath } from "../support/requirements.ts";
 
@@ -64,7 +64,9 @@ test.runIf(present).each(whole)(
     for (let index = 0; index < layout.count; index++) {
       const chunk = chunkAt(layout, index);
       written.push(
-        ...(await runInSlices(sealChunk(file, chunk, plaintext.subarray(chunk.offset).subarray(0, chunk.length)))),
+        ...(await runInSlices(
+          sealChunk(file, chunk, plaintext.subarray(chunk.offset).subarray(0, chunk.length)),
+        )),
       );
     }
     expect(Buffer.concat(written).equals(stored)).toBe(true);

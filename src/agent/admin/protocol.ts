@@ -2,10 +2,12 @@
  * The admin socket protocol: the client sends `{token, op, args}` on one line. The agent replies with one line and
  * closes the connection.
  */
+
 import type { Socket } from "node:net";
 import { join } from "node:path";
 import { type ErrorBody, LeaseholdError } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
+import { startTimer } from "../../platform/timer.ts";
 
 const MAX_LINE_BYTES = 8 * 1024 * 1024;
 
@@ -23,7 +25,7 @@ export function readLine(socket: Socket, timeout: number): Promise<string> {
     const chunks: Buffer[] = [];
     let length = 0;
     const finish = (problem?: string): void => {
-      clearTimeout(timer);
+      cancelTimer();
       socket.off("data", take);
       if (problem) reject(new LeaseholdError("BAD_REQUEST", `The message ${problem}.`));
       else resolve(Buffer.concat(chunks).toString());
@@ -34,7 +36,7 @@ export function readLine(socket: Socket, timeout: number): Promise<string> {
       if (length > MAX_LINE_BYTES) finish(`is over ${MAX_LINE_BYTES} bytes`);
       else if (chunk.includes("\n")) finish();
     };
-    const timer = setTimeout(() => finish("did not come in time"), timeout);
+    const cancelTimer = startTimer(timeout, () => finish("did not come in time"));
     socket.on("data", take).once("close", () => finish("was cut short"));
   });
 }

@@ -1,7 +1,8 @@
 /** Records verdict changes and admin operations in the audit log. */
-import type { Cancel } from "../../platform/clock.ts";
+
 import { codeOf } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
+import type { Cancel } from "../../platform/timer.ts";
 import { isSameVerdict } from "../../protocol/verdict.ts";
 import type { AdminOperations } from "../admin/protocol.ts";
 import type { LicenseVerdict, Licensing } from "../core/licensing.ts";

@@ -4,10 +4,10 @@
  */
 import type { KeyObject } from "node:crypto";
 import type { Keystore } from "../../keystore/keystore.ts";
-import type { Cancel } from "../../platform/clock.ts";
 import { MINUTE } from "../../platform/duration.ts";
 import { toLeaseholdError } from "../../platform/errors.ts";
 import { serial } from "../../platform/serial.ts";
+import type { Cancel } from "../../platform/timer.ts";
 import type { Alert } from "../../protocol/drm.ts";
 import type { Validation } from "../../protocol/token.ts";
 import type { AgentContext } from "../core/context.ts";

@@ -1,8 +1,8 @@
 import { createServer, type Socket } from "node:net";
-import type { Cancel } from "../../platform/clock.ts";
 import { SECOND } from "../../platform/duration.ts";
 import { messageOf } from "../../platform/errors.ts";
 import { parseObject } from "../../platform/json.ts";
+import type { Cancel } from "../../platform/timer.ts";
 import { bind } from "./bind.ts";
 import type { CheckOptions } from "./options.ts";
 import { Peer } from "./peer.ts";

@@ -5,11 +5,11 @@ import {
   hasValidMac,
   isV2Nonce,
   packBody,
+  proofId,
   unpackBody,
   type V2Keys,
   v2Keys,
   v2Line,
-  proofId,
 } from "../../protocol/check/v2.ts";
 import { type Envelope, unverifiedPayload } from "../../protocol/envelope.ts";
 import { isPackageName } from "../../protocol/terms.ts";

@@ -1,7 +1,7 @@
-import type { Cancel } from "../../platform/clock.ts";
 import { DAY, SECOND } from "../../platform/duration.ts";
 import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { serial } from "../../platform/serial.ts";
+import type { Cancel } from "../../platform/timer.ts";
 import type { Trust } from "../../protocol/envelope.ts";
 import type { Reason } from "../../protocol/verdict.ts";
 import type { MachineKeys } from "../state/keys.ts";

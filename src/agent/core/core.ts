@@ -1,8 +1,9 @@
 import { backoff } from "../../platform/backoff.ts";
-import type { Cancel } from "../../platform/clock.ts";
 import { SECOND } from "../../platform/duration.ts";
 import { type ErrorCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { serial } from "../../platform/serial.ts";
+import type { Cancel } from "../../platform/timer.ts";
+import { Alarm } from "../../platform/timer.ts";
 import type { Reason } from "../../protocol/verdict.ts";
 import { hardwareProblem, isHardwareBound } from "../seat/credential.ts";
 import { retryAfterIn } from "../seat/exchange.ts";
@@ -13,7 +14,6 @@ import { type Credential, isDecommissioned } from "../state/state.ts";
 import { StateStore } from "../state/store.ts";
 import { alertsOf } from "../status/alerts.ts";
 import { type Status, statusOf } from "../status/status.ts";
-import { Alarm } from "../time/alarm.ts";
 import type { Gap } from "../time/running.ts";
 import { decide, entitlementInForce, offlineTimeLeft, timeToNextChange } from "../verdict/verdict.ts";
 import { AgentState } from "./agent-state.ts";

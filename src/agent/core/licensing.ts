@@ -1,4 +1,4 @@
-import type { Cancel } from "../../platform/clock.ts";
+import type { Cancel } from "../../platform/timer.ts";
 import type { Alert } from "../../protocol/drm.ts";
 import type { Envelope, Trust } from "../../protocol/envelope.ts";
 import type { Verdict } from "../../protocol/verdict.ts";

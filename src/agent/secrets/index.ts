@@ -1,6 +1,7 @@
 /** Builds the secret manager, the token validator and the audit log for the agent's core. */
-import type { Cancel } from "../../platform/clock.ts";
+
 import type { JsonObject } from "../../platform/json.ts";
+import type { Cancel } from "../../platform/timer.ts";
 import type { Validation } from "../../protocol/token.ts";
 import type { AdminOperations } from "../admin/protocol.ts";
 import { audited, auditVerdicts } from "../audit/hooks.ts";

@@ -2,10 +2,11 @@
  * Keeps the machine supplied with secrets. It exchanges them in heartbeats, and its timer fires only when work is
  * due.
  */
-import type { Cancel } from "../../platform/clock.ts";
+
 import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import { serial } from "../../platform/serial.ts";
+import type { Cancel } from "../../platform/timer.ts";
 import type { Alert } from "../../protocol/drm.ts";
 import { parseSecretsAnswer, type SecretsAnswer, type SecretsReport } from "../../protocol/secrets.ts";
 import type { AuditLog } from "../audit/log.ts";

@@ -127,7 +127,9 @@ const SHAPE: Record<string, Test> = {
   order: ifPresent(isCredential),
   lost: ifPresent(isCredential),
   errands: ifPresent((errands) => Array.isArray(errands) && errands.every(isObject)),
-  time: ifPresent((time) => isObject(time) && isNonNegativeNumber(time.uptime) && Number.isFinite(time.proven ?? 0)),
+  time: ifPresent(
+    (time) => isObject(time) && isNonNegativeNumber(time.uptime) && Number.isFinite(time.proven ?? 0),
+  ),
 };
 
 export function parseState(json: string): State | undefined {

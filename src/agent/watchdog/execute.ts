@@ -1,6 +1,7 @@
 import type { ChildProcess } from "node:child_process";
 import { formatDuration } from "../../platform/duration.ts";
 import { codeOf } from "../../platform/errors.ts";
+import { startTimer } from "../../platform/timer.ts";
 import type { Command } from "./service.ts";
 
 /** Environment variables that services must not inherit: the agent's secrets, and its systemd notification socket. */
@@ -44,7 +45,7 @@ async function outcomeOf(child: ChildProcess, { timeout, signal }: ExecuteOption
     finish({ status: undefined, description });
   };
   const onAbort = (): void => abandon("was cut short");
-  const timer = setTimeout(() => abandon(`was killed after ${formatDuration(timeout)}`), timeout);
+  const cancelTimer = startTimer(timeout, () => abandon(`was killed after ${formatDuration(timeout)}`));
   signal.addEventListener("abort", onAbort);
   let finish: (outcome: Outcome) => void;
   try {
@@ -56,7 +57,7 @@ async function outcomeOf(child: ChildProcess, { timeout, signal }: ExecuteOption
       });
     });
   } finally {
-    clearTimeout(timer);
+    cancelTimer();
     signal.removeEventListener("abort", onAbort);
   }
 }

@@ -1,7 +1,8 @@
 import { dirname, join } from "node:path";
-import type { Cancel, Clock } from "../../platform/clock.ts";
+import type { Clock } from "../../platform/clock.ts";
 import type { Log } from "../../platform/log.ts";
 import type { Settings, SettingsFile } from "../../platform/settings/index.ts";
+import type { Cancel } from "../../platform/timer.ts";
 import type { Verdict } from "../../protocol/verdict.ts";
 import type { Licensing } from "../core/licensing.ts";
 import { type Listing, readServices } from "./directory.ts";

@@ -1,7 +1,8 @@
 import { backoff } from "../../platform/backoff.ts";
-import type { Cancel, Clock } from "../../platform/clock.ts";
+import type { Clock } from "../../platform/clock.ts";
 import { MINUTE, SECOND } from "../../platform/duration.ts";
 import type { Log } from "../../platform/log.ts";
+import { type Cancel, startTimer } from "../../platform/timer.ts";
 import { execute, type Outcome } from "./execute.ts";
 import type { Command, Service } from "./service.ts";
 
@@ -62,9 +63,9 @@ export class ServiceSupervisor {
   /** Leaves the service as it is. */
   async close(): Promise<void> {
     this.setDesiredState("leave");
-    const timer = setTimeout(() => this.#pass?.abort.abort(), CLOSING_GRACE);
+    const cancelTimer = startTimer(CLOSING_GRACE, () => this.#pass?.abort.abort());
     await this.#pass?.done;
-    clearTimeout(timer);
+    cancelTimer();
   }
 
   #begin(): void {

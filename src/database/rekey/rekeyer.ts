@@ -1,7 +1,7 @@
-import type { Cancel } from "../../platform/clock.ts";
 import { HOUR } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { serial } from "../../platform/serial.ts";
+import type { Cancel } from "../../platform/timer.ts";
 import { explain } from "../sqlite/driver.ts";
 import { readMeta } from "../sqlite/meta.ts";
 import type { Reset } from "../storage/open.ts";

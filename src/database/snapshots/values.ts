@@ -1,9 +1,9 @@
 import { LeaseholdError } from "../../platform/errors.ts";
 import {
-  snapshotValueError,
   isSnapshotKey,
   MAX_SNAPSHOT_BYTES,
   MAX_SNAPSHOT_DEPTH,
+  snapshotValueError,
 } from "../../protocol/snapshots.ts";
 
 export function checkedKey(key: string): string {

@@ -1,8 +1,8 @@
 /** Reads the information about a stored file that needs no key. */
 import { constants } from "node:fs";
 import { damaged } from "../../lxenc/damage.ts";
-import { storedHeader, storedLayout } from "../../lxenc/metadata.ts";
 import { hasMagic, LENGTH_BYTES, PREAMBLE_BYTES, parseHeader, type Version } from "../../lxenc/header.ts";
+import { storedHeader, storedLayout } from "../../lxenc/metadata.ts";
 import { type FileSource, fileSource } from "../../lxenc/source.ts";
 import { hasCode } from "../../platform/errors.ts";
 

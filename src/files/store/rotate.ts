@@ -1,9 +1,10 @@
 /**
  * Re-encrypts a store under its first key. No journal is needed, because each file's header names its key.
  */
-import { storedHeader } from "../../lxenc/metadata.ts";
+
 import { keyId, openFileKey } from "../../lxenc/file-key.ts";
 import { parseHeader } from "../../lxenc/header.ts";
+import { storedHeader } from "../../lxenc/metadata.ts";
 import { readRange, unlock } from "../../lxenc/reader.ts";
 import type { FileSource } from "../../lxenc/source.ts";
 import { type EncryptOptions, encryptBytes } from "../convert.ts";

@@ -6,7 +6,7 @@ import { createRequire } from "node:module";
 import { codeOf, LeaseholdError, messageOf } from "../../platform/errors.ts";
 import { type JsonObject, parseObject } from "../../platform/json.ts";
 import type { KeystoreContext } from "../context.ts";
-import { withTimeout } from "../timeout.ts";
+import { withKeystoreTimeout } from "../timeout.ts";
 import { runProgram } from "./program.ts";
 
 export interface Item {
@@ -67,7 +67,7 @@ export async function callKeyring(
   ...args: string[]
 ): Promise<unknown> {
   const call = { addon: findAddon(), ...item, method, args };
-  const reply = await withTimeout(context, "The os keystore", (signal) =>
+  const reply = await withKeystoreTimeout(context, "The os keystore", (signal) =>
     (process.versions.electron ? callInProcess(call) : callInChild(call, signal)).catch(
       (error: unknown): JsonObject => ({ code: codeOf(error), message: messageOf(error) }),
     ),

@@ -8,7 +8,7 @@ import { sha256 } from "../../platform/hash.ts";
 import { withLock } from "../../platform/lock.ts";
 import type { KeystoreContext } from "../context.ts";
 import { RESTORE_REMEDY } from "../namespace-file.ts";
-import { withTimeout } from "../timeout.ts";
+import { withKeystoreTimeout } from "../timeout.ts";
 import { runProgram } from "./program.ts";
 
 export interface Tpm {
@@ -100,7 +100,7 @@ export async function withTpm<T>(context: KeystoreContext, work: (tpm: Tpm) => P
 
   const lock = join(tmpdir(), `leasehold-tpm-${process.getuid?.()}-${sha256(tcti).slice(0, 8)}.lock`);
   try {
-    return await withTimeout(context, `The tpm keystore at ${tcti}`, (signal) =>
+    return await withKeystoreTimeout(context, `The tpm keystore at ${tcti}`, (signal) =>
       managed ? runSession(signal) : withLock(systemDisk, lock, settings.timeout, () => runSession(signal)),
     );
   } catch (cause) {

@@ -1,8 +1,8 @@
 /** Version 2 of the check protocol: see docs/protocols/check.md. */
 import { seal, unseal } from "../../platform/aead.ts";
 import { sha256 } from "../../platform/hash.ts";
-import type { Envelope } from "../envelope.ts";
 import { isObject, type JsonObject, parseObject } from "../../platform/json.ts";
+import type { Envelope } from "../envelope.ts";
 import { deriveKey, isMacOf, type MacKey, macOf, withLastField } from "./mac.ts";
 
 /** Each direction has its own key, so that a request echoed back to its sender is not accepted as a reply. */

@@ -1,6 +1,6 @@
-import type { Cancel } from "../../platform/clock.ts";
 import { MINUTE } from "../../platform/duration.ts";
 import { messageOf } from "../../platform/errors.ts";
+import { type Cancel, repeat } from "../../platform/timer.ts";
 import type { Context, Job } from "./context.ts";
 
 /** How long a job stays with a node that died while running it. A live node keeps extending this. */
@@ -64,11 +64,9 @@ export class Scheduler {
     if (installation.clockDoubt() || !(await this.#claim(job))) return;
     const started = clock.now();
     let extension: Promise<unknown> = Promise.resolve();
-    const extend = (): void => {
+    const cancel = repeat(clock, CLAIM / 3, () => {
       extension = this.#postpone(job, clock.now() + CLAIM).catch(() => undefined);
-      cancel = clock.after(CLAIM / 3, extend);
-    };
-    let cancel = clock.after(CLAIM / 3, extend);
+    });
     try {
       await job.run(this.#context, this.#stopping.signal);
       count(`job.${job.name}`, "done");

@@ -1,7 +1,7 @@
 import { createHmac } from "node:crypto";
 import { z } from "zod";
-import { ERROR_CODES } from "../../platform/error-codes.ts";
 import { DAY } from "../../platform/duration.ts";
+import { ERROR_CODES } from "../../platform/error-codes.ts";
 import {
   DEFERRAL_REASONS,
   MAX_EVENTS_PER_REPORT,

@@ -2,7 +2,6 @@
 
 import { z } from "zod";
 import {
-  snapshotValueError,
   isId,
   isRevision,
   isSnapshotKey,
@@ -13,6 +12,7 @@ import {
   PULL_PATH,
   PUSH_PATH,
   type Revision,
+  snapshotValueError,
   TELEMETRY_PATH,
 } from "../../../protocol/snapshots.ts";
 import { authenticateAccount } from "../../auth/account-tokens.ts";

@@ -5,7 +5,13 @@ import { isObject, parseObject } from "../../../platform/json.ts";
 import type { Alert, DrmAction, DrmRequest } from "../../../protocol/drm.ts";
 import { isEnvelope } from "../../../protocol/envelope.ts";
 import { licenseId, normalizeLicenseKey } from "../../../protocol/license-key.ts";
-import { absentOr, firstInvalidField, isNonNegativeNumber, isText, type Test } from "../../../protocol/shape.ts";
+import {
+  absentOr,
+  firstInvalidField,
+  isNonNegativeNumber,
+  isText,
+  type Test,
+} from "../../../protocol/shape.ts";
 import { REQUEST_HEADERS, type SignedRequest } from "../../../protocol/signed-request.ts";
 import type { Machine } from "../../licensing/machines/machine.ts";
 import type { MachineReport } from "../../licensing/seats/request.ts";

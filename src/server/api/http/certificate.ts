@@ -1,9 +1,9 @@
 import { createSecureContext, type Server } from "node:tls";
-import type { Cancel } from "../../../platform/clock.ts";
 import { MINUTE } from "../../../platform/duration.ts";
 import { LeaseholdError, messageOf } from "../../../platform/errors.ts";
 import type { Settings } from "../../../platform/settings/index.ts";
 import { readTextFile } from "../../../platform/text.ts";
+import { type Cancel, repeat } from "../../../platform/timer.ts";
 import type { Services } from "../../runtime/context.ts";
 
 export interface Certificate {
@@ -39,7 +39,6 @@ function readPem(path: string, what: string): string {
 /** Takes up a renewed certificate without a restart. */
 export function followCertificate({ clock, log, settings }: Services, server: Server): Cancel {
   const reload = (): void => {
-    cancel = clock.after(MINUTE, reload);
     try {
       const certificate = loadCertificate(settings.server);
       if (certificate?.cert === current) return;
@@ -51,6 +50,5 @@ export function followCertificate({ clock, log, settings }: Services, server: Se
     }
   };
   let current = loadCertificate(settings.server)?.cert;
-  let cancel = clock.after(MINUTE, reload);
-  return () => cancel();
+  return repeat(clock, MINUTE, reload);
 }
