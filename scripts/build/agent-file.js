@@ -19,9 +19,9 @@ const COMMANDS = [
 const withoutServer = {
   name: "without-server",
   setup({ onLoad }) {
-    onLoad({ filter: /dist[\\/]server[\\/]node\.js$/ }, () => ({
+    onLoad({ filter: /dist[\\/]server[\\/]app[\\/]node\.js$/ }, () => ({
       contents: `
-        import { LeaseholdError } from "../platform/errors.js";
+        import { LeaseholdError } from "../../platform/errors.js";
         export function withNode() {
           throw new LeaseholdError("USAGE", "This file holds the agent, and no server.", {
             remedy: "Give --server URL, or use the leasehold package.",

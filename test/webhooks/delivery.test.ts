@@ -27,7 +27,7 @@ describe.each(ENGINES)("webhooks on %s", (engine) => {
   test("the reference library verifies a message, and rejects it once altered", async () => {
     const { context, runJobs, receiver, webhook } = await setUp({ clock: new FakeClock(Date.now()) });
     await context
-      .as("Zoë")
+      .as({ id: "token-1", name: "Zoë" })
       .audit({ action: "license.issued", target: "KEY", details: { customer: "Café ☕" } });
     await runJobs();
     const [{ body, headers }] = receiver.messages;

@@ -2,26 +2,23 @@ import type { Command } from "commander";
 import { SECOND, toSeconds } from "../../platform/duration.ts";
 import { duration } from "../../platform/settings/kinds.ts";
 import { printable } from "../../platform/text.ts";
-import type { AccountToken, AccountUsage } from "../../server/snapshots/accounts.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { parsedAs } from "../options.ts";
 import { fields, print } from "../output.ts";
 import { callAdmin, type VendorOptions, vendorCommand } from "../vendor/admin.ts";
-
-const pathOf = (account: string): string => `/accounts/${encodeURIComponent(account)}`;
 
 export function define(command: Command): void {
   vendorCommand(command, "token <id>", "mint a short-lived token for an account")
     .option("--valid-for <duration>", "how long it lasts, up to 1d (default: 1h)", parsedAs(duration(SECOND)))
     .action(async (account: string, options: VendorOptions & { validFor?: number }) => {
       const input = { account, expires_in_seconds: options.validFor && toSeconds(options.validFor) };
-      const minted = await callAdmin<AccountToken>(options, "POST", "/account-tokens", input);
+      const minted = await callAdmin(options, "POST /account-tokens", input);
       print(options, minted, minted.token);
     });
 
   vendorCommand(command, "show <id>", "show how much an account holds").action(
     async (account: string, options: VendorOptions) => {
-      const usage = await callAdmin<AccountUsage>(options, "GET", pathOf(account));
+      const usage = await callAdmin(options, "GET /accounts/:account", { account });
       print(options, usage, fields(usage));
     },
   );
@@ -30,7 +27,7 @@ export function define(command: Command): void {
     .option(...YES_FLAG)
     .action(async (account: string, options: VendorOptions & ConfirmOptions) => {
       await confirm(options, `Erase the snapshots of ${printable(account)}?`);
-      const erased = await callAdmin<AccountUsage>(options, "DELETE", pathOf(account));
+      const erased = await callAdmin(options, "DELETE /accounts/:account", { account });
       print(options, erased, `Snapshots erased: ${erased.snapshots}.`);
     });
 }

@@ -5,6 +5,7 @@ import type { AuditRecord } from "../../server/auth/audit.ts";
 import { ROLES, type Role } from "../../server/auth/principals.ts";
 import type { AdminToken } from "../../server/auth/token-operations.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
+import { licenseArgument } from "../licensing/flags.ts";
 import { parsedAs } from "../options.ts";
 import { fields, print, table } from "../output.ts";
 import { callAdmin, listAll, type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
@@ -12,11 +13,14 @@ import { callAdmin, listAll, type VendorOptions, vendorCommand, withAdmin } from
 interface CreateOptions extends VendorOptions {
   name: string;
   role: Role;
+  hideKeys?: boolean;
   validFor?: number;
 }
 
 interface AuditOptions extends VendorOptions {
   actor?: string;
+  actorId?: string;
+  license?: string;
   action?: string;
   target?: string;
   limit: number;
@@ -28,6 +32,7 @@ export function define(admin: Command): void {
   vendorCommand(token, "create", "make a token, which is shown only this once")
     .requiredOption("--name <name>", "who or what uses it, as the audit trail will say")
     .requiredOption("--role <role>", ROLES.join(", "), parsedAs(oneOf(ROLES)))
+    .option("--hide-keys", "show it only the end of each licence key")
     .option(
       "--valid-for <duration>",
       "how long it lasts (default: until revoked)",
@@ -43,20 +48,28 @@ export function define(admin: Command): void {
 
   vendorCommand(admin, "audit", "read the audit trail, newest first")
     .option("--actor <name>", "only what this token's name, local, server or machine did")
+    .option("--actor-id <id>", "only what the token with this id did")
+    .option(
+      "--license <key>",
+      "only what was done to this licence and its machines, by key or id",
+      licenseArgument,
+    )
     .option("--action <action>", "only this action, such as license.revoked")
     .option("--target <id>", "only what was done to this licence, machine or token")
     .option("--limit <count>", "the most records to show", parsedAs(integer(1, 1e6)), 100)
     .action(audit);
 }
 
+const roleOf = ({ role, hide_keys }: AdminToken): string => (hide_keys ? `${role}, keys hidden` : role);
+
 async function create(options: CreateOptions): Promise<void> {
-  const { name, role, validFor } = options;
-  const input = { name, role, expires_in_seconds: validFor && toSeconds(validFor) };
-  const made = await callAdmin<AdminToken & { token: string }>(options, "POST", "/admin-tokens", input);
+  const { name, role, hideKeys, validFor } = options;
+  const input = { name, role, hide_keys: hideKeys, expires_in_seconds: validFor && toSeconds(validFor) };
+  const made = await callAdmin(options, "POST /admin-tokens", input);
   const shown = fields({
     id: made.id,
     name: made.name,
-    role,
+    role: roleOf(made),
     expires_at: made.expires_at,
     token: made.token,
   });
@@ -64,26 +77,35 @@ async function create(options: CreateOptions): Promise<void> {
 }
 
 async function list(options: VendorOptions): Promise<void> {
-  const { items } = await callAdmin<{ items: AdminToken[] }>(options, "GET", "/admin-tokens");
-  const rows = items.map(({ id, name, role, status, expires_at }) => [id, name, role, status, expires_at]);
+  const { items } = await callAdmin(options, "GET /admin-tokens");
+  const rows = items.map((token) => [token.id, token.name, roleOf(token), token.status, token.expires_at]);
   print(options, items, table([["ID", "NAME", "ROLE", "STATUS", "EXPIRES"], ...rows]));
 }
 
 async function revoke(id: string, options: VendorOptions & ConfirmOptions): Promise<void> {
   await confirm(options, "Revoke this admin token for good?");
-  const revoked = await callAdmin<AdminToken>(
-    options,
-    "POST",
-    `/admin-tokens/${encodeURIComponent(id)}/revoke`,
-  );
+  const revoked = await callAdmin(options, "POST /admin-tokens/:id/revoke", { id });
   print(options, revoked, `The token ${revoked.id} is revoked.`);
 }
 
 async function audit(options: AuditOptions): Promise<void> {
-  const filters = { actor: options.actor, action: options.action, target: options.target };
-  const records = await withAdmin(options, (admin) =>
-    listAll<AuditRecord>(admin, "/audit", filters, options.limit),
-  );
-  const rows = records.map(({ at, actor, action, target, details }) => [at, actor, action, target, details]);
+  const { actor, actorId: actor_id, action, target, license: key } = options;
+  const records = await withAdmin(options, async (admin) => {
+    const license_id = key && (await admin("GET /licenses/:key", { key })).id;
+    const filters = { actor, actor_id, action, target, license_id };
+    return listAll((paging) => admin("GET /audit", { ...filters, ...paging }), options.limit);
+  });
+  const rows = records.map((record) => [
+    record.at,
+    actorOf(record),
+    record.action,
+    record.target,
+    record.details,
+  ]);
   print(options, records, table([["TIME", "ACTOR", "ACTION", "TARGET", "DETAILS"], ...rows]));
+}
+
+/** Two tokens may share a name, so the id is shown too. */
+function actorOf({ actor, actor_id }: AuditRecord): string {
+  return actor_id === null || actor_id === actor ? actor : `${actor} (${actor_id})`;
 }

@@ -2,7 +2,6 @@ import type { Command } from "commander";
 import { withContentKey } from "../../client/content.ts";
 import { decryptFile, encryptFile } from "../../files/single.ts";
 import { hasCode, LeaseholdError } from "../../platform/errors.ts";
-import type { SealingKey } from "../../server/content/operations.ts";
 import { agentOptionsOf, SOCKET_FLAG, type SocketOptions } from "../agent-options.ts";
 import { VENDOR_FLAG } from "../device.ts";
 import {
@@ -22,7 +21,7 @@ async function seal(
   flags: VendorOptions & OutputFlags & FormatFlags,
 ) {
   refuseTerminal(flags);
-  const { key, ...about } = await callAdmin<SealingKey>(flags, "POST", "/content-keys", { package: name });
+  const { key, ...about } = await callAdmin(flags, "POST /content-keys", { package: name });
   const { chunkSize } = flags;
   await writeTo(
     flags,

@@ -4,7 +4,7 @@ import type { Command } from "commander";
 import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { oneOf } from "../../platform/settings/kinds.ts";
 import { printable } from "../../platform/text.ts";
-import type { AdminClient } from "../../server/api/admin/client.ts";
+import type { AdminApi } from "../../server/api/admin/types.ts";
 import type { RowError } from "../../server/import/columns.ts";
 import { describeRowError, MAX_IMPORT_BYTES } from "../../server/import/columns.ts";
 import { DATE_ORDERS } from "../../server/import/date-cell.ts";
@@ -20,7 +20,7 @@ const PATIENT = { network: { timeout: "10m" } };
 
 interface ImportOptions extends VendorOptions {
   dryRun?: boolean;
-  dateOrder?: string;
+  dateOrder?: (typeof DATE_ORDERS)[number];
   encoding?: string;
 }
 
@@ -41,7 +41,7 @@ export function defineSpreadsheet(command: Command): void {
 async function importFile(path: string, options: ImportOptions): Promise<void> {
   const { dryRun: dry_run, dateOrder: date_order, encoding } = options;
   const input = { csv_base64: (await readBytes(path)).toString("base64"), dry_run, date_order, encoding };
-  const send = (admin: AdminClient): Promise<ImportResult> => admin("POST", "/license-import", input);
+  const send = (admin: AdminApi): Promise<ImportResult> => admin("POST /license-import", input);
   const result = await withAdmin(options, send, PATIENT).catch(listRowErrors);
   for (const warning of result.warnings) process.stderr.write(`warning: ${printable(warning)}\n`);
   print(options, result, options.json ? "" : summarize(result));
@@ -88,7 +88,7 @@ async function exportTo(output: string | undefined, options: VendorOptions): Pro
   // For its owner's eyes only, since it holds every licence key.
   const write = output === undefined || output === "-" ? undefined : fileWriter(output, 0o600);
   const { parts, count } = await withAdmin(options, (admin) =>
-    wholeExport((cursor) => admin("GET", "/license-export", { cursor })),
+    wholeExport((cursor) => admin("GET /license-export", { cursor })),
   );
   const csv = parts.join("");
   await write?.(csv);

@@ -3,9 +3,9 @@ import { formatDuration, SECOND } from "../../platform/duration.ts";
 import { oneOf, textThat } from "../../platform/settings/kinds.ts";
 import { printable } from "../../platform/text.ts";
 import { MACHINE_STATUSES } from "../../server/licensing/machines/machine.ts";
-import type { FileForMachine, MachineDetail, MachineView } from "../../server/licensing/machines/views.ts";
+import type { MachineDetail } from "../../server/licensing/machines/views.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
-import { inSeconds, LIMIT_FLAG, REASON_FLAG } from "../licensing/flags.ts";
+import { inSeconds, LIMIT_FLAG, REASON_FLAG, upperCase } from "../licensing/flags.ts";
 import { fileWriter } from "../licensing/output-file.ts";
 import { machineTable, section, warn } from "../licensing/text.ts";
 import { parsedAs } from "../options.ts";
@@ -15,7 +15,7 @@ import { callAdmin, listAll, type VendorOptions, vendorCommand, withAdmin } from
 interface ListOptions extends VendorOptions {
   search?: string;
   license?: string;
-  status?: string;
+  status?: (typeof STATUSES)[number];
   copied?: boolean;
   limit?: number;
 }
@@ -29,7 +29,7 @@ interface ExtendOptions extends VendorOptions {
   validFor?: number;
 }
 
-const STATUSES = MACHINE_STATUSES.map((status) => status.toLowerCase());
+const STATUSES = MACHINE_STATUSES.map((status) => status.toLowerCase() as Lowercase<typeof status>);
 
 const ACTIONS = [
   ["release", "free a machine's seat at once", "Release the machine? It stops when it next calls."],
@@ -50,7 +50,7 @@ function aboutMachine(parent: Command, verb: string, summary: string): Command {
 export function define(command: Command): void {
   vendorCommand(command, "list", "list machines")
     .option("--search <text>", "the start of an id, or of any word of a label")
-    .option("--license <key>", "those of one licence")
+    .option("--license <key>", "those of one licence, by key or id")
     .option("--status <status>", STATUSES.join(", "), parsedAs(oneOf(STATUSES)))
     .option("--copied", "those that are flagged as copied")
     .option(...LIMIT_FLAG)
@@ -77,20 +77,24 @@ export function define(command: Command): void {
 }
 
 async function list({ search, license, status, copied, limit, ...options }: ListOptions): Promise<void> {
-  const query = { search, license_key: license, status: status?.toUpperCase(), copied };
+  const query = { search, license_key: license, status: upperCase(status), copied };
   const machines = await withAdmin(options, (admin) =>
-    listAll<MachineView>(admin, "/machines", query, limit),
+    listAll((paging) => admin("GET /machines", { ...query, ...paging }), limit),
   );
   print(options, machines, machineTable(machines));
 }
 
 async function show(id: string, options: VendorOptions): Promise<void> {
-  const machine = await callAdmin<MachineDetail>(options, "GET", `/machines/${id}`);
+  const machine = await callAdmin(options, "GET /machines/:id", { id });
   print(options, machine, machineText(machine));
 }
 
-async function act(verb: string, id: string, { reason, ...options }: ActionOptions): Promise<void> {
-  const machine = await callAdmin<MachineView>(options, "POST", `/machines/${id}/${verb}`, { reason });
+async function act(
+  verb: (typeof ACTIONS)[number][0],
+  id: string,
+  { reason, ...options }: ActionOptions,
+): Promise<void> {
+  const machine = await callAdmin(options, `POST /machines/:id/${verb}`, { id, reason });
   if (machine.air_gapped && machine.status !== "ACTIVE") {
     warn(`The machine has no network, so it can run until its lease ends, at ${machine.lease_until}.`);
   }
@@ -99,13 +103,8 @@ async function act(verb: string, id: string, { reason, ...options }: ActionOptio
 
 async function extend(id: string, { output, validFor, ...options }: ExtendOptions): Promise<void> {
   const write = fileWriter(output);
-  const input = { valid_for_seconds: validFor };
-  const { file, ...lease } = await callAdmin<FileForMachine>(
-    options,
-    "POST",
-    `/machines/${id}/extend`,
-    input,
-  );
+  const input = { id, valid_for_seconds: validFor };
+  const { file, ...lease } = await callAdmin(options, "POST /machines/:id/extend", input);
   await write(file);
   const text = `Wrote ${output}, valid until ${lease.valid_until}. It is for \`leasehold agent apply\`.`;
   print(options, { ...lease, output }, text);

@@ -4,7 +4,6 @@ import type { Cleanup, SecretView } from "../../agent/secrets/admin.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import { integer } from "../../platform/settings/kinds.ts";
-import type { MachineSecrets } from "../../server/secrets/operations.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { type DeviceOptions, locateDevice, VENDOR_FLAG } from "../device.ts";
 import { parsedAs, subcommand } from "../options.ts";
@@ -49,15 +48,6 @@ async function onAgent<T>(options: Options, operation: string, args: JsonObject 
   return askAgent<T>((await locateDevice(options)).dataDir, `secret.${operation}`, args);
 }
 
-function onServer(options: Options, method: "GET" | "POST", path = ""): Promise<MachineSecrets> {
-  return callAdmin(
-    options,
-    method,
-    `/machines/${encodeURIComponent(options.machine ?? "")}/secrets${path}`,
-    {},
-  );
-}
-
 function columns<Row>(rows: Row[], ...names: (keyof Row & string)[]): string {
   if (rows.length === 0) return "There are no secrets.";
   return table([
@@ -72,7 +62,7 @@ async function list(options: Options): Promise<void> {
     const secrets = await onAgent<SecretView[]>(options, "list");
     print(options, secrets, columns(secrets, ...shared, "last_used_at", "invalidation_reason"));
   } else {
-    const { items } = await onServer(options, "GET");
+    const { items } = await callAdmin(options, "GET /machines/:id/secrets", { id: options.machine });
     print(options, items, columns(items, ...shared, "tokens_until", "invalidated_by"));
   }
 }
@@ -84,7 +74,7 @@ async function rotate(options: Options): Promise<void> {
   } else {
     print(
       options,
-      await onServer(options, "POST", "/rotate"),
+      await callAdmin(options, "POST /machines/:id/secrets/rotate", { id: options.machine }),
       "The machine gets a new secret when it next calls.",
     );
   }
@@ -98,7 +88,10 @@ async function invalidate(version: number, options: Options): Promise<void> {
   if (options.machine === undefined) {
     print(options, await onAgent(options, "invalidate", { version }), `Secret ${version} is invalidated.`);
   } else {
-    const { items } = await onServer(options, "POST", `/${version}/invalidate`);
+    const { items } = await callAdmin(options, "POST /machines/:id/secrets/:version/invalidate", {
+      id: options.machine,
+      version,
+    });
     const secret = items.find((item) => item.version === version);
     print(options, secret, `Secret ${version} is invalidated. The machine learns of it when it next calls.`);
   }

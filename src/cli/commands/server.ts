@@ -1,9 +1,7 @@
 import type { Command } from "commander";
 import { notifyReady } from "../../host/ready.ts";
 import { stderrLog } from "../../platform/log.ts";
-import type { VendorFile } from "../../protocol/vendor.ts";
 import { writeVendorFile } from "../../server/app/directory.ts";
-import type { ServerStatus } from "../../server/system/status.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { type CommonOptions, subcommand } from "../options.ts";
 import { fields, print } from "../output.ts";
@@ -35,14 +33,14 @@ export function define(server: Command): void {
     "status",
     "show the version, the signing key and whether the clock is believed",
   ).action(async (options: VendorOptions) => {
-    const status = await callAdmin<ServerStatus>(options, "GET", "/status");
+    const status = await callAdmin(options, "GET /status");
     print(options, status, fields(status));
   });
 
   vendorCommand(server, "vendor-file", "print the vendor file, with today's keys")
     .option("-o, --output <file>", "write it to a file")
     .action(async (options: VendorOptions & { output?: string }) => {
-      const file = await callAdmin<VendorFile>(options, "GET", "/vendor-file");
+      const file = await callAdmin(options, "GET /vendor-file");
       if (options.output) await writeVendorFile(options.output, file);
       print(options, file, options.output ? `Wrote ${options.output}.` : JSON.stringify(file, null, 2));
     });
@@ -85,8 +83,8 @@ async function start(options: StartOptions): Promise<void> {
 }
 
 async function confirmClock(options: VendorOptions & ConfirmOptions): Promise<void> {
-  const { time } = await callAdmin<ServerStatus>(options, "GET", "/status");
+  const { time } = await callAdmin(options, "GET /status");
   await confirm(options, `The server's clock says ${time}, and licences will end by it. Is that right?`);
-  const confirmed = await callAdmin<{ time: string }>(options, "POST", "/clock/confirm");
+  const confirmed = await callAdmin(options, "POST /clock/confirm");
   print(options, confirmed, `The clock is confirmed at ${confirmed.time}.`);
 }

@@ -5,7 +5,6 @@ import { hasCode, type LeaseholdError } from "../../platform/errors.ts";
 import { duration } from "../../platform/settings/kinds.ts";
 import { decodeText, printable } from "../../platform/text.ts";
 import { MAX_TOKEN_LENGTH } from "../../protocol/token.ts";
-import type { MintedToken } from "../../server/secrets/mint.ts";
 import { agentOptionsOf, SOCKET_FLAG, type SocketOptions } from "../agent-options.ts";
 import { VENDOR_FLAG } from "../device.ts";
 import { EXIT } from "../failure.ts";
@@ -53,16 +52,12 @@ function addClaim(text: string, claims: Claims = {}): Claims {
 }
 
 async function issue(options: IssueOptions): Promise<void> {
-  const minted = await callAdmin<MintedToken>(
-    options,
-    "POST",
-    `/machines/${encodeURIComponent(options.machine)}/tokens`,
-    {
-      package: options.package,
-      claims: options.claim,
-      ttl_seconds: options.ttl && Math.round(options.ttl / SECOND),
-    },
-  );
+  const minted = await callAdmin(options, "POST /machines/:id/tokens", {
+    id: options.machine,
+    package: options.package,
+    claims: options.claim,
+    ttl_seconds: options.ttl && Math.round(options.ttl / SECOND),
+  });
   print(options, minted, minted.token);
 }
 

@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import { integer, oneOf } from "../../platform/settings/kinds.ts";
-import type { Delivery, Webhook, WebhookWithSecret } from "../../server/webhooks/views.ts";
+import type { AdminInput } from "../../server/api/admin/types.ts";
+import type { Delivery, WebhookWithSecret } from "../../server/webhooks/views.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { parsedAs, repeated } from "../options.ts";
 import { fields, print, table } from "../output.ts";
@@ -9,7 +10,7 @@ import { callAdmin, listAll, type VendorOptions, vendorCommand, withAdmin } from
 interface Options extends VendorOptions, ConfirmOptions {
   url?: string;
   event?: string[];
-  status?: string;
+  status?: Delivery["status"];
   limit?: number;
 }
 
@@ -18,8 +19,6 @@ const EVENT_FLAG = [
   "such as license.issued or machine.*; may be repeated",
   repeated,
 ] as const;
-
-const pathOf = (id: string, rest = ""): string => `/webhooks/${encodeURIComponent(id)}${rest}`;
 
 export function define(command: Command): void {
   defineSetup(command);
@@ -31,11 +30,11 @@ function defineSetup(command: Command): void {
   vendorCommand(command, "add <url>", "send events to a URL (by default, all of them)")
     .option(...EVENT_FLAG)
     .action(async (url: string, options: Options) => {
-      printSecret(options, await callAdmin(options, "POST", "/webhooks", { url, events: options.event }));
+      printSecret(options, await callAdmin(options, "POST /webhooks", { url, events: options.event }));
     });
 
   vendorCommand(command, "list", "list the webhooks").action(async (options: Options) => {
-    const { items } = await callAdmin<{ items: Webhook[] }>(options, "GET", "/webhooks");
+    const { items } = await callAdmin(options, "GET /webhooks");
     const rows = items.map((item) => [
       item.id,
       item.status,
@@ -51,7 +50,7 @@ function defineSetup(command: Command): void {
     .option(...YES_FLAG)
     .action(async (id: string, options: Options) => {
       await confirm(options, `Remove the webhook ${id}, and drop whatever it has not sent?`);
-      print(options, await callAdmin(options, "DELETE", pathOf(id)), "Removed.");
+      print(options, await callAdmin(options, "DELETE /webhooks/:id", { id }), "Removed.");
     });
 }
 
@@ -73,14 +72,14 @@ function defineChanges(command: Command): void {
 
   vendorCommand(command, "rotate <id>", "make a new secret; the old one also signs for a day").action(
     async (id: string, options: Options) => {
-      printSecret(options, await callAdmin(options, "POST", pathOf(id, "/rotate")));
+      printSecret(options, await callAdmin(options, "POST /webhooks/:id/rotate", { id }));
     },
   );
 }
 
 function defineDeliveries(command: Command): void {
   vendorCommand(command, "test <id>", "queue a test event").action(async (id: string, options: Options) => {
-    const delivery = await callAdmin<Delivery>(options, "POST", pathOf(id, "/test"));
+    const delivery = await callAdmin(options, "POST /webhooks/:id/test", { id });
     const next = `A running server sends it; \`leasehold webhook deliveries ${id}\` shows how that went.`;
     print(options, delivery, `Queued ${delivery.message_id}. ${next}`);
   });
@@ -94,8 +93,9 @@ function defineDeliveries(command: Command): void {
     .option("--limit <count>", "the most to list", parsedAs(integer(1, 1e6)), 50)
     .action(async (id: string, options: Options) => {
       const { status, limit } = options;
-      const path = pathOf(id, "/deliveries");
-      const items = await withAdmin(options, (admin) => listAll<Delivery>(admin, path, { status }, limit));
+      const items = await withAdmin(options, (admin) =>
+        listAll((paging) => admin("GET /webhooks/:id/deliveries", { id, status, ...paging }), limit),
+      );
       const rows = items.map((item) => [
         item.created_at,
         item.type,
@@ -108,14 +108,18 @@ function defineDeliveries(command: Command): void {
 
   vendorCommand(command, "retry <id>", "send again, now, whatever has not got through").action(
     async (id: string, options: Options) => {
-      const result = await callAdmin<{ queued: number }>(options, "POST", pathOf(id, "/retry"));
+      const result = await callAdmin(options, "POST /webhooks/:id/retry", { id });
       print(options, result, `Queued ${result.queued} again.`);
     },
   );
 }
 
-async function update(id: string, options: Options, changes: object): Promise<void> {
-  const webhook = await callAdmin<Webhook>(options, "PATCH", pathOf(id), changes);
+async function update(
+  id: string,
+  options: Options,
+  changes: Omit<AdminInput<"PATCH /webhooks/:id">, "id">,
+): Promise<void> {
+  const webhook = await callAdmin(options, "PATCH /webhooks/:id", { id, ...changes });
   print(options, webhook, fields(webhook));
 }
 

@@ -6,14 +6,26 @@ import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { repeated } from "../options.ts";
 import { print } from "../output.ts";
 import { callAdmin, type VendorOptions, vendorCommand } from "../vendor/admin.ts";
-import { inDays, lastDay, REASON_FLAG, type TermsOptions, termsFrom, withTermsFlags } from "./flags.ts";
+import {
+  inDays,
+  lastDay,
+  licenseArgument,
+  licenseCommand,
+  REASON_FLAG,
+  type TermsOptions,
+  termsFrom,
+  withTermsFlags,
+} from "./flags.ts";
 import { fileWriter } from "./output-file.ts";
-import { pathOf } from "./path.ts";
 import { licenseText, warn } from "./text.ts";
 
-const ONCE_FLAG = ["--idempotency-key <text>", "a repeat with the same text does nothing twice"] as const;
+const IDEMPOTENCY_FLAG = [
+  "--idempotency-key <text>",
+  "a repeat with the same text does nothing twice",
+] as const;
 
 interface IssueOptions extends VendorOptions, TermsOptions {
+  customer: string;
   package: string[];
   key?: string;
   idempotencyKey?: string;
@@ -33,6 +45,13 @@ interface RenewOptions extends VendorOptions {
   idempotencyKey?: string;
 }
 
+interface RegenerateOptions extends VendorOptions, ConfirmOptions {
+  newKey?: string;
+  reason?: string;
+  idempotencyKey?: string;
+  output?: string;
+}
+
 function report(options: VendorOptions, license: ChangedLicense, more = ""): void {
   license.warnings.forEach(warn);
   print(options, license, licenseText(license) + more);
@@ -44,36 +63,79 @@ export function defineIssue(command: Command): void {
     .requiredOption("--package <name>", "what it lets run; repeatable", repeated);
   withTermsFlags(named)
     .option("--key <key>", "use this key, as for a licence from another system or one lost with a backup")
-    .option(...ONCE_FLAG)
+    .option(...IDEMPOTENCY_FLAG)
     .option("-o, --output <file>", "where to write the licence file")
     .action(issue);
 }
 
-async function issue({ output, ...options }: IssueOptions): Promise<void> {
-  const write = output === undefined ? undefined : fileWriter(output);
-  const input = { ...termsFrom(options), packages: options.package, license_key: options.key };
-  const { file, ...license } = await callAdmin<IssuedLicense>(options, "POST", "/licenses", input, options);
+function issue(options: IssueOptions): Promise<void> {
+  const input = {
+    ...termsFrom(options),
+    customer: options.customer,
+    packages: options.package,
+    license_key: options.key,
+  };
+  return reportWithFile(options, "The licence was issued", () =>
+    callAdmin(options, "POST /licenses", input, options),
+  );
+}
+
+/** Checks that the output file can be written, makes the change, and writes the licence file that it returns. */
+async function reportWithFile(
+  options: VendorOptions & { output?: string },
+  outcome: string,
+  change: () => Promise<IssuedLicense>,
+): Promise<void> {
+  const write = options.output === undefined ? undefined : fileWriter(options.output);
+  const { file, ...license } = await change();
   await write?.(file).catch(({ code, message }: LeaseholdError) => {
-    const remedy = "The licence was issued all the same: see `license list`, then `license download`.";
+    const remedy = `${outcome} all the same. Run \`leasehold license download ${license.id} -o FILE\`.`;
     throw new LeaseholdError(code, message, { remedy });
   });
-  report(options, license, write ? `\n\nWrote ${output}.` : "");
+  report(
+    options,
+    license,
+    write
+      ? `
+
+Wrote ${options.output}.`
+      : "",
+  );
 }
 
 export function defineChanges(command: Command): void {
-  const named = vendorCommand(command, "update <key>", "change a licence's terms")
+  const named = licenseCommand(command, "update", "change a licence's terms")
     .option("--customer <name>", "who it is for")
     .option("--add-package <name>", "add a package; --expires is then that package's last day", repeated)
     .option("--remove-package <name>", "take a package away", repeated)
     .option("--remove-feature <name>", "take a feature away", repeated);
   withTermsFlags(named).option("--no-trial", "make a trial a full licence").action(update);
 
-  vendorCommand(command, "renew <key>", "move a licence's last day")
+  licenseCommand(command, "renew", "move a licence's last day")
     .option("--expires <date>", "the new last day, as YYYY-MM-DD in UTC, or never", lastDay)
     .option("--for <days>", "add so many days, such as 365d; from today if it has expired", inDays)
     .option("--package <name>", "renew only this package; repeatable", repeated)
-    .option(...ONCE_FLAG)
+    .option(...IDEMPOTENCY_FLAG)
     .action(renew);
+
+  licenseCommand(command, "regenerate", "replace a leaked key; machines that hold a seat keep it")
+    .option("--new-key <key>", "use this key, as after a restore (default: a random one)", licenseArgument)
+    .option(...REASON_FLAG)
+    .option(...IDEMPOTENCY_FLAG)
+    .option("-o, --output <file>", "where to write the new licence file")
+    .option(...YES_FLAG)
+    .action(regenerate);
+}
+
+async function regenerate(key: string, options: RegenerateOptions): Promise<void> {
+  const input = { key, new_key: options.newKey, reason: options.reason };
+  await reportWithFile(options, "The key was replaced", async () => {
+    await confirm(
+      options,
+      "Replace the key? The old key, and licence files that hold it, will activate no new machine.",
+    );
+    return callAdmin(options, "POST /licenses/:key/regenerate", input, options);
+  });
 }
 
 async function update(key: string, options: UpdateOptions): Promise<void> {
@@ -86,7 +148,7 @@ async function update(key: string, options: UpdateOptions): Promise<void> {
   if (Object.values(input).every((value) => value === undefined)) {
     throw new LeaseholdError("USAGE", "Name something to change.", { remedy: "Add --help for the flags." });
   }
-  report(options, await callAdmin(options, "PATCH", pathOf(key), input));
+  report(options, await callAdmin(options, "PATCH /licenses/:key", { key, ...input }));
 }
 
 async function renew(key: string, options: RenewOptions): Promise<void> {
@@ -94,7 +156,7 @@ async function renew(key: string, options: RenewOptions): Promise<void> {
     throw new LeaseholdError("USAGE", "Give either --expires DATE or --for DAYS.");
   }
   const input = { expiry_date: options.expires, days: options.for, packages: options.package };
-  report(options, await callAdmin(options, "POST", pathOf(key, "/renew"), input, options));
+  report(options, await callAdmin(options, "POST /licenses/:key/renew", { key, ...input }, options));
 }
 
 const STATUS_CHANGES = [
@@ -105,13 +167,15 @@ const STATUS_CHANGES = [
 
 export function defineStatusChanges(command: Command): void {
   for (const [verb, summary, question] of STATUS_CHANGES) {
-    vendorCommand(command, `${verb} <key>`, summary)
+    licenseCommand(command, verb, summary)
       .option(...REASON_FLAG)
       .option(...YES_FLAG)
       .action(async (key: string, options: VendorOptions & ConfirmOptions & { reason?: string }) => {
-        const path = pathOf(key, `/${verb}`);
         if (question) await confirm(options, question);
-        report(options, await callAdmin(options, "POST", path, { reason: options.reason }));
+        report(
+          options,
+          await callAdmin(options, `POST /licenses/:key/${verb}`, { key, reason: options.reason }),
+        );
       });
   }
 }

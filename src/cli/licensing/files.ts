@@ -2,12 +2,10 @@
 import type { Command } from "commander";
 import { readTextFile } from "../../platform/text.ts";
 import { MAX_AIR_GAP_BYTES } from "../../protocol/air-gap.ts";
-import type { FileForMachine } from "../../server/licensing/machines/views.ts";
 import { print } from "../output.ts";
 import { callAdmin, type VendorOptions, vendorCommand } from "../vendor/admin.ts";
-import { inSeconds } from "./flags.ts";
+import { inSeconds, licenseCommand } from "./flags.ts";
 import { fileWriter } from "./output-file.ts";
-import { pathOf } from "./path.ts";
 
 interface FileOptions extends VendorOptions {
   output: string;
@@ -16,7 +14,7 @@ interface FileOptions extends VendorOptions {
 }
 
 export function defineFiles(command: Command): void {
-  vendorCommand(command, "download <key>", "write a licence's file again, with its present terms")
+  licenseCommand(command, "download", "write a licence's file again, with its present terms")
     .option("--sentinel", "sign it with the one key that Sentinel clients know")
     .requiredOption("-o, --output <file>", "where to write it")
     .action(download);
@@ -29,7 +27,7 @@ export function defineFiles(command: Command): void {
 
 async function download(key: string, { output, sentinel, ...options }: FileOptions): Promise<void> {
   const write = fileWriter(output);
-  const { file } = await callAdmin<{ file: string }>(options, "GET", pathOf(key, "/file"), { sentinel });
+  const { file } = await callAdmin(options, "GET /licenses/:key/file", { key, sentinel });
   await write(file);
   print(options, { output }, `Wrote ${output}.`);
 }
@@ -38,8 +36,12 @@ async function answer(path: string, { output, validFor, ...options }: FileOption
   const write = fileWriter(output);
   const request = readTextFile(path, "request file", MAX_AIR_GAP_BYTES);
   const input = { request, valid_for_seconds: validFor };
-  const { file, ...said } = await callAdmin<FileForMachine>(options, "POST", "/air-gap/answer", input);
+  const { file, ...answered } = await callAdmin(options, "POST /air-gap/answer", input);
   await write(file);
-  const until = said.valid_until ? ` until ${said.valid_until}` : "";
-  print(options, { ...said, output }, `Wrote ${output}: ${said.machine_id} is ${said.status}${until}.`);
+  const until = answered.valid_until ? ` until ${answered.valid_until}` : "";
+  print(
+    options,
+    { ...answered, output },
+    `Wrote ${output}: ${answered.machine_id} is ${answered.status}${until}.`,
+  );
 }

@@ -1,10 +1,14 @@
 /** The flags that `license issue` and `license update` share, and their names in the admin API. */
 import { type Command, InvalidArgumentError } from "commander";
 import { DAY, SECOND } from "../../platform/duration.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
 import { duration, integer, type Kind, oneOf } from "../../platform/settings/kinds.ts";
 import { isDate, PERPETUAL } from "../../protocol/dates.ts";
 import { normalizeFingerprint } from "../../protocol/fingerprint.ts";
+import { normalizeLicenseKey } from "../../protocol/license-key.ts";
+import type { UpdateInput } from "../../server/licensing/licenses/input.ts";
 import { parsedAs } from "../options.ts";
+import { vendorCommand } from "../vendor/admin.ts";
 
 export interface TermsOptions {
   customer?: string;
@@ -13,11 +17,11 @@ export interface TermsOptions {
   feature?: Record<string, unknown>;
   heartbeat?: number;
   grace?: number;
-  offlinePolicy?: string;
+  offlinePolicy?: UpdateInput["offline_policy"];
   fingerprint?: string;
   trial?: boolean | number;
   reclaimAfter?: number | "never";
-  onCopy?: string;
+  onCopy?: UpdateInput["on_copy"];
   transfers?: number;
 }
 
@@ -43,6 +47,26 @@ export const lastDay = parsedAs<string>({
         .replace(/^never$/i, PERPETUAL),
     ].find(isDate),
 });
+
+/** Reads a licence's key or id. The error does not repeat the text, which may be a key with one typing error. */
+export function licenseArgument(typed: string): string {
+  const key = normalizeLicenseKey(typed);
+  // In a URL, dots alone would name another route.
+  if (key !== undefined && !/^\.+$/.test(key)) return key;
+  throw new LeaseholdError("INVALID_LICENSE_KEY", "That cannot be a licence key or id.", {
+    remedy: "`leasehold license list --search NAME` finds a customer's licences.",
+  });
+}
+
+/** A subcommand whose first argument names a licence. */
+export function licenseCommand(parent: Command, verb: string, summary: string): Command {
+  return vendorCommand(parent, verb, summary).argument("<key>", "the licence's key or id", licenseArgument);
+}
+
+/** Statuses are lower case on the command line, and upper case in the admin API. */
+export function upperCase<Text extends string>(text: Text | undefined): Uppercase<Text> | undefined {
+  return text?.toUpperCase() as Uppercase<Text> | undefined;
+}
 
 export const REASON_FLAG = ["--reason <text>", "why, for the audit trail"] as const;
 export const LIMIT_FLAG = ["--limit <count>", "at most so many", parsedAs(integer(1, 1e9))] as const;
@@ -97,7 +121,7 @@ export function withTermsFlags(command: Command): Command {
     );
 }
 
-export function termsFrom(options: TermsOptions): object {
+export function termsFrom(options: TermsOptions): UpdateInput {
   const { trial, reclaimAfter } = options;
   return {
     customer: options.customer,

@@ -1,21 +1,18 @@
 /** The `license` commands that only look. */
 import type { Command } from "commander";
 import { oneOf } from "../../platform/settings/kinds.ts";
-import type { LicenseAlert, LicenseDetail, LicenseView } from "../../server/licensing/licenses/views.ts";
-import type { MachineView } from "../../server/licensing/machines/views.ts";
 import { parsedAs } from "../options.ts";
 import { print } from "../output.ts";
 import { callAdmin, listAll, type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
-import { LIMIT_FLAG, lastDay } from "./flags.ts";
-import { pathOf } from "./path.ts";
+import { LIMIT_FLAG, lastDay, licenseCommand, upperCase } from "./flags.ts";
 import { licenseTable, licenseText, machineTable, section } from "./text.ts";
 
-const STATUSES = ["active", "suspended", "revoked", "expired"];
+const STATUSES = ["active", "suspended", "revoked", "expired"] as const;
 const MACHINES_SHOWN = 100;
 
 interface ListOptions extends VendorOptions {
   search?: string;
-  status?: string;
+  status?: (typeof STATUSES)[number];
   expiresBy?: string;
   limit?: number;
 }
@@ -27,25 +24,26 @@ export function defineLookups(command: Command): void {
     .option("--expires-by <date>", "those that end on or before this day", lastDay)
     .option(...LIMIT_FLAG)
     .action(list);
-  vendorCommand(command, "show <key>", "show a licence, its newest machines, and any it refused").action(
-    show,
-  );
+  licenseCommand(command, "show", "show a licence, its newest machines, and any it refused").action(show);
   vendorCommand(command, "alerts", "list what machines say a restored server has lost").action(alerts);
 }
 
 async function list({ search, status, expiresBy, limit, ...options }: ListOptions): Promise<void> {
-  const query = { search, status: status?.toUpperCase(), expires_by: expiresBy };
+  const query = { search, status: upperCase(status), expires_by: expiresBy };
   const licenses = await withAdmin(options, (admin) =>
-    listAll<LicenseView>(admin, "/licenses", query, limit),
+    listAll((paging) => admin("GET /licenses", { ...query, ...paging }), limit),
   );
   print(options, licenses, licenseTable(licenses));
 }
 
 function show(key: string, options: VendorOptions): Promise<void> {
   return withAdmin(options, async (admin) => {
-    const license = await admin<LicenseDetail>("GET", pathOf(key));
-    const { license_key, refusals } = license;
-    const machines = await listAll<MachineView>(admin, "/machines", { license_key }, MACHINES_SHOWN);
+    const license = await admin("GET /licenses/:key", { key });
+    const { refusals } = license;
+    const machines = await listAll(
+      (paging) => admin("GET /machines", { license_key: key, ...paging }),
+      MACHINES_SHOWN,
+    );
     const refused = refusals.map(({ at, machine_id, label, message }) => [at, machine_id, label, message]);
     const remedies = license.alerts.map(({ remedy }) => [remedy]);
     const rest =
@@ -60,7 +58,7 @@ function show(key: string, options: VendorOptions): Promise<void> {
 }
 
 async function alerts(options: VendorOptions): Promise<void> {
-  const { items } = await callAdmin<{ items: LicenseAlert[] }>(options, "GET", "/license-alerts");
+  const { items } = await callAdmin(options, "GET /license-alerts");
   const rows = items.map((alert) => [alert.license_key, alert.customer, alert.remedy, alert.lease_terms]);
   print(options, items, section("Alerts", rows).trim() || "No alerts.");
 }

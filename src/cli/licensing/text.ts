@@ -23,6 +23,7 @@ export function licenseText(license: LicenseView): string {
   };
   return fields({
     key: license.license_key,
+    id: license.id,
     customer: license.customer,
     status: license.status,
     packages: license.packages.map((name) => name + until(name)),

@@ -18,7 +18,7 @@ export interface CallOptions {
 }
 
 /** The input may be left out if the route requires no field. */
-type CallArguments<Name extends AdminRouteName> =
+export type CallArguments<Name extends AdminRouteName> =
   Record<never, never> extends AdminInput<Name>
     ? [input?: AdminInput<Name>, options?: CallOptions]
     : [input: AdminInput<Name>, options?: CallOptions];
