@@ -7,7 +7,7 @@ import type { Vendor } from "../../src/protocol/vendor.ts";
 import { packKey } from "../../src/server/api/device/public-key.ts";
 import type { ServerNode } from "../../src/server/app/node.ts";
 import { issueInput } from "../../src/server/licensing/licenses/input.ts";
-import { insertLicenses } from "../../src/server/licensing/licenses/queries.ts";
+import { insertLicenses } from "../../src/server/licensing/licenses/insert.ts";
 import { draftLicense } from "../../src/server/licensing/licenses/terms.ts";
 import type { Context } from "../../src/server/runtime/context.ts";
 import { FakeClock } from "../../test/support/fake-clock.ts";

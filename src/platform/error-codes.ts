@@ -46,6 +46,7 @@ export const ERROR_CODES = {
   AGENT_RUNNING: "Another agent holds the data directory or the socket.",
   AGENT_UNREACHABLE: "No agent answers on the socket.",
   SOCKET_PATH_TOO_LONG: "The path does not fit in a socket address.",
+  SOCKET_UNSUPPORTED: "The file system cannot hold a Unix socket.",
   SERVER_UNREACHABLE: "The server's name did not resolve, or the connection failed or timed out.",
   TLS_UNTRUSTED: "The server's certificate was not accepted.",
   PROXY_FAILED: "The proxy could not be reached, or refused.",
@@ -130,6 +131,7 @@ export const ERROR_CODES = {
   INVALID_CERTIFICATE: "The server's TLS certificate or its key cannot be used.",
   LISTEN_FAILED: "The address is taken, or is not this machine's.",
   NOT_A_SERVER_BACKUP: "The file is no server backup, or is damaged.",
+  BACKUP_OF_ANOTHER_SERVER: "The backup has another root key than the server that it would replace.",
 
   // Issuing licences
   INVALID_TERMS: "The licence's terms contradict each other, or are too large.",
@@ -139,6 +141,7 @@ export const ERROR_CODES = {
 
   // Console
   INVALID_SPREADSHEET: "A CSV file cannot be read, or some of its rows are wrong. Nothing was imported.",
+  ALREADY_IMPORTED: "The same file was imported before.",
   CROSS_SITE_REQUEST: "A request with a console session did not come from the console.",
 
   // System service

@@ -7,9 +7,10 @@ import type { AuditEntry, Context } from "../../runtime/context.ts";
 import { rescheduleSeats } from "../seats/reclaim.ts";
 import { licenseFile } from "./file.ts";
 import { issueInput, keyOrId, licenseKey, reason, renewInput, updateInput } from "./input.ts";
+import { insertLicenses } from "./insert.ts";
 import { findLicenseId, keyInUse, lockChosenKeys } from "./keys.ts";
 import { inactiveError, type License } from "./license.ts";
-import { changeLicense, insertLicenses } from "./queries.ts";
+import { changeLicense } from "./queries.ts";
 import {
   amendedLicense,
   draftLicense,

@@ -1,9 +1,9 @@
 import { LeaseholdError } from "../../../platform/errors.ts";
-import { isLicenseId, licenseId, maskLicenseKey } from "../../../protocol/license-key.ts";
+import { licenseId, maskLicenseKey } from "../../../protocol/license-key.ts";
 import type { Context } from "../../runtime/context.ts";
 import { replaceSearchTerms, searchTerms } from "../../store/search.ts";
 import type { Store } from "../../store/store.ts";
-import { allKeysOf, findLicenseId, keyInUse, recordNewKey, regeneratedLicenseIds } from "./keys.ts";
+import { allKeysOf, findLicenseId, recordNewKey } from "./keys.ts";
 import type { Conditions, License } from "./license.ts";
 
 export interface LicenseRow extends Omit<License, keyof Conditions> {
@@ -17,14 +17,11 @@ declare module "../../store/store.ts" {
   }
 }
 
-/** With their search terms, these stay within both engines' limits on a statement's parameters. */
-const ROWS_AT_ONCE = 250;
-
 export function licenseFromRow({ conditions, ...columns }: LicenseRow): License {
   return Object.assign(JSON.parse(conditions), columns);
 }
 
-function toRow(license: License): LicenseRow {
+export function toRow(license: License): LicenseRow {
   const { id, license_key, customer, status, expiry_date, ...others } = license;
   const { max_machines, seats_used, created_at, updated_at, ...conditions } = others;
   const columns = { id, license_key, customer, status, expiry_date, max_machines, seats_used };
@@ -46,49 +43,6 @@ export async function findLicense({ db }: Store, id: string): Promise<License | 
 export async function lockLicenses({ db }: Store, ids: string[]): Promise<License[]> {
   const query = db.selectFrom("licenses").selectAll().where("id", "in", ids).orderBy("id");
   return (await query.forNoKeyUpdate().execute()).map(licenseFromRow);
-}
-
-/** Stores new licences in the caller's transaction. The caller writes their audit records. */
-export async function insertLicenses(context: Context, licenses: License[]): Promise<void> {
-  for (let start = 0; start < licenses.length; start += ROWS_AT_ONCE) {
-    const batch = licenses.slice(start, start + ROWS_AT_ONCE);
-    await refuseKeysInUse(
-      context,
-      batch.map(({ license_key }) => license_key),
-    );
-    const inserted = await context.db
-      .insertInto("licenses")
-      .values(batch.map(toRow))
-      .onConflict((conflict) => conflict.doNothing())
-      .returning("id")
-      .execute();
-    const fresh = new Set(inserted.map(({ id }) => id));
-    const taken = batch.find(({ id }) => !fresh.delete(id));
-    if (taken) throw keyInUse(taken.license_key);
-    await replaceSearchTerms(
-      context,
-      [],
-      batch.flatMap((license) => searchTermsOf(license, [license.license_key])),
-    );
-    await clearAlerts(
-      context,
-      batch.map(({ id }) => id),
-    );
-  }
-}
-
-/** Refuses what the primary key does not: a key of a regenerated licence, or one that equals a licence's id. */
-async function refuseKeysInUse(store: Store, keys: string[]): Promise<void> {
-  const [regenerated] = (await regeneratedLicenseIds(store, keys)).keys();
-  if (regenerated !== undefined) throw keyInUse(regenerated);
-  const likeIds = keys.filter(isLicenseId);
-  if (likeIds.length === 0) return;
-  const clash = await store.db
-    .selectFrom("licenses")
-    .select("id")
-    .where("id", "in", likeIds)
-    .executeTakeFirst();
-  if (clash) throw keyInUse(clash.id);
 }
 
 /** `keyOrId` is normalized. */
@@ -134,7 +88,7 @@ export async function changeLicense(
 }
 
 /** Earlier keys stay searchable, because machines still hold them. A machine's log shows only the end of its key. */
-function searchTermsOf({ id, customer }: License, keys: string[]): ReturnType<typeof searchTerms> {
+export function searchTermsOf({ id, customer }: License, keys: string[]): ReturnType<typeof searchTerms> {
   const ends = keys.map(maskLicenseKey);
   return [
     ...searchTerms("license", id, customer, [...keys, ...ends]),
@@ -142,6 +96,6 @@ function searchTermsOf({ id, customer }: License, keys: string[]): ReturnType<ty
   ];
 }
 
-function clearAlerts({ db }: Store, ids: string[]): Promise<{ lease: string }[]> {
+export function clearAlerts({ db }: Store, ids: string[]): Promise<{ lease: string }[]> {
   return db.deleteFrom("license_alerts").where("license_id", "in", ids).returning("lease").execute();
 }

@@ -1,5 +1,6 @@
 import type { MigrationStep } from "../store.ts";
 import * as first from "./first-release.ts";
+import { addSeatHistory } from "./seat-history.ts";
 import { addActorsAndHiddenKeys, addLicenseKeys } from "./stable-ids.ts";
 
 /**
@@ -21,4 +22,5 @@ export const MIGRATIONS: readonly MigrationStep[] = [
   { subject: "console", version: 1, run: first.createSessions },
   { subject: "licenses", version: 2, run: addLicenseKeys },
   { subject: "admin", version: 2, run: addActorsAndHiddenKeys },
+  { subject: "machines", version: 3, run: addSeatHistory },
 ];
