@@ -8,48 +8,54 @@ const BATCH = 1000;
 const SAMPLES = 21;
 
 /** Makes what a batch needs before the clock starts, and gives the function that does one exchange. */
-export type Side = (count: number) => () => Promise<unknown>;
+export type PrepareBatch = (count: number) => () => Promise<unknown>;
 
 /** `echo` is the body of the baseline's connection handler. */
 export async function withAgentAndEcho(
   echo: string,
-  work: (site: Deployment, echoPath: string) => Promise<void>,
+  work: (deployment: Deployment, echoPath: string) => Promise<void>,
 ): Promise<void> {
-  const site = new Deployment();
+  const deployment = new Deployment();
   try {
-    await site.start("--package pro --feature seats=5 --feature reports=true");
-    await site.startAgent("pro");
+    await deployment.start("--package pro --feature seats=5 --feature reports=true");
+    await deployment.startAgent("pro");
     const server = `net.createServer((socket) => ${echo}).listen("echo.sock", () => console.log("up"))`;
-    await site.node(["-e", server]).waitForOutput(/up/);
-    await work(site, `${site.directory}/echo.sock`);
+    await deployment.node(["-e", server]).waitForOutput(/up/);
+    await work(deployment, `${deployment.directory}/echo.sock`);
   } finally {
-    await site.close();
+    await deployment.close();
   }
 }
 
-async function batchRate(side: Side, atOnce = 1): Promise<number> {
-  const exchange = side(BATCH);
-  const lane = async (): Promise<void> => {
-    for (let count = 0; count < BATCH / atOnce; count++) await exchange();
+async function batchRate(prepare: PrepareBatch, concurrency = 1): Promise<number> {
+  const exchange = prepare(BATCH);
+  const worker = async (): Promise<void> => {
+    for (let count = 0; count < BATCH / concurrency; count++) await exchange();
   };
-  return (1000 * BATCH) / (await timed(() => Promise.all(Array.from({ length: atOnce }, lane))));
+  return (1000 * BATCH) / (await timed(() => Promise.all(Array.from({ length: concurrency }, worker))));
 }
 
 /** One request at a time. The baseline is taken between the batches, so a busier machine is not mistaken for a slower agent. */
-async function sample(ours: Side, echo: Side) {
+async function sample(agent: PrepareBatch, echo: PrepareBatch) {
   const pairs: number[][] = [];
-  for (let count = 0; count < SAMPLES; count++) pairs.push([await batchRate(ours), await batchRate(echo)]);
-  const [rate, base] = [0, 1].map((side) => Math.round(median(pairs.map((pair) => pair[side]))));
+  for (let count = 0; count < SAMPLES; count++) pairs.push([await batchRate(agent), await batchRate(echo)]);
+  const [rate, base] = [0, 1].map((column) => Math.round(median(pairs.map((pair) => pair[column]))));
   return { share: 100 * median(pairs.map(([a, b]) => a / b)), basis: `${rate}/s, echo ${base}/s` };
 }
 
-export async function compare(name: string, ours: Side, echo: Side, atLeast: number): Promise<void> {
-  for (let warming = 0; warming < 10; warming++) for (const side of [ours, echo]) await batchRate(side);
-  const first = await sample(ours, echo);
+export async function compare(
+  name: string,
+  agent: PrepareBatch,
+  echo: PrepareBatch,
+  atLeast: number,
+): Promise<void> {
+  for (let warming = 0; warming < 10; warming++)
+    for (const prepare of [agent, echo]) await batchRate(prepare);
+  const first = await sample(agent, echo);
   report(`${name}, as a share of echo`, first.share, "%", first.basis, { atLeast });
   // The checks between the two samples are not timed, so they go many at a time.
-  for (let batch = 2 * SAMPLES; batch < CHECKS / BATCH; batch++) await batchRate(ours, 50);
-  const last = await sample(ours, echo);
+  for (let batch = 2 * SAMPLES; batch < CHECKS / BATCH; batch++) await batchRate(agent, 50);
+  const last = await sample(agent, echo);
   const slowing = 100 * (1 - last.share / first.share);
   report(`${name}, slowing over ${CHECKS}`, slowing, "%", `at the end ${last.basis}`, { atMost: 10 });
 }

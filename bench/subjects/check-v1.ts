@@ -7,9 +7,9 @@ import { readHostId } from "../../src/platform/host-id.ts";
 import { macOf } from "../../src/protocol/check/mac.ts";
 import { v1Key } from "../../src/protocol/check/v1.ts";
 import { loadVendor } from "../../src/protocol/vendor.ts";
-import { compare, type Side, withAgentAndEcho } from "../checks.ts";
+import { compare, type PrepareBatch, withAgentAndEcho } from "../checks.ts";
 
-function side(path: string, request: () => string, expected: string): Side {
+function batchesTo(path: string, request: () => string, expected: string): PrepareBatch {
   return (count) => {
     const requests = Array.from({ length: count }, request);
     return () =>
@@ -24,8 +24,12 @@ function side(path: string, request: () => string, expected: string): Side {
 }
 
 export function run(): Promise<void> {
-  return withAgentAndEcho('socket.once("data", (data) => socket.end(data))', (site, echo) => {
-    const key = v1Key(loadVendor(site.vendor).file.ipc_secret, readHostId(site.hostIdFile), hostname());
+  return withAgentAndEcho('socket.once("data", (data) => socket.end(data))', (deployment, echo) => {
+    const key = v1Key(
+      loadVendor(deployment.vendor).file.ipc_secret,
+      readHostId(deployment.hostIdFile),
+      hostname(),
+    );
     const request = (): string => {
       const fields = {
         op: "CHECK",
@@ -36,7 +40,7 @@ export function run(): Promise<void> {
       };
       return `${JSON.stringify({ ...fields, sig: macOf(key, JSON.stringify(fields)) })}\n`;
     };
-    const agent = side(join(site.dataDir, "agent.sock"), request, '"licensed":true');
-    return compare("version 1 checks", agent, side(echo, request, "CHECK"), 70);
+    const agent = batchesTo(join(deployment.dataDir, "agent.sock"), request, '"licensed":true');
+    return compare("version 1 checks", agent, batchesTo(echo, request, "CHECK"), 70);
   });
 }

@@ -16,7 +16,7 @@ const IDLE_FOR = 20_000;
 const DIST = dirname(dirname(COMMAND));
 
 const node = (...args: string[]): string => execFileSync(process.execPath, args, { encoding: "utf8" });
-const starting =
+const startupTime =
   (...args: string[]) =>
   () =>
     timed(() => node(...args));
@@ -27,8 +27,8 @@ function residentMegabytes({ process: { pid } }: Child): number {
   return (1024 * Number(execFileSync("ps", ["-o", "rss=", "-p", String(pid)]))) / 1e6;
 }
 
-async function idleMemory(site: Deployment, agent: Child): Promise<void> {
-  const bare = site.node(["-e", "setInterval(() => {}, 1000)"]);
+async function idleMemory(deployment: Deployment, agent: Child): Promise<void> {
+  const bare = deployment.node(["-e", "setInterval(() => {}, 1000)"]);
   await sleep(IDLE_FOR);
   const [ours, base] = [agent, bare].map(residentMegabytes);
   report("idle agent, over idle Node", ours - base, " MB", `${mb(ours)}, ${mb(base)}`, { atMost: 30 });
@@ -37,8 +37,8 @@ async function idleMemory(site: Deployment, agent: Child): Promise<void> {
 async function commandStart({ dataDir }: Deployment): Promise<void> {
   const [ours, base] = await inTurns(
     ROUNDS,
-    starting(COMMAND, "check", "pro", "--data-dir", dataDir),
-    starting("-e", "0"),
+    startupTime(COMMAND, "check", "pro", "--data-dir", dataDir),
+    startupTime("-e", "0"),
   );
   report("leasehold check, against node -e 0", ours / base, "x", `${ms(ours)}, ${ms(base)}`, { atMost: 2 });
 }
@@ -52,25 +52,25 @@ async function clientImport({ directory }: Deployment, name: string, entry: stri
     );
     return path;
   });
-  const [ours, base] = await inTurns(ROUNDS, ...programs.map((path) => starting(path)));
+  const [ours, base] = await inTurns(ROUNDS, ...programs.map((path) => startupTime(path)));
   report(`importing ${name}, time`, ours - base, " ms", `${ms(ours)}, ${ms(base)}`, { atMost: 15 });
   const [held, bare] = await inTurns(5, ...programs.map((path) => async () => Number(node(path)) / 1e6));
   report(`importing ${name}, memory`, held - bare, " MB", `${mb(held)}, ${mb(bare)}`, { atMost: 5 });
 }
 
 /** Timed from the line that the agent logs on learning of the change. */
-async function reaction(site: Deployment, agent: Child): Promise<void> {
-  const pid = (): number => Number(probeFile(join(site.directory, "service.pid")));
+async function suspensionLatency(deployment: Deployment, agent: Child): Promise<void> {
+  const pid = (): number => Number(probeFile(join(deployment.directory, "service.pid")));
   const [pushes, stops]: number[][] = [[], []];
   let pushedAt = 0;
-  const watcher = await watch({ ...site, package: "pro" }, () => {
+  const watcher = await watch({ ...deployment, package: "pro" }, () => {
     pushedAt = Date.now();
   });
   for (let round = 0; round < 5; round++) {
-    if (round > 0) await site.order("resume");
+    if (round > 0) await deployment.order("resume");
     await until("the service to start", () => pid() > 0 && isAlive(pid()));
     const stopped = until("the service to stop", () => !isAlive(pid()) && Date.now());
-    await site.order("suspend");
+    await deployment.order("suspend");
     const learntAt = Date.parse(
       [...agent.stderr.matchAll(/"time":"([^"]+)".*"reason":"suspended"/g)][round][1],
     );
@@ -93,19 +93,19 @@ status = ["sh", "-c", "ps -o stat= -p $(cat service.pid) | grep -qv Z"]`;
 export async function run(): Promise<void> {
   // It makes every start of Node read the system's certificates, which would flatter the ratios.
   delete process.env.NODE_EXTRA_CA_CERTS;
-  const site = new Deployment();
+  const deployment = new Deployment();
   try {
-    await site.start("--package pro");
-    const agent = await site.startAgent("pro");
-    await idleMemory(site, agent);
-    await commandStart(site);
-    await clientImport(site, "leasehold/client", "client/index.js");
-    await clientImport(site, "leasehold-client", "leasehold-client/esm/client/index.js");
+    await deployment.start("--package pro");
+    const agent = await deployment.startAgent("pro");
+    await idleMemory(deployment, agent);
+    await commandStart(deployment);
+    await clientImport(deployment, "leasehold/client", "client/index.js");
+    await clientImport(deployment, "leasehold-client", "leasehold-client/esm/client/index.js");
     await agent.stop();
-    const config = join(site.directory, "watchdog.toml");
+    const config = join(deployment.directory, "watchdog.toml");
     writeFileSync(config, SERVICE);
-    await reaction(site, await site.startAgent("pro", { flags: ["--config", config] }));
+    await suspensionLatency(deployment, await deployment.startAgent("pro", { flags: ["--config", config] }));
   } finally {
-    await site.close();
+    await deployment.close();
   }
 }

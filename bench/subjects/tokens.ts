@@ -55,10 +55,14 @@ function validation(session: Session, tokens: string[], inFlight: number): () =>
   };
 }
 
-async function mintTokens(site: Deployment): Promise<string[]> {
-  const node = await openNode({ dataDir: dirname(site.vendor), settings: resolveSettings(), log: silentLog });
+async function mintTokens(deployment: Deployment): Promise<string[]> {
+  const node = await openNode({
+    dataDir: dirname(deployment.vendor),
+    settings: resolveSettings(),
+    log: silentLog,
+  });
   try {
-    const [{ machine_id }] = await site.asVendor("machine", "list");
+    const [{ machine_id }] = await deployment.asVendor("machine", "list");
     const request = { package: "pro", claims: { shift: "evening" } };
     const mint = () => node.admin<MintedToken>("POST", `/machines/${machine_id}/tokens`, request);
     await until("a secret", () => mint().catch(() => undefined));
@@ -69,13 +73,13 @@ async function mintTokens(site: Deployment): Promise<string[]> {
 }
 
 async function measure(name: string, start: (directory: string) => Promise<Backend>): Promise<void> {
-  const site = new Deployment();
-  const backend = await start(join(site.directory, name));
+  const deployment = new Deployment();
+  const backend = await start(join(deployment.directory, name));
   try {
-    await site.start("--package pro");
-    await site.startAgent("pro", { env: backend.env });
-    const tokens = await mintTokens(site);
-    const session = connect(site);
+    await deployment.start("--package pro");
+    await deployment.startAgent("pro", { env: backend.env });
+    const tokens = await mintTokens(deployment);
+    const session = connect(deployment);
     const cases = {
       [`new tokens, ${IN_FLIGHT} in flight`]: validation(session, tokens, IN_FLIGHT),
       "new tokens, one at a time": validation(session, tokens, 1),
@@ -92,7 +96,7 @@ async function measure(name: string, start: (directory: string) => Promise<Backe
     }
   } finally {
     await backend.stop();
-    await site.close();
+    await deployment.close();
   }
 }
 

@@ -1,21 +1,21 @@
 import type { Demo } from "../demo.ts";
-import { Fleet } from "../fleet.ts";
+import { Deployment } from "../deployment.ts";
 
 export async function run(demo: Demo): Promise<void> {
-  const fleet = new Fleet(demo, "rotation");
-  await fleet.startServer();
-  const { machineId } = await fleet.startAgent("--package till");
-  await fleet.agent?.waitForOutput(/secret rotated/);
-  const till = `--data-dir ${fleet.agentDir}`;
+  const deployment = new Deployment(demo, "rotation");
+  await deployment.startServer();
+  const { machineId } = await deployment.startAgent("--package till");
+  await deployment.agent?.waitForOutput(/secret rotated/);
+  const till = `--data-dir ${deployment.agentDir}`;
 
   demo.narrate("The vendor mints a day pass for one till.");
-  const issue = `token issue --data-dir ${fleet.vendorDir} --machine ${machineId} --package till`;
+  const issue = `token issue --data-dir ${deployment.vendorDir} --machine ${machineId} --package till`;
   const token = (await demo.run(`${issue} --claim shift=evening`)).stdout.trim();
 
   demo.narrate("The till's secret rotates, as it does every day. Then the server goes away.");
   const secret = (await demo.run(`secret rotate ${till} --json`)).json;
   demo.expect("secret 2 is active", secret.version === 2 && secret.state === "active");
-  await fleet.server?.stop();
+  await deployment.server?.stop();
   const pass = (await demo.run(`token validate ${token} ${till} --json`)).json;
   demo.expect(
     "the pass minted under secret 1 is still accepted, offline",
@@ -28,5 +28,5 @@ export async function run(demo: Demo): Promise<void> {
   demo.expect("the pass is refused, with its reason", refusal.reason === "secret_invalidated");
   const { records } = (await demo.run(`audit verify ${till} --json`)).json;
   demo.expect(`the audit log's ${records} records are chained and whole`, records > 0);
-  await fleet.stop();
+  await deployment.stop();
 }

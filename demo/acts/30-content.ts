@@ -1,16 +1,16 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import type { Demo } from "../demo.ts";
-import { Fleet } from "../fleet.ts";
+import { Deployment } from "../deployment.ts";
 
 const MAP = "the vendor's map of every road";
 const NOTES = "the customer's own notes";
 
 export async function run(demo: Demo): Promise<void> {
-  const fleet = new Fleet(demo, "content");
-  await fleet.startServer();
-  const { licenseKey } = await fleet.startAgent("--package maps");
-  const [vendor, till] = [`--data-dir ${fleet.vendorDir}`, `--data-dir ${fleet.agentDir}`];
+  const deployment = new Deployment(demo, "content");
+  await deployment.startServer();
+  const { licenseKey } = await deployment.startAgent("--package maps");
+  const [vendor, till] = [`--data-dir ${deployment.vendorDir}`, `--data-dir ${deployment.agentDir}`];
   const open = `content open maps content/map.sealed ${till}`;
 
   demo.narrate("The vendor seals a map, which opens only where its package is licensed.");
@@ -32,5 +32,5 @@ export async function run(demo: Demo): Promise<void> {
   demo.expect("the map is refused", /revoked/.test((await demo.run(open, { status: 2 })).stderr));
   const notes = await demo.run(`files cat notes.txt --root content/store ${till}`);
   demo.expect("the notes still open", notes.stdout === NOTES);
-  await fleet.stop();
+  await deployment.stop();
 }

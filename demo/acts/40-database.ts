@@ -1,11 +1,11 @@
 import { readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import type { Demo } from "../demo.ts";
-import { Fleet } from "../fleet.ts";
+import { Deployment } from "../deployment.ts";
 
 export async function run(demo: Demo): Promise<void> {
-  const fleet = new Fleet(demo, "database");
-  const serving = fleet.startServer();
+  const deployment = new Deployment(demo, "database");
+  const serving = deployment.startServer();
   const laptop = ["--data-dir", "database/laptop"];
   const bytes = () => readFileSync(join(demo.directory, "database/laptop/databases/notes.db"));
 
@@ -22,13 +22,16 @@ export async function run(demo: Demo): Promise<void> {
 
   demo.narrate("A laptop syncs where its user was, loses its keys, and rebuilds itself from the server.");
   await serving;
-  const token = await demo.run(`account token ada --data-dir ${fleet.vendorDir}`);
+  const token = await demo.run(`account token ada --data-dir ${deployment.vendorDir}`);
   const signedIn = { env: { LEASEHOLD_ACCOUNT_TOKEN: token.stdout } };
   await demo.run(["snapshot", "put", "resume", '{"page":12}', ...laptop]);
-  await demo.run(["snapshot", "sync", "--server", fleet.url, ...laptop], signedIn);
+  await demo.run(["snapshot", "sync", "--server", deployment.url, ...laptop], signedIn);
   rmSync(join(demo.directory, "database/laptop/keys"), { recursive: true });
-  const resume = await demo.run(["snapshot", "get", "resume", "--server", fleet.url, ...laptop], signedIn);
+  const resume = await demo.run(
+    ["snapshot", "get", "resume", "--server", deployment.url, ...laptop],
+    signedIn,
+  );
   demo.expect("the unreadable file is set aside, not deleted", resume.stderr.includes("snapshots.db.aside-"));
   demo.expect("the user is back on page 12", resume.json.page === 12);
-  await fleet.stop();
+  await deployment.stop();
 }

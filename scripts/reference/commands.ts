@@ -1,19 +1,19 @@
 import { Command } from "commander";
 import { COMMANDS } from "../../src/cli/program.ts";
 
-export interface Leaf {
+export interface LeafCommand {
   /** Such as `license issue`. */
   name: string;
   command: Command;
 }
 
-function leavesOf(command: Command, name: string): Leaf[] {
+function leavesOf(command: Command, name: string): LeafCommand[] {
   const below = command.commands.flatMap((child) => leavesOf(child, `${name} ${child.name()}`));
   return below.length > 0 ? below : [{ name, command }];
 }
 
 /** Every command that can be run, by its first word. */
-export async function commandGroups(): Promise<{ group: string; summary: string; leaves: Leaf[] }[]> {
+export async function commandGroups(): Promise<{ group: string; summary: string; leaves: LeafCommand[] }[]> {
   const groups = [];
   for (const [group, summary] of Object.entries(COMMANDS)) {
     const command = new Command(group).description(summary);

@@ -5,7 +5,7 @@ import { ERROR_CODES } from "../../src/platform/error-codes.ts";
 import { SETTINGS } from "../../src/platform/settings/index.ts";
 import type { Setting } from "../../src/platform/settings/kinds.ts";
 import { REASONS, type Reason } from "../../src/protocol/verdict.ts";
-import { argumentsOf, commandGroups, type Leaf } from "./commands.ts";
+import { argumentsOf, commandGroups, type LeafCommand } from "./commands.ts";
 
 const NOTICE = "<!-- Written by `npm run reference`. Edit the source instead. -->";
 const SHARED_FLAGS = ["--data-dir", "--config", "--json"];
@@ -24,7 +24,7 @@ function page(title: string, ...sections: string[]): string {
   return `${[NOTICE, `# ${title}`, ...sections].join("\n\n")}\n`;
 }
 
-function describeCommand({ name, command }: Leaf): string[] {
+function describeCommand({ name, command }: LeafCommand): string[] {
   const options = command.options.filter(({ long, hidden }) => !hidden && !SHARED_FLAGS.includes(long));
   const own = options
     .filter(({ long }) => !EXPLAINED_ONCE.includes(long))

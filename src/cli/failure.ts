@@ -29,8 +29,8 @@ function usageError({ code, message }: CommanderError): LeaseholdError {
 
 function printJson(error: LeaseholdError): void {
   const end = process.argv.indexOf("--");
-  const own = end < 0 ? process.argv : process.argv.slice(0, end);
-  if (own.includes("--json")) process.stdout.write(`${JSON.stringify(error)}\n`);
+  const flags = end < 0 ? process.argv : process.argv.slice(0, end);
+  if (flags.includes("--json")) process.stdout.write(`${JSON.stringify(error)}\n`);
 }
 
 // A reader such as `head` that has seen enough is no failure.

@@ -25,10 +25,10 @@ export const COMMANDS: Record<string, string> = {
   snapshot: "keep small documents in step with the server",
 };
 
-type Load = (name: string) => Promise<{ define(command: Command): void }>;
+type CommandLoader = (name: string) => Promise<{ define(command: Command): void }>;
 
 /** `names` are the commands that this build has. */
-export async function runProgram(load: Load, names = Object.keys(COMMANDS)): Promise<void> {
+export async function runProgram(load: CommandLoader, names = Object.keys(COMMANDS)): Promise<void> {
   const program = new Command("leasehold")
     .description("Licensing for software that runs on other people's machines.")
     .version(VERSION)

@@ -4,7 +4,7 @@ import { ADMIN_ROUTES } from "../../src/server/api/admin/routes.ts";
 import { endingLast, NEED_ROOT_KEY, serverWithRecords } from "../server/records.ts";
 import { ENGINES } from "../support/server.ts";
 
-const odd = fc.constantFrom(
+const edgeCases = fc.constantFrom(
   "",
   "\0",
   "\ud800",
@@ -17,7 +17,7 @@ const odd = fc.constantFrom(
   "__proto__",
   "9999-99-99",
 );
-const text = fc.oneof(odd, fc.string({ unit: "binary" }));
+const text = fc.oneof(edgeCases, fc.string({ unit: "binary" }));
 const value = fc.oneof(text, fc.nat(5000), fc.boolean(), fc.jsonValue({ maxDepth: 2 }));
 
 test.each(ENGINES)("no input makes an admin route fail, on %s", async (engine) => {

@@ -17,17 +17,17 @@ import {
 } from "../../src/protocol/snapshots.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
-/** `sound` with one of its fields replaced by any JSON. */
-const spoiled = (sound: object) =>
+/** `valid` with one of its fields replaced by any JSON. */
+const withOneFieldReplaced = (valid: object) =>
   fc
-    .tuple(fc.constantFrom(...Object.keys(sound)), fc.jsonValue())
-    .map(([name, value]) => ({ ...sound, [name]: value }));
+    .tuple(fc.constantFrom(...Object.keys(valid)), fc.jsonValue())
+    .map(([name, value]) => ({ ...valid, [name]: value }));
 
 it("takes only well-formed snapshots from any reply", () => {
   const epoch = newId();
-  const snapshot = spoiled({ key: "k", value: "1", revision: { [epoch]: 1 }, edit: null });
+  const snapshot = withOneFieldReplaced({ key: "k", value: "1", revision: { [epoch]: 1 }, edit: null });
   const page = snapshot.chain((one) =>
-    spoiled({ epoch, horizon: 0, next: 1, more: false, snapshots: [one], extra: 0 }),
+    withOneFieldReplaced({ epoch, horizon: 0, next: 1, more: false, snapshots: [one], extra: 0 }),
   );
   fc.assert(
     fc.property(page, snapshot, (reply, current) => {
@@ -49,8 +49,8 @@ it("finds a usable account, or none, in any token", () => {
 
 it("computes a status from any preferences that it accepts", () => {
   const schedule = { every: 1000, lastRotatedAt: 0 };
-  const preferences = spoiled(defer(schedule, "db_busy", 1, 0.5)).chain((deferral) =>
-    spoiled({ ...blankPreferences(), deferral, extra: 0 }),
+  const preferences = withOneFieldReplaced(defer(schedule, "db_busy", 1, 0.5)).chain((deferral) =>
+    withOneFieldReplaced({ ...blankPreferences(), deferral, extra: 0 }),
   );
   fc.assert(
     fc.property(preferences, (object) => {

@@ -35,8 +35,8 @@ test.each(ENGINES)("no signed request, however odd, breaks the server or its cou
     fc.asyncProperty(
       fc.constantFrom(...(Object.keys(DRM_PATHS) as DrmAction[])),
       fields,
-      async (action, odd) => {
-        expect((await till.call(action, odd)).http).toBeLessThan(500);
+      async (action, changes) => {
+        expect((await till.call(action, changes)).http).toBeLessThan(500);
       },
     ),
     { numRuns: 200 },

@@ -15,7 +15,7 @@ import { DATA_DIR } from "../support/machine.ts";
 
 const key = generatePrivateKey();
 const trust = { keys: [createPublicKey(key)], root: createPublicKey(key) };
-const MANY = { numRuns: 400 };
+const MANY_RUNS = { numRuns: 400 };
 
 /** The text with a few stretches cut out, or replaced by other bytes. */
 const damaged = (text: string) =>
@@ -62,7 +62,7 @@ test("a damaged licence file is refused, or says what the vendor signed", async 
       const license = await unlessRefused(() => openLicense(parseLicenseFile(text), server.vendor));
       expect(license ?? original).toEqual(original);
     }),
-    MANY,
+    MANY_RUNS,
   );
 });
 
@@ -80,7 +80,7 @@ test("a signed licence or lease with a malformed field is refused, or has usable
         grace_seconds: expect.any(Number),
       });
     }),
-    MANY,
+    MANY_RUNS,
   );
 });
 
@@ -94,7 +94,7 @@ test("no JSON opens as an envelope, however deep its certificates go", () => {
   );
   fc.assert(
     fc.property(values, (value) => openEnvelope(value, trust, "lease") === undefined),
-    MANY,
+    MANY_RUNS,
   );
 });
 

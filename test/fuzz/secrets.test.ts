@@ -32,16 +32,16 @@ test("random bytes are never accepted as a token, keyring, audit record or head"
 });
 
 test("whatever report the server accepts, its answer is one that the agent accepts", () => {
-  const sound = { max_grace: 3, highest: 4, active: 4, held: [3, 4], ended: [2], rotate: true };
+  const validReport = { max_grace: 3, highest: 4, active: 4, held: [3, 4], ended: [2], rotate: true };
   const value = fc.oneof(fc.jsonValue(), fc.maxSafeInteger(), fc.nat(7), fc.array(fc.nat(7)));
-  const contact = { now: 1e12, policy: resolveSettings().secrets, spareKey: "key" };
+  const input = { now: 1e12, policy: resolveSettings().secrets, nextKey: "key" };
   fc.assert(
-    fc.property(fc.constantFrom(...Object.keys(sound)), value, (field, odd) => {
-      expect(parseKeyring(Buffer.from(JSON.stringify({ v: 1, secrets: [odd] })))).toBeUndefined();
-      expect(parseSecretsAnswer({ rotate_at: 1, secrets: [odd], invalidated: [] })).toBeUndefined();
-      const report = parseSecretsReport({ ...sound, [field]: odd });
+    fc.property(fc.constantFrom(...Object.keys(validReport)), value, (field, fuzzed) => {
+      expect(parseKeyring(Buffer.from(JSON.stringify({ v: 1, secrets: [fuzzed] })))).toBeUndefined();
+      expect(parseSecretsAnswer({ rotate_at: 1, secrets: [fuzzed], invalidated: [] })).toBeUndefined();
+      const report = parseSecretsReport({ ...validReport, [field]: fuzzed });
       if (!report) return;
-      const { deliver, invalidated, rotateAt } = reconcile(NO_SECRETS, { ...contact, report });
+      const { deliver, invalidated, rotateAt } = reconcile(NO_SECRETS, { ...input, report });
       const secrets = deliver.map((terms) => ({ ...terms, jwe: "jwe" }));
       expect(parseSecretsAnswer({ rotate_at: rotateAt, secrets, invalidated })?.secrets).toHaveLength(1);
     }),

@@ -11,7 +11,7 @@ const PAGES = readdirSync("docs", { recursive: true, encoding: "utf8" })
   .map((name) => join("docs", name));
 
 /** The names that samples leave to the reader's own program. */
-const READERS_NAMES = `
+const AMBIENT_DECLARATIONS = `
   declare const dataDir: string, secret: string, server: string, token: string, vendor: string;
   declare const rawBody: Buffer;
   declare const request: import("node:http").IncomingMessage;
@@ -47,7 +47,7 @@ function samplesIn(page: string, text: string) {
 
 async function typeCheck(samples: { name: string; source: string }[]) {
   const cwd = temporaryDirectory();
-  const files = [...samples, { name: "readers-names.d.ts", source: READERS_NAMES }];
+  const files = [...samples, { name: "ambient.d.ts", source: AMBIENT_DECLARATIONS }];
   for (const { name, source } of files) {
     mkdirSync(dirname(join(cwd, name)), { recursive: true });
     writeFileSync(join(cwd, name), source);

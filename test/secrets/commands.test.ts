@@ -10,10 +10,10 @@ import { newCustomer } from "../support/customer.ts";
 import { deployment } from "../support/deployment.ts";
 
 test("a token is issued, survives a rotation and ends with its secret, and each step is audited", async () => {
-  const site = await deployment();
-  const { run, json } = site;
-  await Promise.all([site.startServer(), site.issue()]);
-  const agent = await site.startAgent("--license acme.lic");
+  const deployed = await deployment();
+  const { run, json } = deployed;
+  await Promise.all([deployed.startServer(), deployed.issue()]);
+  const agent = await deployed.startAgent("--license acme.lic");
   await agent.waitForOutput(/secret rotated/);
   const machine = `--data-dir V --machine ${(await json("agent status --data-dir D")).machine_id}`;
   await until(
@@ -49,7 +49,7 @@ test("a token is issued, survives a rotation and ends with its secret, and each 
   );
   expect(await json("audit verify --data-dir D")).toMatchObject({ ok: true });
   const log = "D/audit/events-000000000001.jsonl";
-  site.write(log, readFileSync(site.path(log), "utf8").replace("MANUAL", "AUTOMATIC"));
+  deployed.write(log, readFileSync(deployed.path(log), "utf8").replace("MANUAL", "AUTOMATIC"));
   const broken = await run("audit verify --data-dir D");
   expect([broken.status, broken.stderr]).toEqual([1, expect.stringMatching(/line \d+ was edited/)]);
 });

@@ -7,7 +7,7 @@ import { Backups } from "../../src/agent/secrets/backups.ts";
 import { parseKeyring } from "../../src/agent/secrets/format.ts";
 import type { Keystore } from "../../src/keystore/keystore.ts";
 import { openToken, parseToken } from "../../src/protocol/token.ts";
-import { mintable } from "../../src/server/secrets/rotation.ts";
+import { secretForMinting } from "../../src/server/secrets/rotation.ts";
 import { LossyDisk } from "../support/lossy-disk.ts";
 
 const sample = JSON.parse(readFileSync(new URL("../fixtures/secrets-v1.json", import.meta.url), "utf8"));
@@ -42,5 +42,5 @@ test("a version 1 audit log verifies", async () => {
 });
 
 test("a version 1 record of issued secrets mints under the secret that the machine holds", () => {
-  expect(mintable(sample.ledger, now)?.secret).toMatchObject({ version: 2, key: keyring[1].key });
+  expect(secretForMinting(sample.ledger, now)?.secret).toMatchObject({ version: 2, key: keyring[1].key });
 });

@@ -14,20 +14,20 @@ const SEEDS = Array.from(
 );
 const STEPS = 80;
 
-interface Promised {
+interface MintedToken {
   token: string;
   secret_version: number;
   expires_at: string;
 }
 
 class Model {
-  promisesChecked = 0;
+  tokensChecked = 0;
   readonly #fixture: SecretsFixture;
   readonly #random: () => number;
   readonly #maxGrace: number;
-  #tokens: Promised[] = [];
+  #tokens: MintedToken[] = [];
   /** Versions that an administrator ended, or may have pushed out by rotating. */
-  readonly #excused = new Set<number>();
+  readonly #mayEndEarly = new Set<number>();
   readonly #invalidated = new Set<number>();
   #highest = 0;
 
@@ -69,7 +69,7 @@ class Model {
     this.#highest = secrets.at(-1)?.version ?? 0;
     // A token that has expired since the last step must have had its secret to the end.
     for (const { secret_version, expires_at } of this.#tokens.filter(
-      (t) => !this.#excused.has(t.secret_version),
+      (t) => !this.#mayEndEarly.has(t.secret_version),
     )) {
       const endedAt = secretIn(
         machine.agent.secrets.manager.secretStore.keyring,
@@ -79,9 +79,9 @@ class Model {
     }
     this.#tokens = this.#tokens.filter(({ expires_at }) => trueTime() < Date.parse(expires_at));
     for (const token of this.#tokens) {
-      if (!this.#excused.has(token.secret_version)) {
+      if (!this.#mayEndEarly.has(token.secret_version)) {
         expect(reasonFor(token), `secret ${token.secret_version}, until ${token.expires_at}`).toBe("valid");
-        this.promisesChecked++;
+        this.tokensChecked++;
       } else if (this.#invalidated.has(token.secret_version))
         expect(reasonFor(token)).toBe("secret_invalidated");
     }
@@ -140,7 +140,7 @@ class Model {
   async #rotate(): Promise<void> {
     const { machine, server, path } = this.#fixture;
     // Delivery may be put off, and one more secret may be on its way by then.
-    for (let version = 1; version <= this.#highest + 2; version++) this.#excused.add(version);
+    for (let version = 1; version <= this.#highest + 2; version++) this.#mayEndEarly.add(version);
     if (this.#random() < 0.5) await server.admin("POST", `${path}/secrets/rotate`, {});
     else await machine.ask("secret.rotate").catch(({ code }) => expect(code).toBe("ROTATION_FAILED"));
   }
@@ -153,7 +153,7 @@ class Model {
         ? server.admin("POST", `${path}/secrets/${Math.max(0, version)}/invalidate`, {})
         : machine.ask("secret.invalidate", { version });
     await done.then(
-      () => this.#excused.add(version),
+      () => this.#mayEndEarly.add(version),
       ({ code }) => expect(code).toBe("UNKNOWN_SECRET"),
     );
   }
@@ -174,7 +174,7 @@ test.each(SEEDS)(
       await model.act(seed % 2 === 0 && step > STEPS / 3);
       await model.check();
     }
-    expect(model.promisesChecked).toBeGreaterThan(0);
+    expect(model.tokensChecked).toBeGreaterThan(0);
 
     fixture.network("up");
     await fixture.clock.advance(7 * HOUR);

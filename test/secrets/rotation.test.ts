@@ -10,13 +10,13 @@ import { type SecretsFixture, startFixture } from "./fixture.ts";
 async function backUpServer({ server }: SecretsFixture) {
   const { db } = server.context;
   const ledger = await db.selectFrom("secret_ledgers").select("ledger").executeTakeFirstOrThrow();
-  const steady = await db
+  const upToDateMark = await db
     .selectFrom("machines")
     .select(["secrets_digest", "secrets_due_at"])
     .executeTakeFirstOrThrow();
   return async () => {
     await db.updateTable("secret_ledgers").set(ledger).execute();
-    await db.updateTable("machines").set(steady).execute();
+    await db.updateTable("machines").set(upToDateMark).execute();
   };
 }
 

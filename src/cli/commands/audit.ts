@@ -19,7 +19,7 @@ interface ListOptions extends DeviceOptions {
   limit?: number;
 }
 
-const moment: Kind<number> = {
+const dateOrAge: Kind<number> = {
   expected: "a date such as 2026-03-01, a time such as 2026-03-01T08:00:00Z, or an age such as 12h",
   parse(raw) {
     const age = parseDuration(String(raw));
@@ -32,7 +32,7 @@ const moment: Kind<number> = {
 export function define(command: Command): void {
   subcommand(command, "list", "show the agent's audit records, oldest first")
     .option("--event <name>", "only this event")
-    .option("--since <time>", "only from this date, time or age on", parsedAs(moment))
+    .option("--since <time>", "only from this date, time or age on", parsedAs(dateOrAge))
     .option("--limit <count>", "only the newest", parsedAs(integer(1, 10_000_000)))
     .option(...VENDOR_FLAG)
     .action(list);
@@ -42,14 +42,14 @@ export function define(command: Command): void {
 }
 
 /** Asks the agent to flush its log. A failure is ignored, because the commands read the files directly. */
-async function locateFlushed(options: DeviceOptions): Promise<Device> {
+async function locateAndFlush(options: DeviceOptions): Promise<Device> {
   const device = await locateDevice(options);
   await askAgent(device.dataDir, "audit.flush", {}).catch(() => undefined);
   return device;
 }
 
 async function list(options: ListOptions): Promise<void> {
-  const records = await listAudit(systemDisk, (await locateFlushed(options)).dataDir, options);
+  const records = await listAudit(systemDisk, (await locateAndFlush(options)).dataDir, options);
   print(options, records, options.json ? "" : table(records.map(row)));
 }
 
@@ -61,7 +61,7 @@ function row({ timestamp, event, ...fields }: AuditRecord): string[] {
 }
 
 async function verify(options: DeviceOptions): Promise<void> {
-  const device = await locateFlushed(options);
+  const device = await locateAndFlush(options);
   const records = await verifyAudit(
     systemDisk,
     device.dataDir,

@@ -16,17 +16,17 @@ interface Options extends DeviceOptions, VendorOptions, ConfirmOptions {
 }
 
 export function define(command: Command): void {
-  const eitherSide = (name: string, summary: string): Command =>
+  const agentOrVendorCommand = (name: string, summary: string): Command =>
     vendorCommand(command, name, summary)
       .option("--machine <id>", "act as the vendor, on this machine's secrets at the server")
       .option(...VENDOR_FLAG);
 
-  eitherSide("list", "show the secrets' metadata").action(list);
-  eitherSide("rotate", "replace the active secret now; it goes into grace")
+  agentOrVendorCommand("list", "show the secrets' metadata").action(list);
+  agentOrVendorCommand("rotate", "replace the active secret now; it goes into grace")
     // Rotation needs no confirmation, but a script may pass --yes to every command that changes something.
     .addOption(new Option(...YES_FLAG).hideHelp())
     .action(rotate);
-  eitherSide("invalidate", "end a secret, and its tokens, for good")
+  agentOrVendorCommand("invalidate", "end a secret, and its tokens, for good")
     .argument("<version>", "the secret's version", (text) => readVersion(text.replace(/^v/i, "")))
     .option(...YES_FLAG)
     .action(invalidate);
@@ -43,7 +43,7 @@ export function define(command: Command): void {
 
 const readVersion = parsedAs(integer(0, Number.MAX_SAFE_INTEGER));
 
-async function onAgent<T>(options: Options, operation: string, args: JsonObject = {}): Promise<T> {
+async function callAgent<T>(options: Options, operation: string, args: JsonObject = {}): Promise<T> {
   if (options.server !== undefined) throw new LeaseholdError("USAGE", "--server needs --machine.");
   return askAgent<T>((await locateDevice(options)).dataDir, `secret.${operation}`, args);
 }
@@ -59,7 +59,7 @@ function columns<Row>(rows: Row[], ...names: (keyof Row & string)[]): string {
 async function list(options: Options): Promise<void> {
   const shared = ["version", "state", "valid_until", "grace_until", "rotation_source"] as const;
   if (options.machine === undefined) {
-    const secrets = await onAgent<SecretView[]>(options, "list");
+    const secrets = await callAgent<SecretView[]>(options, "list");
     print(options, secrets, columns(secrets, ...shared, "last_used_at", "invalidation_reason"));
   } else {
     const { items } = await callAdmin(options, "GET /machines/:id/secrets", { id: options.machine });
@@ -69,7 +69,7 @@ async function list(options: Options): Promise<void> {
 
 async function rotate(options: Options): Promise<void> {
   if (options.machine === undefined) {
-    const secret = await onAgent<SecretView>(options, "rotate");
+    const secret = await callAgent<SecretView>(options, "rotate");
     print(options, secret, `Secret ${secret.version} is active until ${secret.valid_until}.`);
   } else {
     print(
@@ -86,7 +86,7 @@ async function invalidate(version: number, options: Options): Promise<void> {
     `Invalidate secret ${version}? Every token minted under it is refused from then on.`,
   );
   if (options.machine === undefined) {
-    print(options, await onAgent(options, "invalidate", { version }), `Secret ${version} is invalidated.`);
+    print(options, await callAgent(options, "invalidate", { version }), `Secret ${version} is invalidated.`);
   } else {
     const { items } = await callAdmin(options, "POST /machines/:id/secrets/:version/invalidate", {
       id: options.machine,
@@ -99,16 +99,16 @@ async function invalidate(version: number, options: Options): Promise<void> {
 
 async function cleanup(options: Options): Promise<void> {
   const args = { all: options.all };
-  const plan = await onAgent<Cleanup>(options, "plan-cleanup", args);
+  const plan = await callAgent<Cleanup>(options, "plan-cleanup", args);
   if (plan.erased.length > 0)
     await confirm(options, `Erase the invalidated secrets ${plan.erased.join(", ")}?`);
-  const result = await onAgent<Cleanup>(options, "cleanup", args);
+  const result = await callAgent<Cleanup>(options, "cleanup", args);
   const erased = result.erased.join(", ");
   print(options, result, erased ? `Erased ${erased}. Their metadata stays.` : "Nothing is due to be erased.");
 }
 
 async function reset(options: Options): Promise<void> {
   await confirm(options, "Reset this machine's secrets? Every token minted so far is refused from then on.");
-  const secrets = await onAgent<SecretView[]>(options, "reset");
+  const secrets = await callAgent<SecretView[]>(options, "reset");
   print(options, secrets, "Every secret is invalidated and erased. The agent asks the server for a new one.");
 }

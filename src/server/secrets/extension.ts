@@ -18,7 +18,7 @@ import type { Context, ServerModule } from "../runtime/context.ts";
 import { lockSecrets, markUpToDate, writeSecrets } from "./queries.ts";
 import { type IssuedSecret, type Reconciled, reconcile } from "./rotation.ts";
 
-const LONGEST_BY_FILE = 3650 * DAY;
+const MAX_LIFETIME_BY_FILE = 3650 * DAY;
 
 async function grantSecrets(context: Context, heartbeat: HeartbeatInput): Promise<JsonObject | undefined> {
   const report = parseSecretsReport(heartbeat.report);
@@ -35,7 +35,7 @@ async function grantSecrets(context: Context, heartbeat: HeartbeatInput): Promis
   const { rotateAt, deliver, invalidated } = await context.transaction((inner) =>
     update(inner, heartbeat, report, digest),
   );
-  const secrets = await Promise.all(deliver.map((secret) => sealFor(heartbeat, secret)));
+  const secrets = await Promise.all(deliver.map((secret) => encryptForMachine(heartbeat, secret)));
   return { rotate_at: rotateAt, secrets, invalidated } satisfies SecretsAnswer;
 }
 
@@ -51,8 +51,9 @@ async function update(
     report,
     now,
     policy: context.settings.secrets,
-    fileUntil: delivery === "file" ? Math.min(lease.not_after * SECOND, now + LONGEST_BY_FILE) : undefined,
-    spareKey: randomBytes(SECRET_BYTES).toString("base64"),
+    fileLeaseEnd:
+      delivery === "file" ? Math.min(lease.not_after * SECOND, now + MAX_LIFETIME_BY_FILE) : undefined,
+    nextKey: randomBytes(SECRET_BYTES).toString("base64"),
   });
   const { issuedSecrets, deliver, invalidated, rotateAt } = result;
   await writeSecrets(context, machine.id, issuedSecrets);
@@ -65,7 +66,7 @@ async function update(
   return result;
 }
 
-async function sealFor(heartbeat: HeartbeatInput, secret: IssuedSecret): Promise<SealedSecret> {
+async function encryptForMachine(heartbeat: HeartbeatInput, secret: IssuedSecret): Promise<SealedSecret> {
   const jwe = await encryptTo(heartbeat.encryptionKey(), Buffer.from(secret.key ?? "", "base64"));
   // Only a machine that has lost a secret is sent one that it once acknowledged.
   return { ...termsOf(secret), ...(secret.acknowledged && { rotation_source: "RECOVERY" }), jwe };

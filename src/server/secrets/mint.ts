@@ -14,10 +14,10 @@ import { findLicense } from "../licensing/licenses/queries.ts";
 import { grantedTo, type Machine } from "../licensing/machines/machine.ts";
 import type { Context } from "../runtime/context.ts";
 import { lockSecrets, machineId, writeSecrets } from "./queries.ts";
-import { mintable, withPromise } from "./rotation.ts";
+import { secretForMinting, withTokenExpiry } from "./rotation.ts";
 
 const DEFAULT_LIFETIME = DAY;
-const DEEPEST_CLAIM = 16;
+const MAX_CLAIM_DEPTH = 16;
 
 function depthOf(value: unknown): number {
   return typeof value === "object" && value !== null
@@ -31,7 +31,7 @@ const claims = z
     error: `must be at most ${MAX_CLAIMS_BYTES} bytes as JSON`,
     abort: true,
   })
-  .refine((value) => depthOf(value) <= DEEPEST_CLAIM, `must be nested at most ${DEEPEST_CLAIM} deep`);
+  .refine((value) => depthOf(value) <= MAX_CLAIM_DEPTH, `must be nested at most ${MAX_CLAIM_DEPTH} deep`);
 
 const input = z.strictObject({
   id: machineId,
@@ -63,8 +63,8 @@ async function licensedUntil(context: Context, machine: Machine, name: string, n
   const found = await findLicense(context, machine.license_id);
   if (!found || machine.status !== "ACTIVE") return refuse(`The machine is ${machine.status}.`);
   const license = grantedTo(machine, found);
-  const obstacle = inactiveError(license, now);
-  if (obstacle) return refuse(obstacle.message, obstacle.remedy);
+  const inactive = inactiveError(license, now);
+  if (inactive) return refuse(inactive.message, inactive.remedy);
   const lastDay = lastDayOf(license, name);
   if (!lastDay)
     return refuse(`The licence does not hold ${name}.`, `It holds ${license.packages.join(", ")}.`);
@@ -88,7 +88,7 @@ async function mint(context: Context, request: z.output<typeof input>): Promise<
   const { machine, issuedSecrets } = await lockSecrets(context, request.id);
   const now = context.clock.now();
   const licenseEnd = await licensedUntil(context, machine, request.package, now);
-  const choice = mintable(issuedSecrets, now);
+  const choice = secretForMinting(issuedSecrets, now);
   if (!choice) {
     throw new LeaseholdError("NO_LIVE_SECRET", "The machine holds no live secret that the server knows of.", {
       remedy: "It gets one with its next heartbeat, or with an air-gap answer. Sentinel clients have none.",
@@ -98,7 +98,7 @@ async function mint(context: Context, request: z.output<typeof input>): Promise<
   const lifetime = request.ttl_seconds ? request.ttl_seconds * SECOND : Math.min(DEFAULT_LIFETIME, limit);
   if (lifetime > limit) throw tooLongLived(limit, licenseEnd < choice.until);
   const { version, key = "" } = choice.secret;
-  await writeSecrets(context, machine.id, withPromise(issuedSecrets, version, now + lifetime));
+  await writeSecrets(context, machine.id, withTokenExpiry(issuedSecrets, version, now + lifetime));
   const grant: TokenGrant = {
     token_id: randomUUID(),
     machine_id: machine.id,

@@ -5,7 +5,7 @@ import { LeaseholdError } from "../../platform/errors.ts";
 import { readOperation, writeOperation } from "../auth/operation.ts";
 import type { Context } from "../runtime/context.ts";
 import { lockSecrets, machineId, markUpToDate, readSecrets, writeSecrets } from "./queries.ts";
-import { ended, type IssuedSecret, type IssuedSecrets, isLive } from "./rotation.ts";
+import { type IssuedSecret, type IssuedSecrets, isLive, markEnded } from "./rotation.ts";
 
 const secret = z.object({
   version: z.number(),
@@ -37,10 +37,10 @@ function stateOf(
 ): z.output<typeof secret>["state"] {
   if (!isLive(issued, now)) return "invalidated";
   if (!issued.held) return "pending";
-  const isSucceeded = issuedSecrets.secrets.some(
+  const isSuperseded = issuedSecrets.secrets.some(
     ({ version, acknowledged }) => acknowledged && version > issued.version,
   );
-  return isSucceeded || now >= issued.valid_until ? "grace" : "active";
+  return isSuperseded || now >= issued.valid_until ? "grace" : "active";
 }
 
 function describe(id: string, issuedSecrets: IssuedSecrets, now: number): MachineSecrets {
@@ -79,7 +79,7 @@ function invalidate(issuedSecrets: IssuedSecrets, version: number): IssuedSecret
     );
   }
   const secrets = issuedSecrets.secrets.map((issued) =>
-    issued.version === version ? ended(issued, "server") : issued,
+    issued.version === version ? markEnded(issued, "server") : issued,
   );
   return { ...issuedSecrets, secrets };
 }

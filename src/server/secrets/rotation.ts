@@ -49,9 +49,9 @@ export interface RotationInput {
   now: number;
   policy: Policy;
   /** For an answer that travels as a file: the end of its lease, until which no other may come. */
-  fileUntil?: number | undefined;
+  fileLeaseEnd?: number | undefined;
   /** In base64, in case a secret is due. */
-  spareKey: string;
+  nextKey: string;
 }
 
 export interface Reconciled {
@@ -64,7 +64,7 @@ export interface Reconciled {
 export const isLive = (secret: IssuedSecret, now: number): boolean =>
   !secret.ended_by && now < secret.grace_until;
 
-export function ended(secret: IssuedSecret, by: "server" | "machine"): IssuedSecret {
+export function markEnded(secret: IssuedSecret, by: "server" | "machine"): IssuedSecret {
   return secret.ended_by ? secret : { ...secret, ended_by: by, key: undefined };
 }
 
@@ -73,9 +73,9 @@ export function reconcile(issuedSecrets: IssuedSecrets, input: RotationInput): R
   const known = issuedSecrets.secrets.map((secret) => {
     const held = report.held.includes(secret.version);
     const seen = { ...secret, held, acknowledged: secret.acknowledged || held };
-    return report.ended.includes(secret.version) ? ended(seen, "machine") : seen;
+    return report.ended.includes(secret.version) ? markEnded(seen, "machine") : seen;
   });
-  const { earlier, newest } = advance(known, issuedSecrets.rotation_requested, input);
+  const { earlier, newest } = selectNewest(known, issuedSecrets.rotation_requested, input);
   const secrets = [
     ...earlier.filter(({ grace_until }) => now < grace_until).slice(1 - MAX_SECRET_RECORDS),
     newest,
@@ -85,16 +85,16 @@ export function reconcile(issuedSecrets: IssuedSecrets, input: RotationInput): R
     .slice(-(report.max_grace + 1))
     .filter(({ held }) => !held);
   // Waiting for a second exchange of files would leave such a machine without tokens for months.
-  const onDelivery = (secret: IssuedSecret): IssuedSecret =>
-    input.fileUntil !== undefined && deliver.includes(secret) ? { ...secret, held: true } : secret;
-  const isFresh = newest.version !== known.at(-1)?.version;
+  const markHeldIfSentByFile = (secret: IssuedSecret): IssuedSecret =>
+    input.fileLeaseEnd !== undefined && deliver.includes(secret) ? { ...secret, held: true } : secret;
+  const hasRotated = newest.version !== known.at(-1)?.version;
   return {
     issuedSecrets: {
       v: 1,
       max_grace: report.max_grace,
       rotate_every: input.policy.rotate_every,
-      rotation_requested: issuedSecrets.rotation_requested && !isFresh,
-      secrets: secrets.map(onDelivery),
+      rotation_requested: issuedSecrets.rotation_requested && !hasRotated,
+      secrets: secrets.map(markHeldIfSentByFile),
     },
     rotateAt: newest.rotate_at,
     deliver,
@@ -102,27 +102,27 @@ export function reconcile(issuedSecrets: IssuedSecrets, input: RotationInput): R
   };
 }
 
-function advance(
+function selectNewest(
   known: IssuedSecret[],
   isRequested: boolean,
   input: RotationInput,
 ): { earlier: IssuedSecret[]; newest: IssuedSecret } {
-  const { report, now, fileUntil = 0 } = input;
+  const { report, now, fileLeaseEnd = 0 } = input;
   const latest = known.at(-1);
   const earlier = known.slice(0, -1);
   if (latest && latest.version > report.highest && !latest.acknowledged && !latest.ended_by) {
     // The reply was lost, so the same secret goes again. If its time has gone by since, it gets new dates.
-    const isStale = now >= latest.rotate_at || fileUntil > latest.valid_until;
+    const isStale = now >= latest.rotate_at || fileLeaseEnd > latest.valid_until;
     return { earlier, newest: isStale ? { ...latest, ...schedule(earlier, now, true, input) } : latest };
   }
-  const source = latest ? whyRotate(latest, isRequested, input) : firstSource(report);
+  const source = latest ? dueRotationSource(latest, isRequested, input) : firstSource(report);
   if (latest && !source) return { earlier, newest: latest };
   // Counting from the end of the last secret keeps the period exact, though each rotation starts early.
   const start = latest && source === "AUTOMATIC" ? Math.max(now, latest.valid_until) : now;
   const newest: IssuedSecret = {
     version: Math.max(latest?.version ?? 0, report.highest) + 1,
     rotation_source: source ?? "AUTOMATIC",
-    key: input.spareKey,
+    key: input.nextKey,
     acknowledged: false,
     held: false,
     promised_until: 0,
@@ -133,15 +133,15 @@ function advance(
 
 const firstSource = ({ highest }: SecretsReport): RotationSource => (highest > 0 ? "RECOVERY" : "AUTOMATIC");
 
-function whyRotate(
+function dueRotationSource(
   latest: IssuedSecret,
   isRequested: boolean,
   input: RotationInput,
 ): RotationSource | undefined {
-  const { report, now, fileUntil = 0 } = input;
+  const { report, now, fileLeaseEnd = 0 } = input;
   if (isRequested || report.rotate) return "MANUAL";
   if (!isLive(latest, now) || latest.version < report.highest) return "RECOVERY";
-  if (fileUntil > latest.valid_until) return "MANUAL";
+  if (fileLeaseEnd > latest.valid_until) return "MANUAL";
   return now >= latest.rotate_at || (latest.held && report.active !== latest.version)
     ? "AUTOMATIC"
     : undefined;
@@ -153,25 +153,25 @@ type Schedule = Pick<IssuedSecret, "valid_from" | "valid_until" | "grace_until" 
 function schedule(
   earlier: IssuedSecret[],
   start: number,
-  keepsPromises: boolean,
+  protectsTokens: boolean,
   input: RotationInput,
 ): Schedule {
-  const { report, now, policy, fileUntil } = input;
+  const { report, now, policy, fileLeaseEnd } = input;
   const lead = rotationLead(policy.rotate_every);
   const displaced = earlier.filter((secret) => isLive(secret, now)).at(-report.max_grace);
-  const promised = keepsPromises && displaced ? displaced.promised_until + lead : 0;
-  const valid_until = Math.max(start + policy.rotate_every, promised, fileUntil ?? 0);
+  const tokensEnd = protectsTokens && displaced ? displaced.promised_until + lead : 0;
+  const valid_until = Math.max(start + policy.rotate_every, tokensEnd, fileLeaseEnd ?? 0);
   return {
     valid_from: now,
     valid_until,
     grace_until: valid_until + policy.grace,
     rotate_at: valid_until - lead,
-    by_file: fileUntil !== undefined,
+    by_file: fileLeaseEnd !== undefined,
   };
 }
 
 /** The secret to mint under, and until when scheduled rotation is sure to keep it on the machine. */
-export function mintable(
+export function secretForMinting(
   { secrets, max_grace, rotate_every }: IssuedSecrets,
   now: number,
 ): { secret: IssuedSecret; until: number } | undefined {
@@ -187,7 +187,7 @@ export function mintable(
   return until > now ? { secret, until } : undefined;
 }
 
-export function withPromise(issued: IssuedSecrets, version: number, until: number): IssuedSecrets {
+export function withTokenExpiry(issued: IssuedSecrets, version: number, until: number): IssuedSecrets {
   const secrets = issued.secrets.map((secret) =>
     secret.version === version
       ? { ...secret, promised_until: Math.max(secret.promised_until, until) }

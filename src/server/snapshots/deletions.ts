@@ -6,13 +6,13 @@ import type { Feed } from "./feed.ts";
 import { lockFeed, saveFeed } from "./feed.ts";
 import { asAccount } from "./isolation.ts";
 
-const REMEMBERED_FOR = 180 * DAY;
-const BATCH = 5000;
+const DELETION_RETENTION = 180 * DAY;
+const PURGE_BATCH = 5000;
 
-export async function forgetDeletions(
+export async function purgeDeletions(
   context: Context,
   feed: Feed,
-  { oldest = BATCH, before = Number.MAX_SAFE_INTEGER }: { oldest?: number; before?: number },
+  { oldest = PURGE_BATCH, before = Number.MAX_SAFE_INTEGER }: { oldest?: number; before?: number },
 ): Promise<void> {
   const { db } = context;
   const keys = db
@@ -21,22 +21,22 @@ export async function forgetDeletions(
     .where("account", "=", feed.account)
     .where("deleted_at", "<", before)
     .orderBy("sequence")
-    .limit(Math.min(oldest, BATCH));
-  const gone = await db
+    .limit(Math.min(oldest, PURGE_BATCH));
+  const purged = await db
     .deleteFrom("snapshots")
     .where("account", "=", feed.account)
     .where("key", "in", keys)
     .returning("sequence")
     .execute();
-  const horizon = Math.max(feed.horizon, ...gone.map(({ sequence }) => sequence));
-  await saveFeed(context, { ...feed, horizon, deletions: feed.deletions - gone.length });
+  const horizon = Math.max(feed.horizon, ...purged.map(({ sequence }) => sequence));
+  await saveFeed(context, { ...feed, horizon, deletions: feed.deletions - purged.length });
 }
 
-const forgetOldDeletions: Job = {
+const purgeOldDeletions: Job = {
   name: "snapshot deletions",
   every: HOUR,
   async run(server, signal) {
-    const before = server.clock.now() - REMEMBERED_FOR;
+    const before = server.clock.now() - DELETION_RETENTION;
     const next = server.db
       .selectFrom("snapshots")
       .select("account")
@@ -49,10 +49,10 @@ const forgetOldDeletions: Job = {
     ) {
       const { account } = row;
       await asAccount(server, account, async (context) =>
-        forgetDeletions(context, await lockFeed(context, account), { before }),
+        purgeDeletions(context, await lockFeed(context, account), { before }),
       );
     }
   },
 };
 
-export const snapshotsModule: ServerModule = { jobs: [forgetOldDeletions] };
+export const snapshotsModule: ServerModule = { jobs: [purgeOldDeletions] };

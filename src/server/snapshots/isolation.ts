@@ -10,18 +10,18 @@ export function asAccount<T>(
   work: (context: Context) => Promise<T>,
 ): Promise<T> {
   return server.transaction(async (context) => {
-    if (context.engine === "postgres" && !(await confine(context, account))) {
+    if (context.engine === "postgres" && !(await restrictToAccount(context, account))) {
       // A dump restored into another cluster comes without its roles.
       await sql`select set_config('role', 'none', true)`.execute(context.db);
       await enforceRowSecurity(context);
-      if (!(await confine(context, account))) throw bypassed();
+      if (!(await restrictToAccount(context, account))) throw rowSecurityBypassed();
     }
     return work(context);
   });
 }
 
 /** Returns whether the policy is now in force. */
-async function confine({ db }: Store, account: string): Promise<boolean> {
+async function restrictToAccount({ db }: Store, account: string): Promise<boolean> {
   const role = sql`select rolname::text from pg_roles
     where rolname = ${sql.raw(ROLE_NAME)} and has_table_privilege(oid, 'snapshots', 'select')`;
   await sql`select set_config('leasehold.account', ${account}, true),
@@ -31,7 +31,7 @@ async function confine({ db }: Store, account: string): Promise<boolean> {
   return rows[0]?.active === true;
 }
 
-function bypassed(): LeaseholdError {
+function rowSecurityBypassed(): LeaseholdError {
   return new LeaseholdError("INTERNAL", "The server's database role bypasses row-level security.", {
     remedy: "Give the server's PostgreSQL user CREATEROLE, or take BYPASSRLS from it.",
   });

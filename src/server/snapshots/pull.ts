@@ -24,16 +24,16 @@ export async function pull(context: Context, account: string, request: PullReque
     .where("account", "=", account)
     .where("sequence", ">", after)
     .orderBy("sequence");
-  const ahead = await changes
+  const pending = await changes
     .select(["sequence", "weight"])
     .limit(MAX_PAGE_SNAPSHOTS + 1)
     .execute();
   let [count, weight] = [0, 0];
-  while (count < Math.min(ahead.length, MAX_PAGE_SNAPSHOTS) && weight < PAGE_BUDGET) {
-    weight += ahead[count++]?.weight ?? 0;
+  while (count < Math.min(pending.length, MAX_PAGE_SNAPSHOTS) && weight < PAGE_BUDGET) {
+    weight += pending[count++]?.weight ?? 0;
   }
   const rows = count === 0 ? [] : await changes.selectAll().limit(count).execute();
-  const more = count < ahead.length;
+  const more = count < pending.length;
   const next = more ? (rows.at(-1)?.sequence ?? after) : feed.sequence;
   return { epoch: feed.epoch, horizon: feed.horizon, snapshots: rows.map(snapshotOf), next, more };
 }

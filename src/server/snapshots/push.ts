@@ -10,30 +10,33 @@ import {
   snapshotBytes,
 } from "../../protocol/snapshots.ts";
 import type { Context } from "../runtime/context.ts";
-import { forgetDeletions } from "./deletions.ts";
+import { purgeDeletions } from "./deletions.ts";
 import type { Feed, SnapshotRow } from "./feed.ts";
 import { lockFeed, saveFeed } from "./feed.ts";
 import { snapshotOf } from "./pull.ts";
 
-type Held = Pick<SnapshotRow, "key" | "revision" | "deleted_at">;
+type ExistingRow = Pick<SnapshotRow, "key" | "revision" | "deleted_at">;
 
 /** Stores each snapshot whose sender has seen what it replaces. */
 export async function push(context: Context, account: string, request: PushRequest): Promise<PushReply> {
   const feed = await lockFeed(context, account);
   const outcomes: PushOutcome[] = [];
   if (request.epoch !== feed.epoch) return { epoch: feed.epoch, outcomes };
-  const own = context.db.selectFrom("snapshots").where("account", "=", account);
+  const accountRows = context.db.selectFrom("snapshots").where("account", "=", account);
   const keys = request.snapshots.map(({ key }) => key);
-  const found = await own.select(["key", "revision", "deleted_at"]).where("key", "in", keys).execute();
-  const held = new Map(found.map((row) => [row.key, row]));
+  const found = await accountRows
+    .select(["key", "revision", "deleted_at"])
+    .where("key", "in", keys)
+    .execute();
+  const existing = new Map(found.map((row) => [row.key, row]));
   const limit = context.settings.database.max_snapshots;
   const rows: SnapshotRow[] = [];
   let weight = 0;
   for (const snapshot of request.snapshots) {
-    const before = held.get(snapshot.key);
+    const before = existing.get(snapshot.key);
     if (before && !covers(snapshot.revision, JSON.parse(before.revision))) {
       const current = snapshotOf(
-        await own.selectAll().where("key", "=", before.key).executeTakeFirstOrThrow(),
+        await accountRows.selectAll().where("key", "=", before.key).executeTakeFirstOrThrow(),
       );
       outcomes.push({ outcome: "stale", current });
       weight += snapshotBytes(current);
@@ -41,19 +44,23 @@ export async function push(context: Context, account: string, request: PushReque
     } else if (snapshot.value !== null && before?.deleted_at !== null && feed.snapshots >= limit) {
       outcomes.push({ outcome: "over_quota" });
     } else {
-      const revision = advance(feed, snapshot, before);
+      const revision = recordChange(feed, snapshot, before);
       outcomes.push({ outcome: "stored", revision });
       rows.push(rowOf(feed, { ...snapshot, revision }, context.clock.now()));
     }
   }
   await store(context, rows);
   await saveFeed(context, feed);
-  if (feed.deletions > limit) await forgetDeletions(context, feed, { oldest: Math.ceil(feed.deletions / 2) });
+  if (feed.deletions > limit) await purgeDeletions(context, feed, { oldest: Math.ceil(feed.deletions / 2) });
   return { epoch: feed.epoch, outcomes };
 }
 
 /** Counts the change in the feed, and returns its revision. */
-function advance(feed: Feed, { value, revision, edit }: Snapshot, before: Held | undefined): Revision {
+function recordChange(
+  feed: Feed,
+  { value, revision, edit }: Snapshot,
+  before: ExistingRow | undefined,
+): Revision {
   feed.sequence++;
   if (before) feed[before.deleted_at === null ? "snapshots" : "deletions"]--;
   feed[value === null ? "deletions" : "snapshots"]++;

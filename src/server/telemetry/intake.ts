@@ -84,12 +84,12 @@ async function record(context: Context, reporter: string, { events, ...device }:
     .execute();
   const before = known.find((row) => row.device === device.device);
   if (!before && known.length >= MAX_DEVICES_PER_ACCOUNT) return 0;
-  const fresh = events.filter(({ sequence }) => sequence > (before?.sequence ?? 0));
-  const has = (name: string): boolean => fresh.some(({ event }) => event === name);
+  const newEvents = events.filter(({ sequence }) => sequence > (before?.sequence ?? 0));
+  const has = (name: string): boolean => newEvents.some(({ event }) => event === name);
   const row = {
     ...device,
     reporter,
-    sequence: Math.max(before?.sequence ?? 0, ...fresh.map(({ sequence }) => sequence)),
+    sequence: Math.max(before?.sequence ?? 0, ...newEvents.map(({ sequence }) => sequence)),
     seen_at: now,
     deferred_at: has(DEFERRED) ? now : (before?.deferred_at ?? 0),
     failed_at: has(REKEY_FAILED) ? now : (before?.failed_at ?? 0),
@@ -99,11 +99,11 @@ async function record(context: Context, reporter: string, { events, ...device }:
     .values(row)
     .onConflict((conflict) => conflict.columns(["reporter", "device"]).doUpdateSet(row))
     .execute();
-  await count(context, fresh, now - (now % DAY));
-  return fresh.length;
+  await addDailyCounts(context, newEvents, now - (now % DAY));
+  return newEvents.length;
 }
 
-async function count({ db }: Context, events: Report["events"], day: number): Promise<void> {
+async function addDailyCounts({ db }: Context, events: Report["events"], day: number): Promise<void> {
   const kinds = events.map(({ event, reason, error_class }) => `${event} ${reason ?? error_class ?? ""}`);
   // In one order for everyone, or two reports could deadlock on these rows.
   const rows = [...new Set(kinds)].sort().map((kind) => {

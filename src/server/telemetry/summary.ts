@@ -4,7 +4,7 @@ import { DAY } from "../../platform/duration.ts";
 import { readOperation } from "../auth/operation.ts";
 import type { Context } from "../runtime/context.ts";
 
-const MAX_SLICES = 50;
+const MAX_BREAKDOWN_ROWS = 50;
 
 const deviceCounts = z.object({
   active: z.number(),
@@ -12,7 +12,7 @@ const deviceCounts = z.object({
   overdue: z.number(),
   failing: z.number(),
 });
-const slices = z.array(deviceCounts.extend({ value: z.string() }));
+const breakdown = z.array(deviceCounts.extend({ value: z.string() }));
 const alert = z.object({
   name: z.enum(["rekey_deferrals", "rekey_overdue"]),
   firing: z.boolean(),
@@ -23,9 +23,9 @@ const alert = z.object({
 const summary = z.object({
   devices: deviceCounts.describe("Those that reported in the last 24 hours."),
   alerts: z.array(alert),
-  by_platform: slices,
-  by_app_version: slices,
-  by_storage_tier: slices,
+  by_platform: breakdown,
+  by_app_version: breakdown,
+  by_storage_tier: breakdown,
   events: z.array(z.object({ day: z.iso.date(), event: z.string(), detail: z.string(), count: z.number() })),
 });
 
@@ -60,13 +60,13 @@ export function alertsFor({ active, deferring, overdue }: DeviceCounts): Telemet
   });
 }
 
-function sliceBy(context: Context, column: "platform" | "app_version" | "storage_tier") {
+function countDevicesBy(context: Context, column: "platform" | "app_version" | "storage_tier") {
   return activeDevices(context)
     .select(sql.ref<string>(column).as("value"))
     .groupBy(column)
     .orderBy("active", "desc")
     .orderBy(column)
-    .limit(MAX_SLICES)
+    .limit(MAX_BREAKDOWN_ROWS)
     .execute();
 }
 
@@ -88,9 +88,9 @@ export const showTelemetry = readOperation({
     return {
       devices,
       alerts: alertsFor(devices),
-      by_platform: await sliceBy(context, "platform"),
-      by_app_version: await sliceBy(context, "app_version"),
-      by_storage_tier: await sliceBy(context, "storage_tier"),
+      by_platform: await countDevicesBy(context, "platform"),
+      by_app_version: await countDevicesBy(context, "app_version"),
+      by_storage_tier: await countDevicesBy(context, "storage_tier"),
       events: counts.map((row) => ({ ...row, day: new Date(row.day).toISOString().slice(0, 10) })),
     };
   },

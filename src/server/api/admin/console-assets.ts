@@ -3,9 +3,9 @@ import { sha256 } from "../../../platform/hash.ts";
 import { header, type Route } from "../route.ts";
 
 /** The same path from src/ and from dist/. */
-const BUILT = new URL("../../../../dist/console/", import.meta.url);
+const ASSET_DIRECTORY = new URL("../../../../dist/console/", import.meta.url);
 
-const POLICY = [
+const CONTENT_SECURITY_POLICY = [
   "default-src 'none'",
   "script-src 'self'",
   "style-src 'self'",
@@ -20,7 +20,7 @@ const POLICY = [
 ];
 
 const HEADERS = {
-  "content-security-policy": POLICY.join("; "),
+  "content-security-policy": CONTENT_SECURITY_POLICY.join("; "),
   "x-content-type-options": "nosniff",
   "x-frame-options": "DENY",
   "referrer-policy": "same-origin",
@@ -37,7 +37,7 @@ function asset(path: string, file: string, type: string): Route {
     anonymous: true,
     async handle(_context, request) {
       if (!loaded) {
-        const body = await readFile(new URL(file, BUILT), "utf8");
+        const body = await readFile(new URL(file, ASSET_DIRECTORY), "utf8");
         loaded = { body, etag: `"${sha256(body).slice(0, 32)}"` };
       }
       const headers = { ...HEADERS, "content-type": `${type}; charset=utf-8`, etag: loaded.etag };

@@ -8,7 +8,7 @@ import { ADMIN_PREFIX } from "./request.ts";
 import type { AdminRoute } from "./route.ts";
 import { ADMIN_ROUTES } from "./routes.ts";
 
-const refusal = z.object({
+const errorBody = z.object({
   error: z.string().describe("A sentence for people."),
   code: z.string().describe("Stable: switch on this."),
   remedy: z.string().optional(),
@@ -49,7 +49,7 @@ function openApiDocument(context: Context): JsonObject {
     paths,
     components: {
       securitySchemes: { adminToken: { type: "http", scheme: "bearer" } },
-      schemas: { Refusal: schemaOf(refusal, "output") },
+      schemas: { Refusal: schemaOf(errorBody, "output") },
     },
   };
 }

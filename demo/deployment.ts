@@ -4,7 +4,7 @@ import { type Child, type ChildOptions, freePort, until } from "../test/support/
 import type { Demo } from "./demo.ts";
 
 /** Sets up a server and an agent for an act, without narration. Their data is in `NAME/vendor` and `NAME/till`. */
-export class Fleet {
+export class Deployment {
   readonly vendorDir: string;
   readonly agentDir: string;
   url = "";
