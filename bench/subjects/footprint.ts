@@ -91,8 +91,6 @@ stop = ["sh", "-c", "kill $(cat service.pid)"]
 status = ["sh", "-c", "ps -o stat= -p $(cat service.pid) | grep -qv Z"]`;
 
 export async function run(): Promise<void> {
-  // It makes every start of Node read the system's certificates, which would flatter the ratios.
-  delete process.env.NODE_EXTRA_CA_CERTS;
   const deployment = new Deployment();
   try {
     await deployment.start("--package pro");

@@ -7,8 +7,6 @@ import { contentKey } from "./keys.ts";
 
 const sealingKey = z.object({ package: z.string(), key: z.string(), key_id: z.string() });
 
-export type SealingKey = z.output<typeof sealingKey>;
-
 /** The caller encrypts, so that gigabytes of content never pass through the server. */
 export const fetchContentKey = writeOperation({
   summary: "Fetch the key that a package's content is sealed under",

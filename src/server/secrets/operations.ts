@@ -26,7 +26,7 @@ const machineSecrets = z.object({
   items: z.array(secret),
 });
 
-export type MachineSecrets = z.output<typeof machineSecrets>;
+type MachineSecrets = z.output<typeof machineSecrets>;
 
 const iso = (time: number): string => new Date(time).toISOString();
 

@@ -10,8 +10,6 @@ const accountId = z.string().refine(isAccountId, "It must be 1 to 200 characters
 
 const accountToken = z.object({ account: z.string(), token: z.string(), expires_at: z.iso.datetime() });
 
-export type AccountToken = z.output<typeof accountToken>;
-
 export const issueAccountToken = writeOperation({
   summary: "Mint a short-lived token with which an application syncs one account's snapshots",
   scopes: ["accounts:write"],
@@ -35,7 +33,7 @@ export const issueAccountToken = writeOperation({
 
 const usage = z.object({ account: z.string(), snapshots: z.number(), bytes: z.number() });
 
-export type AccountUsage = z.output<typeof usage>;
+type AccountUsage = z.output<typeof usage>;
 
 async function usageOf({ db }: Context, account: string): Promise<AccountUsage> {
   const feed = await db

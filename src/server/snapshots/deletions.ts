@@ -2,8 +2,7 @@
 
 import { DAY, HOUR } from "../../platform/duration.ts";
 import type { Context, Job, ServerModule } from "../runtime/context.ts";
-import type { Feed } from "./feed.ts";
-import { lockFeed, saveFeed } from "./feed.ts";
+import { type Feed, lockFeed, saveFeed } from "./feed.ts";
 import { asAccount } from "./isolation.ts";
 
 const DELETION_RETENTION = 180 * DAY;

@@ -3,6 +3,7 @@ import { LeaseholdError } from "../../platform/errors.ts";
 import type { Context } from "../runtime/context.ts";
 import { enforceRowSecurity, ROLE_NAME } from "../store/row-security.ts";
 import type { Store } from "../store/store.ts";
+
 /** Runs `work` in a transaction that sees and writes this account's rows only, whatever its queries say. */
 export function asAccount<T>(
   server: Context,

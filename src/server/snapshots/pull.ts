@@ -6,8 +6,7 @@ import {
   type Snapshot,
 } from "../../protocol/snapshots.ts";
 import type { Context } from "../runtime/context.ts";
-import type { SnapshotRow } from "./feed.ts";
-import { beginEpoch, lockFeed } from "./feed.ts";
+import { beginEpoch, lockFeed, type SnapshotRow } from "./feed.ts";
 
 export function snapshotOf({ key, value, revision, edit }: SnapshotRow): Snapshot {
   return { key, value, revision: JSON.parse(revision), edit };

@@ -11,8 +11,7 @@ import {
 } from "../../protocol/snapshots.ts";
 import type { Context } from "../runtime/context.ts";
 import { purgeDeletions } from "./deletions.ts";
-import type { Feed, SnapshotRow } from "./feed.ts";
-import { lockFeed, saveFeed } from "./feed.ts";
+import { type Feed, lockFeed, type SnapshotRow, saveFeed } from "./feed.ts";
 import { snapshotOf } from "./pull.ts";
 
 type ExistingRow = Pick<SnapshotRow, "key" | "revision" | "deleted_at">;
