@@ -1,13 +1,13 @@
-/** What the two benchmarks of the check socket share: a real agent, and a Node socket server that only echoes. */
+/** Shared by the two check benchmarks, which compare a real agent with a Node socket server that only echoes. */
 import { Deployment } from "../test/check/deployment.ts";
 import { median, report, timed } from "./report.ts";
 
 const CHECKS = 500_000;
 const BATCH = 1000;
-/** This many batches at each end are set beside the baseline. */
+/** The number of batches that are compared with the baseline, at the start of the run and again at its end. */
 const SAMPLES = 21;
 
-/** Makes what a batch needs before the clock starts, and gives the function that does one exchange. */
+/** Prepares `count` requests before timing starts, and returns a function that sends one and awaits its reply. */
 export type PrepareBatch = (count: number) => () => Promise<unknown>;
 
 /** `echo` is the body of the baseline's connection handler. */
@@ -35,7 +35,10 @@ async function batchRate(prepare: PrepareBatch, concurrency = 1): Promise<number
   return (1000 * BATCH) / (await timed(() => Promise.all(Array.from({ length: concurrency }, worker))));
 }
 
-/** One request at a time. The baseline is taken between the batches, so a busier machine is not mistaken for a slower agent. */
+/**
+ * Measures one request at a time. Agent and echo batches alternate, so that other load on the machine affects
+ * both equally.
+ */
 async function sample(agent: PrepareBatch, echo: PrepareBatch) {
   const pairs: number[][] = [];
   for (let count = 0; count < SAMPLES; count++) pairs.push([await batchRate(agent), await batchRate(echo)]);

@@ -4,7 +4,8 @@ import { cpus } from "node:os";
 import { basename, join } from "node:path";
 import { summary } from "./report.ts";
 
-// Loading extra certificates slows every start of Node alike, which would flatter each start-up ratio.
+// Loading extra certificates adds the same time to every start of Node, which would make the start-up ratios
+// look better than they are.
 delete process.env.NODE_EXTRA_CA_CERTS;
 
 const subjects = readdirSync(join(import.meta.dirname, "subjects")).map((file) => basename(file, ".ts"));

@@ -26,7 +26,7 @@ export function median(values: number[]): number {
   return values.toSorted((a, b) => a - b)[values.length >> 1];
 }
 
-/** The median of each measurement, taken in turns so that a busy moment falls on all alike. */
+/** Returns the median of each measurement. They run in rotation, so that other load affects all of them equally. */
 export async function inTurns(rounds: number, ...measures: (() => Promise<number>)[]): Promise<number[]> {
   const results = measures.map((): number[] => []);
   for (let round = 0; round < rounds; round++) {
@@ -35,7 +35,7 @@ export async function inTurns(rounds: number, ...measures: (() => Promise<number
   return results.map(median);
 }
 
-/** Milliseconds that `work` took. */
+/** Returns how many milliseconds `work` took. */
 export async function timed(work: () => unknown): Promise<number> {
   const start = performance.now();
   await work();

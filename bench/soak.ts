@@ -1,4 +1,7 @@
-/** `npm run soak -- [MINUTES]`: a real server and agent, with a rotation every second, must not grow. Linux only. */
+/**
+ * `npm run soak -- [MINUTES]` runs a real server and agent with a rotation every second, and reports whether
+ * their memory, descriptors or disk use grow. Linux only.
+ */
 import { mkdtempSync, readdirSync, readFileSync, rmSync, statSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";

@@ -30,7 +30,7 @@ export class Bench {
     closeSync(file);
   }
 
-  /** Milliseconds. `FILES` in the script stands for `leasehold files`. */
+  /** Runs a shell script, and returns its duration in milliseconds. `FILES` stands for `leasehold files`. */
   time(script: string, env = {}): Promise<number> {
     return timed(async () => {
       const shell = spawn("sh", ["-c", script.replaceAll("FILES", FILES)], {
@@ -43,7 +43,7 @@ export class Bench {
     });
   }
 
-  /** The time, and the peak resident megabytes of each Leasehold process in the order that they ended. */
+  /** Returns the script's duration, and the peak resident megabytes of each Leasehold process in order of exit. */
   async profile(script: string): Promise<{ time: number; peaks: number[] }> {
     const log = this.path("peaks");
     rmSync(log, { force: true });

@@ -1,4 +1,4 @@
-/** Version 1 checks: a connection for each. Both sides of the ratio are sent the same signed requests. */
+/** Version 1 checks, each on a new connection. The agent and the echo server get the same signed requests. */
 import { randomUUID } from "node:crypto";
 import { connect } from "node:net";
 import { hostname } from "node:os";

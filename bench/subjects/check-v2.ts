@@ -9,7 +9,7 @@ export async function run(): Promise<void> {
   await withAgentAndEcho('socket.on("data", (data) => socket.write(data))', async (deployment, path) => {
     const session = connect(deployment);
     const check = async (): Promise<void> => {
-      if (!(await session.check("pro")).licensed) throw new Error("The agent said no.");
+      if (!(await session.check("pro")).licensed) throw new Error("The agent refused the check.");
     };
     let onEcho: (data: Buffer) => void;
     const socket = connectSocket(path).on("data", (data) => onEcho(data));

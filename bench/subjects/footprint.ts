@@ -1,4 +1,4 @@
-/** What licensing costs a machine: start-up times, idle memory, and how soon a no takes effect. */
+/** Measures start-up times, idle memory, and how soon a suspension takes effect. */
 import { execFileSync } from "node:child_process";
 import { writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
@@ -58,7 +58,7 @@ async function clientImport({ directory }: Deployment, name: string, entry: stri
   report(`importing ${name}, memory`, held - bare, " MB", `${mb(held)}, ${mb(bare)}`, { atMost: 5 });
 }
 
-/** Timed from the line that the agent logs on learning of the change. */
+/** Times are measured from the line that the agent logs when it learns of the suspension. */
 async function suspensionLatency(deployment: Deployment, agent: Child): Promise<void> {
   const pid = (): number => Number(probeFile(join(deployment.directory, "service.pid")));
   const [pushes, stops]: number[][] = [[], []];
@@ -80,7 +80,7 @@ async function suspensionLatency(deployment: Deployment, agent: Child): Promise<
   watcher.close();
   const slowest = (times: number[]) =>
     [Math.max(...times), " ms", `slowest of 5, median ${median(times)} ms`] as const;
-  report("a watcher hears of a no", ...slowest(pushes), { atMost: 100 });
+  report("a watcher is told of a suspension", ...slowest(pushes), { atMost: 100 });
   report("the watchdog has stopped a service", ...slowest(stops), { atMost: 1000 });
 }
 

@@ -35,7 +35,7 @@ export async function run(): Promise<void> {
       const opening = newDevice(token);
       const time = await timed(() => opening);
       const reader = await opening;
-      if (reader.list().length !== count) throw new Error("The rehydration was not whole.");
+      if (reader.list().length !== count) throw new Error("The rehydration missed some snapshots.");
       await reader.close();
       return time;
     };

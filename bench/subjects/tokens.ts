@@ -1,4 +1,4 @@
-/** Token validations over one connection, against the one signature check that each must make. */
+/** Compares token validations over one connection with the bare signature check that each must make. */
 import { createPublicKey, randomBytes, sign, verify } from "node:crypto";
 import { dirname, join } from "node:path";
 import { connect, type Session } from "../../src/client/session.ts";
@@ -16,7 +16,7 @@ import { inTurns, report, timed } from "../report.ts";
 const ROUNDS = 7;
 const PER_ROUND = 2400;
 const IN_FLIGHT = 64;
-/** More than the agent remembers, so that each is opened afresh. */
+/** More tokens than the agent caches, so that each validation decrypts and verifies its token. */
 const DISTINCT = 300;
 /** The size of a token's signed payload. */
 const PAYLOAD_BYTES = 380;

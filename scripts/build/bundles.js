@@ -1,12 +1,12 @@
-// Joins each program whose start-up matters into one CommonJS file. Node loads that in half the time
-// that it takes over the same code as ES modules.
+// Bundles each program that must start quickly into one CommonJS file. Node loads such a file in half the
+// time that it needs for the same code as ES modules.
 import { readFileSync, rmSync } from "node:fs";
 import { dirname, relative, sep } from "node:path";
 import { build } from "esbuild";
 
 const QUICK_COMMANDS = ["files", "run"];
 
-/** Leaves each module's `import.meta.url` as it is outside the bundle, so that it finds its neighbours. */
+/** Keeps each module's `import.meta.url` as it is outside the bundle, so that relative paths still resolve. */
 function keepModuleUrls(outfile) {
   const load = ({ path }) => {
     const place = relative(dirname(outfile), path).replaceAll(sep, "/");
@@ -22,7 +22,7 @@ function bundle(outfile, contents) {
     outfile,
     bundle: true,
     packages: "external",
-    // Less to scan at each start.
+    // Minified code is quicker to parse at each start.
     minify: true,
     platform: "node",
     format: "cjs",

@@ -1,4 +1,4 @@
-// The client as a package of its own in dist/leasehold-client/: no dependencies, ESM and CommonJS, with types.
+// Builds the client as its own package in dist/leasehold-client/: no dependencies, ESM and CommonJS, with types.
 import { cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { build } from "esbuild";
@@ -6,7 +6,10 @@ import { build } from "esbuild";
 const OUT = "dist/leasehold-client";
 const { version, license, engines } = JSON.parse(readFileSync("package.json", "utf8"));
 
-/** Importing one of Node's modules as ESM evaluates every getter on it, which loads much that nobody asked for. */
+/**
+ * Importing a Node built-in as ESM runs every getter on it, which loads unused modules. This plugin reads
+ * only the members that are used.
+ */
 const plainBuiltins = {
   name: "plain-builtins",
   setup({ onResolve, onLoad }) {
@@ -28,14 +31,14 @@ function bundle(options) {
     bundle: true,
     platform: "node",
     target: "node20.20",
-    // Every licensed program scans this at each start.
+    // Every licensed program parses this file at each start.
     minify: true,
     lineLimit: 200,
     ...options,
   });
 }
 
-/** A declaration file and all that it refers to, by their paths in dist/. */
+/** Returns the paths in dist/ of a declaration file and of every file that it refers to. */
 function declarations(file, found = new Set()) {
   if (found.has(file)) return found;
   found.add(file);
@@ -76,8 +79,8 @@ writeJson(join(OUT, "package.json"), {
 cpSync("LICENSE", join(OUT, "LICENSE"));
 cpSync("docs/programs.md", join(OUT, "README.md"));
 
-// `leasehold/client` is made one file too, but for the error type, which every export must share,
-// and the reader of sealed content, which is loaded on first use.
+// `leasehold/client` is bundled too. Two modules stay outside it: the error type, which all entry points
+// must share, and the reader of sealed content, which is loaded on first use.
 const sharedModules = {
   name: "shared-modules",
   setup({ onResolve }) {

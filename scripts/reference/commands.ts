@@ -12,7 +12,7 @@ function leavesOf(command: Command, name: string): LeafCommand[] {
   return below.length > 0 ? below : [{ name, command }];
 }
 
-/** Every command that can be run, by its first word. */
+/** Returns every command that can be run, grouped by its first word. */
 export async function commandGroups(): Promise<{ group: string; summary: string; leaves: LeafCommand[] }[]> {
   const groups = [];
   for (const [group, summary] of Object.entries(COMMANDS)) {

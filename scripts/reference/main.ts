@@ -1,4 +1,7 @@
-/** `npm run reference` rewrites the reference pages, and adds to the recorded surface. It never takes from it. */
+/**
+ * `npm run reference` rewrites the reference pages, and adds to the surface list. It never removes a line
+ * from the list.
+ */
 import { writeFileSync } from "node:fs";
 import { referencePages } from "./pages.ts";
 import { presentSurface, recordedSurface, SURFACE_FILE } from "./surface.ts";

@@ -1,4 +1,4 @@
-/** The reference pages, written from the definitions that the product itself runs on. */
+/** Generates the reference pages from the definitions of commands, settings and errors in src/. */
 import { remedyFor } from "../../src/agent/status/remedies.ts";
 import { formatDuration } from "../../src/platform/duration.ts";
 import { ERROR_CODES } from "../../src/platform/error-codes.ts";

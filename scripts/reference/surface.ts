@@ -1,4 +1,4 @@
-/** Everything that a program may have been written against, one item a line. */
+/** Lists the public surface, one item a line: exports, commands, flags, routes, settings, errors and reasons. */
 
 import { existsSync, readFileSync } from "node:fs";
 import { ERROR_CODES } from "../../src/platform/error-codes.ts";
@@ -14,7 +14,7 @@ export function recordedSurface(): string[] {
   return existsSync(SURFACE_FILE) ? readFileSync(SURFACE_FILE, "utf8").trim().split("\n") : [];
 }
 
-/** Types as well as values, so it reads the entry point's text. */
+/** Reads the entry point's source text, because importing it would show its values but not its types. */
 function exportsOf(entry: string): string[] {
   const source = readFileSync(`src/${entry}/index.ts`, "utf8");
   const listed = [...source.matchAll(/^export (?:type )?\{([^}]+)\}/gm)].flatMap(([, names]) =>

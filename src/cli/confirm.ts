@@ -7,7 +7,7 @@ export interface ConfirmOptions {
 
 export const YES_FLAG = ["-y, --yes", "do not ask first"] as const;
 
-/** Returns once a destructive action is agreed to, by `--yes` or on the terminal. */
+/** Asks the user to confirm a destructive action, unless `--yes` was given. Throws if it is not confirmed. */
 export async function confirm({ yes }: ConfirmOptions, question: string): Promise<void> {
   if (yes) return;
   if (!process.stdin.isTTY) {

@@ -33,7 +33,7 @@ function printJson(error: LeaseholdError): void {
   if (flags.includes("--json")) process.stdout.write(`${JSON.stringify(error)}\n`);
 }
 
-// A reader such as `head` that has seen enough is no failure.
+// It is not a failure when a reader such as `head` closes the pipe early.
 process.stdout.on("error", (error) => {
   if (!hasCode(error, "EPIPE")) fail(error);
 });

@@ -7,7 +7,7 @@ export interface CommonOptions {
   config?: string;
 }
 
-/** Gives a command the flags that all share. */
+/** Adds the flags that every command takes. */
 export function withCommonOptions(command: Command): Command {
   return command
     .option("--data-dir <dir>", "the data directory", nonEmpty)
@@ -25,7 +25,7 @@ export function subcommand(parent: Command, usage: string, summary: string): Com
   return withCommonOptions(parent.command(usage).description(summary));
 }
 
-/** Reads a flag's value as a setting of that kind is read. */
+/** Returns a parser that reads a flag's value in the same way as a setting of this kind. */
 export function parsedAs<Value>(kind: Kind<Value>): (text: string) => Value {
   return (text) => {
     const value = kind.parse(text, ".");
@@ -34,7 +34,7 @@ export function parsedAs<Value>(kind: Kind<Value>): (text: string) => Value {
   };
 }
 
-/** For a flag that may be given several times. */
+/** Collects the values of a flag that may be given several times. */
 export function repeated(value: string, earlier: string[] = []): string[] {
   return [...earlier, value];
 }

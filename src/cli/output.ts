@@ -13,7 +13,7 @@ function cell(value: unknown): string {
   return printable(typeof value === "object" ? JSON.stringify(value) : String(value));
 }
 
-/** Rows in aligned columns. */
+/** Formats rows in aligned columns. */
 export function table(rows: readonly (readonly unknown[])[]): string {
   const cells = rows.map((row) => row.map(cell));
   const widths: number[] = [];
@@ -25,7 +25,7 @@ export function table(rows: readonly (readonly unknown[])[]): string {
   return cells.map((row) => line(row).trimEnd()).join("\n");
 }
 
-/** Names and values, one a line. Undefined values are left out. */
+/** Formats one name and value on each line. Undefined values are left out. */
 export function fields(record: object): string {
   return table(Object.entries(record).filter(([, value]) => value !== undefined));
 }

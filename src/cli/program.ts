@@ -27,13 +27,13 @@ export const COMMANDS: Record<string, string> = {
 
 type CommandLoader = (name: string) => Promise<{ define(command: Command): void }>;
 
-/** `names` are the commands that this build has. */
+/** Parses the command line and runs the command. `names` lists the commands that this build includes. */
 export async function runProgram(load: CommandLoader, names = Object.keys(COMMANDS)): Promise<void> {
   const program = new Command("leasehold")
     .description("Licensing for software that runs on other people's machines.")
     .version(VERSION)
     .enablePositionalOptions()
-    // `fail` reports these, in the form of every other error.
+    // Commander stays silent, because `fail` reports usage errors in the same form as all other errors.
     .configureOutput({ outputError: () => undefined })
     .exitOverride();
 

@@ -11,7 +11,7 @@ export function stopSignal(): Promise<NodeJS.Signals> {
   });
 }
 
-/** The same, and keeps the process alive until then. */
+/** Like `stopSignal`, and also keeps the process alive until the signal arrives. */
 export function untilStopped(): Promise<NodeJS.Signals> {
   return stopSignal().finally(keepAlive());
 }

@@ -16,7 +16,7 @@ test.each([
   expect(json).toEqual({ error, code: "USAGE", remedy });
 });
 
-test("help is an error only where it stands in for a missing command", async () => {
+test("--help succeeds, and a missing command prints the same help as a usage error", async () => {
   const [asked, bare] = await Promise.all([leasehold(["agent", "--help"]), leasehold(["agent"])]);
   expect([asked.status, asked.stderr]).toEqual([0, ""]);
   expect([bare.status, bare.stderr]).toEqual([64, `${asked.stdout}leasehold: Name a command. [USAGE]\n`]);

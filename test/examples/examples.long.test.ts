@@ -6,7 +6,7 @@ import { deploy } from "../check/deploy.ts";
 
 const example = (path: string) => join(import.meta.dirname, "../../examples", path);
 
-test("the web service opens a route when its feature is sold, and stops when revoked", async () => {
+test("the web service enables a route when its feature is added, and stops when the licence is revoked", async () => {
   const deployment = await deploy();
   await deployment.startAgent("pro");
   const service = deployment.node([

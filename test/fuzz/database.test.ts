@@ -17,7 +17,7 @@ import {
 } from "../../src/protocol/snapshots.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
-/** `valid` with one of its fields replaced by any JSON. */
+/** Generates copies of `valid` in which one field is replaced by any JSON. */
 const withOneFieldReplaced = (valid: object) =>
   fc
     .tuple(fc.constantFrom(...Object.keys(valid)), fc.jsonValue())

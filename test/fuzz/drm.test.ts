@@ -7,42 +7,45 @@ import { ENGINES } from "../support/server.ts";
 const anything = fc.oneof(fc.jsonValue({ maxDepth: 2 }), fc.string({ unit: "binary" }), fc.constant("\0"));
 const someOf = (...names: string[]) => fc.dictionary(fc.constantFrom(...names), anything, { maxKeys: 2 });
 
-test.each(ENGINES)("no signed request, however odd, breaks the server or its count on %s", async (engine) => {
-  const { machine, seats } = await fleet(engine, { trial: true, reclaim_after_seconds: 3600 });
-  const till = machine();
-  const fields = someOf(
-    ...[
-      "license_key",
-      "machine_public_key_pem",
-      "encryption_key_pem",
-      "platform",
-      "software_version",
-      "protocol",
-    ],
-    ...[
-      "label",
-      "host_hash",
-      "fingerprint",
-      "spent_seconds",
-      "copy_token",
-      "alerts",
-      "recovering",
-      "replaces",
-    ],
-    ...["lease", "secrets", "content"],
-  );
-  await fc.assert(
-    fc.asyncProperty(
-      fc.constantFrom(...(Object.keys(DRM_PATHS) as DrmAction[])),
-      fields,
-      async (action, changes) => {
-        expect((await till.call(action, changes)).http).toBeLessThan(500);
-      },
-    ),
-    { numRuns: 200 },
-  );
-  expect(await seats()).toBeLessThanOrEqual(1);
-});
+test.each(ENGINES)(
+  "no signed request causes a server error or takes an extra seat, on %s",
+  async (engine) => {
+    const { machine, seats } = await fleet(engine, { trial: true, reclaim_after_seconds: 3600 });
+    const till = machine();
+    const fields = someOf(
+      ...[
+        "license_key",
+        "machine_public_key_pem",
+        "encryption_key_pem",
+        "platform",
+        "software_version",
+        "protocol",
+      ],
+      ...[
+        "label",
+        "host_hash",
+        "fingerprint",
+        "spent_seconds",
+        "copy_token",
+        "alerts",
+        "recovering",
+        "replaces",
+      ],
+      ...["lease", "secrets", "content"],
+    );
+    await fc.assert(
+      fc.asyncProperty(
+        fc.constantFrom(...(Object.keys(DRM_PATHS) as DrmAction[])),
+        fields,
+        async (action, changes) => {
+          expect((await till.call(action, changes)).http).toBeLessThan(500);
+        },
+      ),
+      { numRuns: 200 },
+    );
+    expect(await seats()).toBeLessThanOrEqual(1);
+  },
+);
 
 test.each(ENGINES)("no search, cursor or terms break the admin API on %s", async (engine) => {
   const { admin, key } = await fleet(engine);

@@ -16,7 +16,7 @@ const FILES = ["keystore.json", "keystore.key", "keystore.enc", "keys/files.json
 const fixture = (name: string) =>
   readFileSync(join(import.meta.dirname, "../fixtures/keystore", name), "latin1");
 
-/** The text, with a stretch of it replaced. */
+/** Generates copies of the text in which a few characters are replaced. */
 const edits = (text: string) =>
   fc
     .tuple(fc.nat(text.length), fc.nat(8), fc.string({ maxLength: 4 }))

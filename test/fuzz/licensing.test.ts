@@ -17,7 +17,7 @@ const key = generatePrivateKey();
 const trust = { keys: [createPublicKey(key)], root: createPublicKey(key) };
 const MANY_RUNS = { numRuns: 400 };
 
-/** The text with a few stretches cut out, or replaced by other bytes. */
+/** Generates copies of the text in which a few ranges are removed or replaced by other bytes. */
 const damaged = (text: string) =>
   fc
     .array(fc.tuple(fc.nat(text.length), fc.nat(20), fc.uint8Array({ maxLength: 8 })), {
@@ -33,13 +33,13 @@ const damaged = (text: string) =>
       ),
     );
 
-/** The object with one field replaced by any JSON, or left out. */
+/** Generates copies of the object in which one field is replaced by any JSON, or left out. */
 const altered = (object: object, names = Object.keys(object)) =>
   fc
     .tuple(fc.constantFrom(...names), fc.option(fc.jsonValue({ maxDepth: 2 }), { nil: undefined }))
     .map(([name, value]) => ({ ...object, [name]: value }));
 
-/** What it returns, or undefined if it refuses with our own error. Any other error fails the test. */
+/** Returns the result of `work`, or undefined if it throws a `LeaseholdError`. Any other error fails the test. */
 async function unlessRefused<T>(work: () => T) {
   try {
     return await work();

@@ -8,7 +8,7 @@ import { parseSecretsAnswer, parseSecretsReport } from "../../src/protocol/secre
 import { NO_SECRETS, reconcile } from "../../src/server/secrets/rotation.ts";
 import { reasonFor, secret, token } from "../secrets/tokens.ts";
 
-test("no edit of a token is valid, unless it adds only what mail adds", () => {
+test("no edit of a token is valid, unless it adds only quotes or white space", () => {
   fc.assert(
     fc.property(fc.nat(token.length), fc.nat(40), fc.string({ unit: "binary" }), (at, cut, insert) => {
       const edited = token.slice(0, at) + insert + token.slice(at + cut);

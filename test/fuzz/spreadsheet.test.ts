@@ -15,7 +15,7 @@ const edits = fc.array(fc.tuple(fc.nat(SAMPLE.length), fc.nat(3), fc.array(byte,
   maxLength: 4,
 });
 
-test("a damaged file gives whole licences, errors by row or a refusal, and nothing else", () => {
+test("a damaged file is refused, or each row gives a valid licence or a list of errors", () => {
   const seen = new Set<string>();
   const property = fc.property(edits, (changes) => {
     const bytes = [...SAMPLE];

@@ -22,7 +22,7 @@ test("the quick start runs as printed, with the five-line program", async () => 
     PATH: `${join(cwd, "node_modules/.bin")}${delimiter}${process.env.PATH}`,
     PROGRAM: blockAfter("Protect a program"),
   };
-  // The program runs just before the revocation, and `wait` holds the script until its server and agent have gone.
+  // The program runs just before the revocation. `wait` keeps the script alive until its server and agent exit.
   const script = `set -e; trap 'kill $(jobs -p) 2>/dev/null; wait' EXIT
 ${blockAfter("Quick start").replace(/^leasehold license revoke/m, 'node --input-type=module -e "$PROGRAM"\n$&')}`;
   const shell = new Child("bash", ["-c", script], { cwd, env });
@@ -37,7 +37,7 @@ test("the README lists every page of the manual", () => {
   expect(PAGES.filter((page) => !README.includes(`(${page})`))).toEqual([]);
 });
 
-test.each(["README.md", "SECURITY.md", ...PAGES])("every link in %s leads somewhere", (page) => {
+test.each(["README.md", "SECURITY.md", ...PAGES])("every local link in %s has a target", (page) => {
   const anchorOf = (heading) =>
     heading
       .toLowerCase()

@@ -10,7 +10,7 @@ const PAGES = readdirSync("docs", { recursive: true, encoding: "utf8" })
   .filter((name) => name !== "admin-api.md")
   .map((name) => join("docs", name));
 
-/** The names that samples leave to the reader's own program. */
+/** Declares the names that the samples expect the reader's own program to define. */
 const AMBIENT_DECLARATIONS = `
   declare const dataDir: string, secret: string, server: string, token: string, vendor: string;
   declare const rawBody: Buffer;
@@ -24,7 +24,7 @@ const AMBIENT_DECLARATIONS = `
   declare function startWork(): void;
 `;
 
-/** A JavaScript sample must be JavaScript, and must also survive being pasted into a TypeScript file. */
+/** A JavaScript sample must pass both as JavaScript and when it is pasted into a TypeScript file. */
 const EXTENSIONS = {
   js: ["mjs", "mts"],
   javascript: ["mjs", "mts"],
@@ -34,7 +34,7 @@ const EXTENSIONS = {
   typescript: ["mts"],
 };
 
-/** Each sample as files. Blank lines come first, so that an error has the line number of the page. */
+/** Returns a file for each sample and extension. Leading blank lines give an error the line number of the page. */
 function samplesIn(page: string, text: string) {
   return Array.from(text.matchAll(/^ *```(\w+).*\n([\s\S]*?)^ *```/gm)).flatMap((match) => {
     const line = text.slice(0, match.index).split("\n").length;

@@ -5,16 +5,16 @@ import { presentSurface, recordedSurface } from "../../scripts/reference/surface
 
 const [present, recorded] = [await presentSurface(), recordedSurface()];
 
-test("nothing that was released has gone", () => {
+test("nothing that was released has been removed", () => {
   expect(recorded.filter((line) => !present.includes(line))).toEqual([]);
 });
 
-test("everything public is on record: `npm run reference` adds it", () => {
+test("everything public is in the surface list (run `npm run reference` to add it)", () => {
   expect(present.filter((line) => !recorded.includes(line))).toEqual([]);
 });
 
 test.each(["agent", "client", "database", "files", "keystore", "server"])(
-  "the built leasehold/%s exports no value that is not on record",
+  "the built leasehold/%s exports only values that are in the surface list",
   async (entry) => {
     const values = Object.keys(await import(`../../dist/${entry}/index.js`));
     expect(recorded).toEqual(
@@ -24,7 +24,7 @@ test.each(["agent", "client", "database", "files", "keystore", "server"])(
 );
 
 test.each(Object.entries(await referencePages()))(
-  "%s is current: `npm run reference` rewrites it",
+  "%s is up to date (run `npm run reference` to rewrite it)",
   (path, text) => {
     expect(readFileSync(path, "utf8")).toBe(text);
   },

@@ -1,4 +1,4 @@
-/** The built command, against a server and an agent that are processes of their own. */
+/** Runs the built command against a server and an agent in separate processes. */
 import { readFileSync } from "node:fs";
 import { expect, onTestFinished, test } from "vitest";
 import { askAgent } from "../../src/agent/admin/client.ts";

@@ -14,7 +14,7 @@ import { testServer } from "../support/server.ts";
 
 export interface FixtureOptions {
   engine?: Engine;
-  /** For the server and the agent alike. */
+  /** Applied to both the server and the agent. */
   settings?: SettingsInput;
   license?: object;
   /** Leaves activation to the test. */
@@ -25,7 +25,7 @@ export type SecretsFixture = Awaited<ReturnType<typeof startFixture>>;
 
 export async function startFixture({ engine, settings, license: terms, offline }: FixtureOptions = {}) {
   const clock = new FakeClock();
-  // The server's time is the true one: it runs with the machine's, but nothing sets or reboots it.
+  // The server has the true time. It advances with the machine's clock, but is never set or rebooted.
   let offset = clock.now() - clock.uptime();
   const serverClock = new FakeClock();
   serverClock.now = () => offset + clock.uptime();
@@ -59,7 +59,7 @@ export async function startFixture({ engine, settings, license: terms, offline }
     path,
     list,
     trueTime: serverClock.now,
-    /** Such as "1:grace 2:active". */
+    /** Returns each secret's version and state, such as "1:grace 2:active". */
     states: async () => (await list()).map(({ version, state }) => `${version}:${state}`).join(" "),
     alerts: () => machine.status().alerts.map(({ name }) => name),
     mint: (input: object = {}) => server.admin("POST", `${path}/tokens`, { package: "pro", ...input }),

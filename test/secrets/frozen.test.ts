@@ -1,4 +1,4 @@
-/** What the first release stored, made with throwaway keys. The sample is never made again. */
+/** Opens a sample that the first release stored, with throwaway keys. The sample is never regenerated. */
 import { createPrivateKey, createPublicKey } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";

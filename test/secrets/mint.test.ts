@@ -54,7 +54,7 @@ test("the longest lifetime follows the agent's max_grace and the grace period", 
   expect(await limitUnder({ grace: "1h" })).toBe(25);
 });
 
-test("a token minted while an acknowledgement is lost for days lasts as long as promised", async () => {
+test("a token minted while an acknowledgement is lost for days is valid until it expires", async () => {
   const { machine, server, network, clock, mint, reasonFor, sync } = await startFixture();
   machine.transport = (request) => {
     network("down");

@@ -67,7 +67,7 @@ class Model {
     for (const version of versions("invalidated")) this.#invalidated.add(version);
     expect(secrets.at(-1)?.version).toBeGreaterThanOrEqual(this.#highest);
     this.#highest = secrets.at(-1)?.version ?? 0;
-    // A token that has expired since the last step must have had its secret to the end.
+    // Even a token that expired since the last step must have kept its secret until its expiry.
     for (const { secret_version, expires_at } of this.#tokens.filter(
       (t) => !this.#mayEndEarly.has(t.secret_version),
     )) {
@@ -139,7 +139,7 @@ class Model {
 
   async #rotate(): Promise<void> {
     const { machine, server, path } = this.#fixture;
-    // Delivery may be put off, and one more secret may be on its way by then.
+    // The rotation may be delayed, and one more secret may have been issued by then.
     for (let version = 1; version <= this.#highest + 2; version++) this.#mayEndEarly.add(version);
     if (this.#random() < 0.5) await server.admin("POST", `${path}/secrets/rotate`, {});
     else await machine.ask("secret.rotate").catch(({ code }) => expect(code).toBe("ROTATION_FAILED"));
@@ -160,7 +160,7 @@ class Model {
 }
 
 test.each(SEEDS)(
-  "history %i keeps every promise, and never revives a secret or has two active",
+  "history %i keeps each token valid until it expires, and never revives a secret or has two active ones",
   async (seed) => {
     const random = seededRandom(seed);
     const secrets = {

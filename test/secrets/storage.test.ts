@@ -154,7 +154,7 @@ test.each([
   [{}, false],
   [{ erase_invalidated: true, enabled: false }, false],
   [{ erase_invalidated: true }, true],
-])("cleanup under %o erases after the retention: %s", async (cleanup, erases) => {
+])("with cleanup settings %o, a secret is erased after the retention period: %s", async (cleanup, erases) => {
   const { machine, clock, list } = await startFixture({
     settings: { cleanup: { retention_days: 2, ...cleanup } },
   });

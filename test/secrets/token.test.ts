@@ -26,7 +26,7 @@ test("a token whose nonce is wholly random is valid too", () => {
   expect(reasonFor(sealed(signEnvelope({ typ: "token", ...grant }, signer)))).toBe("valid");
 });
 
-test("it is valid until the millisecond of its expiry", () => {
+test("a token is valid until the millisecond of its expiry", () => {
   expect([1999, 2000].map((now) => reasonFor(token, { now }))).toEqual(["valid", "expired"]);
 });
 

@@ -5,7 +5,7 @@ import { startLeasehold } from "./background.ts";
 import { type Child, freePort, leasehold, leaseholdJson } from "./child.ts";
 import { temporaryDirectory } from "./temporary.ts";
 
-/** Commands run in one scratch directory, where `V` is the server's data directory. Strings split at spaces. */
+/** Commands are split at spaces, and run in one temporary directory. `V` is the server's data directory. */
 export async function deployment() {
   const cwd = temporaryDirectory();
   const listen = `127.0.0.1:${await freePort()}`;
@@ -25,7 +25,7 @@ export async function deployment() {
     path: (name: string) => join(cwd, name),
     write: (name: string, content: string | Uint8Array) => writeFileSync(join(cwd, name), content),
     startServer: () => start(`server start --data-dir V --listen ${listen}`),
-    /** Its data directory is `D`. */
+    /** Starts an agent with the data directory `D`. */
     startAgent: (flags = "", options = {}) =>
       start(`agent start --data-dir D --vendor V/vendor.json ${flags}`.trim(), options),
     /** Writes `acme.lic`, for the package `pro`. */

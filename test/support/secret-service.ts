@@ -32,7 +32,7 @@ export class SecretService {
     this.#bus = new Child("dbus-run-session", [`--config-file=${config}`, "--", ...session]);
   }
 
-  /** A new, unlocked login keyring, kept in `directory`. The caller stops it. */
+  /** Starts a new, unlocked login keyring in `directory`. The caller must stop it. */
   static async start(directory: string): Promise<SecretService> {
     mkdirSync(directory, { recursive: true, mode: 0o700 });
     const service = new SecretService(directory);

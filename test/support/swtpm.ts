@@ -24,7 +24,7 @@ export class Swtpm {
     };
   }
 
-  /** A new chip, which keeps its state in `directory`. The caller stops it. */
+  /** Starts a new TPM that keeps its state in `directory`. The caller must stop it. */
   static async start(directory: string): Promise<Swtpm> {
     mkdirSync(directory, { recursive: true });
     const tpm = new Swtpm(directory);

@@ -3,7 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
 
-/** A directory that is removed when the running test ends. Its path is short enough for sockets. */
+/** Creates a directory that is removed when the current test ends. Its path is short enough for sockets. */
 export function temporaryDirectory(): string {
   const path = realpathSync(mkdtempSync(join(tmpdir(), "lh-")));
   onTestFinished(() => rmSync(path, { recursive: true, force: true, maxRetries: 5 }));

@@ -76,7 +76,7 @@ async function validateToken(argument: string, options: ValidateOptions): Promis
   process.exitCode = EXIT.notLicensed;
 }
 
-/** As with a check, no answer that can be trusted means no. */
+/** As in `check`, the token is refused when the agent cannot be reached or its reply cannot be trusted. */
 function refusalFor(error: LeaseholdError): { valid: false; reason: string; message: string } {
   if (!hasCode(error, "AGENT_UNREACHABLE", "BAD_REPLY")) throw error;
   return { valid: false, reason: error.code.toLowerCase(), message: error.message };
@@ -86,7 +86,7 @@ async function readStandardInput(): Promise<string> {
   let bytes = Buffer.alloc(0);
   for await (const chunk of process.stdin) {
     bytes = Buffer.concat([bytes, chunk]);
-    // Even in UTF-16, this much is too long for a token.
+    // Stop reading once the input is too long to be a token, even in UTF-16.
     if (bytes.length > 4 * MAX_TOKEN_LENGTH) break;
   }
   return decodeText(bytes);

@@ -17,13 +17,16 @@ export function contentKey(wrapper: Wrapper, name: string): Buffer {
 
 const salts = new WeakMap<Wrapper, string>();
 
-/** Differs between installations, so that a machine which moves to another is sent that one's keys. */
+/**
+ * Identifies a set of content keys. The digest differs between installations, so a machine that moves to
+ * another installation is sent that installation's keys.
+ */
 function digestOf(wrapper: Wrapper, packages: string[]): string {
   if (!salts.has(wrapper)) salts.set(wrapper, wrapper.derive("content digest").toString("hex"));
   return sha256(`${salts.get(wrapper)} ${packages.join(" ")}`).slice(0, 32);
 }
 
-/** A machine that holds its keys already costs one hash, and no query. */
+/** Returns the keys of the licensed packages. If the machine already has them, this costs one hash and no query. */
 async function grantContent(
   { wrapper }: Context,
   heartbeat: HeartbeatInput,

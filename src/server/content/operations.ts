@@ -7,7 +7,7 @@ import { contentKey } from "./keys.ts";
 
 const sealingKey = z.object({ package: z.string(), key: z.string(), key_id: z.string() });
 
-/** The caller encrypts, so that gigabytes of content never pass through the server. */
+/** The caller gets the key and encrypts locally, so that large content never passes through the server. */
 export const fetchContentKey = writeOperation({
   summary: "Fetch the key that a package's content is sealed under",
   scopes: ["content:seal"],

@@ -1,4 +1,4 @@
-/** The `secrets` field of an `ACTIVE` reply. */
+/** Fills the `secrets` field of the reply to an active machine's heartbeat. */
 
 import { randomBytes } from "node:crypto";
 import { encryptTo } from "../../keystore/jwe.ts";
@@ -68,7 +68,7 @@ async function update(
 
 async function encryptForMachine(heartbeat: HeartbeatInput, secret: IssuedSecret): Promise<SealedSecret> {
   const jwe = await encryptTo(heartbeat.encryptionKey(), Buffer.from(secret.key ?? "", "base64"));
-  // Only a machine that has lost a secret is sent one that it once acknowledged.
+  // An acknowledged secret is sent again only when the machine has lost it, so it is marked as a recovery.
   return { ...termsOf(secret), ...(secret.acknowledged && { rotation_source: "RECOVERY" }), jwe };
 }
 

@@ -1,4 +1,4 @@
-/** Mints a token, for no longer than the machine is sure to accept it. */
+/** Mints machine tokens. A token's lifetime never exceeds its licence, or the time that its secret is kept. */
 
 import { randomUUID } from "node:crypto";
 import { z } from "zod";
@@ -55,7 +55,7 @@ const minted = z.object({
 
 export type MintedToken = z.output<typeof minted>;
 
-/** When the machine's right to the package ends. Throws if it has none now. */
+/** Returns when the machine's licence for the package ends. Throws if the package is not licensed now. */
 async function licensedUntil(context: Context, machine: Machine, name: string, now: number): Promise<number> {
   const refuse = (cause: string, remedy?: string): never => {
     throw new LeaseholdError("TOKEN_NOT_ALLOWED", `No token was minted. ${cause}`, { remedy });

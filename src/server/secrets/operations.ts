@@ -1,4 +1,4 @@
-/** An administrator's view of one machine's secrets, and the two ways to end one early. */
+/** Admin operations that list, rotate and invalidate one machine's secrets. */
 
 import { z } from "zod";
 import { LeaseholdError } from "../../platform/errors.ts";

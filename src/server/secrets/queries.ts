@@ -8,7 +8,7 @@ declare module "../store/store.ts" {
   interface Tables {
     secret_ledgers: {
       machine_id: string;
-      /** Wrapped JSON. It is always read and written whole, and nothing searches it. */
+      /** `IssuedSecrets` as JSON, encrypted with the wrapping key. It is always read and written whole. */
       ledger: string;
     };
   }
@@ -43,7 +43,7 @@ export async function readSecrets(context: Context, id: string, lock = false): P
   };
 }
 
-/** Keeps other nodes from changing the secrets until the transaction ends. */
+/** Reads the secrets, and keeps other nodes from changing them until the transaction ends. */
 export function lockSecrets(context: Context, id: string): Promise<MachineWithSecrets> {
   return readSecrets(context, id, true);
 }
@@ -61,7 +61,10 @@ export async function writeSecrets(
     .execute();
 }
 
-/** The report that needs no answer until `dueAt`, noted in the row that every heartbeat reads anyway. */
+/**
+ * The digest of a report that needs no new secret before `dueAt`. It is stored in the machine's row, which
+ * every heartbeat reads anyway, so a routine heartbeat makes no extra query.
+ */
 interface UpToDate {
   digest: string;
   dueAt: number;

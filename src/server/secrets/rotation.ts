@@ -1,4 +1,7 @@
-/** The server's side of rotation: pure functions of one machine's issued secrets, its report and the time. */
+/**
+ * Decides when a machine's secret rotates. These are pure functions of its issued secrets, its report and the
+ * time.
+ */
 import type { Settings } from "../../platform/settings/index.ts";
 import {
   MAX_SECRET_RECORDS,
@@ -11,15 +14,16 @@ import {
 type Policy = Pick<Settings["secrets"], "rotate_every" | "grace">;
 
 export interface IssuedSecret extends SecretTerms {
-  /** In base64. Undefined once the secret has ended. */
+  /** The key in base64. It is removed when the secret is invalidated. */
   key?: string | undefined;
   rotate_at: number;
-  /** The machine has had it. */
+  /** Whether the machine has ever reported that it holds this secret. */
   acknowledged: boolean;
-  /** The machine had it at its last report. */
+  /** Whether the machine held this secret at its last report. */
   held: boolean;
+  /** Whether the secret was delivered in an air-gap answer file. */
   by_file: boolean;
-  /** When the last of its tokens expires. */
+  /** When the last token minted under this secret expires, or 0 if none was minted. */
   promised_until: number;
   ended_by?: "server" | "machine" | undefined;
 }
@@ -28,9 +32,15 @@ export interface IssuedSecret extends SecretTerms {
 export interface IssuedSecrets {
   v: 1;
   max_grace: number;
-  /** As the running server has it. A command that mints in its own process may see other settings. */
+  /**
+   * The running server's setting. It is stored because a command that mints in its own process may have other
+   * settings.
+   */
   rotate_every: number;
-  /** By an administrator. It is done when the machine next calls, since only the machine knows its highest version. */
+  /**
+   * Whether an administrator asked for a rotation. It happens at the machine's next heartbeat, because only
+   * the machine knows its highest version.
+   */
   rotation_requested: boolean;
   /** Oldest first. */
   secrets: readonly IssuedSecret[];
@@ -48,9 +58,9 @@ export interface RotationInput {
   report: SecretsReport;
   now: number;
   policy: Policy;
-  /** For an answer that travels as a file: the end of its lease, until which no other may come. */
+  /** For an air-gap answer, the end of its lease. The machine may get no other answer before then. */
   fileLeaseEnd?: number | undefined;
-  /** In base64, in case a secret is due. */
+  /** A random key in base64, which is used only if a new secret is due. */
   nextKey: string;
 }
 
@@ -68,6 +78,7 @@ export function markEnded(secret: IssuedSecret, by: "server" | "machine"): Issue
   return secret.ended_by ? secret : { ...secret, ended_by: by, key: undefined };
 }
 
+/** Applies a machine's report, issues a new secret if one is due, and returns what to store and to send. */
 export function reconcile(issuedSecrets: IssuedSecrets, input: RotationInput): Reconciled {
   const { report, now } = input;
   const known = issuedSecrets.secrets.map((secret) => {
@@ -84,7 +95,8 @@ export function reconcile(issuedSecrets: IssuedSecrets, input: RotationInput): R
     .filter((secret) => isLive(secret, now))
     .slice(-(report.max_grace + 1))
     .filter(({ held }) => !held);
-  // Waiting for a second exchange of files would leave such a machine without tokens for months.
+  // A secret sent by file counts as held at once. Waiting for the next exchange of files to confirm it would
+  // leave the machine without tokens for months.
   const markHeldIfSentByFile = (secret: IssuedSecret): IssuedSecret =>
     input.fileLeaseEnd !== undefined && deliver.includes(secret) ? { ...secret, held: true } : secret;
   const hasRotated = newest.version !== known.at(-1)?.version;
@@ -102,6 +114,7 @@ export function reconcile(issuedSecrets: IssuedSecrets, input: RotationInput): R
   };
 }
 
+/** Returns the secret that the machine should have as its active one, and the secrets before it. */
 function selectNewest(
   known: IssuedSecret[],
   isRequested: boolean,
@@ -111,13 +124,14 @@ function selectNewest(
   const latest = known.at(-1);
   const earlier = known.slice(0, -1);
   if (latest && latest.version > report.highest && !latest.acknowledged && !latest.ended_by) {
-    // The reply was lost, so the same secret goes again. If its time has gone by since, it gets new dates.
+    // The reply that carried this secret was lost, so it is sent again. It gets new dates if the old ones have
+    // passed.
     const isStale = now >= latest.rotate_at || fileLeaseEnd > latest.valid_until;
     return { earlier, newest: isStale ? { ...latest, ...schedule(earlier, now, true, input) } : latest };
   }
   const source = latest ? dueRotationSource(latest, isRequested, input) : firstSource(report);
   if (latest && !source) return { earlier, newest: latest };
-  // Counting from the end of the last secret keeps the period exact, though each rotation starts early.
+  // Each rotation starts early. Counting from the end of the previous secret keeps the period exact.
   const start = latest && source === "AUTOMATIC" ? Math.max(now, latest.valid_until) : now;
   const newest: IssuedSecret = {
     version: Math.max(latest?.version ?? 0, report.highest) + 1,
@@ -133,6 +147,7 @@ function selectNewest(
 
 const firstSource = ({ highest }: SecretsReport): RotationSource => (highest > 0 ? "RECOVERY" : "AUTOMATIC");
 
+/** Returns why a new secret is due, or undefined if none is. */
 function dueRotationSource(
   latest: IssuedSecret,
   isRequested: boolean,
@@ -149,7 +164,10 @@ function dueRotationSource(
 
 type Schedule = Pick<IssuedSecret, "valid_from" | "valid_until" | "grace_until" | "rotate_at" | "by_file">;
 
-/** When this secret stops being active, the oldest one in grace has to go. Not before its tokens do. */
+/**
+ * Computes a new secret's dates. When that secret is replaced in turn, the machine drops its oldest secret in
+ * grace. With `protectsTokens`, the replacement waits until the tokens under that oldest secret have expired.
+ */
 function schedule(
   earlier: IssuedSecret[],
   start: number,
@@ -170,14 +188,14 @@ function schedule(
   };
 }
 
-/** The secret to mint under, and until when scheduled rotation is sure to keep it on the machine. */
+/** Returns the secret to mint under, and the time until which scheduled rotation keeps it on the machine. */
 export function secretForMinting(
   { secrets, max_grace, rotate_every }: IssuedSecrets,
   now: number,
 ): { secret: IssuedSecret; until: number } | undefined {
   const secret = secrets.findLast((candidate) => candidate.held && isLive(candidate, now));
   if (!secret) return undefined;
-  // One that was invalidated here takes up a place on the machine until the machine hears of it.
+  // A secret that the server invalidated still counts towards `max_grace` until the machine is told.
   const newer = secrets.filter(
     ({ version, ended_by, held }) => version > secret.version && (held || !ended_by),
   );
@@ -187,6 +205,7 @@ export function secretForMinting(
   return until > now ? { secret, until } : undefined;
 }
 
+/** Records that a token under this version is valid until `until`, so that rotation keeps its secret. */
 export function withTokenExpiry(issued: IssuedSecrets, version: number, until: number): IssuedSecrets {
   const secrets = issued.secrets.map((secret) =>
     secret.version === version

@@ -1,4 +1,7 @@
-/** A deletion is remembered for a while, so that it reaches every device. One that comes later reads everything again. */
+/**
+ * The server keeps a record of each deletion for a limited time, so that it reaches every device. A device
+ * that syncs after a record was purged pulls all snapshots again.
+ */
 
 import { DAY, HOUR } from "../../platform/duration.ts";
 import type { Context, Job, ServerModule } from "../runtime/context.ts";
@@ -8,6 +11,7 @@ import { asAccount } from "./isolation.ts";
 const DELETION_RETENTION = 180 * DAY;
 const PURGE_BATCH = 5000;
 
+/** Removes up to one batch of the oldest deletion records, and moves the feed's horizon past them. */
 export async function purgeDeletions(
   context: Context,
   feed: Feed,

@@ -1,13 +1,14 @@
 import { newId } from "../../protocol/snapshots.ts";
 import type { Context } from "../runtime/context.ts";
 
-/** Where one account's changes have got to. */
+/** The state of one account's change feed. */
 export interface Feed {
   account: string;
   epoch: string;
-  /** The installation's epoch when `epoch` was made. */
+  /** The installation's epoch when `epoch` was created. It differs after the server is restored from a backup. */
   server_epoch: string;
   sequence: number;
+  /** The highest sequence number of a deletion record that has been purged. */
   horizon: number;
   snapshots: number;
   deletions: number;
@@ -21,7 +22,7 @@ export interface SnapshotRow {
   revision: string;
   edit: string | null;
   sequence: number;
-  /** What it takes of a page, so that a page can be cut without reading its values. */
+  /** The snapshot's size in bytes, stored so that a page can be sized without reading its values. */
   weight: number;
   deleted_at: number | null;
 }
@@ -33,7 +34,7 @@ declare module "../store/store.ts" {
   }
 }
 
-/** Locks the account's feed, so that sequence numbers are committed in their order. Makes it on first use. */
+/** Locks the account's feed, so that sequence numbers are committed in order. Creates the feed on first use. */
 export async function lockFeed(context: Context, account: string): Promise<Feed> {
   const { db, installation } = context;
   const query = db.selectFrom("snapshot_feeds").selectAll().where("account", "=", account).forUpdate();

@@ -4,7 +4,10 @@ import type { Context } from "../runtime/context.ts";
 import { enforceRowSecurity, ROLE_NAME } from "../store/row-security.ts";
 import type { Store } from "../store/store.ts";
 
-/** Runs `work` in a transaction that sees and writes this account's rows only, whatever its queries say. */
+/**
+ * Runs `work` in a transaction. On PostgreSQL, row-level security limits it to this account's rows, even if a
+ * query omits the account.
+ */
 export function asAccount<T>(
   server: Context,
   account: string,
@@ -12,7 +15,7 @@ export function asAccount<T>(
 ): Promise<T> {
   return server.transaction(async (context) => {
     if (context.engine === "postgres" && !(await restrictToAccount(context, account))) {
-      // A dump restored into another cluster comes without its roles.
+      // A dump that is restored into another cluster has no roles, so set up row-level security again.
       await sql`select set_config('role', 'none', true)`.execute(context.db);
       await enforceRowSecurity(context);
       if (!(await restrictToAccount(context, account))) throw rowSecurityBypassed();
@@ -21,7 +24,7 @@ export function asAccount<T>(
   });
 }
 
-/** Returns whether the policy is now in force. */
+/** Sets the account and the role for this transaction, and returns whether row-level security is active. */
 async function restrictToAccount({ db }: Store, account: string): Promise<boolean> {
   const role = sql`select rolname::text from pg_roles
     where rolname = ${sql.raw(ROLE_NAME)} and has_table_privilege(oid, 'snapshots', 'select')`;

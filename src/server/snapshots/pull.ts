@@ -12,10 +12,10 @@ export function snapshotOf({ key, value, revision, edit }: SnapshotRow): Snapsho
   return { key, value, revision: JSON.parse(revision), edit };
 }
 
-/** The next page of changes. A device from another epoch gets the first. */
+/** Returns the next page of changes. A device whose epoch differs gets the first page. */
 export async function pull(context: Context, account: string, request: PullRequest): Promise<PullReply> {
   let feed = await lockFeed(context, account);
-  // A device that is ahead of the server proves a restore that the server was not told about.
+  // A device can be ahead of the server only if the database was restored without `server restore`.
   if (request.epoch === feed.epoch && request.after > feed.sequence) feed = await beginEpoch(context, feed);
   const after = request.epoch === feed.epoch ? request.after : 0;
   const changes = context.db

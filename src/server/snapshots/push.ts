@@ -16,7 +16,7 @@ import { snapshotOf } from "./pull.ts";
 
 type ExistingRow = Pick<SnapshotRow, "key" | "revision" | "deleted_at">;
 
-/** Stores each snapshot whose sender has seen what it replaces. */
+/** Stores each snapshot whose revision covers the stored one. Any other snapshot is answered as stale. */
 export async function push(context: Context, account: string, request: PushRequest): Promise<PushReply> {
   const feed = await lockFeed(context, account);
   const outcomes: PushOutcome[] = [];
@@ -64,7 +64,7 @@ function recordChange(
   if (before) feed[before.deleted_at === null ? "snapshots" : "deletions"]--;
   feed[value === null ? "deletions" : "snapshots"]++;
   const advanced = edit === null ? revision : { ...revision, [feed.epoch]: feed.sequence };
-  // Half, so that a device can always merge two revisions and stay within the limit.
+  // Keep half of the allowed epochs, so that a device can always merge two revisions within the limit.
   return Object.fromEntries(Object.entries(advanced).slice(-MAX_REVISION_EPOCHS / 2));
 }
 

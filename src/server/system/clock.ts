@@ -4,7 +4,7 @@ import { writeOperation } from "../auth/operation.ts";
 import type { Job } from "../runtime/context.ts";
 import { changeFacts } from "../runtime/facts.ts";
 
-/** Leaves the mark against which the next start judges its clock. */
+/** Records the current time, so that the next start of the server can detect a wrong clock. */
 export const recordTime: Job = {
   name: "record-time",
   every: MINUTE,
@@ -19,7 +19,7 @@ export const recordTime: Job = {
 };
 
 export const confirmClock = writeOperation({
-  summary: "Vouch for the server's clock, after a jump or a long stop",
+  summary: "Confirm that the server's clock is right, after a jump or a long stop",
   scopes: ["server:manage"],
   input: z.strictObject({}),
   output: z.object({ time: z.iso.datetime() }),

@@ -1,4 +1,7 @@
-/** The root key never reaches the server: the caller signs with it, and sends the statement. */
+/**
+ * Admin operations on signing keys. The root key never reaches the server: the caller signs a statement with
+ * it, and sends only the statement.
+ */
 
 import { createPublicKey } from "node:crypto";
 import { z } from "zod";

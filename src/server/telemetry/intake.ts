@@ -13,9 +13,9 @@ import { lockName } from "../store/store.ts";
 
 declare module "../store/store.ts" {
   interface Tables {
-    /** Each device's latest report. Its times are the server's, since a device's clock can say anything. */
+    /** Each device's latest report. The times come from the server's clock, because a device's may be wrong. */
     telemetry_devices: {
-      /** A keyed hash of the account, which bounds its devices without naming it. */
+      /** A keyed hash of the account, used to limit its number of devices without storing its id. */
       reporter: string;
       device: string;
       platform: string;
@@ -33,7 +33,7 @@ declare module "../store/store.ts" {
   }
 }
 
-/** So that one account cannot raise an alert by inventing devices. */
+/** This limit keeps one account from raising an alert by inventing devices. */
 const MAX_DEVICES_PER_ACCOUNT = 100;
 const DEFERRED = "resume_local_rekey_deferred";
 const REKEY_FAILED = "resume_local_rekey_failure";
@@ -52,7 +52,7 @@ export const telemetryReport = z.object({
         sequence: z.number().int().min(1),
         event: z.string().regex(/^resume_local_(rekey_deferred|(rekey|rehydrate)_(start|success|failure))$/),
         reason: z.enum(DEFERRAL_REASONS).optional(),
-        // Anything but one of our codes might be a message, and a message might hold personal data.
+        // Only known error codes are stored. Any other text might be a message that holds personal data.
         error_class: z
           .string()
           .transform((code) => (Object.hasOwn(ERROR_CODES, code) ? code : "INTERNAL"))
@@ -105,7 +105,7 @@ async function record(context: Context, reporter: string, { events, ...device }:
 
 async function addDailyCounts({ db }: Context, events: Report["events"], day: number): Promise<void> {
   const kinds = events.map(({ event, reason, error_class }) => `${event} ${reason ?? error_class ?? ""}`);
-  // In one order for everyone, or two reports could deadlock on these rows.
+  // The rows are sorted so that every transaction locks them in the same order, which prevents deadlocks.
   const rows = [...new Set(kinds)].sort().map((kind) => {
     const [event = "", detail = ""] = kind.split(" ");
     return { day, event, detail, count: kinds.filter((other) => other === kind).length };

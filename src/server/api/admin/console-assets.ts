@@ -2,7 +2,7 @@ import { readFile } from "node:fs/promises";
 import { sha256 } from "../../../platform/hash.ts";
 import { header, type Route } from "../route.ts";
 
-/** The same path from src/ and from dist/. */
+/** This relative path resolves to the same directory from src/ and from dist/. */
 const ASSET_DIRECTORY = new URL("../../../../dist/console/", import.meta.url);
 
 const CONTENT_SECURITY_POLICY = [

@@ -96,7 +96,7 @@ function schemaOf(type: z.ZodType, io: "input" | "output"): z.core.JSONSchema.Ba
     io,
     unrepresentable: "any",
     override({ jsonSchema }) {
-      // A later release may add fields to a reply, and a client must take them.
+      // A later release may add fields to a reply, so the schema must allow unknown fields.
       if (io === "output" && jsonSchema.additionalProperties === false)
         delete jsonSchema.additionalProperties;
       if (jsonSchema.format) delete jsonSchema.pattern;

@@ -1,4 +1,4 @@
-/** The root key's side of rotating and retiring. It runs wherever that key is kept. */
+/** The client side of rotating and retiring signing keys. It runs on the machine that holds the root key. */
 import { createPrivateKey, createPublicKey, type KeyObject } from "node:crypto";
 import { hasCode, LeaseholdError } from "../../../platform/errors.ts";
 import { readTextFile } from "../../../platform/text.ts";
@@ -13,7 +13,7 @@ export async function rotateSigningKey(admin: AdminApi, rootKeyFile: string): Pr
   return admin("POST /keys/rotate", { certificate: certifyKey(createPublicKey(next.public_key), root) });
 }
 
-/** Retires the key with that id; without one, every key but the one that signs. */
+/** Retires the key with that id. Without an id, retires every key except the current signing key. */
 export async function retireSigningKeys(admin: AdminApi, rootKeyFile: string, id?: string): Promise<KeyList> {
   const list = await admin("GET /keys");
   const root = loadRootKey(rootKeyFile, list);
