@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
 import { delimiter, dirname, join, resolve } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { Child, COMMAND } from "../support/child.ts";
+import { Child, COMMAND, freePort } from "../support/child.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
 const README = readFileSync("README.md", "utf8");
@@ -22,9 +22,11 @@ test("the quick start runs as printed, with the five-line program", async () => 
     PATH: `${join(cwd, "node_modules/.bin")}${delimiter}${process.env.PATH}`,
     PROGRAM: blockAfter("Protect a program"),
   };
+  // Something else on this machine may be using the port that the README names.
+  const quickStart = blockAfter("Quick start").replaceAll("127.0.0.1:7400", `127.0.0.1:${await freePort()}`);
   // The program runs just before the revocation. `wait` keeps the script alive until its server and agent exit.
   const script = `set -e; trap 'kill $(jobs -p) 2>/dev/null; wait' EXIT
-${blockAfter("Quick start").replace(/^leasehold license revoke/m, 'node --input-type=module -e "$PROGRAM"\n$&')}`;
+${quickStart.replace(/^leasehold license revoke/m, 'node --input-type=module -e "$PROGRAM"\n$&')}`;
   const shell = new Child("bash", ["-c", script], { cwd, env });
   onTestFinished(() => void shell.stop());
   const { status, stdout, stderr } = await shell.finished;

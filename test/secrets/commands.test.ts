@@ -2,6 +2,7 @@
 import { readFileSync } from "node:fs";
 import { expect, onTestFinished, test } from "vitest";
 import { askAgent } from "../../src/agent/admin/client.ts";
+import type { SecretView } from "../../src/agent/secrets/admin.ts";
 import { connect } from "../../src/client/session.ts";
 import { adminClient } from "../../src/server/api/admin/client.ts";
 import type { MintedToken } from "../../src/server/secrets/mint.ts";
@@ -78,13 +79,17 @@ test("validations run without a single failure through 100 rotations", async () 
     }
   })();
   for (let rotation = 0; rotation < 100; rotation++) {
-    await askAgent(dataDir, "secret.rotate");
-    current = await mint();
+    const { version } = await askAgent<SecretView>(dataDir, "secret.rotate");
+    current = await until(`a token under secret ${version}`, async () => {
+      const minted = await mint();
+      return minted.secret_version === version && minted;
+    });
+    await expect.poll(() => versions, { interval: 1 }).toContain(version);
   }
   isRotating = false;
   await validating;
   expect([...outcomes]).toEqual(["valid"]);
-  expect(versions.size).toBeGreaterThanOrEqual(50);
+  expect(versions.size).toBe(101);
   expect((await askAgent<object[]>(dataDir, "secret.list")).at(-1)).toMatchObject({
     version: 101,
     state: "active",
