@@ -2,8 +2,11 @@ import type { ServerResponse } from "node:http";
 import { Webhook } from "standardwebhooks";
 import { describe, expect, test } from "vitest";
 import { DAY, HOUR, MINUTE, SECOND } from "../../src/platform/duration.ts";
+import { resolveSettings } from "../../src/platform/settings/index.ts";
 import { sendWebhooks } from "../../src/server/webhooks/sender.ts";
 import { FakeClock } from "../support/fake-clock.ts";
+import { Certificate } from "../support/network.ts";
+import { hasPrograms } from "../support/requirements.ts";
 import { ENGINES, type TestServerOptions, testServer } from "../support/server.ts";
 import { startReceiver } from "./receiver.ts";
 
@@ -26,16 +29,25 @@ describe.each(ENGINES)("webhooks on %s", (engine) => {
 
   test("the reference library verifies a message, and rejects it once altered", async () => {
     const { context, runJobs, receiver, webhook } = await setUp({ clock: new FakeClock(Date.now()) });
-    await context
-      .as({ id: "token-1", name: "Zoë" })
-      .audit({ action: "license.issued", target: "KEY", details: { customer: "Café ☕" } });
+    await context.as({ id: "token-1", name: "Zoë" }).audit({
+      action: "license.issued",
+      target: "KEY",
+      licenseId: "id-1",
+      details: { customer: "Café ☕" },
+    });
     await runJobs();
     const [{ body, headers }] = receiver.messages;
     const verifier = new Webhook(webhook.secret);
     expect(verifier.verify(body, headers)).toEqual({
       type: "license.issued",
       timestamp: expect.stringMatching(/Z$/),
-      data: { actor: "Zoë", target: "KEY", details: { customer: "Café ☕" } },
+      data: {
+        actor: "Zoë",
+        actor_id: "token-1",
+        target: "KEY",
+        license_id: "id-1",
+        details: { customer: "Café ☕" },
+      },
     });
     expect(() => verifier.verify(body.replace("KEY", "KEZ"), headers)).toThrow();
   });
@@ -83,9 +95,70 @@ describe.each(ENGINES)("webhooks on %s", (engine) => {
     receiver.answer(200);
     expect(await admin("POST", `${path}/retry`)).toEqual({ queued: 1 });
     await send();
-    const { status, message_id } = await latest();
-    expect(status).toBe("delivered");
+    const { status, attempts, message_id } = await latest();
+    expect([status, attempts]).toEqual(["delivered", 5]);
     expect(receiver.messages.map(({ headers }) => headers["webhook-id"])).toEqual(Array(5).fill(message_id));
+  });
+
+  test("a manual retry keeps the count, and starts the waits and the limit afresh", async () => {
+    const { emit, send, receiver, clock, latest, admin, path } = await setUp({
+      settings: { webhooks: { attempts: 2 } },
+    });
+    const fail = () => clock.advance(6 * SECOND).then(() => send());
+    receiver.answer(500);
+    await emit();
+    await fail().then(fail);
+    await admin("POST", `${path}/retry`);
+    expect(await latest()).toMatchObject({ status: "pending", attempts: 2 });
+    await fail();
+    expect(await latest()).toMatchObject({ status: "pending", attempts: 3 });
+    await fail();
+    expect(await latest()).toMatchObject({ status: "failed", attempts: 4 });
+    expect(receiver.messages).toHaveLength(4);
+  });
+
+  test("a webhook is shown as failing from a failed attempt until a delivery arrives", async () => {
+    const { emit, send, receiver, clock, admin, path } = await setUp({
+      settings: { webhooks: { attempts: 2 } },
+    });
+    const failing = { status: "active", state: "failing", last_error: "The receiver answered 500." };
+    await emit();
+    expect(await admin("GET", path)).toMatchObject({ state: "active", last_error: null });
+    receiver.answer(500);
+    await send();
+    expect(await admin("GET", path)).toMatchObject({ ...failing, pending: 1 });
+    await clock.advance(MINUTE);
+    await send();
+    await emit();
+    expect(await admin("GET", path)).toMatchObject({ ...failing, failed: 1 });
+    receiver.answer(200);
+    await send();
+    expect(await admin("GET", path)).toMatchObject({ state: "active", last_error: null, failed: 1 });
+  });
+
+  test("a pattern that matches no event is refused with the nearest one, unless it is already stored", async () => {
+    const { admin, path, context, receiver } = await setUp();
+    const nearest = {
+      "licence.*": "license.*",
+      license: "license.*",
+      "machine.activate": "machine.activated",
+    };
+    for (const [typed, meant] of Object.entries(nearest)) {
+      const issues = [{ field: "events.1", message: expect.stringContaining(`Did you mean ${meant}?`) }];
+      const input = { url: receiver.url, events: ["key.*", typed] };
+      await expect(admin("POST", "/webhooks", input)).rejects.toMatchObject({ details: { issues } });
+      await expect(admin("PATCH", path, input)).rejects.toMatchObject({ code: "BAD_REQUEST" });
+    }
+    await context.db.updateTable("webhooks").set({ events: "licence.*" }).execute();
+    const events = ["licence.*", "key.*"];
+    expect(await admin("PATCH", path, { events })).toMatchObject({ events, unknown_events: ["licence.*"] });
+  });
+
+  test("an update or a retry that changes nothing leaves no audit record", async () => {
+    const { admin, path, receiver } = await setUp();
+    await admin("PATCH", path, { url: receiver.url, status: "active", events: ["license.*"] });
+    await admin("POST", `${path}/retry`);
+    expect((await admin("GET", "/audit")).items).toMatchObject([{ action: "webhook.added" }]);
   });
 
   test.each([
@@ -116,7 +189,12 @@ describe.each(ENGINES)("webhooks on %s", (engine) => {
     await send();
     await emit("license.renewed");
     await send();
-    expect(await admin("GET", path)).toMatchObject({ status: "paused", pending: 2 });
+    expect(await admin("GET", path)).toMatchObject({
+      status: "paused",
+      state: "paused",
+      last_error: "The receiver answered 410.",
+      pending: 2,
+    });
     receiver.answer(200);
     await admin("PATCH", path, { status: "active" });
     await send();
@@ -221,3 +299,28 @@ describe.each(ENGINES)("webhooks on %s", (engine) => {
     await expect(admin("POST", "/webhooks", { url })).rejects.toMatchObject({ code: "CONFLICT" });
   });
 });
+
+test.runIf(hasPrograms("openssl"))(
+  "an HTTPS receiver gets a message only once its authority is trusted",
+  async () => {
+    const authority = new Certificate("Private CA");
+    const receiver = await startReceiver(authority.issue());
+    const server = await testServer({ clock: new FakeClock(Date.now()) });
+    const { id, secret } = await server.admin("POST", "/webhooks", {
+      url: receiver.url,
+      events: ["license.*"],
+    });
+    await server.admin("POST", "/licenses", { customer: "Acme", packages: ["pro"] });
+    await server.runJobs();
+    expect(receiver.messages).toEqual([]);
+    expect((await server.admin("GET", `/webhooks/${id}`)).last_error).toContain("certificate");
+
+    const trusting = await server.anotherNode({
+      settings: resolveSettings({ network: { ca_file: authority.path } }),
+    });
+    await server.clock.advance(10 * SECOND);
+    await trusting.runJobs();
+    const [{ body, headers }] = receiver.messages;
+    expect(new Webhook(secret).verify(body, headers)).toMatchObject({ type: "license.issued" });
+  },
+);

@@ -1,21 +1,20 @@
-import { createServer, type ServerResponse } from "node:http";
-import type { AddressInfo } from "node:net";
+import { createServer, type RequestListener, type ServerResponse } from "node:http";
+import { createServer as createTlsServer } from "node:https";
 import { text } from "node:stream/consumers";
-import { onTestFinished } from "vitest";
+import { serve } from "../support/network.ts";
 
-/** A real receiver on loopback. It answers 204 until `respond` is replaced. */
-export async function startReceiver() {
-  const server = createServer(async (request, response) => {
+/** A real receiver on loopback, with HTTPS if it is given a certificate. It answers 204 until `respond` is replaced. */
+export async function startReceiver(tls?: { key: string; cert: string }) {
+  const listener: RequestListener = async (request, response) => {
     const body = await text(request);
     receiver.messages.push({ headers: request.headers as Record<string, string>, body, ...JSON.parse(body) });
     receiver.respond(response);
-  });
-  await new Promise<void>((resolve) => server.listen(0, "127.0.0.1", resolve));
-  onTestFinished(() => {
-    server.close().closeAllConnections();
-  });
+  };
+  const port = await serve(
+    tls ? createTlsServer({ key: tls.key, cert: tls.cert }, listener) : createServer(listener),
+  );
   const receiver = {
-    url: `http://127.0.0.1:${(server.address() as AddressInfo).port}/hooks/private-path`,
+    url: `${tls ? "https" : "http"}://127.0.0.1:${port}/hooks/private-path`,
     messages: [] as {
       headers: Record<string, string>;
       body: string;

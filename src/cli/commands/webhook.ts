@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import { integer, oneOf } from "../../platform/settings/kinds.ts";
 import type { AdminInput } from "../../server/api/admin/types.ts";
+import { patternProblem } from "../../server/webhooks/event-types.ts";
 import type { Delivery, WebhookWithSecret } from "../../server/webhooks/views.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { parsedAs, repeated } from "../options.ts";
@@ -35,15 +36,12 @@ function defineSetup(command: Command): void {
 
   vendorCommand(command, "list", "list the webhooks").action(async (options: Options) => {
     const { items } = await callAdmin(options, "GET /webhooks");
-    const rows = items.map((item) => [
-      item.id,
-      item.status,
-      item.pending,
-      item.failed,
-      item.url,
-      item.events,
-    ]);
+    const rows = items.map((item) => [item.id, item.state, item.pending, item.failed, item.url, item.events]);
     print(options, items, table([["ID", "STATUS", "PENDING", "FAILED", "URL", "EVENTS"], ...rows]));
+    for (const { id, unknown_events } of items) {
+      for (const pattern of unknown_events)
+        process.stderr.write(`warning: ${id}: ${patternProblem(pattern)}\n`);
+    }
   });
 
   vendorCommand(command, "remove <id>", "remove a webhook, with whatever it has not sent")

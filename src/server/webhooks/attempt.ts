@@ -1,4 +1,4 @@
-/** One try at one delivery. */
+/** Makes one attempt at one delivery, and records the outcome. */
 import { backoff } from "../../platform/backoff.ts";
 import { SECOND } from "../../platform/duration.ts";
 import { messageOf } from "../../platform/errors.ts";
@@ -16,7 +16,7 @@ interface Failure {
   retryAfter?: number;
 }
 
-/** Says whether the receiver took it. */
+/** Returns whether the receiver accepted the delivery. */
 export async function attempt(
   context: Context,
   webhook: WebhookRow,
@@ -26,14 +26,18 @@ export async function attempt(
   if (signal.aborted || !(await claim(context, delivery))) return false;
   const failure = await post(context, webhook, delivery, signal);
   const attempts = delivery.attempts + 1;
-  await context.db
-    .updateTable("webhook_deliveries")
-    .set(
-      failure ? afterFailure(context, failure, attempts, signal) : { status: "delivered", last_error: null },
-    )
-    .where("id", "=", delivery.id)
-    .where("attempts", "=", attempts)
-    .execute();
+  const update = context.db.updateTable("webhook_deliveries").where("id", "=", delivery.id);
+  if (failure) {
+    // A manual retry may have come meanwhile. Its schedule must then stand.
+    await update
+      .set(afterFailure(context, failure, attempts - delivery.earlier_attempts, signal))
+      .where("attempts", "=", attempts)
+      .where("earlier_attempts", "=", delivery.earlier_attempts)
+      .where("status", "=", "pending")
+      .execute();
+  } else {
+    await update.set({ status: "delivered", last_error: null }).execute();
+  }
   context.count("webhook", failure ? "failed" : "delivered");
   if (failure?.status === GONE) await pause(context, webhook);
   return failure === undefined;

@@ -59,11 +59,12 @@ export const retryDeliveries = writeOperation({
     await findWebhook(context, id);
     const { numUpdatedRows } = await context.db
       .updateTable("webhook_deliveries")
-      .set(({ ref }) => ({ status: "pending", attempts: 0, due_at: ref("created_at") }))
+      .set(({ ref }) => ({ status: "pending", earlier_attempts: ref("attempts"), due_at: ref("created_at") }))
       .where("webhook_id", "=", id)
       .where("status", "in", ["pending", "failed"])
       .executeTakeFirst();
     return { queued: Number(numUpdatedRows) };
   },
-  audit: ({ id }, details) => ({ action: "webhook.retried", target: id, details }),
+  audit: ({ id }, details) =>
+    details.queued === 0 ? undefined : { action: "webhook.retried", target: id, details },
 });

@@ -1,4 +1,4 @@
-/** All are for owners: a webhook's URL is often a credential, and it makes the server call any address. */
+/** These operations are for owners only: a webhook's URL is often a credential, and it makes the server call any address. */
 
 import { randomBytes } from "node:crypto";
 import { z } from "zod";
@@ -8,6 +8,7 @@ import { isHttpUrl } from "../../platform/settings/kinds.ts";
 import { readOperation, writeOperation } from "../auth/operation.ts";
 import type { AuditEntry, Context } from "../runtime/context.ts";
 import { lockName } from "../store/store.ts";
+import { patternProblem } from "./event-types.ts";
 import { newSecret } from "./signing.ts";
 import type { WebhookRow } from "./tables.ts";
 import { describeWebhook, findWebhook, type Webhook, webhookView, webhookWithSecret } from "./views.ts";
@@ -26,34 +27,33 @@ const url = z
   );
 
 const events = z
-  .array(
-    z
-      .string()
-      .max(100)
-      .regex(/^(\*|[a-z_]+(\.[a-z_]+)*\.(\*|[a-z_]+))$/, "It must be like license.issued, license.* or *"),
-  )
+  .array(z.string().max(100))
   .min(1)
-  .max(50);
+  .max(50)
+  .describe("Each is a type such as license.issued, a group such as license.*, or *.");
 
-const byId = z.strictObject({ id: z.string() });
-
-/** The trail is open to every role, so it names the host alone. */
-function audited(action: string): (input: unknown, webhook: Webhook) => AuditEntry {
-  return (_input, { id, url, events, status }) => ({
-    action,
-    target: id,
-    details: { host: new URL(url).host, events, status },
+/** A pattern that the webhook already has is accepted, so that an old mistake does not block other changes. */
+function refuseUnknownPatterns(patterns: string[], stored: string[] = []): void {
+  const issues = patterns.flatMap((pattern, index) => {
+    const message = stored.includes(pattern) ? undefined : patternProblem(pattern);
+    return message ? [{ field: `events.${index}`, message }] : [];
+  });
+  if (issues.length === 0) return;
+  throw new LeaseholdError("BAD_REQUEST", issues.map(({ message }) => message).join(" "), {
+    details: { issues },
   });
 }
 
-async function change(context: Context, row: WebhookRow, changes: Partial<WebhookRow>): Promise<Webhook> {
-  // Setting the id keeps the statement valid when there is nothing else to set.
-  await context.db
-    .updateTable("webhooks")
-    .set({ id: row.id, ...changes })
-    .where("id", "=", row.id)
-    .execute();
-  return describeWebhook(context, await findWebhook(context, row.id));
+const byId = z.strictObject({ id: z.string() });
+
+/** Every role can read the audit trail, so the record names only the URL's host. */
+function auditEntry(action: string, { id, url, events, status }: Webhook): AuditEntry {
+  return { action, target: id, details: { host: new URL(url).host, events, status } };
+}
+
+async function saveChanges(context: Context, id: string, changes: Partial<WebhookRow>): Promise<Webhook> {
+  await context.db.updateTable("webhooks").set(changes).where("id", "=", id).execute();
+  return describeWebhook(context, await findWebhook(context, id));
 }
 
 export const listWebhooks = readOperation({
@@ -86,6 +86,7 @@ export const addWebhook = writeOperation({
   input: z.strictObject({ url, events: events.default(["*"]) }),
   output: webhookWithSecret,
   async run(context, input) {
+    refuseUnknownPatterns(input.events);
     await lockName(context, "webhooks");
     if ((await context.db.selectFrom("webhooks").select("id").execute()).length >= MAX_WEBHOOKS) {
       throw new LeaseholdError("CONFLICT", `The server has ${MAX_WEBHOOKS} webhooks, the most it allows.`, {
@@ -101,7 +102,7 @@ export const addWebhook = writeOperation({
       .execute();
     return { ...(await describeWebhook(context, await findWebhook(context, id))), secret: shown };
   },
-  audit: audited("webhook.added"),
+  audit: (_input, webhook) => auditEntry("webhook.added", webhook),
 });
 
 export const updateWebhook = writeOperation({
@@ -109,9 +110,20 @@ export const updateWebhook = writeOperation({
   scopes: ["webhooks:manage"],
   input: byId.extend(z.object({ url, events, status: webhookView.shape.status }).partial().shape),
   output: webhookView,
-  run: async (context, { id, url, events, status }) =>
-    change(context, await findWebhook(context, id), { url, events: events?.join(" "), status }),
-  audit: audited("webhook.updated"),
+  async run(context, { id, url, events, status }) {
+    await lockName(context, "webhooks");
+    const row = await findWebhook(context, id);
+    refuseUnknownPatterns(events ?? [], row.events.split(" "));
+    const given = Object.entries({ url, events: events?.join(" "), status });
+    const changes = given.filter(
+      ([name, value]) => value !== undefined && value !== row[name as keyof WebhookRow],
+    );
+    if (changes.length === 0) return describeWebhook(context, row);
+    const webhook = await saveChanges(context, id, Object.fromEntries(changes));
+    await context.audit(auditEntry("webhook.updated", webhook));
+    return webhook;
+  },
+  audit: "by run",
 });
 
 export const rotateWebhookSecret = writeOperation({
@@ -124,9 +136,9 @@ export const rotateWebhookSecret = writeOperation({
     const row = await findWebhook(context, id);
     const { wrapped, shown } = newSecret(context, id);
     const old = { old_secret: row.secret, old_secret_until: context.clock.now() + OLD_SECRET_LIFE };
-    return { ...(await change(context, row, { secret: wrapped, ...old })), secret: shown };
+    return { ...(await saveChanges(context, id, { secret: wrapped, ...old })), secret: shown };
   },
-  audit: audited("webhook.rotated"),
+  audit: (_input, webhook) => auditEntry("webhook.rotated", webhook),
 });
 
 export const removeWebhook = writeOperation({
@@ -140,5 +152,5 @@ export const removeWebhook = writeOperation({
     await context.db.deleteFrom("webhook_deliveries").where("webhook_id", "=", id).execute();
     return webhook;
   },
-  audit: audited("webhook.removed"),
+  audit: (_input, webhook) => auditEntry("webhook.removed", webhook),
 });

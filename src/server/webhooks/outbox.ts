@@ -2,17 +2,15 @@
 
 import { randomBytes } from "node:crypto";
 import type { Context, ServerEvent } from "../runtime/context.ts";
+import { matchesPattern } from "./event-types.ts";
 import type { DeliveryRow } from "./tables.ts";
 
 export async function queueEvent(context: Context, event: ServerEvent): Promise<void> {
   const webhooks = await context.db.selectFrom("webhooks").select(["id", "events"]).execute();
   for (const { id, events } of webhooks) {
-    if (events.split(" ").some((pattern) => matches(pattern, event.type))) await queueFor(context, id, event);
+    if (events.split(" ").some((pattern) => matchesPattern(pattern, event.type)))
+      await queueFor(context, id, event);
   }
-}
-
-function matches(pattern: string, type: string): boolean {
-  return pattern.endsWith("*") ? type.startsWith(pattern.slice(0, -1)) : type === pattern;
 }
 
 export function queueFor({ db }: Context, webhook_id: string, event: ServerEvent): Promise<DeliveryRow> {

@@ -27,6 +27,8 @@ declare module "../store/store.ts" {
       body: string;
       status: (typeof DELIVERY_STATUSES)[number];
       attempts: number;
+      /** How many of the attempts came before the last manual retry. The limit and the backoff ignore these. */
+      earlier_attempts: Generated<number>;
       created_at: number;
       due_at: number;
       last_error: string | null;

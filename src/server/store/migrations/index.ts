@@ -2,6 +2,7 @@ import type { MigrationStep } from "../store.ts";
 import * as first from "./first-release.ts";
 import { addSeatHistory } from "./seat-history.ts";
 import { addActorsAndHiddenKeys, addLicenseKeys } from "./stable-ids.ts";
+import { addEarlierAttempts } from "./webhook-retries.ts";
 
 /**
  * Every migration, in the order in which they run. To change the schema, append one. The `migrations` table
@@ -23,4 +24,5 @@ export const MIGRATIONS: readonly MigrationStep[] = [
   { subject: "licenses", version: 2, run: addLicenseKeys },
   { subject: "admin", version: 2, run: addActorsAndHiddenKeys },
   { subject: "machines", version: 3, run: addSeatHistory },
+  { subject: "webhooks", version: 2, run: addEarlierAttempts },
 ];

@@ -1,0 +1,68 @@
+/** The events that a webhook can subscribe to. The console uses this file too, so it needs nothing from Node. */
+import { suggest } from "../../platform/suggest.ts";
+
+/** A test compares this list with the server's source, and with the manual. */
+export const EVENT_TYPES = [
+  "account.deleted",
+  "account.token_minted",
+  "admin_token.created",
+  "admin_token.revoked",
+  "alert.cleared",
+  "alert.raised",
+  "clock.confirmed",
+  "console.signed_in",
+  "content.key_fetched",
+  "key.prepared",
+  "key.retired",
+  "key.rotated",
+  "license.downloaded",
+  "license.exported",
+  "license.file_imported",
+  "license.issued",
+  "license.regenerated",
+  "license.renewed",
+  "license.resumed",
+  "license.revoked",
+  "license.stale",
+  "license.suspended",
+  "license.updated",
+  "machine.activated",
+  "machine.answered",
+  "machine.copy_detected",
+  "machine.decommission_ordered",
+  "machine.decommissioned",
+  "machine.extended",
+  "machine.key_replaced",
+  "machine.readmitted",
+  "machine.reclaimed",
+  "machine.released",
+  "machine.replaced",
+  "machine.unflagged",
+  "secret.invalidated",
+  "secret.rotation_requested",
+  "server.backed_up",
+  "server.restored",
+  "server.url_changed",
+  "token.issued",
+  "webhook.added",
+  "webhook.paused",
+  "webhook.removed",
+  "webhook.retried",
+  "webhook.rotated",
+  "webhook.test",
+  "webhook.tested",
+  "webhook.updated",
+] as const;
+
+/** Every pattern that matches an event: `*`, a group such as `license.*`, or one type. */
+const PATTERNS = ["*", ...new Set(EVENT_TYPES.map((type) => type.replace(/\..*/, ".*"))), ...EVENT_TYPES];
+
+export function matchesPattern(pattern: string, type: string): boolean {
+  return pattern.endsWith("*") ? type.startsWith(pattern.slice(0, -1)) : type === pattern;
+}
+
+/** Says why a pattern would never match, and names the nearest one that does. Undefined for a good pattern. */
+export function patternProblem(pattern: string): string | undefined {
+  if (PATTERNS.includes(pattern)) return undefined;
+  return `No event matches ${JSON.stringify(pattern)}. Did you mean ${suggest(pattern, PATTERNS)}?`;
+}
