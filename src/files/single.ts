@@ -1,5 +1,6 @@
 /** Encrypts or decrypts a single file, outside any store. */
 import { open, realpath, stat } from "node:fs/promises";
+import { dirname } from "node:path";
 import { systemDisk } from "../platform/disk.ts";
 import { replaceFile } from "../platform/durable.ts";
 import { toLeaseholdError } from "../platform/errors.ts";
@@ -12,11 +13,14 @@ import {
   type Input,
 } from "./convert.ts";
 import { type MasterKeys, toRing } from "./master-key.ts";
+import { forNewContent } from "./ordering.ts";
 import type { Sink } from "./sink.ts";
 import { temporaryBeside } from "./temporary.ts";
 
 /** A path, which is replaced atomically, or an open file descriptor. */
 export type Output = string | number;
+
+const STICKY = 0o1000;
 
 export async function writeOutput(
   output: Output,
@@ -37,7 +41,9 @@ export async function writeOutput(
       size = await fill(file);
     };
     const beforeRename = async (): Promise<void> => stopIfAborted(signal);
-    await replaceFile(systemDisk, path, content, { temporary: temporaryBeside(path), beforeRename });
+    // The output may lie in a store. But in a directory such as /tmp, any user could hold the lock.
+    const disk = (await stat(dirname(path))).mode & STICKY ? systemDisk : forNewContent(systemDisk, signal);
+    await replaceFile(disk, path, content, { temporary: temporaryBeside(path), beforeRename });
     return size;
   } catch (error) {
     throw asFileError(error, `write ${typeof output === "number" ? "the output" : output}`);

@@ -6,7 +6,11 @@ import { randomBytes } from "node:crypto";
 import { basename, dirname, join } from "node:path";
 import { sha256 } from "../platform/hash.ts";
 
+/** In a store's root: the lock that a `repair` or `rotate` holds from start to end. */
 export const LOCK_NAME = ".leasehold-lock";
+
+/** In any directory: the lock of `ordering.ts`. It is named like a temporary file, which every release skips. */
+export const CHANGE_LOCK_NAME = `.leasehold-${"f".repeat(24)}.tmp`;
 
 export function isReserved(name: string): boolean {
   return /^\.leasehold-(lock|[0-9a-f]{24}\.(tmp|rewrite))$/i.test(name);

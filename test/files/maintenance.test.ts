@@ -2,6 +2,7 @@ import * as fs from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { encrypt } from "../../src/files/index.ts";
+import { rewriteBeside } from "../../src/files/temporary.ts";
 import { systemDisk } from "../../src/platform/disk.ts";
 import { failure, fileWith, flipped, KEY, NEW_KEY, namesIn, newStore, sample } from "./samples.ts";
 
@@ -159,16 +160,20 @@ describe("rotate", () => {
     expect((await early.read().finally(early.close)).equals(sample(50_000, 0))).toBe(true);
   });
 
-  test("does not undo a put that lands at the last moment", async () => {
+  test("does not undo a put that takes no lock, as in 0.1.0, and lands at the last moment", async () => {
     const store = await underOldKey(1);
-    justBeforeRename(() => store.put("0", Buffer.from("newer")));
+    justBeforeRename(async () => {
+      fs.rmSync(rewriteBeside(join(store.root, "0")));
+      fileWith(await encrypt(Buffer.from("newer"), NEW_KEY), "0", store.root);
+    });
     expect((await store.rotate()).problems).toMatchObject([failure("FILE_CHANGED")]);
     expect(String(await store.read("0"))).toBe("newer");
   });
 
-  test("does not bring back a file that is removed at the last moment", async () => {
+  test("does not bring back a file that is removed without a lock at the last moment", async () => {
     const store = await underOldKey(1);
-    justBeforeRename(() => store.remove("0"));
+    const path = join(store.root, "0");
+    justBeforeRename(async () => [rewriteBeside(path), path].map((file) => fs.rmSync(file)));
     await store.rotate();
     expect(namesIn(store.root)).toEqual([]);
   });

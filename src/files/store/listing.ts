@@ -1,8 +1,9 @@
 import { type FileHandle, lstat, realpath, stat } from "node:fs/promises";
+import { dirname } from "node:path";
 import { hasMagic, MAGIC } from "../../lxenc/header.ts";
 import { type Disk, systemDisk } from "../../platform/disk.ts";
-import { removeFile } from "../../platform/durable.ts";
 import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import { removeInOrder } from "../ordering.ts";
 import { rewriteBeside } from "../temporary.ts";
 import { describe, type FileInfo, withSource } from "./inspect.ts";
 import { resolveName } from "./names.ts";
@@ -62,13 +63,24 @@ export class Listing {
    * @param name A path relative to the store's root.
    * @throws `NAME_INVALID` or `NAME_OUTSIDE_ROOT` if the name is not allowed.
    * @throws `FILE_NOT_FOUND`, `NOT_A_FILE`, `PERMISSION_DENIED` or `READ_ONLY` if the file cannot be deleted.
+   * @throws `BUSY` if a suspended process keeps the file's directory locked for a minute.
    */
   async remove(name: string): Promise<void> {
     const path = await resolveName(this.root, name);
-    try {
+    const requireFile = async (): Promise<void> => {
       if ((await lstat(path)).isDirectory()) throw notAFile(name);
+    };
+    const unlink = async (): Promise<void> => {
       await this.disk.remove(rewriteBeside(path));
-      await removeFile(this.disk, path);
+      await this.disk.remove(path);
+    };
+    try {
+      // Check before locking too, because taking the lock would create a missing directory.
+      await requireFile();
+      const locked = await removeInOrder(this.disk, path, () => requireFile().then(unlink));
+      // Without the lock, a rewrite that had passed its check can bring the file back. No later one can.
+      if (!locked) await unlink();
+      await this.disk.syncDirectory(dirname(path));
     } catch (error) {
       throw toLeaseholdError(error, `remove ${name}`);
     }

@@ -1,5 +1,5 @@
-/** Replaces files in place safely, while other programs may write to them without taking a lock. */
-import type { Stats } from "node:fs";
+/** Replaces files in place for `repair` and `rotate`, without undoing a change that was made meanwhile. */
+import { lstatSync, type Stats } from "node:fs";
 import { type FileHandle, lstat, rmdir } from "node:fs/promises";
 import { join } from "node:path";
 import { changed, type FileSource } from "../../lxenc/source.ts";
@@ -7,6 +7,7 @@ import { replaceFile } from "../../platform/durable.ts";
 import { HOUR } from "../../platform/duration.ts";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { isSameContent } from "../convert.ts";
+import { removeInOrder, withOrderedRename } from "../ordering.ts";
 import { LOCK_NAME, rewriteBeside } from "../temporary.ts";
 import type { SweepContext } from "./sweep.ts";
 
@@ -72,13 +73,21 @@ export async function rewrite(
     own = await file.stat();
     await copyAttributes(file, stats, own);
   };
-  const beforeRename = async (): Promise<void> => {
-    await confirmKey();
-    const [now, replacement] = await Promise.all([lstat(path), lstat(temporary)]);
+  // Synchronous, so that the lock is not held while these calls wait behind other files' syncs.
+  const requireUnchanged = (): void => {
+    const [now, replacement] = [lstatSync(path), lstatSync(temporary)];
     const untouched = isSameContent(stats, now) && now.ctimeMs === stats.ctimeMs;
     if (!untouched || replacement.ino !== own.ino) throw changed();
   };
-  await replaceFile(disk, path, content, { temporary, beforeRename }).catch((error: unknown) => {
-    throw hasCode(error, "ENOENT") ? changed() : error;
-  });
+  const ordered = {
+    ...withOrderedRename(disk, requireUnchanged),
+    // Two rewrites of one file use the same temporary name. One must not replace it between the other's
+    // check and rename.
+    remove: async (leftover: string) => void (await removeInOrder(disk, path, () => disk.remove(leftover))),
+  };
+  await replaceFile(ordered, path, content, { temporary, beforeRename: confirmKey }).catch(
+    (error: unknown) => {
+      throw hasCode(error, "ENOENT") ? changed() : error;
+    },
+  );
 }

@@ -1,15 +1,18 @@
 /** A directory of encrypted files. */
+import { existsSync } from "node:fs";
 import { type FileHandle, realpath } from "node:fs/promises";
 import { dirname, sep } from "node:path";
 import type { Bytes } from "../../lxenc/byte-reader.ts";
-import type { FormatOptions } from "../../lxenc/file-key.ts";
+import { type FormatOptions, unwrap } from "../../lxenc/file-key.ts";
+import { parseHeader } from "../../lxenc/header.ts";
+import { storedHeader } from "../../lxenc/metadata.ts";
 import type { Range } from "../../lxenc/range.ts";
 import { type EncryptedFile, toEncryptedFile, type Unlocked, unlock } from "../../lxenc/reader.ts";
 import type { FileSource } from "../../lxenc/source.ts";
 import { type Disk, systemDisk } from "../../platform/disk.ts";
 import { ensureDirectory, replaceFile } from "../../platform/durable.ts";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
-import { type Control, stopIfAborted } from "../control.ts";
+import type { Control } from "../control.ts";
 import {
   type DecryptOptions,
   decryptUnlocked,
@@ -18,9 +21,10 @@ import {
   type Input,
 } from "../convert.ts";
 import { findKeys, type KeyOptions, refuseKeyFile } from "../key-source.ts";
+import { forNewContent } from "../ordering.ts";
 import { asFileError, type Output, writeOutput } from "../single.ts";
-import { rewriteBeside, temporaryBeside } from "../temporary.ts";
-import { openSource, withSource } from "./inspect.ts";
+import { temporaryBeside } from "../temporary.ts";
+import { isPlaintext, openSource, withSource } from "./inspect.ts";
 import { findRoot, Listing, notAFile } from "./listing.ts";
 import { isWithin, resolveName } from "./names.ts";
 import { type RepairOptions, type RepairReport, repair } from "./repair.ts";
@@ -36,9 +40,13 @@ export interface StoreOptions extends KeyOptions, FormatOptions {
   create?: boolean | undefined;
 }
 
+const MAX_SYNCED_DIRECTORIES = 4096;
+
 export class FileStore extends Listing {
   readonly #keys: StoreKeys;
   readonly #format: FormatOptions;
+  /** Directories whose own names are known to be on the disk. */
+  readonly #synced = new Set<string>();
 
   constructor(root: string, keys: StoreKeys, format: FormatOptions, disk?: Disk<FileHandle>) {
     super(root, disk);
@@ -58,6 +66,7 @@ export class FileStore extends Listing {
    * @throws `CANCELLED` if `options.signal` is aborted.
    * @throws `FILE_NOT_FOUND`, `NOT_A_FILE`, `PERMISSION_DENIED`, `READ_ONLY`, `DISK_FULL` or `IO_FAILED` if
    *   the file system refuses.
+   * @throws `BUSY` if a suspended process keeps the file's directory locked for a minute.
    */
   async put(name: string, content: Bytes, options: Control = {}): Promise<number> {
     if (typeof content !== "string") return this.#write(name, content, options);
@@ -78,6 +87,7 @@ export class FileStore extends Listing {
    * @throws `CANCELLED` if `options.signal` is aborted.
    * @throws `FILE_NOT_FOUND`, `NOT_A_FILE`, `PERMISSION_DENIED`, `READ_ONLY`, `DISK_FULL` or `IO_FAILED` if
    *   the file system refuses.
+   * @throws `BUSY` if a suspended process keeps the file's directory locked for a minute.
    */
   putFile(name: string, path: string, options: Control = {}): Promise<number> {
     return this.#write(name, path, options);
@@ -192,14 +202,14 @@ export class FileStore extends Listing {
     const content = async (file: FileHandle): Promise<void> => {
       size = await encryptInput(input, file, keys, options);
     };
+    let [key] = keys;
     const beforeRename = async (): Promise<void> => {
-      await this.#followRotation(temporary, keys[0], control);
-      stopIfAborted(control.signal);
-      await this.disk.remove(rewriteBeside(path));
+      key = await this.#followRotation(temporary, key, control);
     };
     try {
-      await ensureDirectory(this.disk, dirname(path));
-      await replaceFile(this.disk, path, content, { temporary, beforeRename });
+      await this.#ensureDirectory(dirname(path));
+      await replaceFile(forNewContent(this.disk, control.signal), path, content, { temporary, beforeRename });
+      await this.#followLateRotation(path, key);
     } catch (error) {
       throw hasCode(error, "EISDIR") ? notAFile(name) : asFileError(error, `store ${name}`);
     }
@@ -207,18 +217,46 @@ export class FileStore extends Listing {
   }
 
   /**
-   * Re-encrypts a new file if the first key changed while it was being written. `rotate` skips unfinished
-   * writes, so the file would otherwise need a key that is believed to be unused.
+   * Creates a directory and makes its path durable. One that exists is synced too, because another write may
+   * have just created it.
    */
-  async #followRotation(temporary: string, used: Uint8Array, { signal }: Control): Promise<void> {
+  async #ensureDirectory(path: string): Promise<void> {
+    if (this.#synced.size >= MAX_SYNCED_DIRECTORIES) this.#synced.clear();
+    const created = (await this.disk.makeDirectory(path)) !== undefined;
+    if (!created && this.#synced.has(path)) return;
+    this.#synced.delete(path);
+    for (let child = path; child !== this.root; child = dirname(child)) {
+      await this.disk.syncDirectory(dirname(child));
+    }
+    this.#synced.add(path);
+  }
+
+  /**
+   * Re-encrypts a new file if the first key changed while it was being written. `rotate` skips unfinished
+   * writes, so the file would otherwise need a key that is believed to be unused. Returns the file's key.
+   */
+  async #followRotation(path: string, used: Uint8Array, { signal }: Control): Promise<Uint8Array> {
     const [first] = await this.#keys.reload();
-    if (Buffer.compare(first, used) === 0) return;
+    if (Buffer.compare(first, used) === 0) return used;
     const context = await this.#sweepContext(true);
     context.keys = [...context.keys, used];
-    await withSource(temporary, (source) =>
-      reencrypt(context, temporary, source, { signal, ...this.#format }),
-    );
-    await this.#followRotation(temporary, context.keys[0], { signal });
+    const reencrypted = await withSource(path, async (source) => {
+      if ((await isPlaintext(source)) || !unwrap(parseHeader(await storedHeader(source)), used)) return false;
+      await reencrypt(context, path, source, { signal, ...this.#format });
+      return true;
+    });
+    return reencrypted ? this.#followRotation(path, context.keys[0], { signal }) : used;
+  }
+
+  /** Does the same after the rename, which can be delayed for as long as a whole rotation takes. */
+  async #followLateRotation(path: string, used: Uint8Array): Promise<void> {
+    try {
+      await this.#followRotation(path, used, {});
+    } catch (error) {
+      if (hasCode(error, "FILE_CHANGED")) return this.#followLateRotation(path, used);
+      // The file may have been removed since.
+      if (!hasCode(error, "FILE_NOT_FOUND") || existsSync(path)) throw error;
+    }
   }
 
   async #refuseKeys(path: string, name: string): Promise<void> {
