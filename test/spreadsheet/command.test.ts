@@ -17,11 +17,16 @@ test("the command lists bad rows, takes a date order, and exports what it can im
 
   const refused = await license("import", "in.csv");
   expect(refused.status).toBe(1);
-  expect(refused.stderr).toMatch(/^Row 2, expires: .*ambiguous.*\nRow 3, expires: /);
+  expect(refused.stderr).toMatch(/^Row 2, expires: .*ambiguous.*\nRow 3, expires: [\s\S]*--date-order/);
   expect((await license("import", "in.csv", "--date-order", "dmy", "--dry-run")).stdout).toContain(
     "Would import 2",
   );
   expect((await license("import", "in.csv", "--date-order", "dmy")).stdout).toContain("Imported 2 licences.");
+  const again = await license("import", "in.csv", "--date-order", "dmy");
+  expect(again.stderr + again.stdout).toMatch(/was imported on .*\nImported 0 .*--repeat/);
+  expect(
+    (await license("import", "in.csv", "--date-order", "dmy", "--repeat", "--dry-run")).stdout,
+  ).toContain("Would import 2");
 
   expect((await license("export", "-o", "out.csv", "--json")).json).toEqual({ count: 2, output: "out.csv" });
   expect(statSync(join(cwd, "out.csv")).mode & 0o077).toBe(0);

@@ -2,6 +2,7 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { parse } from "csv-parse/sync";
 import { describe, expect, test } from "vitest";
+import { sha256 } from "../../src/platform/hash.ts";
 import { fingerprintOf } from "../../src/protocol/fingerprint.ts";
 import { wholeExport } from "../../src/server/import/whole-export.ts";
 import type { Engine } from "../../src/server/store/store.ts";
@@ -66,6 +67,20 @@ describe("a saved spreadsheet", () => {
     }
   });
 
+  test("is read alike wherever its long cells, line ends and characters fall", async () => {
+    const { load } = await setUp("sqlite");
+    const names = Array.from({ length: 700 }, (_, index) => `Zoë’s € ${index}`);
+    const lines = names.map(
+      (name, index) => `${name},p,1,never,"${"note,\r\n\r\n".repeat(index % 9)}"${",".repeat(index)}`,
+    );
+    const text = ["customer,packages,machines,expires,notes", ...lines].join("\r\n");
+    const western = Buffer.from(text.replaceAll("’", "\x92").replaceAll("€", "\x80"), "latin1");
+    for (const file of [text, western, Buffer.from(text, "utf16le").swap16()]) {
+      const { licenses } = await load(file, { dry_run: true });
+      expect(licenses).toMatchObject(names.map((customer, index) => ({ customer, row: index + 2 })));
+    }
+  });
+
   test("that cannot be read is refused with the cause", async () => {
     const { refusal } = await setUp("sqlite");
     const cases: [string | Buffer, string][] = [
@@ -88,7 +103,7 @@ describe("a saved spreadsheet", () => {
   test("in a legacy encoding of another script is refused until that is named", async () => {
     const { load, refusal } = await setUp("sqlite");
     const file = Buffer.from(`${HEADER}\xc0\xea\xec\xe5,editor,1,,\n`, "latin1");
-    expect((await refusal(file)).remedy).toContain("--encoding");
+    expect((await refusal(file)).remedy).toContain("name its encoding");
     expect((await load(file, { encoding: "windows-1251" })).licenses[0].customer).toBe("Акме");
   });
 });
@@ -140,6 +155,58 @@ describe.each(ENGINES)("import and export on %s", (engine) => {
     const { load } = await setUp(engine);
     const results = await Promise.all([1, 2].map(() => load(`${HEADER}A,p,1,,K-1\nB,p,1,,K-2\n`)));
     expect(results.map(({ imported }) => imported).sort()).toEqual([0, 2]);
+  });
+
+  test("a file that was imported before is pointed out, and its rows without a key are issued once", async () => {
+    const { load, licenses, clock } = await setUp(engine);
+    expect(await load(CLEAN)).toMatchObject({ imported: 2, imported_before: null });
+    const imported_before = { at: new Date(clock.now()).toISOString(), actor: "owner", imported: 2 };
+    const [header, ...rows] = CLEAN.trim().split("\n");
+    const sortedAndSavedAgain = [header, ...rows.toReversed()].join("\r\n");
+    for (const [file, options] of [
+      [CLEAN, { dry_run: true }],
+      [CLEAN, {}],
+      [sortedAndSavedAgain, {}],
+    ] as const) {
+      const warnings = [expect.stringMatching(/imported on .* by owner.*not issued again/)];
+      expect(await load(file, options)).toMatchObject({
+        imported: 0,
+        unchanged: 2,
+        imported_before,
+        warnings,
+      });
+    }
+    expect(await load(CLEAN, { repeat: true })).toMatchObject({ imported: 1, unchanged: 1, imported_before });
+    expect(await licenses()).toHaveLength(3);
+  });
+
+  test("a retry with the same idempotency key gets the first result, also while the first is running", async () => {
+    const { node, licenses } = await setUp(engine);
+    const send = (csv = CLEAN) =>
+      node.admin("POST /license-import", { csv, repeat: true }, { idempotencyKey: "upload-1" });
+    const [first, second] = await Promise.all([send(), send()]);
+    expect(first).toMatchObject({ imported: 2, imported_before: null });
+    expect([second, await send()]).toEqual([first, first]);
+    await expect(send(HEADER)).rejects.toMatchObject({ code: "IDEMPOTENCY_CONFLICT" });
+    expect(await licenses()).toHaveLength(2);
+  });
+
+  test("a reply that the first release stored under an idempotency key is still replayed", async () => {
+    const { node, context } = await setUp(engine);
+    // Long enough to be hashed in pieces, with a surrogate pair across a boundary for one of the two lengths.
+    for (const csv of ["😀".repeat(140_000), `x${"😀".repeat(140_000)}`]) {
+      const key = sha256(String(csv.length));
+      const sent = ["POST", "/api/v1/admin/license-import", {}, JSON.stringify({ csv })];
+      const reply = context.wrapper.wrap(
+        '{"status":200,"body":"{\\"imported\\":7}"}',
+        `idempotency-key ${key}`,
+      );
+      const row = { key, request_hash: sha256(JSON.stringify(sent)), reply, created_at: 0 };
+      await context.db.insertInto("idempotency_keys").values(row).execute();
+      expect(
+        await node.admin("POST /license-import", { csv }, { idempotencyKey: String(csv.length) }),
+      ).toEqual({ imported: 7 });
+    }
   });
 
   test("an export runs no formula, and imports unchanged here and on a new server", async () => {

@@ -1,6 +1,8 @@
 import { createReadStream } from "node:fs";
 import { buffer } from "node:stream/consumers";
 import type { Command } from "commander";
+import { systemDisk } from "../../platform/disk.ts";
+import { replaceFile } from "../../platform/durable.ts";
 import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { oneOf } from "../../platform/settings/kinds.ts";
 import { printable } from "../../platform/text.ts";
@@ -9,17 +11,18 @@ import type { RowError } from "../../server/import/columns.ts";
 import { describeRowError, MAX_IMPORT_BYTES } from "../../server/import/columns.ts";
 import { DATE_ORDERS } from "../../server/import/date-cell.ts";
 import type { ImportResult } from "../../server/import/import.ts";
-import { wholeExport } from "../../server/import/whole-export.ts";
+import { streamExport } from "../../server/import/whole-export.ts";
 import { fileWriter } from "../licensing/output-file.ts";
 import { parsedAs } from "../options.ts";
 import { print, table } from "../output.ts";
 import { type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
 
-/** An import that the command gave up on would still be stored, and running it again would issue it twice. */
-const PATIENT = { network: { timeout: "10m" } };
+/** A large import takes minutes, and may first have to wait for another. */
+const LONG_TIMEOUT = { network: { timeout: "20m" } };
 
 interface ImportOptions extends VendorOptions {
   dryRun?: boolean;
+  repeat?: boolean;
   dateOrder?: (typeof DATE_ORDERS)[number];
   encoding?: string;
 }
@@ -27,6 +30,7 @@ interface ImportOptions extends VendorOptions {
 export function defineSpreadsheet(command: Command): void {
   vendorCommand(command, "import <file>", "issue the licences in a CSV file: all of them, or none")
     .option("--dry-run", "check the file and show what it would issue")
+    .option("--repeat", "issue the rows without a key again, although the file was imported before")
     .option("--date-order <order>", "how to read 01/02/2030: dmy or mdy", parsedAs(oneOf(DATE_ORDERS)))
     .option("--encoding <name>", "such as windows-1251, if the file is neither Unicode nor Windows-1252")
     .action(importFile);
@@ -39,10 +43,16 @@ export function defineSpreadsheet(command: Command): void {
 }
 
 async function importFile(path: string, options: ImportOptions): Promise<void> {
-  const { dryRun: dry_run, dateOrder: date_order, encoding } = options;
-  const input = { csv_base64: (await readBytes(path)).toString("base64"), dry_run, date_order, encoding };
+  const { dryRun: dry_run, dateOrder: date_order, encoding, repeat } = options;
+  const input = {
+    csv_base64: (await readBytes(path)).toString("base64"),
+    dry_run,
+    date_order,
+    encoding,
+    repeat,
+  };
   const send = (admin: AdminApi): Promise<ImportResult> => admin("POST /license-import", input);
-  const result = await withAdmin(options, send, PATIENT).catch(listRowErrors);
+  const result = await withAdmin(options, send, LONG_TIMEOUT).catch(explainRefusal);
   for (const warning of result.warnings) process.stderr.write(`warning: ${printable(warning)}\n`);
   print(options, result, options.json ? "" : summarize(result));
 }
@@ -57,23 +67,27 @@ async function readBytes(path: string): Promise<Buffer> {
   });
 }
 
-/** The error's own message has room for the first alone. */
-function listRowErrors(error: unknown): never {
-  const errors =
-    error instanceof LeaseholdError ? (error.details?.errors as RowError[] | undefined) : undefined;
-  if (errors && errors.length > 1) {
-    for (const rowError of errors) process.stderr.write(`${printable(describeRowError(rowError))}\n`);
-  }
-  throw error;
+/** Lists the rows' errors, of which the message has only the first, and names the flag that would help. */
+function explainRefusal(error: unknown): never {
+  if (!(error instanceof LeaseholdError) || error.code !== "INVALID_SPREADSHEET") throw error;
+  const lines = ((error.details?.errors ?? []) as RowError[]).map(describeRowError);
+  if (lines.length > 1) for (const line of lines) process.stderr.write(`${printable(line)}\n`);
+  const remedy = [
+    error.remedy,
+    lines.some((line) => line.includes("date order")) && "A date order is given as --date-order dmy or mdy.",
+    error.remedy?.includes("encoding") && "Give it with --encoding.",
+  ];
+  throw LeaseholdError.fromJSON({ ...error.toJSON(), remedy: remedy.filter(Boolean).join(" ") });
 }
 
-function summarize({ dry_run, imported, unchanged, licenses }: ImportResult): string {
+function summarize({ dry_run, imported, unchanged, imported_before, licenses }: ImportResult): string {
   const count = `${imported} ${imported === 1 ? "licence" : "licences"}`;
   const kept = unchanged > 0 ? ` ${unchanged} already there, unchanged.` : "";
   const summary = dry_run
     ? `Would import ${count}.${kept} Nothing was changed.`
     : `Imported ${count}.${kept}`;
-  if (imported === 0) return summary;
+  if (imported === 0)
+    return imported_before ? `${summary} --repeat issues rows without a key again.` : summary;
   const rows = licenses.map((made) => [
     made.license_key,
     made.customer,
@@ -85,15 +99,37 @@ function summarize({ dry_run, imported, unchanged, licenses }: ImportResult): st
 }
 
 async function exportTo(output: string | undefined, options: VendorOptions): Promise<void> {
-  // For its owner's eyes only, since it holds every licence key.
-  const write = output === undefined || output === "-" ? undefined : fileWriter(output, 0o600);
-  const { parts, count } = await withAdmin(options, (admin) =>
-    wholeExport((cursor) => admin("GET /license-export", { cursor })),
-  );
-  const csv = parts.join("");
-  await write?.(csv);
-  if (write)
+  const stream = (write: (csv: string) => unknown): Promise<number> =>
+    withAdmin(options, (admin) => streamExport((cursor) => admin("GET /license-export", { cursor }), write));
+  if (output !== undefined && output !== "-") {
+    const count = await exportToFile(output, stream);
     print(options, { count, output }, `Wrote ${count} ${count === 1 ? "licence" : "licences"} to ${output}.`);
-  else if (options.json) print(options, { count, csv }, "");
-  else process.stdout.write(csv);
+  } else if (options.json) {
+    const parts: string[] = [];
+    const count = await stream((csv) => parts.push(csv));
+    print(options, { count, csv: parts.join("") }, "");
+  } else {
+    await stream((csv) => new Promise((resolve) => process.stdout.write(csv, resolve)));
+  }
+}
+
+async function exportToFile(
+  path: string,
+  stream: (write: (csv: string) => unknown) => Promise<number>,
+): Promise<number> {
+  // This refuses a path that is not a plain file, or cannot be written.
+  fileWriter(path);
+  let count = 0;
+  // Only its owner may read the file, since it holds every licence key.
+  await replaceFile(
+    systemDisk,
+    path,
+    async (file) => {
+      count = await stream((csv) => file.writeFile(csv));
+    },
+    { mode: 0o600 },
+  ).catch((error: unknown) => {
+    throw toLeaseholdError(error, `write ${path}`);
+  });
+  return count;
 }

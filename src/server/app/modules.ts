@@ -3,20 +3,25 @@ import { AUDIT_RETENTION } from "../auth/audit.ts";
 import { SESSION_RETENTION } from "../auth/sessions.ts";
 import { TOKEN_RETENTION } from "../auth/tokens.ts";
 import { contentModule } from "../content/keys.ts";
+import { importModule } from "../import/task.ts";
 import { licensingModule } from "../licensing/module.ts";
 import { overviewModule } from "../overview/overview.ts";
 import type { ServerModule } from "../runtime/context.ts";
 import { retentionJob } from "../runtime/retention.ts";
+import { tasksModule } from "../runtime/tasks.ts";
 import { secretsModule } from "../secrets/extension.ts";
 import { snapshotsModule } from "../snapshots/deletions.ts";
 import { recordTime } from "../system/clock.ts";
 import { telemetryModule } from "../telemetry/module.ts";
 import { webhooksModule } from "../webhooks/module.ts";
+
 /** Every module of the server. Their jobs, gauges and heartbeat extensions run in this order. */
 export const MODULES: readonly ServerModule[] = [
   { jobs: [recordTime, retentionJob] },
   { retention: [AUDIT_RETENTION, ...TOKEN_RETENTION, SESSION_RETENTION, IDEMPOTENCY_RETENTION] },
+  tasksModule,
   licensingModule,
+  importModule,
   contentModule,
   secretsModule,
   snapshotsModule,

@@ -8,6 +8,7 @@ import { LeaseholdError } from "../../platform/errors.ts";
 import { isObject } from "../../platform/json.ts";
 import { maskLicenseKey } from "../../protocol/license-key.ts";
 import type { AuditEntry, Context } from "../runtime/context.ts";
+import type { TaskReceipt } from "../runtime/tasks.ts";
 import type { Principal, Scope } from "./principals.ts";
 import { leastRoleWith, scopesOf, seesKeys } from "./principals.ts";
 
@@ -30,7 +31,14 @@ interface Definition<Input extends z.ZodObject, Output extends z.ZodType> {
 
 export interface Operation<Input extends z.ZodObject, Output extends z.ZodType>
   extends Omit<Definition<Input, Output>, "run" | "audit"> {
-  (context: Context, principal: Principal, input: z.output<Input>): Promise<z.output<Output>>;
+  /** Set by `longOperation`. Such an operation is called outside a transaction, and only it uses `receipt`. */
+  isLong?: boolean;
+  (
+    context: Context,
+    principal: Principal,
+    input: z.output<Input>,
+    receipt?: TaskReceipt,
+  ): Promise<z.output<Output>>;
 }
 
 /** Throws `FORBIDDEN` unless the principal has all the scopes. */
@@ -55,6 +63,29 @@ export function writeOperation<Input extends z.ZodObject, Output extends z.ZodTy
   definition: Definition<Input, Output> & { audit: unknown },
 ): Operation<Input, Output> {
   return define(definition, (context, work) => context.transaction(work));
+}
+
+/**
+ * Defines an operation that is too large for one transaction. It makes its change, and its audit record, with
+ * `runTask`. Its result can be large, so it is not parsed: `run` must return only what `output` names.
+ */
+export function longOperation<Input extends z.ZodObject, Output extends z.ZodType>({
+  run,
+  ...description
+}: Omit<Definition<Input, Output>, "run" | "audit"> & {
+  run(context: Context, input: z.output<Input>, receipt: TaskReceipt | undefined): Promise<z.output<Output>>;
+}): Operation<Input, Output> {
+  const call = async (
+    server: Context,
+    principal: Principal,
+    input: z.output<Input>,
+    receipt?: TaskReceipt,
+  ): Promise<z.output<Output>> => {
+    authorize(principal, description.scopes);
+    const output = await run(server.as(principal), input, receipt);
+    return seesKeys(principal) ? output : maskKeys(output);
+  };
+  return Object.assign(call, description, { isLong: true });
 }
 
 function define<Input extends z.ZodObject, Output extends z.ZodType>(

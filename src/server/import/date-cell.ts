@@ -35,7 +35,7 @@ export function readExpiry(cell: string, order?: DateOrder): Reading<string> {
 
 function ambiguous(cell: string, why: string): Reading<string> {
   return {
-    problem: `The date ${quoted(cell)} is ambiguous: ${why}. Write it as YYYY-MM-DD, or give --date-order dmy or mdy.`,
+    problem: `The date ${quoted(cell)} is ambiguous: ${why}. Write it as YYYY-MM-DD, or choose a date order.`,
   };
 }
 

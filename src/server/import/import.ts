@@ -1,210 +1,166 @@
-/** All of a file's licences are stored, or none. */
+/** Imports a CSV file: all of its licences are stored, or none. The file is read twice, a few rows at a time. */
 
 import { z } from "zod";
-import { LeaseholdError } from "../../platform/errors.ts";
-import { dateOf } from "../../protocol/dates.ts";
-import { licenseId } from "../../protocol/license-key.ts";
-import { writeOperation } from "../auth/operation.ts";
-import { insertLicenses } from "../licensing/licenses/insert.ts";
-import { lockChosenKeys, regeneratedLicenseIds } from "../licensing/licenses/keys.ts";
-import type { License } from "../licensing/licenses/license.ts";
-import { licenseFromRow } from "../licensing/licenses/queries.ts";
+import { longOperation } from "../auth/operation.ts";
+import { lockChosenKeys } from "../licensing/licenses/keys.ts";
+import { reserveKeys } from "../licensing/licenses/reserved-keys.ts";
 import type { Context } from "../runtime/context.ts";
-import { auditRow } from "../runtime/context.ts";
-import type { RowError } from "./columns.ts";
-import { COLUMN_NAMES, COLUMNS, type ColumnName, describeRowError } from "./columns.ts";
-import type { DateOrder } from "./date-cell.ts";
+import { pacer } from "../runtime/pacing.ts";
+import { runTask, type TaskReceipt } from "../runtime/tasks.ts";
+import { COLUMNS, type ColumnName } from "./columns.ts";
 import { DATE_ORDERS } from "./date-cell.ts";
 import { decodeSpreadsheet } from "./encoding.ts";
-import { plainName, readRow } from "./read-row.ts";
-import { type Row, readTable } from "./table.ts";
-import { cellsOf } from "./write-row.ts";
+import { earlierImport, findEarlierImport, hashBytes, RowsHash, recordImport } from "./history.ts";
+import { type Comparison, type Entry, hasKey, type ImportSummary, Review } from "./review.ts";
+import { scanTable, type Table } from "./table.ts";
+import { importTask, type ListedLicense, listed, listedLicense } from "./task.ts";
 
-const ERRORS_IN_DETAILS = 1000;
-const ROWS_AT_ONCE = 500;
+const importInput = z
+  .strictObject({
+    csv: z.string().optional().describe("The file's text."),
+    csv_base64: z.string().optional().describe("The file's bytes, for the server to decode."),
+    encoding: z.string().max(40).optional().describe("Of the bytes, if neither Unicode nor Windows-1252."),
+    date_order: z.enum(DATE_ORDERS).optional(),
+    dry_run: z.boolean().default(false),
+    repeat: z
+      .boolean()
+      .default(false)
+      .describe("Issue the rows without a key again, although the file was imported before."),
+  })
+  .refine(
+    (input) => (input.csv === undefined) !== (input.csv_base64 === undefined),
+    "It needs either csv or csv_base64",
+  );
 
 const importResult = z.object({
   dry_run: z.boolean(),
   imported: z.number().describe("In a dry run, how many would be."),
-  unchanged: z.number().describe("Rows whose licence the server already has, with the same terms."),
+  unchanged: z
+    .number()
+    .describe("Rows whose licence the server already has, by its key or from an earlier import of the file."),
+  imported_before: earlierImport.nullable().describe("The latest earlier import of this file."),
   warnings: z.array(z.string()),
-  licenses: z.array(
-    z.object({
-      row: z.number(),
-      license_key: z.string().nullable().describe("Null in a dry run, where the row gives none."),
-      customer: z.string(),
-      packages: z.array(z.string()),
-      max_machines: z.number(),
-      expiry_date: z.string(),
-    }),
-  ),
+  licenses: z.array(listedLicense),
 });
 
+type ImportInput = z.output<typeof importInput>;
 export type ImportResult = z.output<typeof importResult>;
 
-interface Entry {
-  row: Row<ColumnName>;
-  license: License;
+/** A file, and what a first reading has found out about it. */
+interface Upload {
+  input: ImportInput;
+  scan(): Iterable<Table<ColumnName>>;
+  hashes: string[];
+  rowCount: number;
+  ignoredColumns: string[];
 }
 
-async function importCsv(
-  context: Context,
-  csv: string,
-  { dry_run, date_order }: { dry_run: boolean; date_order?: DateOrder | undefined },
-): Promise<ImportResult> {
-  const now = context.clock.now();
-  const { rows, ignoredColumns } = readTable(csv, COLUMNS);
-  const { entries, errors } = readRows(rows, date_order, now);
-  await lockChosenKeys(context);
-  const stored = await storedLicenses(context, entries);
-  const conflicts = entries.flatMap((entry) => conflictsOf(entry, stored.get(entry.license.license_key)));
-  refuseErrors([...errors, ...conflicts]);
-
-  const fresh = entries.filter(({ license }) => !stored.has(license.license_key));
-  if (!dry_run) await store(context, fresh, now);
-  return {
-    dry_run,
-    imported: fresh.length,
-    unchanged: stored.size,
-    warnings:
-      rows.length === 0 ? ["The file has a header and no rows."] : warningsAbout(fresh, ignoredColumns, now),
-    licenses: fresh.map(({ row, license }) => ({
-      ...license,
-      row: row.number,
-      license_key: dry_run && !row.cells.license_key ? null : license.license_key,
-    })),
-  };
-}
-
-function readRows(
-  rows: Row<ColumnName>[],
-  order: DateOrder | undefined,
-  now: number,
-): { entries: Entry[]; errors: RowError[] } {
-  const byId = new Map<string, Entry>();
-  const errors: RowError[] = [];
-  for (const row of rows) {
-    const read = readRow(row, order, now);
-    const twin = Array.isArray(read) ? undefined : byId.get(read.id)?.row.number;
-    if (Array.isArray(read)) errors.push(...read);
-    else if (twin)
-      errors.push({ row: row.number, column: "license_key", message: `Row ${twin} has the same key.` });
-    else byId.set(read.id, { row, license: read });
-  }
-  return { entries: [...byId.values()], errors };
-}
-
-function* batches<Item>(items: Item[]): Generator<Item[]> {
-  for (let start = 0; start < items.length; start += ROWS_AT_ONCE)
-    yield items.slice(start, start + ROWS_AT_ONCE);
-}
-
-/** The licences that the server already has, by the key that the row gives. */
-async function storedLicenses(context: Context, entries: Entry[]): Promise<Map<string, License>> {
-  const keys = entries.filter(({ row }) => row.cells.license_key).map(({ license }) => license.license_key);
-  const stored = new Map<string, License>();
-  for (const batch of batches(keys)) {
-    const regenerated = await regeneratedLicenseIds(context, batch);
-    const idOf = (key: string): string => regenerated.get(key) ?? licenseId(key);
-    const rows = await context.db
-      .selectFrom("licenses")
-      .selectAll()
-      .where("id", "in", batch.map(idOf))
-      .execute();
-    const byId = new Map(rows.map((row) => [row.id, row]));
-    for (const key of batch) {
-      const row = byId.get(idOf(key));
-      if (row) stored.set(key, licenseFromRow(row));
-    }
-  }
-  return stored;
-}
-
-/** An import never changes a licence: an old file would undo every renewal and revocation since. */
-function conflictsOf({ row, license }: Entry, stored: License | undefined): RowError[] {
-  if (!stored) return [];
-  const [given, held] = [license, { ...stored, customer: plainName(stored.customer) }].map(cellsOf);
-  const isStated = (column: ColumnName): boolean => column === "expires" || Boolean(row.cells[column]);
-  const column = COLUMN_NAMES.find((name) => isStated(name) && given?.[name] !== held?.[name]);
-  if (!column) return [];
-  const message =
-    "A licence with this key exists already, and differs here. Change it with `license update`.";
-  return [{ row: row.number, column, message }];
-}
-
-function refuseErrors(errors: RowError[]): void {
-  if (errors.length === 0) return;
-  errors.sort((a, b) => a.row - b.row);
-  const count = errors.length === 1 ? "an error" : `${errors.length} errors`;
-  const [first] = errors.map(describeRowError);
-  throw new LeaseholdError(
-    "INVALID_SPREADSHEET",
-    `The file has ${count}, so nothing was imported. ${first}`,
-    {
-      remedy: "Correct the file, and import all of it again.",
-      details: { error_count: errors.length, errors: errors.slice(0, ERRORS_IN_DETAILS) },
-    },
-  );
-}
-
-async function store(context: Context, entries: Entry[], now: number): Promise<void> {
-  // A millisecond apart, so that lists and exports keep the file's order.
-  const licenses = entries.map(({ license }, index) => {
-    const created_at = now - (entries.length - 1 - index);
-    return { ...license, created_at, updated_at: created_at };
-  });
-  await insertLicenses(context, licenses);
-  // Written directly, and not as events: each licence gets its record, and webhooks get one message in all.
-  for (const batch of batches(licenses)) {
-    const records = batch.map(({ id, license_key, customer, packages, max_machines, expiry_date, status }) =>
-      auditRow(context, {
-        action: "license.imported",
-        target: license_key,
-        licenseId: id,
-        details: { customer, packages, max_machines, expiry_date, status },
-      }),
-    );
-    await context.db.insertInto("audit").values(records).execute();
-  }
-}
-
-function warningsAbout(entries: Entry[], ignoredColumns: string[], now: number): string[] {
-  const today = dateOf(now);
-  const about = (what: string, applies: (entry: Entry) => boolean): string[] => {
-    const rows = entries.filter(applies).map(({ row }) => row.number);
-    const more = rows.length > 5 ? ` and ${rows.length - 5} more` : "";
-    return rows.length === 0 ? [] : [`${what}: row ${rows.slice(0, 5).join(", ")}${more}.`];
-  };
-  return [
-    ...(ignoredColumns.length > 0 ? [`Columns that are not read: ${ignoredColumns.join(", ")}.`] : []),
-    ...about("No date, so it never expires", ({ row }) => !row.cells.expires),
-    ...about("Expired already", ({ license }) => license.expiry_date < today),
-  ];
-}
-
-export const importLicenses = writeOperation({
+export const importLicenses = longOperation({
   summary: "Issue the licences in a CSV file: all of them, or none",
   scopes: ["licenses:write", "license-keys:read"],
   needsClock: true,
-  input: z
-    .strictObject({
-      csv: z.string().optional().describe("The file's text."),
-      csv_base64: z.string().optional().describe("The file's bytes, for the server to decode."),
-      encoding: z.string().max(40).optional().describe("Of the bytes, if neither Unicode nor Windows-1252."),
-      date_order: z.enum(DATE_ORDERS).optional(),
-      dry_run: z.boolean().default(false),
-    })
-    .refine(
-      (input) => (input.csv === undefined) !== (input.csv_base64 === undefined),
-      "It needs either csv or csv_base64",
-    ),
+  input: importInput,
   output: importResult,
-  run(context, { csv, csv_base64 = "", encoding, ...options }) {
-    const bytes = csv === undefined ? Buffer.from(csv_base64, "base64") : Buffer.from(csv);
-    return importCsv(context, decodeSpreadsheet(bytes, csv === undefined ? encoding : undefined), options);
+  async run(context, input, receipt) {
+    const upload = await surveyUpload(input);
+    return input.dry_run ? dryRun(context, upload) : importUpload(context, upload, receipt);
   },
-  audit: (_input, { dry_run, imported, unchanged }) =>
-    dry_run || imported === 0
-      ? undefined
-      : { action: "license.file_imported", details: { imported, unchanged } },
 });
+
+async function surveyUpload(input: ImportInput): Promise<Upload> {
+  const { csv, csv_base64 = "", encoding } = input;
+  const pace = pacer();
+  const bytes = csv === undefined ? Buffer.from(csv_base64, "base64") : Buffer.from(csv);
+  const scan = (): Iterable<Table<ColumnName>> =>
+    scanTable(decodeSpreadsheet(bytes, csv === undefined ? encoding : undefined), COLUMNS);
+  await pace();
+  const rowsHash = new RowsHash();
+  const found = { rowCount: 0, ignoredColumns: [] as string[] };
+  for (const { rows, ignoredColumns } of scan()) {
+    for (const row of rows) rowsHash.add(row);
+    found.rowCount += rows.length;
+    found.ignoredColumns = ignoredColumns;
+    await pace();
+  }
+  return { input, scan, hashes: [await hashBytes(bytes), rowsHash.digest()], ...found };
+}
+
+/** Reviews every row. `handle` compares each batch with the server's licences, and keeps what it needs of it. */
+async function reviewUpload(
+  context: Context,
+  { input, scan, hashes, rowCount, ignoredColumns }: Upload,
+  handle: (review: Review, entries: Entry[]) => Promise<Comparison>,
+): Promise<ImportSummary> {
+  const earlier = await findEarlierImport(context, hashes);
+  const { date_order: dateOrder, repeat } = input;
+  const review = new Review({
+    now: context.clock.now(),
+    dateOrder,
+    repeat,
+    earlier,
+    rowCount,
+    ignoredColumns,
+  });
+  const pace = pacer();
+  for (const { rows } of scan()) {
+    const entries = review.read(rows);
+    if (entries.length > 0) review.note(await handle(review, entries));
+    await pace();
+  }
+  return review.conclude();
+}
+
+async function dryRun(context: Context, upload: Upload): Promise<ImportResult> {
+  const licenses: ListedLicense[] = [];
+  const summary = await reviewUpload(context, upload, async (review, entries) => {
+    const comparison = await review.compare(context, entries);
+    for (const { row, license } of comparison.fresh) {
+      licenses.push({
+        ...listed({ row: row.number, license }),
+        license_key: hasKey({ row }) ? license.license_key : null,
+      });
+    }
+    return comparison;
+  });
+  return { dry_run: true, ...summary, licenses };
+}
+
+async function importUpload(
+  context: Context,
+  upload: Upload,
+  receipt: TaskReceipt | undefined,
+): Promise<ImportResult> {
+  const { summary, outcomes } = await runTask(context, importTask, {
+    receipt,
+    stage: ({ taskId, add }) =>
+      reviewUpload(context, upload, (review, entries) => {
+        if (review.hasErrors) return review.compare(context, entries);
+        return context.transaction(async (inner) => {
+          await lockChosenKeys(inner);
+          const comparison = await review.compare(inner, entries);
+          const batch = comparison.fresh.map(({ row, license }) => ({ row: row.number, license }));
+          await add(inner, batch.length > 0 ? batch : undefined);
+          await reserveKeys(
+            inner,
+            taskId,
+            comparison.fresh.filter(hasKey).map(({ license }) => license.license_key),
+          );
+          return comparison;
+        });
+      }),
+    async onCommit(inner, { imported }) {
+      if (imported > 0) await recordImport(inner, upload.hashes, imported);
+    },
+  });
+  const licenses = outcomes.flatMap(({ issued }) => issued);
+  const skipped = outcomes
+    .flatMap(({ skipped }) => skipped)
+    .map((row) => `Row ${row} was not issued, because another licence took its key during the import.`);
+  return {
+    dry_run: false,
+    ...summary,
+    imported: licenses.length,
+    warnings: [...summary.warnings, ...skipped],
+    licenses,
+  };
+}

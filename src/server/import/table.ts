@@ -4,10 +4,15 @@ import { invalidSpreadsheet } from "./encoding.ts";
 import { unescapeFormula } from "./formula.ts";
 
 const MAX_ROWS = 100_000;
+const MAX_LINES = 2 * MAX_ROWS;
 const MAX_TITLE_ROWS = 50;
 const LONGEST_LINE = 64 * 1024;
+const ROWS_AT_ONCE = 100;
+const CHARACTERS_AT_ONCE = 16 * 1024;
+/** Of the separators that end a line, this many are kept beyond the last column that is read. */
+const PADDING_KEPT = 16;
+const BLANK_LINE = /^[\s,;|\0\cZ]*$/;
 const SEPARATORS = [",", ";", "\t", "|"];
-const LINE_ENDS = ["\r\n", "\n", "\r"];
 
 export interface Columns<Name extends string> {
   required: readonly Name[];
@@ -33,55 +38,116 @@ interface Header<Name> {
   separator: string;
   /** The line that it is on, from zero. */
   line: number;
-  headings: string[];
-  names: (Name | undefined)[];
+  /** How many cells it has, empty ones included. */
+  width: number;
+  named: { name: Name; index: number }[];
+  ignoredColumns: string[];
 }
 
-export function readTable<Name extends string>(text: string, columns: Columns<Name>): Table<Name> {
+/**
+ * Reads the table a few rows at a time. Each part that it yields has cost little work, so that the caller can let other
+ * requests run. For that reason, some parts have no rows.
+ */
+export function* scanTable<Name extends string>(
+  text: Iterable<string>,
+  columns: Columns<Name>,
+): Generator<Table<Name>> {
   const lines = splitLines(text);
-  const header = findHeader(lines.slice(0, MAX_TITLE_ROWS + 1), columns);
-  const firstRow = header.line + 2;
-  const rows = readRecords(lines.slice(header.line + 1).join("\n"), header.separator, firstRow)
-    .map((record, index) => ({ record: record.map((cell) => unescapeFormula(cell).trim()), index }))
-    .filter(({ record }) => record.some((cell) => cell !== ""))
-    .map(({ record, index }) => toRow(record, firstRow + index, header, columns));
-  if (rows.length > MAX_ROWS) throw tooManyRows();
-  const ignoredColumns = header.headings.filter((heading, index) => heading !== "" && !header.names[index]);
-  return { rows, ignoredColumns };
+  const top: string[] = [];
+  const candidates: Header<Name>[] = [];
+  while (top.length <= MAX_TITLE_ROWS) {
+    const { done, value: line } = lines.next();
+    if (done) break;
+    if (line !== undefined) {
+      candidates.push(...SEPARATORS.map((separator) => asHeader(line, top.length, separator, columns)));
+      top.push(line);
+    }
+    yield { rows: [], ignoredColumns: [] };
+  }
+  const header = chooseHeader(candidates, columns);
+  const { ignoredColumns } = header;
+  let [number, count] = [header.line + 2, 0];
+  for (const records of readRecords(concat(top.slice(header.line + 1), lines), header)) {
+    do {
+      const rows = records
+        .splice(0, ROWS_AT_ONCE)
+        .flatMap((record) => toRow(record, number++, header, columns) ?? []);
+      count += rows.length;
+      if (count > MAX_ROWS) throw tooManyRows();
+      yield { rows, ignoredColumns };
+    } while (records.length > 0);
+  }
+}
+
+/** Reads a small table whole. */
+export function readTable<Name extends string>(text: Iterable<string>, columns: Columns<Name>): Table<Name> {
+  const parts = [...scanTable(text, columns)];
+  return { rows: parts.flatMap(({ rows }) => rows), ignoredColumns: parts.at(-1)?.ignoredColumns ?? [] };
+}
+
+function* concat<Item>(...lists: Iterable<Item>[]): Generator<Item> {
+  for (const list of lists) yield* list;
 }
 
 function tooManyRows(): Error {
   return invalidSpreadsheet(`The file has over ${MAX_ROWS} rows.`, "Split it, and import each part.");
 }
 
-function splitLines(text: string): string[] {
+/** Yields each line up to the last one that is not blank, and `undefined` after each piece of the text. */
+function* splitLines(text: Iterable<string>): Generator<string | undefined, void> {
   // A sheet that was formatted to its last row is saved with a million rows of bare separators.
-  let end = text.length;
-  while (end > 0 && /[\s,;|\0\cZ]/.test(text.charAt(end - 1))) end--;
-  const lastLineRest = /^[,;|\t ]*/.exec(text.slice(end, end + LONGEST_LINE))?.[0] ?? "";
-  const lines = (text.slice(0, end) + lastLineRest).split(/\r\n|\n|\r/, 2 * MAX_ROWS + 1);
-  if (lines.length > 2 * MAX_ROWS) throw tooManyRows();
-  const long = lines.findIndex((line) => line.length > LONGEST_LINE);
-  if (long === -1) return lines;
-  throw invalidSpreadsheet(`Line ${long + 1} is over ${LONGEST_LINE} characters.`, "Is this a CSV file?");
+  let blanks: string[] = [];
+  let [unfinished, count] = ["", 0];
+  for (const piece of concat(text, ["\n"])) {
+    // A carriage return that ends a piece may be the first half of a line ending.
+    const lines = (unfinished + piece).split(/\r\n|\n|\r(?!$)/);
+    unfinished = lines.pop() ?? "";
+    for (const line of lines) {
+      refuseLongLine(line, ++count);
+      if (BLANK_LINE.test(line)) {
+        if (count <= MAX_LINES) blanks.push(line);
+        continue;
+      }
+      if (count > MAX_LINES) throw tooManyRows();
+      yield* blanks;
+      blanks = [];
+      // Old programs end a file with a NUL or Ctrl-Z.
+      yield line.slice(0, lengthWithout(line, "\0\x1a"));
+    }
+    refuseLongLine(unfinished, count + 1);
+    yield undefined;
+  }
 }
 
-function findHeader<Name extends string>(lines: string[], columns: Columns<Name>): Header<Name> {
-  const lacking = ({ names }: Header<Name>): Name[] =>
-    columns.required.filter((name) => !names.includes(name));
-  const [best] = lines
-    .flatMap((text, line) => SEPARATORS.map((separator) => asHeader(text, line, separator, columns)))
-    .sort((a, b) => lacking(a).length - lacking(b).length);
-  const remedy = `Start the table with a row that names its columns: ${columns.required.join(", ")}.`;
-  if (lines.every((line) => line.trim() === "")) throw invalidSpreadsheet("The file is empty.", remedy);
-  if (!best || lacking(best).length === columns.required.length) {
+function refuseLongLine(line: string, number: number): void {
+  if (line.length <= LONGEST_LINE) return;
+  throw invalidSpreadsheet(`Line ${number} is over ${LONGEST_LINE} characters.`, "Is this a CSV file?");
+}
+
+/** The length of a line without any of these characters at its end. */
+function lengthWithout(line: string, characters: string): number {
+  let end = line.length;
+  while (end > 0 && characters.includes(line.charAt(end - 1))) end--;
+  return end;
+}
+
+function chooseHeader<Name extends string>(
+  candidates: Header<Name>[],
+  { required }: Columns<Name>,
+): Header<Name> {
+  const lacking = ({ named }: Header<Name>): Name[] =>
+    required.filter((name) => !named.some((column) => column.name === name));
+  const [best] = candidates.toSorted((a, b) => lacking(a).length - lacking(b).length);
+  const remedy = `Start the table with a row that names its columns: ${required.join(", ")}.`;
+  if (!best) throw invalidSpreadsheet("The file is empty.", remedy);
+  if (lacking(best).length === required.length)
     throw invalidSpreadsheet("The file has no header row.", remedy);
-  }
   if (lacking(best).length > 0) {
     const missing = lacking(best).join(", ");
     throw invalidSpreadsheet(`The header, in row ${best.line + 1}, is missing: ${missing}.`, remedy);
   }
-  const twice = best.names.find((name, index) => name && best.names.indexOf(name) !== index);
+  const names = best.named.map(({ name }) => name);
+  const twice = names.find((name, index) => names.indexOf(name) !== index);
   if (twice) throw invalidSpreadsheet(`The header has two columns for ${twice}.`, "Remove or rename one.");
   return best;
 }
@@ -92,16 +158,25 @@ function asHeader<Name extends string>(
   separator: string,
   { required, optional, synonyms }: Columns<Name>,
 ): Header<Name> {
-  const [record = []] = parse(text, { ...dialect(separator), skip_records_with_error: true });
-  const headings = record.map((heading) => heading.trim());
-  const spellings = headings.map(bare);
-  const names = spellings.map((spelling) => {
-    const exact = [...required, ...optional].find((name) => bare(name) === spelling);
-    const synonym = Object.hasOwn(synonyms, spelling) ? synonyms[spelling] : undefined;
+  const unpadded = text.slice(0, lengthWithout(text, separator));
+  const [record = []] = parse(unpadded, { ...dialect(separator), skip_records_with_error: true });
+  const spellings = record.map(bare);
+  const present = new Set(spellings);
+  const nameOf = new Map([
     // Beside a "customer" column, "company" is just another column.
-    return exact ?? (synonym && !spellings.includes(bare(synonym)) ? synonym : undefined);
-  });
-  return { separator, line, headings, names };
+    ...Object.entries(synonyms).filter(([, name]) => !present.has(bare(name))),
+    ...[...required, ...optional].map((name) => [bare(name), name] as const),
+  ]);
+  const names = spellings.map((spelling) => nameOf.get(spelling));
+  return {
+    separator,
+    line,
+    width: record.length + text.length - unpadded.length,
+    named: names.flatMap((name, index) => (name ? [{ name, index }] : [])),
+    ignoredColumns: record
+      .map((heading) => heading.trim())
+      .filter((heading, index) => heading && !names[index]),
+  };
 }
 
 function bare(heading: string): string {
@@ -115,7 +190,7 @@ function bare(heading: string): string {
 function dialect(delimiter: string) {
   return {
     delimiter,
-    record_delimiter: LINE_ENDS,
+    record_delimiter: "\n",
     // Trimming would swallow the separator itself in a file of tabs.
     trim: delimiter !== "\t",
     relax_quotes: true,
@@ -124,29 +199,65 @@ function dialect(delimiter: string) {
   };
 }
 
-function readRecords(text: string, separator: string, firstRow: number): string[][] {
-  try {
-    return parse(text, dialect(separator));
-  } catch (error) {
-    if (!(error instanceof CsvError)) throw error;
-    throw invalidSpreadsheet(
-      `Row ${firstRow + Number(error.records)} has a quotation mark that is not closed at the end of its cell.`,
-      'Put the whole cell in quotes and double each quote within it: "The ""Best"" Shop".',
-    );
+/** Parses the lines below the header in groups. A quoted cell that runs past the end of a group is carried over. */
+function* readRecords(lines: Iterable<string | undefined>, header: Header<string>): Generator<string[][]> {
+  const { separator, named } = header;
+  const padding = (named.at(-1)?.index ?? 0) + PADDING_KEPT;
+  let group: string[] = [];
+  let [size, nextRow] = [0, header.line + 2];
+  const parseGroup = (isLast: boolean): string[][] => {
+    const records: string[][] = [];
+    let linesRead = 0;
+    const on_record = (record: string[], { lines }: { lines: number }): null => {
+      records.push(record);
+      linesRead = lines;
+      return null;
+    };
+    try {
+      parse(group.join(""), { ...dialect(separator), on_record });
+      linesRead = group.length;
+    } catch (error) {
+      if (!(error instanceof CsvError)) throw error;
+      if (isLast || error.code !== "CSV_QUOTE_NOT_CLOSED") throw unclosedQuote(nextRow + records.length);
+    }
+    [group, size, nextRow] = [group.slice(linesRead), 0, nextRow + records.length];
+    return records;
+  };
+  for (const line of lines) {
+    if (line === undefined) {
+      yield [];
+      continue;
+    }
+    // A sheet that was formatted to its last column is saved with 16,000 separators in each line.
+    const unpadded = `${line.slice(0, lengthWithout(line, separator) + padding)}\n`;
+    group.push(unpadded);
+    size += unpadded.length;
+    if (size >= CHARACTERS_AT_ONCE || group.length === ROWS_AT_ONCE) yield parseGroup(false);
   }
+  yield parseGroup(true);
 }
 
+function unclosedQuote(row: number): Error {
+  return invalidSpreadsheet(
+    `Row ${row} has a quotation mark that is not closed at the end of its cell.`,
+    'Put the whole cell in quotes and double each quote within it: "The ""Best"" Shop".',
+  );
+}
+
+/** Undefined for an empty row. */
 function toRow<Name extends string>(
-  record: string[],
+  raw: string[],
   number: number,
-  { names, headings, separator }: Header<Name>,
+  { named, width, separator }: Header<Name>,
   { required }: Columns<Name>,
-): Row<Name> {
+): Row<Name> | undefined {
+  const record = raw.map((cell) => unescapeFormula(cell).trim());
+  if (record.every((cell) => cell === "")) return undefined;
   const cells: Partial<Record<Name, string>> = {};
-  for (const [index, name] of names.entries()) if (name) cells[name] = record[index];
+  for (const { name, index } of named) cells[name] = record[index];
   const absent = required.find((name) => cells[name] === undefined);
   if (absent) return { number, cells, misfit: `The row ends before its ${absent} column.` };
-  if (record.slice(headings.length).every((cell) => cell === "")) return { number, cells };
+  if (record.slice(width).every((cell) => cell === "")) return { number, cells };
   const within = separator === "\t" ? "a tab" : `"${separator}"`;
   return {
     number,

@@ -1,4 +1,4 @@
-/** For the command and the console, so it imports nothing. */
+/** Follows an export through its pages. The command and the console use this file, so it imports nothing. */
 
 export interface ExportPage {
   csv: string;
@@ -6,15 +6,21 @@ export interface ExportPage {
   next: string | null;
 }
 
-export async function wholeExport(
-  page: (cursor: string | undefined) => Promise<ExportPage>,
-): Promise<{ parts: string[]; count: number }> {
-  const whole = { parts: [] as string[], count: 0 };
+type ReadPage = (cursor: string | undefined) => Promise<ExportPage>;
+
+/** Passes each page of an export to `write`, and returns the number of licences. */
+export async function streamExport(readPage: ReadPage, write: (csv: string) => unknown): Promise<number> {
+  let total = 0;
   for (let cursor: string | null | undefined; cursor !== null; ) {
-    const { csv, count, next }: ExportPage = await page(cursor);
-    whole.parts.push(csv);
-    whole.count += count;
+    const { csv, count, next }: ExportPage = await readPage(cursor);
+    await write(csv);
+    total += count;
     cursor = next ?? null;
   }
-  return whole;
+  return total;
+}
+
+export async function wholeExport(readPage: ReadPage): Promise<{ parts: string[]; count: number }> {
+  const parts: string[] = [];
+  return { parts, count: await streamExport(readPage, (csv) => parts.push(csv)) };
 }

@@ -5,6 +5,8 @@ import { codeOf } from "../../platform/errors.ts";
 import { WriteAheadLog } from "./sqlite-log.ts";
 
 const MAX_STATEMENTS = 500;
+/** A statement for many rows takes much memory, and seldom comes again with the same number of them. */
+const LONGEST_CACHED = 4096;
 const WRITE_TIMEOUT = 20 * SECOND;
 
 /**
@@ -41,7 +43,7 @@ export class SqliteSession {
     if (!statement) {
       if (this.#statements.size >= MAX_STATEMENTS) this.#statements.clear();
       statement = this.#database.prepare(sql);
-      this.#statements.set(sql, statement);
+      if (sql.length <= LONGEST_CACHED) this.#statements.set(sql, statement);
     }
     return statement;
   }

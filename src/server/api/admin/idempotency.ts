@@ -1,9 +1,14 @@
+/** Carries a request out once per `Idempotency-Key`, and answers a repeat as it answered the first. */
+
+import { createHash } from "node:crypto";
 import { DAY } from "../../../platform/duration.ts";
 import { LeaseholdError } from "../../../platform/errors.ts";
 import { sha256 } from "../../../platform/hash.ts";
 import type { Principal } from "../../auth/principals.ts";
 import { seesKeys } from "../../auth/principals.ts";
 import type { Context, Retention } from "../../runtime/context.ts";
+import { pacer } from "../../runtime/pacing.ts";
+import type { TaskReceipt } from "../../runtime/tasks.ts";
 import { lockName } from "../../store/store.ts";
 import { header, type Reply, type Request } from "../route.ts";
 
@@ -13,51 +18,119 @@ declare module "../../store/store.ts" {
   }
 }
 
-/**
- * Runs `work` once per `Idempotency-Key`, and answers a repeat with the first reply. The key is stored in
- * the work's own transaction, so it is stored if and only if the work is.
- */
-export async function withIdempotencyKey(
-  context: Context,
-  principal: Principal,
+const CHARACTERS_AT_ONCE = 256 * 1024;
+
+export interface IdempotencyKey {
+  key: string;
+  request_hash: string;
+}
+
+/** The first reply or, for a long operation, the task from which that can be made again. */
+type FirstAnswer = Reply | { taskId: string };
+
+export async function idempotencyKeyOf(
   request: Request,
-  work: () => Promise<Reply>,
-): Promise<Reply> {
+  principal: Principal,
+): Promise<IdempotencyKey | undefined> {
   const given = header(request, "idempotency-key");
-  if (given === undefined) return work();
+  if (given === undefined) return undefined;
   if (!/^[ -~]{1,255}$/.test(given)) {
     throw new LeaseholdError("BAD_REQUEST", "An Idempotency-Key is 1 to 255 printable ASCII characters.");
   }
   // Keys are not kept per token, because a retry must still be recognised after the caller's token was replaced.
-  const key = sha256(given);
-  const purpose = `idempotency-key ${key}`;
-  const sent = [request.method, request.path, request.query, request.body];
+  return { key: sha256(given), request_hash: await hashRequest(request, principal) };
+}
+
+/** The hash of the JSON array `[method, path, query, body]`. The body can be large, so it is hashed in pieces. */
+async function hashRequest({ method, path, query, body }: Request, principal: Principal): Promise<string> {
+  const hash = createHash("sha256").update(`${JSON.stringify([method, path, query]).slice(0, -1)},"`);
+  const pace = pacer();
+  for (let start = 0, end = 0; start < body.length; start = end) {
+    end = start + CHARACTERS_AT_ONCE;
+    if ((body.codePointAt(end - 1) ?? 0) > 0xffff) end++;
+    hash.update(JSON.stringify(body.slice(start, end)).slice(1, -1));
+    await pace();
+  }
   // A stored reply may hold licence keys, so it is never replayed to a token that must not see them.
-  const request_hash = sha256(JSON.stringify(seesKeys(principal) ? sent : [...sent, "keys hidden"]));
-  const { db, wrapper, clock } = context;
-  await lockName(context, purpose);
-  const earlier = await db
+  return hash.update(seesKeys(principal) ? '"]' : '","keys hidden"]').digest("hex");
+}
+
+/** Runs `work` in a transaction. The key is stored in that transaction, so it is stored if and only if the work is. */
+export function transactOnce(
+  server: Context,
+  key: IdempotencyKey | undefined,
+  work: (context: Context) => Promise<Reply>,
+): Promise<Reply> {
+  return server.transaction(async (context) => {
+    const first = key && (await lockAndFind(context, key));
+    if (first && "body" in first) return replayed(first);
+    const reply = await work(context);
+    if (key) await store(context, key, reply);
+    return reply;
+  });
+}
+
+/** Runs a long operation, whose task stores the key when it commits. */
+export async function runTaskOnce(
+  server: Context,
+  key: IdempotencyKey | undefined,
+  work: (receipt: TaskReceipt | undefined) => Promise<Reply>,
+): Promise<Reply> {
+  if (!key) return work(undefined);
+  // The first release stored the whole reply of an import.
+  const stored = await server.transaction((context) => lockAndFind(context, key));
+  if (stored && "body" in stored) return replayed(stored);
+  let taskId: string | undefined;
+  const reply = await work({
+    async find(context) {
+      const first = await lockAndFind(context, key);
+      taskId = first && "taskId" in first ? first.taskId : undefined;
+      return taskId;
+    },
+    async save(context, taskId) {
+      // This throws if another request has used the key since the task began.
+      await lockAndFind(context, key);
+      await store(context, key, { taskId });
+    },
+  });
+  return taskId === undefined ? reply : replayed(reply);
+}
+
+const purposeOf = (key: string): string => `idempotency-key ${key}`;
+
+function replayed(reply: Reply): Reply {
+  return { ...reply, headers: { "idempotent-replayed": "true" } };
+}
+
+async function lockAndFind(
+  context: Context,
+  { key, request_hash }: IdempotencyKey,
+): Promise<FirstAnswer | undefined> {
+  await lockName(context, purposeOf(key));
+  const row = await context.db
     .selectFrom("idempotency_keys")
     .selectAll()
     .where("key", "=", key)
     .executeTakeFirst();
-  if (earlier?.request_hash === request_hash) {
-    const reply: Reply = JSON.parse(wrapper.unwrap(earlier.reply, purpose).toString());
-    return { ...reply, headers: { "idempotent-replayed": "true" } };
-  }
-  if (earlier) {
-    throw new LeaseholdError("IDEMPOTENCY_CONFLICT", "This idempotency key was used for another request.", {
-      remedy: "Repeat the first request exactly, or use a new key.",
-    });
-  }
-  const reply = await work();
+  if (!row) return undefined;
+  if (row.request_hash === request_hash)
+    return JSON.parse(context.wrapper.unwrap(row.reply, purposeOf(key)).toString());
+  throw new LeaseholdError("IDEMPOTENCY_CONFLICT", "This idempotency key was used for another request.", {
+    remedy: "Repeat the first request exactly, or use a new key.",
+  });
+}
+
+async function store(
+  { db, wrapper, clock }: Context,
+  key: IdempotencyKey,
+  answer: FirstAnswer,
+): Promise<void> {
   // The reply is encrypted, since it may hold a new token or secret.
-  const row = { key, request_hash, reply: wrapper.wrap(JSON.stringify(reply), purpose) };
+  const reply = wrapper.wrap(JSON.stringify(answer), purposeOf(key.key));
   await db
     .insertInto("idempotency_keys")
-    .values({ ...row, created_at: clock.now() })
+    .values({ ...key, reply, created_at: clock.now() })
     .execute();
-  return reply;
 }
 
 export const IDEMPOTENCY_RETENTION: Retention = {

@@ -7,11 +7,13 @@ import type { Principal } from "../../auth/principals.ts";
 import { LOCAL } from "../../auth/principals.ts";
 import { principalOf, unauthorized } from "../../auth/tokens.ts";
 import type { Context } from "../../runtime/context.ts";
+import { rest } from "../../runtime/pacing.ts";
+import type { TaskReceipt } from "../../runtime/tasks.ts";
 import { readInput } from "../input.ts";
 import type { Reply, Request, Route } from "../route.ts";
 import { bearerToken, json } from "../route.ts";
 import { sessionOf } from "./console-sessions.ts";
-import { withIdempotencyKey } from "./idempotency.ts";
+import { idempotencyKeyOf, runTaskOnce, transactOnce } from "./idempotency.ts";
 import { ADMIN_PREFIX } from "./request.ts";
 
 /** A method and a path below /api/v1/admin, such as `POST /licenses/:key/renew`. */
@@ -42,13 +44,17 @@ export function adminRoute<Name extends RouteName, Input extends z.ZodObject, Ou
     const principal = await authenticate(context, request);
     // The operation checks this too, but it is not called for bad input or for a repeated idempotency key.
     authorize(principal, operation.scopes);
+    // Receiving a large upload and parsing it each block the event loop, so other requests get a turn after each.
+    if (operation.isLong) await rest();
     const input = readInput(operation.input, request);
-    const call = async (inner: Context): Promise<Reply> =>
-      json(await operation(inner, principal, input), status);
+    if (operation.isLong) await rest();
+    const call = async (inner: Context, receipt?: TaskReceipt): Promise<Reply> =>
+      json(await operation(inner, principal, input, receipt), status);
     if (method === "GET") return call(context);
-    const reply = await context.transaction((inner) =>
-      withIdempotencyKey(inner, principal, request, () => call(inner)),
-    );
+    const key = await idempotencyKeyOf(request, principal);
+    const reply = await (operation.isLong
+      ? runTaskOnce(context, key, (receipt) => call(context, receipt))
+      : transactOnce(context, key, call));
     // The change is already committed. If this reload fails, the next request repeats it.
     await context.installation.reload().catch(() => undefined);
     return reply;

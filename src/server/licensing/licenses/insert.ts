@@ -1,10 +1,11 @@
-import { isLicenseId } from "../../../protocol/license-key.ts";
+import { isLicenseId, licenseId } from "../../../protocol/license-key.ts";
 import type { Context } from "../../runtime/context.ts";
 import { replaceSearchTerms } from "../../store/search.ts";
 import type { Store } from "../../store/store.ts";
 import { keyInUse, regeneratedLicenseIds } from "./keys.ts";
 import type { License } from "./license.ts";
 import { clearAlerts, searchTermsOf, toRow } from "./queries.ts";
+import { overrideReservations } from "./reserved-keys.ts";
 
 /** With their search terms, these stay within both engines' limits on a statement's parameters. */
 const ROWS_AT_ONCE = 250;
@@ -13,10 +14,10 @@ const ROWS_AT_ONCE = 250;
 export async function insertLicenses(context: Context, licenses: License[]): Promise<void> {
   for (let start = 0; start < licenses.length; start += ROWS_AT_ONCE) {
     const batch = licenses.slice(start, start + ROWS_AT_ONCE);
-    await refuseKeysInUse(
-      context,
-      batch.map(({ license_key }) => license_key),
-    );
+    const keys = batch.map(({ license_key }) => license_key);
+    const [inUse] = await keysInUse(context, keys);
+    if (inUse !== undefined) throw keyInUse(inUse);
+    await overrideReservations(context, keys);
     const inserted = await context.db
       .insertInto("licenses")
       .values(batch.map(toRow))
@@ -38,16 +39,15 @@ export async function insertLicenses(context: Context, licenses: License[]): Pro
   }
 }
 
-/** Refuses what the primary key does not: a key of a regenerated licence, or one that equals a licence's id. */
-async function refuseKeysInUse(store: Store, keys: string[]): Promise<void> {
-  const [regenerated] = (await regeneratedLicenseIds(store, keys)).keys();
-  if (regenerated !== undefined) throw keyInUse(regenerated);
-  const likeIds = keys.filter(isLicenseId);
-  if (likeIds.length === 0) return;
-  const clash = await store.db
+/** Those of the keys that a licence has or has had, or that equal a licence's id. */
+export async function keysInUse(store: Store, keys: string[]): Promise<Set<string>> {
+  if (keys.length === 0) return new Set();
+  const regenerated = await regeneratedLicenseIds(store, keys);
+  const rows = await store.db
     .selectFrom("licenses")
     .select("id")
-    .where("id", "in", likeIds)
-    .executeTakeFirst();
-  if (clash) throw keyInUse(clash.id);
+    .where("id", "in", [...keys.map(licenseId), ...keys.filter(isLicenseId)])
+    .execute();
+  const ids = new Set(rows.map(({ id }) => id));
+  return new Set(keys.filter((key) => regenerated.has(key) || ids.has(licenseId(key)) || ids.has(key)));
 }

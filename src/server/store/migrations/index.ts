@@ -2,6 +2,7 @@ import type { MigrationStep } from "../store.ts";
 import * as first from "./first-release.ts";
 import { addSeatHistory } from "./seat-history.ts";
 import { addActorsAndHiddenKeys, addLicenseKeys } from "./stable-ids.ts";
+import { createImportTables, createTasks } from "./tasks.ts";
 import { addEarlierAttempts } from "./webhook-retries.ts";
 
 /**
@@ -25,4 +26,6 @@ export const MIGRATIONS: readonly MigrationStep[] = [
   { subject: "admin", version: 2, run: addActorsAndHiddenKeys },
   { subject: "machines", version: 3, run: addSeatHistory },
   { subject: "webhooks", version: 2, run: addEarlierAttempts },
+  { subject: "tasks", version: 1, run: createTasks },
+  { subject: "import", version: 1, run: createImportTables },
 ];

@@ -1,0 +1,73 @@
+/** Remembers which files were imported, because nothing else shows that a row without a key was issued before. */
+
+import { createHash } from "node:crypto";
+import { z } from "zod";
+import { sha256 } from "../../platform/hash.ts";
+import type { Context } from "../runtime/context.ts";
+import { pacer } from "../runtime/pacing.ts";
+import { COLUMN_NAMES, type ColumnName } from "./columns.ts";
+import type { Row } from "./table.ts";
+
+const BYTES_AT_ONCE = 1024 * 1024;
+
+declare module "../store/store.ts" {
+  interface Tables {
+    /** The latest import of each file, under each of its hashes. */
+    imported_files: { hash: string; at: number; actor: string; actor_id: string; imported: number };
+  }
+}
+
+export const earlierImport = z.object({
+  at: z.iso.datetime(),
+  actor: z.string(),
+  actor_id: z.string(),
+  imported: z.number().describe("How many licences it issued."),
+});
+
+export type EarlierImport = z.output<typeof earlierImport>;
+
+/** Recognises a file that is read in another encoding. */
+export async function hashBytes(bytes: Buffer): Promise<string> {
+  const [hash, pace] = [createHash("sha256"), pacer()];
+  for (let start = 0; start < bytes.length; start += BYTES_AT_ONCE) {
+    hash.update(bytes.subarray(start, start + BYTES_AT_ONCE));
+    await pace();
+  }
+  return `bytes ${hash.digest("hex")}`;
+}
+
+/** Recognises a file that was sorted or saved again. It is a sum, so the order of the rows does not count. */
+export class RowsHash {
+  #sum = 0n;
+
+  add({ cells }: Row<ColumnName>): void {
+    this.#sum += BigInt(`0x${sha256(JSON.stringify(COLUMN_NAMES.map((name) => cells[name] ?? "")))}`);
+  }
+
+  digest(): string {
+    return `rows ${sha256(String(this.#sum))}`;
+  }
+}
+
+export async function findEarlierImport({ db }: Context, hashes: string[]): Promise<EarlierImport | null> {
+  const row = await db
+    .selectFrom("imported_files")
+    .select(["at", "actor", "actor_id", "imported"])
+    .where("hash", "in", hashes)
+    .orderBy("at", "desc")
+    .executeTakeFirst();
+  return row ? { ...row, at: new Date(row.at).toISOString() } : null;
+}
+
+export async function recordImport(
+  { db, clock, actor }: Context,
+  hashes: string[],
+  imported: number,
+): Promise<void> {
+  const record = { at: clock.now(), actor: actor.name, actor_id: actor.id, imported };
+  await db
+    .insertInto("imported_files")
+    .values(hashes.map((hash) => ({ hash, ...record })))
+    .onConflict((conflict) => conflict.column("hash").doUpdateSet(record))
+    .execute();
+}

@@ -1,0 +1,81 @@
+/** Issues the licences of an import that is committed. */
+
+import { z } from "zod";
+import { insertLicenses, keysInUse } from "../licensing/licenses/insert.ts";
+import type { License } from "../licensing/licenses/license.ts";
+import { releaseKeys } from "../licensing/licenses/reserved-keys.ts";
+import { auditRow, type Context, type ServerModule } from "../runtime/context.ts";
+import type { TaskKind } from "../runtime/tasks.ts";
+import type { ImportSummary } from "./review.ts";
+
+export const listedLicense = z.object({
+  row: z.number(),
+  license_key: z.string().nullable().describe("Null in a dry run, where the row gives none."),
+  customer: z.string(),
+  packages: z.array(z.string()),
+  max_machines: z.number(),
+  expiry_date: z.string(),
+});
+
+export type ListedLicense = z.output<typeof listedLicense>;
+
+interface StagedLicense {
+  row: number;
+  license: License;
+}
+
+interface Outcome {
+  issued: ListedLicense[];
+  /** Rows whose key was given to another licence despite its reservation, as a node of an earlier release would. */
+  skipped: number[];
+}
+
+export function listed({ row, license }: StagedLicense): ListedLicense {
+  const { license_key, customer, packages, max_machines, expiry_date } = license;
+  return { row, license_key, customer, packages, max_machines, expiry_date };
+}
+
+const keysOf = (batch: StagedLicense[]): string[] => batch.map(({ license }) => license.license_key);
+
+export const importTask: TaskKind<StagedLicense[], Outcome, ImportSummary> = {
+  name: "import",
+
+  async apply(context, batch) {
+    await releaseKeys(context, keysOf(batch));
+    const inUse = await keysInUse(context, keysOf(batch));
+    const isFree = ({ license }: StagedLicense): boolean => !inUse.has(license.license_key);
+    const free = batch.filter(isFree);
+    if (free.length > 0)
+      await issue(
+        context,
+        free.map(({ license }) => license),
+      );
+    return {
+      issued: free.map(listed),
+      skipped: batch.filter((staged) => !isFree(staged)).map(({ row }) => row),
+    };
+  },
+
+  discard: (context, batch) => releaseKeys(context, keysOf(batch)),
+
+  async finish(context, { imported, unchanged }) {
+    if (imported > 0)
+      await context.audit({ action: "license.file_imported", details: { imported, unchanged } });
+  },
+};
+
+async function issue(context: Context, licenses: License[]): Promise<void> {
+  await insertLicenses(context, licenses);
+  // Written directly, and not as events: each licence gets its record, and webhooks get one message in all.
+  const records = licenses.map(({ id, license_key, customer, packages, max_machines, expiry_date, status }) =>
+    auditRow(context, {
+      action: "license.imported",
+      target: license_key,
+      licenseId: id,
+      details: { customer, packages, max_machines, expiry_date, status },
+    }),
+  );
+  await context.db.insertInto("audit").values(records).execute();
+}
+
+export const importModule: ServerModule = { tasks: [importTask] };
