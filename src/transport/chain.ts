@@ -11,7 +11,7 @@ const LONGEST_CHAIN = 8;
 const SERVER_AUTHENTICATION = "1.3.6.1.5.5.7.3.1";
 const CURVES = ["prime256v1", "secp384r1", "secp521r1"];
 const SIGN_ENCIPHER_OR_AGREE = 0b1010_1000;
-const TAG = { integer: 0x02, extensions: 0xa3 };
+const TAG = { integer: 0x02, objectId: 0x06, version: 0xa0, extensions: 0xa3 };
 
 // Object identifiers, as the hex of their encoding.
 const KEY_USAGE = "551d0f";
@@ -28,22 +28,33 @@ const STRONG_SIGNATURES = /^(2a864886f70d01010[bcd]|2a8648ce3d04030[234])$/;
 
 interface Fields {
   algorithm: string;
+  /** The tag of the parameters of the public key's algorithm. */
+  keyParameters: number | undefined;
   extensions: { id: string; critical: boolean; value: Buffer | undefined }[];
 }
 
 function fieldsOf({ raw }: X509Certificate): Fields {
   const [body, algorithm] = sequenceIn(raw);
-  const list = elementsOf(body?.content).find(({ tag }) => tag === TAG.extensions);
+  const members = elementsOf(body?.content).filter(({ tag }) => tag !== TAG.version);
+  // The key follows the serial number, the signature algorithm, the issuer, the dates and the subject.
+  const keyParameters = sequenceIn(members[5]?.content)[1]?.tag;
+  const list = members.find(({ tag }) => tag === TAG.extensions);
   const extensions = sequenceIn(list?.content).map(({ content }) => {
     const [id, ...rest] = elementsOf(content);
     return { id: id?.content.toString("hex") ?? "", critical: rest.length > 1, value: rest.at(-1)?.content };
   });
-  return { algorithm: elementsOf(algorithm?.content)[0]?.content.toString("hex") ?? "", extensions };
+  return {
+    algorithm: elementsOf(algorithm?.content)[0]?.content.toString("hex") ?? "",
+    keyParameters,
+    extensions,
+  };
 }
 
-function hasStrongKey({ publicKey }: X509Certificate): boolean {
+function hasStrongKey({ publicKey }: X509Certificate, { keyParameters }: Fields): boolean {
   const { modulusLength = 0, namedCurve = "" } = publicKey.asymmetricKeyDetails ?? {};
-  return publicKey.asymmetricKeyType === "rsa" ? modulusLength >= 2048 : CURVES.includes(namedCurve);
+  if (publicKey.asymmetricKeyType === "rsa") return modulusLength >= 2048;
+  // Node also reports a name for a curve that is given as explicit parameters, which RFC 5480 forbids.
+  return CURVES.includes(namedCurve) && keyParameters === TAG.objectId;
 }
 
 /** `depth` is 0 for the server's own certificate, 1 for its issuer, and so on. */
@@ -59,12 +70,13 @@ function allows({ id, critical, value }: Fields["extensions"][number], depth: nu
 }
 
 function isPlain(certificate: X509Certificate, depth: number, chain: X509Certificate[]): boolean {
-  const { algorithm, extensions } = fieldsOf(certificate);
+  const fields = fieldsOf(certificate);
+  const { algorithm, extensions } = fields;
   // A root is trusted because it is in the trust list, so the algorithm of its own signature does not matter.
   const isRoot = depth === chain.length - 1;
   return (
     (isRoot || STRONG_SIGNATURES.test(algorithm)) &&
-    hasStrongKey(certificate) &&
+    hasStrongKey(certificate, fields) &&
     // Node calls the extended key usage `keyUsage`.
     certificate.keyUsage?.includes(SERVER_AUTHENTICATION) !== false &&
     extensions.every((extension) => allows(extension, depth))
@@ -92,12 +104,12 @@ function chainFrom(leaf: DetailedPeerCertificate, roots: X509Certificate[]): X50
   return undefined;
 }
 
-/** `authorities` are in PEM form. As in OpenSSL, only a self-issued authority can be the root of a chain. */
+/** As in OpenSSL, only a self-issued authority can be the root of a chain. */
 export function classifyChain(
   leaf: DetailedPeerCertificate,
-  authorities: string[],
+  authorities: X509Certificate[],
 ): "plain" | "unusual" | "untrusted" {
-  const roots = authorities.map((pem) => new X509Certificate(pem)).filter(isSelfIssued);
+  const roots = authorities.filter(isSelfIssued);
   const chain = chainFrom(leaf, roots);
   if (!chain) return "untrusted";
   try {

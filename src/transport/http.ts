@@ -1,13 +1,15 @@
 import { once } from "node:events";
 import type { ClientRequest, IncomingMessage, RequestOptions } from "node:http";
-import { Socket } from "node:net";
+import type { Socket } from "node:net";
 import { LeaseholdError } from "../platform/errors.ts";
 import type { Settings } from "../platform/settings/index.ts";
 import { startTimer } from "../platform/timer.ts";
+import { dial } from "./dial.ts";
 import { explainFailure, failure } from "./failure.ts";
 import { proxyFor } from "./proxy.ts";
-import { readCertificates, secure, type TlsOptions } from "./tls.ts";
+import { secure, type TlsOptions } from "./tls.ts";
 import { type HttpRequest, type HttpResponse, hostOf, portOf, type Transport } from "./transport.ts";
+import { readCertificates } from "./trust.ts";
 
 const DEFAULT_LIMIT = 1024 * 1024;
 
@@ -25,23 +27,33 @@ export function httpTransport(
   env: NodeJS.ProcessEnv = process.env,
 ): Transport {
   const privateCa = settings.ca_file ? readCertificates(settings.ca_file) : [];
+  // An address can accept connections and then fail, as IPv6 does behind a link that drops large packets. The next
+  // request then starts with another address.
+  let lastFailed: string | undefined;
   return async (request) => {
     const url = new URL(request.url);
     const proxy = proxyFor(url, settings, env);
-    const socket = new Socket().on("error", () => undefined);
+    const finished = new AbortController();
+    let address: string | undefined;
+    const exchange = async (): Promise<HttpResponse> => {
+      const first = proxy ?? url;
+      const socket = await dial(hostOf(first), portOf(first), { signal: finished.signal, avoid: lastFailed });
+      address = socket.remoteAddress;
+      return send(socket, { url, proxy, privateCa, ignoreDates: request.signedReply === true }, request);
+    };
     const { promise: abandoned, abandon } = abandonment();
     const cancelTimer = startTimer(settings.timeout, abandon);
     request.signal?.addEventListener("abort", abandon);
     try {
       request.signal?.throwIfAborted();
-      const route = { url, proxy, privateCa, ignoreDates: request.signedReply === true };
-      return await Promise.race([abandoned, send(socket, route, request)]);
+      return await Promise.race([abandoned, exchange()]);
     } catch (error) {
+      lastFailed = address ?? lastFailed;
       throw explainFailure(error, url, proxy);
     } finally {
       cancelTimer();
       request.signal?.removeEventListener("abort", abandon);
-      socket.destroy();
+      finished.abort();
     }
   };
 }
@@ -78,10 +90,10 @@ async function tunnel(socket: Socket, proxy: URL, url: URL): Promise<void> {
   if (response.statusCode < 200 || response.statusCode > 299) throw refusal(response);
 }
 
-async function connect(socket: Socket, route: Route): Promise<Socket> {
+/** Adds TLS and the proxy's tunnel to the connection, where the route has them. */
+async function negotiate(socket: Socket, route: Route): Promise<Socket> {
   const { url, proxy } = route;
   const first = proxy ?? url;
-  await once(socket.connect(portOf(first), hostOf(first)).setNoDelay(), "connect");
   const hop = first.protocol === "https:" ? await secure(socket, hostOf(first), route) : socket;
   // Proxies commonly allow tunnels to port 443 only, so plain HTTP is forwarded instead.
   if (!proxy || url.protocol === "http:") return hop;
@@ -100,7 +112,7 @@ async function send(socket: Socket, route: Route, request: HttpRequest): Promise
     ...request.headers,
     ...(forwarder && credentialsIn(forwarder, "proxy-authorization")),
   };
-  const outgoing = requestOn(await connect(socket, route), { method: request.method, path, headers });
+  const outgoing = requestOn(await negotiate(socket, route), { method: request.method, path, headers });
   const [response] = await once(outgoing.end(request.body), "response");
   if (forwarder && response.statusCode === 407) throw refusal(response);
   return { status: response.statusCode, headers: response.headers, body: await readBody(response, request) };

@@ -1,10 +1,12 @@
 /** Certificate authorities, web servers and proxies on loopback. They are removed when the test ends. */
 import { execFileSync } from "node:child_process";
+import { once } from "node:events";
 import { readFileSync, writeFileSync } from "node:fs";
 import http from "node:http";
 import https from "node:https";
 import { type AddressInfo, connect, type Server, type Socket } from "node:net";
 import { join } from "node:path";
+import { Worker } from "node:worker_threads";
 import { onTestFinished } from "vitest";
 import { temporaryDirectory } from "./temporary.ts";
 
@@ -73,11 +75,51 @@ export class Certificate implements Identity {
   }
 }
 
+const CONGESTED = `
+  const { parentPort, workerData: { host, port, target, gate } } = require("node:worker_threads");
+  const net = require("node:net");
+  const server = net.createServer((socket) => {
+    const onward = net.connect(target, "127.0.0.1").on("error", () => socket.destroy());
+    socket.on("error", () => onward.destroy()).pipe(onward).pipe(socket);
+  });
+  server.listen({ host, port, backlog: 1 }, () => {
+    parentPort.postMessage(server.address().port);
+    Atomics.wait(gate, 0, 0);
+  });`;
+
+/**
+ * Listens with a full queue, so that Linux ignores each attempt to connect, as a broken route does. After `open`,
+ * the client's next retransmission succeeds, and the connection is forwarded to the port `target`.
+ */
+export async function startCongested(host: string, target: number, port = 0) {
+  const gate = new Int32Array(new SharedArrayBuffer(4));
+  const worker = new Worker(CONGESTED, { eval: true, workerData: { host, port, target, gate } });
+  const [bound] = await once(worker, "message");
+  const queued = [connect(bound, host), connect(bound, host)];
+  await Promise.all(
+    queued.map((socket) =>
+      once(
+        socket.on("error", () => undefined),
+        "connect",
+      ),
+    ),
+  );
+  onTestFinished(async () => {
+    for (const socket of queued) socket.destroy();
+    await worker.terminate();
+  });
+  const open = () => {
+    Atomics.store(gate, 0, 1);
+    Atomics.notify(gate, 0);
+  };
+  return { port: bound as number, open };
+}
+
 /** Listens on loopback until the test ends, and returns the port. */
-export async function serve(server: Server): Promise<number> {
+export async function serve(server: Server, host = "127.0.0.1", port = 0): Promise<number> {
   const sockets = new Set<Socket>();
   server.on("connection", (socket) => sockets.add(socket.on("error", () => undefined)));
-  await new Promise<void>((resolve) => server.listen(0, "127.0.0.1", resolve));
+  await new Promise<void>((resolve) => server.listen(port, host, resolve));
   onTestFinished(() => {
     for (const socket of sockets) socket.destroy();
     server.close();

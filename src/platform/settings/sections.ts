@@ -44,7 +44,7 @@ export const network = {
   timeout: setting(duration(1), 15 * SECOND, "How long one request to the server may take."),
   proxy: optional(httpUrl, "Overrides `HTTPS_PROXY` and `HTTP_PROXY`. It may hold `user:password@`."),
   no_proxy: optional(text, "Overrides `NO_PROXY`."),
-  ca_file: optional(path, "Certificates in PEM form to trust besides Node's own."),
+  ca_file: optional(path, "Certificates in PEM form to trust besides those that Node trusts."),
 };
 
 export const secrets = {
