@@ -3,11 +3,11 @@
  * chains pass. A chain that uses a feature that this file does not understand is refused, even if OpenSSL would
  * accept it.
  */
-import { X509Certificate } from "node:crypto";
-import type { DetailedPeerCertificate } from "node:tls";
+import type { X509Certificate } from "node:crypto";
 import { elementsOf, sequenceIn } from "./der.ts";
 
 const LONGEST_CHAIN = 8;
+const MAX_SENT = 16;
 const SERVER_AUTHENTICATION = "1.3.6.1.5.5.7.3.1";
 const CURVES = ["prime256v1", "secp384r1", "secp521r1"];
 const SIGN_ENCIPHER_OR_AGREE = 0b1010_1000;
@@ -91,22 +91,33 @@ function issued(issuer: X509Certificate, subject: X509Certificate): boolean {
  * Builds the chain from the server's certificate to one of `roots`. Each certificate must be signed by the
  * next.
  */
-function chainFrom(leaf: DetailedPeerCertificate, roots: X509Certificate[]): X509Certificate[] | undefined {
-  const chain: X509Certificate[] = [];
-  for (let link = leaf; link && chain.length < LONGEST_CHAIN; link = link.issuerCertificate) {
-    const [certificate, below] = [new X509Certificate(link.raw), chain.at(-1)];
-    if (below && !issued(certificate, below)) return undefined;
-    chain.push(certificate);
-    if (roots.some(({ raw }) => raw.equals(certificate.raw))) return chain;
-    const root = roots.find((each) => issued(each, certificate));
+function chainFrom(leaf: X509Certificate, roots: X509Certificate[]): X509Certificate[] | undefined {
+  const sent = sentWith(leaf);
+  const chain = [leaf];
+  for (let last = leaf; chain.length <= LONGEST_CHAIN; ) {
+    if (roots.some(({ raw }) => raw.equals(last.raw))) return chain;
+    const root = roots.find((each) => issued(each, last));
     if (root) return [...chain, root];
+    const issuer = sent.find((each) => !chain.includes(each) && issued(each, last));
+    if (!issuer) break;
+    chain.push(issuer);
+    last = issuer;
   }
   return undefined;
 }
 
+/** Despite its name, `issuerCertificate` is only the next certificate that the server sent, in any order. */
+function sentWith(leaf: X509Certificate): X509Certificate[] {
+  const sent: X509Certificate[] = [];
+  for (let next = leaf.issuerCertificate; next && sent.length < MAX_SENT; next = next.issuerCertificate) {
+    sent.push(next);
+  }
+  return sent;
+}
+
 /** As in OpenSSL, only a self-issued authority can be the root of a chain. */
 export function classifyChain(
-  leaf: DetailedPeerCertificate,
+  leaf: X509Certificate,
   authorities: X509Certificate[],
 ): "plain" | "unusual" | "untrusted" {
   const roots = authorities.filter(isSelfIssued);

@@ -19,11 +19,13 @@ function errorIgnoringDates(socket: TLSSocket, host: string, privateCa: string[]
   const code = String(socket.authorizationError);
   const reported = failure(code, code.replace("ERR_TLS_", "").toLowerCase().replaceAll("_", " "));
   if (!isCertificateDateError(code)) return reported;
-  const leaf = socket.getPeerCertificate(true);
+  // `getPeerCertificate` crashes Node 24 if any certificate has a curve that is not one of NIST's.
+  const leaf = socket.getPeerX509Certificate();
+  if (!leaf) return reported;
   const chain = classifyChain(leaf, trustedAuthorities(privateCa));
   if (chain === "untrusted") return failure("CERT_UNTRUSTED", "no trusted authority issued it");
   if (chain === "unusual") return reported;
-  return process.getBuiltinModule("node:tls").checkServerIdentity(host, leaf);
+  return process.getBuiltinModule("node:tls").checkServerIdentity(host, leaf.toLegacyObject());
 }
 
 /** Starts TLS on a connection. Nothing is sent until the peer has proved to be `host`. */

@@ -1,4 +1,4 @@
-import { writeFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import type { RequestListener } from "node:http";
 import { createServer } from "node:net";
 import { join } from "node:path";
@@ -9,7 +9,7 @@ import { resolveSettings, type SettingsInput } from "../../src/platform/settings
 import { httpTransport } from "../../src/transport/http.ts";
 import { proxyFor } from "../../src/transport/proxy.ts";
 import type { HttpRequest } from "../../src/transport/transport.ts";
-import { Certificate, serve, startProxy, startWebServer } from "../support/network.ts";
+import { Certificate, type Identity, serve, startProxy, startWebServer } from "../support/network.ts";
 import { hasPrograms } from "../support/requirements.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
@@ -155,7 +155,7 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
     const expired = { until: "20010101000000Z" };
     const authority = (more: string) => ({ extensions: `basicConstraints=critical,CA:true${more}` });
     const site = (more: string) => ({ ...expired, extensions: `subjectAltName=DNS:localhost\n${more}` });
-    const through = async (identity: Certificate, { path }: Certificate, listener = echo) =>
+    const through = async (identity: Identity, { path }: Certificate, listener = echo) =>
       post(await startWebServer(listener, identity), { ca_file: path }, {}, { signedReply: true });
 
     test("a typical public CA chain is accepted, and so is a trusted self-signed certificate", async () => {
@@ -184,6 +184,17 @@ describe.runIf(hasPrograms("openssl"))("with TLS", () => {
       const [root, listener] = [new Certificate("Root"), vi.fn(echo)];
       await expect(through(issue(root), root, listener)).rejects.toBeInstanceOf(LeaseholdError);
       expect(listener).not.toHaveBeenCalled();
+    });
+
+    test("a chain that is sent out of order, with a stray certificate, is accepted", async () => {
+      const root = new Certificate("Root");
+      const upper = root.intermediate();
+      const lower = upper.intermediate();
+      const leaf = lower.issue(expired);
+      const sent = [leaf, new Certificate("Stray"), upper, lower].map(({ path }) =>
+        readFileSync(path, "utf8"),
+      );
+      await expectEcho(through({ key: leaf.key, cert: sent.join("") }, root));
     });
 
     test("an intermediate certificate in the CA file is not trusted as a root", async () => {
