@@ -12,12 +12,25 @@ export function isAppName(name: string): boolean {
   return /^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$/.test(name);
 }
 
+/**
+ * Stands for the home of a user who has neither `HOME` nor an account, as in many containers. Nothing is found
+ * there, so whatever only looks for data works as usual. `assertOwnDirectory` refuses to write there.
+ */
+export const NO_HOME = resolve("/nonexistent");
+
+function home(): string {
+  try {
+    return homedir();
+  } catch {
+    return NO_HOME;
+  }
+}
+
 export function defaultDataDirectory(appName: string): string {
   const { APPDATA, XDG_DATA_HOME } = process.env;
-  if (process.platform === "win32") return join(APPDATA || join(homedir(), "AppData", "Roaming"), appName);
-  if (process.platform === "darwin") return join(homedir(), "Library", "Application Support", appName);
-  const base =
-    XDG_DATA_HOME && isAbsolute(XDG_DATA_HOME) ? XDG_DATA_HOME : join(homedir(), ".local", "share");
+  if (process.platform === "win32") return join(APPDATA || join(home(), "AppData", "Roaming"), appName);
+  if (process.platform === "darwin") return join(home(), "Library", "Application Support", appName);
+  const base = XDG_DATA_HOME && isAbsolute(XDG_DATA_HOME) ? XDG_DATA_HOME : join(home(), ".local", "share");
   return join(base, appName);
 }
 

@@ -1,5 +1,5 @@
 import { connect, type Server } from "node:net";
-import { hasCode, LeaseholdError } from "./errors.ts";
+import { codeOf, hasCode, LeaseholdError } from "./errors.ts";
 
 export const MAX_SOCKET_PATH = process.platform === "linux" ? 107 : 103;
 
@@ -21,6 +21,21 @@ export function listen(server: Server, path: string): Promise<void> {
       resolve();
     });
   });
+}
+
+/** Whether `listen` failed because of the file system. FAT reports `EPERM`, FUSE `EIO`, and shares `ENOTSUP`. */
+export function isSocketUnsupported(error: unknown): boolean {
+  const { syscall } = (error ?? {}) as NodeJS.ErrnoException;
+  return syscall === "listen" && hasCode(error, "EPERM", "EIO", "ENOTSUP", "ENOSYS", "EINVAL");
+}
+
+export function socketUnsupported(
+  directory: string,
+  cause: unknown,
+  remedy = "Move the data directory to a local disk that is not formatted as FAT or exFAT.",
+): LeaseholdError {
+  const message = `The file system of ${directory} cannot hold Unix sockets (${codeOf(cause)}).`;
+  return new LeaseholdError("SOCKET_UNSUPPORTED", message, { remedy, cause });
 }
 
 /**

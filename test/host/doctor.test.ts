@@ -12,7 +12,7 @@ import type { SettingsInput } from "../../src/platform/settings/index.ts";
 import { loadVendor } from "../../src/protocol/vendor.ts";
 import { freePort, leasehold } from "../support/child.ts";
 import { newCustomer } from "../support/customer.ts";
-import { Certificate, forwardTo, startProxy, startWebServer } from "../support/network.ts";
+import { Certificate, failSocketsIn, forwardTo, startProxy, startWebServer } from "../support/network.ts";
 import { hasPrograms } from "../support/requirements.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
@@ -26,7 +26,7 @@ async function healthy() {
   return { ...customer, agent, examine };
 }
 
-/** Puts `content` in a file's place, and returns what undoes that. */
+/** Overwrites a file, and returns a function that restores it. */
 function overwrite(path: string, content: string) {
   const original = readFileSync(path);
   writeFileSync(path, content);
@@ -56,6 +56,9 @@ test.runIf(hasPrograms("openssl"))("each injected fault fails its own check and 
 
   vi.spyOn(systemDisk, "open").mockRejectedValue(Object.assign(new Error(), { code: "ENOSPC" }));
   await expectCause("disk", /the disk is full/);
+
+  failSocketsIn(dataDir, "EPERM");
+  await expectCause("disk", /cannot hold Unix sockets/);
 
   const undo = overwrite(join(dataDir, "keystore.enc"), "{");
   await expectCause("keystore", /keystore.enc is damaged/);
@@ -151,7 +154,7 @@ test("the support report shows every check, and no secret", async () => {
   expect((await run("doctor", "--bundle", join(dataDir, "keystore.key"))).json.code).toBe("FILE_EXISTS");
 });
 
-test("a directory that is not there is named, and is not made", async () => {
+test("a missing data directory is reported, and is not created", async () => {
   const dataDir = join(temporaryDirectory(), "absent");
   const { status, stdout } = await leasehold(["doctor", "--data-dir", dataDir]);
   expect([status, stdout]).toEqual([1, expect.stringContaining(`There is no data directory at ${dataDir}`)]);

@@ -4,10 +4,10 @@ import { once } from "node:events";
 import { readFileSync, writeFileSync } from "node:fs";
 import http from "node:http";
 import https from "node:https";
-import { type AddressInfo, connect, type Server, type Socket } from "node:net";
+import { type AddressInfo, connect, Server, type Socket } from "node:net";
 import { join } from "node:path";
 import { Worker } from "node:worker_threads";
-import { onTestFinished } from "vitest";
+import { onTestFinished, vi } from "vitest";
 import { temporaryDirectory } from "./temporary.ts";
 
 export interface Identity {
@@ -125,6 +125,17 @@ export async function serve(server: Server, host = "127.0.0.1", port = 0): Promi
     server.close();
   });
   return (server.address() as AddressInfo).port;
+}
+
+/** Makes `listen` fail under `directory` for the rest of the test, as on a file system without Unix sockets. */
+export function failSocketsIn(directory: string, code: string): void {
+  const { listen } = Server.prototype;
+  const spy = vi.spyOn(Server.prototype, "listen").mockImplementation(function (this: Server, ...args) {
+    if (!(args[0] as { path?: string })?.path?.startsWith(directory)) return listen.apply(this, args);
+    process.nextTick(() => this.emit("error", Object.assign(new Error(code), { code, syscall: "listen" })));
+    return this;
+  });
+  onTestFinished(() => spy.mockRestore());
 }
 
 function webServer(listener: http.RequestListener, identity?: Identity): http.Server {

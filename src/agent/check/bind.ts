@@ -1,9 +1,15 @@
-import { chmodSync, chownSync, lstatSync, mkdirSync, rmSync, statSync } from "node:fs";
+import { chmodSync, chownSync, existsSync, lstatSync, mkdirSync, rmSync, statSync } from "node:fs";
 import type { Server } from "node:net";
 import { dirname } from "node:path";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { probeCommand, probeFile } from "../../platform/host-id.ts";
-import { assertSocketPath, isListening, listen } from "../../platform/socket.ts";
+import {
+  assertSocketPath,
+  isListening,
+  isSocketUnsupported,
+  listen,
+  socketUnsupported,
+} from "../../platform/socket.ts";
 import type { CheckOptions } from "./options.ts";
 
 /** Listens on a socket path. It replaces a stale socket file, but never one that a process is listening on. */
@@ -15,10 +21,10 @@ export async function bind(
   try {
     if (process.platform === "win32") return await listen(server, path);
     const gid = group === undefined ? undefined : groupId(group);
-    mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
+    makeEnterable(dirname(path));
     await clearStale(path);
     await listen(server, path);
-    if (gid !== undefined) chownSync(path, -1, gid);
+    if (gid !== undefined) giveToGroup(path, gid);
     chmodSync(path, gid === undefined ? 0o600 : 0o660);
     if (gid !== undefined && (statSync(dirname(path)).mode & 0o011) === 0) {
       log("warn", "The group cannot enter the socket's directory. Set agent.socket to a path elsewhere.", {
@@ -28,7 +34,42 @@ export async function bind(
   } catch (error) {
     server.close();
     if (hasCode(error, "EADDRINUSE")) throw inUse(path);
+    if (isSocketUnsupported(error)) {
+      // A FUSE file system leaves an empty file, which would be in the way of the next start.
+      if (existsSync(path)) rmSync(path);
+      throw socketUnsupported(
+        dirname(path),
+        error,
+        "Set agent.socket to a path on a local disk, or in /run.",
+      );
+    }
     throw toLeaseholdError(error, `listen on ${path}${group === undefined ? "" : ` for the group ${group}`}`);
+  }
+}
+
+/** Makes the missing directories with mode 0755 whatever the umask is, so that the group can reach the socket. */
+function makeEnterable(directory: string): void {
+  if (existsSync(directory)) return;
+  makeEnterable(dirname(directory));
+  mkdirSync(directory, { recursive: true });
+  chmodSync(directory, 0o755);
+}
+
+function giveToGroup(path: string, gid: number): void {
+  // On BSD, a new file has the group of its directory, even if its owner is not a member.
+  if (statSync(path).gid === gid) return;
+  try {
+    chownSync(path, -1, gid);
+  } catch (cause) {
+    if (!hasCode(cause, "EPERM")) throw cause;
+    throw new LeaseholdError(
+      "PERMISSION_DENIED",
+      `The agent's user is not in group ${gid}, its socket_group.`,
+      {
+        remedy: "Add the user to that group. For a service, run `leasehold service install` again.",
+        cause,
+      },
+    );
   }
 }
 
@@ -54,7 +95,8 @@ async function clearStale(path: string): Promise<void> {
   rmSync(path, { force: true });
 }
 
-function groupId(group: string): number {
+/** Returns the number of a group that is given by name or number. Throws if there is no such name. */
+export function groupId(group: string): number {
   if (/^\d{1,10}$/.test(group)) return Number(group);
   const local = probeFile("/etc/group")
     .split("\n")

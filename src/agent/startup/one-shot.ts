@@ -1,10 +1,8 @@
 /** Commands that work whether or not an agent is running, so that a machine can be set up before its service. */
 
-import { statSync } from "node:fs";
 import { rm } from "node:fs/promises";
-import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import { hasCode, type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import type { Location } from "../../platform/location.ts";
 import { silentLog } from "../../platform/log.ts";
@@ -48,7 +46,6 @@ export async function perform<Result>(
 }
 
 async function runInProcess(location: Location<Vendor>, op: string, args: JsonObject): Promise<unknown> {
-  assertNotAnotherUsersDirectory(location.dataDir);
   const context = contextAt(location, silentLog);
   // Validate the licence before the directory is created, so that a bad file leaves nothing behind.
   if (typeof args.license === "string") parseProvidedLicense({ license: args.license }, context.vendor);
@@ -69,7 +66,6 @@ async function runInProcess(location: Location<Vendor>, op: string, args: JsonOb
  * own identity. Returns the error if the seat could not be given back.
  */
 export async function prepareImage(location: Location<Vendor>): Promise<LeaseholdError | undefined> {
-  assertNotAnotherUsersDirectory(location.dataDir);
   const { core } = await assembleOnHost(contextAt(location, silentLog));
   const giveBack = (runtime: AgentRuntime): Promise<LeaseholdError | undefined> =>
     deactivate(runtime).then(() => undefined, toLeaseholdError);
@@ -81,16 +77,4 @@ export async function prepareImage(location: Location<Vendor>): Promise<Leasehol
     await rm(directoryIn(location.dataDir), { recursive: true, force: true });
   }
   return hasCode(problem, "NOT_ACTIVATED") ? undefined : problem;
-}
-
-/**
- * Refuses to run as root in another user's directory, because that user could not read the files that root writes.
- */
-function assertNotAnotherUsersDirectory(dataDir: string): void {
-  if (process.getuid?.() !== 0) return;
-  const owner = statSync(join(dataDir, "identity.json"), { throwIfNoEntry: false })?.uid ?? 0;
-  if (owner === 0) return;
-  throw new LeaseholdError("PERMISSION_DENIED", `No agent is running, and ${dataDir} is another user's.`, {
-    remedy: `Start the agent first, or run this command with sudo -u '#${owner}'.`,
-  });
 }

@@ -9,6 +9,8 @@ import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { systemHost } from "../../platform/host.ts";
 import type { Location } from "../../platform/location.ts";
 import type { Log } from "../../platform/log.ts";
+import { assertOwnDirectory } from "../../platform/owner.ts";
+import { isSocketUnsupported, socketUnsupported } from "../../platform/socket.ts";
 import type { Vendor } from "../../protocol/vendor.ts";
 import { httpTransport } from "../../transport/http.ts";
 import type { AgentContext } from "../core/context.ts";
@@ -43,11 +45,14 @@ export function contextAt(location: Location<Vendor>, log: Log): AgentContext {
  */
 export async function assembleOnHost(context: AgentContext): Promise<AssembledAgent> {
   const { dataDir, settings } = context;
+  assertOwnDirectory(dataDir);
   const names = await readdir(dataDir).catch(() => undefined);
   if (!settings.agent.socket_group && names?.every((name) => name === "leasehold.toml")) {
     await chmod(dataDir, 0o700).catch(() => undefined);
   }
-  return assemble(context);
+  return assemble(context).catch((error: unknown) => {
+    throw isSocketUnsupported(error) ? socketUnsupported(dataDir, error) : error;
+  });
 }
 
 /** Writes `vendor.json` and `agent.json`, from which other commands and programs learn how the agent was started. */

@@ -1,10 +1,11 @@
-/** The doctor's checks of the data directory: who can read it, and whether it is writable. */
+/** The doctor's checks of the data directory: who can read it, and whether it takes files and sockets. */
 import { randomBytes } from "node:crypto";
-import { accessSync, constants, existsSync, readdirSync, statfsSync, statSync } from "node:fs";
+import { accessSync, constants, existsSync, readdirSync, rmSync, statfsSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { systemDisk } from "../../platform/disk.ts";
 import { replaceFile } from "../../platform/durable.ts";
 import { toLeaseholdError } from "../../platform/errors.ts";
+import { isSocketUnsupported, socketUnsupported } from "../../platform/socket.ts";
 import { type Finding, failed, ok, skipped, warning } from "./finding.ts";
 
 const PRIVATE = /^(admin\.token|state\.enc|keystore\.(enc|key|json)|identity\.json|keys|locks|audit)$/;
@@ -41,6 +42,17 @@ export function checkPermissions(dataDir: string): Finding[] {
   return findings.length > 0 ? findings : [ok("permissions", `${dataDir} is private to its owner.`)];
 }
 
+/** Takes a lock, because a lock is a socket, and works however long the directory's path is. */
+async function assertHoldsSockets(dataDir: string, probe: string): Promise<void> {
+  try {
+    await (await systemDisk.tryLock(probe, "exclusive"))?.release();
+  } catch (error) {
+    throw isSocketUnsupported(error) ? socketUnsupported(dataDir, error) : error;
+  } finally {
+    rmSync(probe, { recursive: true, force: true });
+  }
+}
+
 export async function checkDisk(dataDir: string): Promise<Finding[]> {
   if (!existsSync(dataDir)) return [skipped("disk", "There is no data directory.")];
   const probe = join(dataDir, `doctor-${randomBytes(4).toString("hex")}`);
@@ -48,6 +60,7 @@ export async function checkDisk(dataDir: string): Promise<Finding[]> {
     throw toLeaseholdError(error, `write in ${dataDir}`);
   });
   await systemDisk.remove(probe);
+  await assertHoldsSockets(dataDir, `${probe}.lock`);
   const { bavail, bsize, type } = statfsSync(dataDir);
   const free = Math.floor((bavail * bsize) / 1e6);
   if (free < LOW_SPACE_MB) return [warning("disk", `Only ${free} MB are free.`, "Free some space.")];
