@@ -42,15 +42,24 @@ export class Checker {
     return this.#connection;
   }
 
-  /** `onAnswer` is called once for a `CHECK`. For a `WATCH`, it is called for each answer until one is not `ok`. */
-  ask(op: "CHECK" | "WATCH", name: string, onAnswer: (answer: Answer) => void, background = false): void {
+  /**
+   * `onAnswer` is called once for a `CHECK`. For a `WATCH`, it is called for each answer until one is not `ok`, or
+   * is `evicted`: the last before an agent that is full closes the connection.
+   */
+  ask(
+    op: "CHECK" | "WATCH",
+    name: string,
+    onAnswer: (answer: Answer, evicted?: boolean) => void,
+    background = false,
+  ): void {
     try {
       const connection = this.connect();
       // Kept here, because a reply to another request may replace the grant before this one is answered.
       const known = op === "CHECK" ? this.#grant : undefined;
       connection.send({
         request: newRequest(op, name, known?.id),
-        onReply: (reply) => onAnswer(this.#verifyReply(name, reply, known, connection.hostId)),
+        onReply: (reply) =>
+          onAnswer(this.#verifyReply(name, reply, known, connection.hostId), reply.evicted === true),
         onFailure: (error) => onAnswer(answerToFailure(name, error)),
         background,
       });

@@ -9,6 +9,9 @@ import type { Target } from "./target.ts";
 
 const READ_BYTES = 16 * 1024;
 const MAX_REPLY_LENGTH = 1024 * 1024;
+/** How a connection fails when the agent is running but has no room for it. */
+const TURNED_AWAY = ["ECONNRESET", "EPIPE", "EAGAIN"];
+const LONGEST_REOPEN_DELAY = 200;
 
 export interface Request extends JsonObject {
   v: 2;
@@ -27,6 +30,7 @@ export interface Exchange {
 
 interface PendingRequest {
   exchange: Exchange;
+  line: string;
   deadline: number;
   replies: number;
 }
@@ -51,14 +55,18 @@ export function badReply(cause: string): LeaseholdError {
 
 /**
  * One connection in version 2 of the check protocol. It delivers only replies that are authentic and match
- * their request.
+ * their request. If the agent closes it before replying, it is opened again and the requests are repeated, until
+ * they time out. Every operation is safe to repeat.
  */
 export class Connection {
   readonly keys: V2Keys;
   readonly hostId: string;
   readonly #path: string;
   readonly #timeout: number;
-  readonly #socket: Socket;
+  #socket: Socket;
+  #closed = false;
+  /** Set while the connection waits to be opened again. */
+  #reopenTimer: NodeJS.Timeout | undefined;
   readonly #pending = new Map<unknown, PendingRequest>();
   #partialLine = "";
   /**
@@ -75,21 +83,11 @@ export class Connection {
     this.keys = v2Keys(vendor.file.ipc_secret, hostId);
     this.#path = socket;
     this.#timeout = timeout;
-    // Reading into one reused buffer avoids an allocation and the stream overhead for each reply.
-    const buffer = Buffer.allocUnsafeSlow(READ_BYTES);
-    const decoder = new StringDecoder();
-    const callback = (length: number): boolean => {
-      this.#read(decoder.write(buffer.subarray(0, length)));
-      return true;
-    };
-    this.#socket = connect({ path: socket, onread: { buffer, callback } })
-      .unref()
-      .on("error", (error) => this.#fail(this.#unreachable(codeOf(error))))
-      .on("end", () => this.close());
+    this.#socket = this.#open();
   }
 
   get closed(): boolean {
-    return this.#socket.destroyed;
+    return this.#closed;
   }
 
   send(exchange: Exchange): void {
@@ -97,15 +95,48 @@ export class Connection {
     if (Buffer.byteLength(line) > MAX_REQUEST_BYTES) {
       throw new LeaseholdError("BAD_REQUEST", `The request is over ${MAX_REQUEST_BYTES} bytes.`);
     }
-    this.#socket.write(line);
+    if (!this.#reopenTimer) this.#socket.write(line);
     const deadline = elapsed() + this.#timeout;
-    this.#pending.set(exchange.request.nonce, { exchange, deadline, replies: 0 });
-    if (!exchange.background && this.#awaited++ === 0) this.#socket.ref();
+    this.#pending.set(exchange.request.nonce, { exchange, line, deadline, replies: 0 });
+    if (!exchange.background && this.#awaited++ === 0) (this.#reopenTimer ?? this.#socket).ref();
     this.#timer ??= this.#expireIn(this.#timeout);
   }
 
   close(): void {
     this.#fail(this.#unreachable("ECONNRESET"));
+  }
+
+  #open(): Socket {
+    // Reading into one reused buffer avoids an allocation and the stream overhead for each reply.
+    const buffer = Buffer.allocUnsafeSlow(READ_BYTES);
+    const decoder = new StringDecoder();
+    const callback = (length: number): boolean => {
+      this.#read(decoder.write(buffer.subarray(0, length)));
+      return true;
+    };
+    return connect({ path: this.#path, onread: { buffer, callback } })
+      .unref()
+      .on("error", (error) => this.#handleLoss(codeOf(error) ?? ""))
+      .on("end", () => this.#handleLoss("ECONNRESET"));
+  }
+
+  #handleLoss(code: string): void {
+    if (this.#closed || this.#reopenTimer) return;
+    const pending = [...this.#pending.values()];
+    if (TURNED_AWAY.includes(code) && pending.length > 0 && pending.every(({ replies }) => replies === 0)) {
+      this.#socket.destroy();
+      // A random delay spreads out the programs that were turned away together.
+      this.#reopenTimer = setTimeout(() => this.#reopen(), Math.random() * LONGEST_REOPEN_DELAY);
+      if (this.#awaited === 0) this.#reopenTimer.unref();
+    } else this.#fail(this.#unreachable(code));
+  }
+
+  #reopen(): void {
+    this.#reopenTimer = undefined;
+    this.#partialLine = "";
+    this.#socket = this.#open();
+    if (this.#awaited > 0) this.#socket.ref();
+    this.#socket.write(Array.from(this.#pending.values(), ({ line }) => line).join(""));
   }
 
   /**
@@ -155,7 +186,9 @@ export class Connection {
   }
 
   #fail(error: LeaseholdError): void {
+    this.#closed = true;
     this.#socket.destroy();
+    clearTimeout(this.#reopenTimer);
     const waiting = [...this.#pending.values()];
     this.#pending.clear();
     clearTimeout(this.#timer);
@@ -175,7 +208,7 @@ const CAUSES: Record<string, [cause: string, remedy?: string]> = {
   ECONNREFUSED: ["nothing listens there"],
   ECONNRESET: ["the connection was closed"],
   EPIPE: ["the connection was closed"],
-  EAGAIN: ["too many connections are waiting", "Try again."],
+  EMFILE: ["this program has too many open files", "Close some, or raise its limit."],
   ETIMEDOUT: ["no reply came in time", "Look at the agent's log, and restart it if it is stuck."],
   EACCES: [
     "permission was denied",

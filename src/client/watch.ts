@@ -9,6 +9,8 @@ import { type AgentOptions, milliseconds, targetOf } from "./target.ts";
 
 const QUICK_RETRY = 100;
 const SLOW_RETRY = SECOND;
+/** How long a watcher waits before it connects again to an agent that had no room for it. */
+const EVICTED_RETRY = 2 * SECOND;
 /** The agent reports `connecting` for at most 60 seconds. This adds a margin. */
 const CONNECTING_SECONDS = 70;
 
@@ -149,18 +151,22 @@ class PackageWatcher implements Watcher {
   #ask(op: "CHECK" | "WATCH"): void {
     const attempt = this.#attempt;
     const askedAt = elapsed();
-    const onAnswer = (answer: Answer): void => {
+    const onAnswer = (answer: Answer, evicted = false): void => {
       if (attempt !== this.#attempt) return;
-      if (answer.ok) this.#handleAnswer(answer);
+      if (answer.ok) this.#handleAnswer(answer, evicted);
       else this.#reconnect(answer, askedAt);
     };
     this.#checker.ask(op, this.#name, onAnswer, true);
   }
 
-  #handleAnswer(answer: Answer): void {
+  #handleAnswer(answer: Answer, evicted: boolean): void {
     this.#unreachableSince = undefined;
     this.#cancelNext?.();
-    this.#cancelNext = systemClock.after(this.#waits.interval, () => this.#ask("CHECK"));
+    const { interval } = this.#waits;
+    if (evicted) this.#disconnect();
+    this.#cancelNext = evicted
+      ? systemClock.after(Math.min(interval, EVICTED_RETRY), () => this.#ask("WATCH"))
+      : systemClock.after(interval, () => this.#ask("CHECK"));
     if (answer.reason === "connecting") this.#cancelConnectingWait ??= this.#waitWhileConnecting(answer);
     else this.#publish(answer);
   }

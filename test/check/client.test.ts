@@ -165,7 +165,7 @@ test.each([{ package: "two words" }, { vendor: undefined }, { timeoutSeconds: Nu
   },
 );
 
-test("there is no allowance for an absent agent at the start", async () => {
+test("a program that is starting does not wait for an absent agent", async () => {
   const { client, stop } = await startChecks();
   await stop();
   expect((await follow({ ...client, reconnectSeconds: 3600 })).watcher.answer.reason).toBe(
@@ -211,7 +211,7 @@ test("the client waits while the agent is connecting, at the start and while run
   await expect.poll(reasons).toEqual(["offline_too_long"]);
 });
 
-test("connecting for ever does not keep a program running", async () => {
+test("an agent that always answers connecting does not keep a program running", async () => {
   const { client, licensing } = await startChecks();
   const { reasons } = await follow({ ...client, connectingSeconds: 0.2, intervalSeconds: 0.01 });
   licensing.set("connecting");
@@ -233,10 +233,26 @@ test("the client keeps reconnecting when an early failure is reported late", asy
   onTestFinished(() => void server.close());
   const socket = join(temporaryDirectory(), "s");
   await once(server.listen(socket), "listening");
-  const { reasons } = await follow({ ...client, socket, reconnectSeconds: 2 });
+  const { reasons } = await follow({ ...client, socket, reconnectSeconds: 2, timeoutSeconds: 2 });
   connections[0].destroy();
   await expect.poll(() => connections.length).toBe(3);
   expect(reasons()).toEqual([]);
+});
+
+test("a request is sent again if the agent closes the connection without a reply, until it times out", async () => {
+  const { client } = await startChecks();
+  let toClose = 3;
+  const server = createServer((connection) => {
+    connection.on("error", () => undefined);
+    if (toClose-- > 0) connection.destroy();
+    else connection.on("data", (line) => connection.write(yes(JSON.parse(`${line}`))));
+  });
+  onTestFinished(() => void server.close());
+  const socket = join(temporaryDirectory(), "s");
+  await once(server.listen(socket), "listening");
+  expect((await check({ ...client, socket, timeoutSeconds: 60 })).reason).toBe("valid");
+  toClose = Number.POSITIVE_INFINITY;
+  expect((await check({ ...client, socket, timeoutSeconds: 0.3 })).reason).toBe("agent_unreachable");
 });
 
 test("a session holds no connection before its first request, which the agent would close as stalled", async () => {

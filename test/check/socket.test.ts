@@ -2,13 +2,15 @@ import { once } from "node:events";
 import { existsSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { MAX_CONNECTIONS } from "../../src/agent/check/server.ts";
+import { MAX_CONNECTIONS } from "../../src/agent/check/capacity.ts";
+import { openAgent } from "../../src/agent/index.ts";
 import { check } from "../../src/client/index.ts";
 import { supervised } from "../support/background.ts";
 import { Child } from "../support/child.ts";
 import { FakeClock } from "../support/fake-clock.ts";
+import { failSocketsIn } from "../support/network.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
-import { ask, dial, startChecks, v1Request, v2Request } from "./fixture.ts";
+import { ask, dial, startChecks, v1Request, v2Request, vendorFile } from "./fixture.ts";
 
 test("only its owner can use the socket, and it is removed when the agent stops", async () => {
   const { socket, stop } = await startChecks();
@@ -43,6 +45,34 @@ test("a file in the socket's place is kept", async () => {
   writeFileSync(socket, "mine");
   await expect(startChecks({ socket })).rejects.toMatchObject({ code: "FILE_EXISTS" });
   expect(readFileSync(socket, "utf8")).toBe("mine");
+});
+
+test.each(["EPERM", "EIO", "ENOTSUP"])(
+  "a file system that refuses sockets with %s is named as the cause",
+  async (code) => {
+    const dataDir = temporaryDirectory();
+    failSocketsIn(dataDir, code);
+    const unsupported = (remedy: string) => ({
+      code: "SOCKET_UNSUPPORTED",
+      message: expect.stringContaining(dataDir),
+      remedy: expect.stringContaining(remedy),
+    });
+    await expect(startChecks({ socket: join(dataDir, "s") })).rejects.toMatchObject(
+      unsupported("agent.socket"),
+    );
+    await expect(openAgent({ vendor: vendorFile, dataDir })).rejects.toMatchObject(
+      unsupported("data directory"),
+    );
+  },
+);
+
+test("the group can enter a directory that is made for the socket, whatever the umask is", async () => {
+  const directory = join(temporaryDirectory(), "run");
+  const umask = process.umask(0o077);
+  await startChecks({ socket: join(directory, "acme/s") }).finally(() => process.umask(umask));
+  expect([directory, join(directory, "acme")].map((path) => statSync(path).mode & 0o777)).toEqual([
+    0o755, 0o755,
+  ]);
 });
 
 test("a path too long for a socket is an error that says so, on both sides", async () => {
@@ -127,4 +157,23 @@ test("a program that leaks watchers does not block other checks or evict older w
   expect(answers.filter(({ licensed }) => !licensed)).toEqual([]);
   licensing.set("revoked");
   await expect.poll(watchers[0].lines).toHaveLength(2);
+});
+
+test("a program that leaks sessions or watchers loses its own connections, and not another program's", async () => {
+  const { socket, licensing } = await startChecks({ clock: new FakeClock(Date.now()) });
+  const open = async (request: object) => {
+    const peer = dial(socket);
+    peer.socket.write(v2Request(request));
+    await once(peer.socket, "data");
+    return peer;
+  };
+  for (let count = 0; count < MAX_CONNECTIONS; count++) {
+    await open({ op: count % 2 ? "WATCH" : "CHECK", package: "other" });
+  }
+  const [watcher, slow] = [await open({ op: "WATCH" }), dial(socket)];
+  for (let count = 0; count < MAX_CONNECTIONS / 2; count++) await open({ op: "WATCH", package: "other" });
+  slow.socket.write(v1Request());
+  expect(await slow.closed).toEqual([expect.stringContaining('"licensed":true')]);
+  licensing.set("revoked");
+  await expect.poll(watcher.replies).toMatchObject([{ reason: "valid" }, { reason: "revoked" }]);
 });

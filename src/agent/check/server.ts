@@ -4,16 +4,12 @@ import { messageOf } from "../../platform/errors.ts";
 import { parseObject } from "../../platform/json.ts";
 import type { Cancel } from "../../platform/timer.ts";
 import { bind } from "./bind.ts";
+import { chooseEviction, connectionCapacity } from "./capacity.ts";
 import type { CheckOptions } from "./options.ts";
 import { Peer } from "./peer.ts";
 import { V1Responder } from "./v1.ts";
 import { V2Responder } from "./v2.ts";
 
-export const MAX_CONNECTIONS = 2048;
-/**
- * Applies when all connections are in use, so that a program that leaks watchers cannot keep others from starting.
- */
-const MAX_WATCHERS = MAX_CONNECTIONS - 256;
 const NEWLINE = 0x0a;
 const REPLIES_PER_WRITE = 8;
 const SWEEP = SECOND;
@@ -49,6 +45,8 @@ class Peers {
   readonly #options: CheckOptions;
   /** Oldest first. */
   readonly #peers = new Set<Peer>();
+  readonly #capacity = connectionCapacity();
+  #hasBeenFull = false;
   #cancelSweep: Cancel | undefined;
 
   constructor(options: CheckOptions) {
@@ -64,7 +62,7 @@ class Peers {
       .on("end", () => this.#finish(peer))
       .on("error", () => peer.drop())
       .on("close", () => this.#drop(peer));
-    if (this.#peers.size >= MAX_CONNECTIONS) this.#makeRoom();
+    if (this.#peers.size >= this.#capacity) this.#makeRoom();
     this.#peers.add(peer);
     this.#scheduleSweep();
   }
@@ -120,18 +118,18 @@ class Peers {
     else if (peer.operations === 0) peer.end();
   }
 
-  /**
-   * Drops one connection. The order of preference is: a watcher above `MAX_WATCHERS`, an unauthenticated client,
-   * then any other client that is not watching, since it can reconnect.
-   */
   #makeRoom(): void {
-    const { watchers } = this.v2;
-    const peers = [...this.#peers];
-    const evicted =
-      watchers.size > MAX_WATCHERS
-        ? peers.findLast((peer) => watchers.has(peer))
-        : (peers.find((peer) => !peer.trusted) ?? peers.find((peer) => !watchers.has(peer)));
-    if (evicted) this.#drop(evicted);
+    if (!this.#hasBeenFull) {
+      this.#options.log("warn", "The check socket is full, so programs take turns to connect.", {
+        connections: this.#capacity,
+        remedy: "Look for a program that leaks connections, or raise the agent's limit of open files.",
+      });
+    }
+    this.#hasBeenFull = true;
+    const evicted = chooseEviction([...this.#peers], (peer) => this.v2.watchedBy(peer));
+    if (!evicted) return;
+    this.v2.notifyEvicted(evicted);
+    this.#drop(evicted);
   }
 
   /** Uses one timer for all connections, because a timer for each would slow every version 1 check. */

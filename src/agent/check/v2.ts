@@ -80,8 +80,17 @@ export class V2Responder {
     }
   }
 
-  get watchers(): ReadonlyMap<Peer, unknown> {
-    return this.#watches;
+  /** Tells a watcher that its connection is about to be closed for lack of room, and that the agent is still there. */
+  notifyEvicted(peer: Peer): void {
+    for (const watch of this.#watches.get(peer) ?? []) {
+      const verdict = this.#verdict(watch.last.package);
+      peer.send(this.#verdictLine(watch.request, verdict, undefined, ++watch.seq, true));
+    }
+  }
+
+  /** The first package that the connection watches. */
+  watchedBy(peer: Peer): string | undefined {
+    return this.#watches.get(peer)?.[0]?.last.package;
   }
 
   forget(peer: Peer): void {
@@ -108,7 +117,13 @@ export class V2Responder {
     return this.#options.licensing.verdict(name);
   }
 
-  #verdictLine({ op, nonce }: Request, verdict: Verdict, have: unknown, seq: number | undefined): string {
+  #verdictLine(
+    { op, nonce }: Request,
+    verdict: Verdict,
+    have: unknown,
+    seq: number | undefined,
+    evicted = false,
+  ): string {
     const proof = verdict.licensed ? this.#currentProof() : undefined;
     // The JSON is built by hand, because JSON.stringify took a tenth of the time of a check. Only the features can
     // need escaping.
@@ -116,6 +131,7 @@ export class V2Responder {
     let text = `{"v":2,"op":"${op}","nonce":"${nonce}","package":"${name}"${seq === undefined ? "" : `,"seq":${seq}`}`;
     text += `,"ok":true,"licensed":${licensed},"mode":"${mode}","reason":"${reason}","valid_until":${valid_until}`;
     text += `,"expiry_date":"${expiry_date}","features":${this.#textOf(features)},"ts":${this.#decidedAt}`;
+    if (evicted) text += ',"evicted":true';
     if (proof) text += `,"lease_id":"${proof.id}"${proof.id === have ? "" : proof.fields}`;
     return v2Line(`${text}}`, this.#keys.reply);
   }
