@@ -4,7 +4,12 @@ export function suggest(word: string, candidates: readonly string[]): string | u
   const lastPart = (name: string): string => name.slice(name.lastIndexOf(".") + 1);
   const score = (candidate: string): number =>
     Math.min(editDistance(typed, candidate), 1.5 + editDistance(lastPart(typed), lastPart(candidate)));
-  return candidates.toSorted((a, b) => score(a) - score(b))[0];
+  return candidates.toSorted((a, b) => score(a.toLowerCase()) - score(b.toLowerCase()))[0];
+}
+
+/** Whether two words differ only in letter case and by a slip of the keyboard. */
+export function isNearMiss(word: string, candidate: string): boolean {
+  return editDistance(word.toLowerCase(), candidate.toLowerCase()) <= (word.length > 4 ? 2 : 1);
 }
 
 function editDistance(from: string, to: string): number {

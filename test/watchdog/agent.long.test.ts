@@ -9,7 +9,7 @@ import { daemons } from "./daemons.ts";
 const ROOT = join(import.meta.dirname, "../..");
 
 test.runIf(hasPrograms("socat", "openssl"))(
-  "the zid-packages example follows a real licence, whatever one stop command does",
+  "the zid-packages example follows a real licence, even if one stop command hangs",
   async () => {
     const site = await deploy("--package zid-proxy --package zid-logs");
     const [proxy, appid, logs, geolocation] = [
@@ -18,7 +18,7 @@ test.runIf(hasPrograms("socat", "openssl"))(
       "zid_logs",
       "zid_geolocation",
     ].map(daemons());
-    // Only the places differ from the example: the scripts' directory, and the socket.
+    // Only the paths differ from the example: the scripts' directory, and the socket.
     const etc = join(site.directory, "etc");
     cpSync(join(ROOT, "examples/zid-packages"), etc, { recursive: true });
     for (const name of readdirSync(join(etc, "services.d"))) {

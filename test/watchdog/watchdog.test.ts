@@ -2,26 +2,27 @@ import { chmodSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { startWatchdog } from "../../src/agent/watchdog/index.ts";
+import { unknownPackageAlert } from "../../src/agent/watchdog/unknown-packages.ts";
 import { probeFile } from "../../src/platform/host-id.ts";
-import { silentLog } from "../../src/platform/log.ts";
 import { resolveSettings } from "../../src/platform/settings/index.ts";
 import { ScriptedLicense } from "../check/fixture.ts";
 import { FakeClock } from "../support/fake-clock.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { daemons } from "./daemons.ts";
 
-/** Its clock stands still and its commands have an hour, so whatever happens was caused by a verdict. */
+/** Starts a watchdog with a stopped clock and a one-hour timeout, so that only a verdict can make it act. */
 async function watch(entries: object[], licensing = new ScriptedLicense(), dataDir = temporaryDirectory()) {
   const clock = new FakeClock();
   const service = entries.map((entry) => ({ package: "app", ...entry }));
   const file = { path: join(dataDir, "leasehold.toml"), document: { service } };
   const settings = resolveSettings({ watchdog: { timeout: "1h" } });
-  const watchdog = await startWatchdog({ licensing, settings, file, dataDir, clock, log: silentLog });
+  const [log, packages] = [vi.fn(), () => ["app", "Others"]];
+  const watchdog = await startWatchdog({ licensing, packages, settings, file, dataDir, clock, log });
   onTestFinished(() => watchdog.close());
   const states = () => watchdog.services().map(({ state }) => state);
-  /** Lets intervals pass until `probe` holds. */
+  /** Polls `probe`, and advances the clock by one interval before each try. */
   const inTime = (probe: () => unknown) => expect.poll(() => clock.advance(60_000).then(probe));
-  return { watchdog, licensing, clock, states, inTime, dataDir };
+  return { watchdog, licensing, clock, states, inTime, dataDir, log };
 }
 
 test("services that share a package start, stop when unlicensed and start again when licensed", async () => {
@@ -46,6 +47,26 @@ test("services that share a package start, stop when unlicensed and start again 
   expect(unsold.calls()).toEqual(["onestatus"]);
 });
 
+test("a service whose package the licence does not name raises one alert, with the nearest name", async () => {
+  const { watchdog, log, clock } = await watch([{ rc: daemons()("a").rc, package: "other" }]);
+  const message =
+    "Service a is kept stopped, because the licence does not name the package other. Did you mean Others?";
+  expect(watchdog.alerts()).toEqual([{ severity: "warning", name: "service_package_unknown", message }]);
+  await clock.advance(120_000);
+  expect(log.mock.calls.filter(([, text]) => text === message)).toHaveLength(1);
+});
+
+test.each([
+  ["PROXY", "warning", "Did you mean proxy?"],
+  ["porxy", "warning", "Did you mean proxy?"],
+  ["reporting", "info", "The nearest that it names is"],
+])("the alert for the unlicensed package %s has the severity %s", (name, severity, advice) => {
+  expect(unknownPackageAlert({ name: "a", package: name }, ["pro", "proxy"])).toMatchObject({
+    severity,
+    message: expect.stringContaining(advice),
+  });
+});
+
 test("a service that has died is restarted at the next interval", async () => {
   const service = daemons()("a");
   const { states, inTime } = await watch([{ rc: service.rc }]);
@@ -55,7 +76,7 @@ test("a service that has died is restarted at the next interval", async () => {
   await inTime(() => service.running() && service.pid() !== first).toBe(true);
 });
 
-test("a disabled service is not started until its command says so", async () => {
+test("a disabled service is not started until its enabled command succeeds", async () => {
   const daemon = daemons();
   const [off, asked] = [daemon("off"), daemon("asked")];
   const enabled = ["test", "-e", `${asked.rc}.on`];

@@ -126,7 +126,7 @@ async function serve(
     onCheck: secrets.countCheck,
   };
   opened.push(await serveChecks({ ...context, ...handlers, licensing, socket, group }));
-  watchdog = await startWatchdog({ ...context, licensing, file });
+  watchdog = await startWatchdog({ ...context, licensing, file, packages: () => core.status().packages });
   opened.push(watchdog);
   if (metrics_listen) {
     const { serveMetrics } = await import("../metrics/serve.ts");
@@ -140,7 +140,8 @@ function withServices(status: Status, watchdog: Watchdog | undefined): DaemonSta
     name: "service_failing",
     message,
   }));
-  return { ...status, alerts: [...status.alerts, ...problems], services: watchdog?.services() ?? [] };
+  const alerts = [...status.alerts, ...problems, ...(watchdog?.alerts() ?? [])];
+  return { ...status, alerts, services: watchdog?.services() ?? [] };
 }
 
 function logVerdicts({ log }: AgentContext, licensing: Licensing): void {

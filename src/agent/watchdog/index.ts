@@ -3,14 +3,18 @@ import type { Clock } from "../../platform/clock.ts";
 import type { Log } from "../../platform/log.ts";
 import type { Settings, SettingsFile } from "../../platform/settings/index.ts";
 import type { Cancel } from "../../platform/timer.ts";
+import type { Alert } from "../../protocol/drm.ts";
 import type { Verdict } from "../../protocol/verdict.ts";
 import type { Licensing } from "../core/licensing.ts";
 import { type Listing, readServices } from "./directory.ts";
 import { type Service, servicesIn } from "./service.ts";
 import { type DesiredState, type ServiceStatus, ServiceSupervisor } from "./supervisor.ts";
+import { unknownPackageAlert } from "./unknown-packages.ts";
 
 export interface WatchdogOptions {
   licensing: Pick<Licensing, "verdict" | "onChange">;
+  /** The names of the packages in the licence. */
+  packages(): string[];
   settings: Pick<Settings, "watchdog">;
   /** The agent's settings file. An invalid service in it keeps the watchdog from starting. */
   file: SettingsFile | undefined;
@@ -23,6 +27,8 @@ export interface Watchdog {
   services(): ServiceStatus[];
   /** A sentence for each command that is failing, and each file that cannot be read. */
   problems(): string[];
+  /** An alert for each service whose package the licence does not name. */
+  alerts(): Alert[];
   /** Leaves every service as it is. */
   close(): Promise<void>;
 }
@@ -49,6 +55,7 @@ class ServiceWatchdog implements Watchdog {
    */
   readonly #supervisors = new Map<string, ServiceSupervisor>();
   #listing: Listing = { services: new Map(), problems: [] };
+  #loggedAlerts: string[] = [];
   #cancelReload: Cancel | undefined;
   #closed = false;
 
@@ -67,6 +74,15 @@ class ServiceWatchdog implements Watchdog {
       ...this.#listing.problems.map(({ message }) => message),
       ...this.services().flatMap(({ name, problem }) => (problem ? [`Service ${name}: ${problem}`] : [])),
     ];
+  }
+
+  alerts(): Alert[] {
+    const { licensing, packages } = this.#options;
+    const unknown = Array.from(this.#supervisors.values(), ({ service }) => service).filter(
+      (service) => licensing.verdict(service.package).reason === "not_entitled",
+    );
+    const licensed = unknown.length > 0 ? packages() : [];
+    return unknown.map((service) => unknownPackageAlert(service, licensed));
   }
 
   async close(): Promise<void> {
@@ -112,5 +128,15 @@ class ServiceWatchdog implements Watchdog {
         desiredStateFor(this.#options.licensing.verdict(supervisor.service.package)),
       );
     }
+    this.#logNewAlerts();
+  }
+
+  #logNewAlerts(): void {
+    const alerts = this.alerts();
+    for (const { severity, name, message } of alerts) {
+      if (this.#loggedAlerts.includes(message)) continue;
+      this.#options.log(severity === "info" ? "info" : "warn", message, { alert: name });
+    }
+    this.#loggedAlerts = alerts.map(({ message }) => message);
   }
 }

@@ -14,6 +14,7 @@ const ALERT_REMEDIES: Record<string, string> = {
   offline_time_low: "Restore the connection, and run `leasehold agent sync`.",
   state_unwritable: "Free some space, or make the data directory writable.",
   service_failing: "Run that service's commands by hand to see why.",
+  service_package_unknown: "Correct the package in that service's entry. Letter case matters.",
 };
 
 /** `statusError` is the error from the admin socket, if it returned no status. */
