@@ -53,6 +53,25 @@ test.each([
 });
 
 test.each([
+  String.raw`network.ca_file = "C:\Users\sam\ca.pem"`,
+  String.raw`network.ca_file = "C:\temp\new.pem"`,
+  String.raw`network.ca_file = "certs\root.pem"`,
+  String.raw`watchdog.services_dir = "C:\\services\"`,
+  String.raw`agent.socket = "\\.\pipe\acme"`,
+  String.raw`service = [{ start = ["C:\bin\run.exe"] }]`,
+])("a Windows path in double quotes gets advice about backslashes: %s", async (line) => {
+  await expect(configOf(line)).rejects.toMatchObject({ remedy: expect.stringContaining("backslash") });
+});
+
+test.each([String.raw`'C:\temp\new.pem'`, String.raw`"C:\\temp\\new.pem"`])(
+  "the path %s, written as that advice says, is read whole",
+  async (value) => {
+    const { settings } = await configOf(`network.ca_file = ${value}`);
+    expect(settings.network.ca_file).toContain(String.raw`C:\temp\new.pem`);
+  },
+);
+
+test.each([
   ["with a BOM and CRLF", Buffer.from('\uFEFF[agent]\r\nlabel = "Caisse n°4"\r\n')],
   ["as UTF-16", Buffer.from('\uFEFF[agent]\r\nlabel = "Caisse n°4"\r\n', "utf16le")],
   ["as Windows-1252", Buffer.from('[agent]\nlabel = "Caisse n°4"', "latin1")],

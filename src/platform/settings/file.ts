@@ -5,6 +5,9 @@ import { readTextFile } from "../text.ts";
 import { resolveSettings, type Settings, type SettingsFile, type SettingsInput } from "./index.ts";
 
 const MAX_SETTINGS_BYTES = 256 * 1024;
+const PATH_KEY = /^(\w+_(file|dir)|vendor|socket|tls_cert|tls_key|rc)$/;
+const BACKSLASH_REMEDY =
+  "Between double quotes, a backslash starts an escape. Use single quotes, as in 'C:\\certs\\ca.pem', or double each backslash.";
 
 export interface ConfigPaths {
   dataDir?: string | undefined;
@@ -38,7 +41,9 @@ export async function readToml(path: string): Promise<SettingsFile> {
   // biome-ignore lint/style/noRestrictedImports: the client reads no settings file, so it never loads this.
   const { parse, TomlError } = await import("smol-toml");
   try {
-    return { path, document: parse(text) };
+    const document = parse(text);
+    assertNoEscapedPath(document, path);
+    return { path, document };
   } catch (error) {
     if (!(error instanceof TomlError)) throw error;
     // Uses only the first line of the message. The rest quotes the file, which may contain a password.
@@ -51,9 +56,31 @@ export async function readToml(path: string): Promise<SettingsFile> {
   }
 }
 
+/** Refuses a Windows path such as "C:\temp\new.pem". That is valid TOML, but it holds a tab and a line break. */
+function assertNoEscapedPath(value: unknown, path: string, key = ""): void {
+  if (typeof value === "object" && value !== null) {
+    for (const [name, member] of Object.entries(value)) {
+      assertNoEscapedPath(member, path, Array.isArray(value) ? key : name);
+    }
+  }
+  if (typeof value !== "string") return;
+  const isPath = PATH_KEY.test(key) || /^([a-z]:(\\|\p{Cc})|\\)/iu.test(value);
+  if (!isPath || !/\p{Cc}/u.test(value)) return;
+  throw new LeaseholdError(
+    "INVALID_SETTING",
+    `The path given as ${key} in ${path} has a control character.`,
+    {
+      remedy: BACKSLASH_REMEDY,
+    },
+  );
+}
+
 function remedyFor(line: string): string {
   if (line.startsWith("```")) return "Remove the ``` lines that came with the text.";
   if (/[^\S \t]|\p{Cf}/u.test(line))
     return "The line has a no-break space or an invisible character: retype it.";
+  if (/^[^#]*"[^"]*\\/.test(line.replaceAll("\\\\", ""))) return BACKSLASH_REMEDY;
+  if (/^[^"']*=\s*([a-z]:)?\\/i.test(line))
+    return "Put the path in single quotes, as in 'C:\\certs\\ca.pem'.";
   return 'Text and durations need straight quotes, as in timeout = "15s".';
 }
