@@ -24,7 +24,7 @@ const run = (program: string, args: string[], input?: string) => new Child(progr
 
 describe.runIf(hasPrograms("systemd-analyze"))("a systemd unit", () => {
   test.each([
-    ["agent", ["--socket-group", "adm"]],
+    ["agent", ["--socket-group", "adm", "--user", "daemon"]],
     ["agent", ["--data-dir", AWKWARD, "--user", "daemon"]],
     ["server", ["--listen", "0.0.0.0:443"]],
   ])("for the %s with %j passes systemd's own checks", async (role, flags) => {
@@ -49,6 +49,30 @@ test("a shared socket is placed where a group can reach it, in a directory that 
   const { content } = await service("print", "--manager", "systemd", "--socket-group", "till");
   expect(content).toContain("Environment=LEASEHOLD_AGENT_SOCKET=/run/acme-till/agent.sock");
   expect(content).toContain("RuntimeDirectory=acme-till\nRuntimeDirectoryPreserve=yes");
+});
+
+test("a service's user is given the socket's group, of which it need not be a member", async () => {
+  const print = (manager: string, more = {}) =>
+    leaseholdJson(["service", "print", "--manager", manager, "--user", "till", "--socket-group", "shop"], {
+      env: { ...env, ...more },
+    });
+  expect((await print("systemd")).content).toContain("User=till\nSupplementaryGroups=shop\n");
+  expect((await print("rc.d")).content).toContain("/var/run/acme-till -prune -user till -exec chgrp -h shop");
+  await expect(print("launchd")).rejects.toThrow("till could not make a socket in /var/run/acme-till");
+  const elsewhere = await print("launchd", { LEASEHOLD_AGENT_SOCKET: "/Library/acme/agent.sock" });
+  expect(elsewhere.content).toContain("<key>GroupName</key><string>shop</string>");
+});
+
+test.each([
+  [{ user: "no-such-user" }, "There is no user no-such-user"],
+  [{ settings: resolveSettings({ agent: { socket_group: "no-such-group" } }) }, "names no group"],
+])("a service that could never start is not installed: %#", async (fault, cause) => {
+  const root = temporaryDirectory();
+  mkdirSync(join(root, "run/systemd/system"), { recursive: true });
+  const usual = { appName: "acme", dataDir: "/data", settings: resolveSettings(), program: ["x"] };
+  const agent = describeService({ role: "agent", sandbox: true, ...usual, ...fault }, systemd);
+  await expect(install(systemd, agent, { root, run: () => undefined })).rejects.toThrow(cause);
+  expect(readdirSync(root)).toEqual(["run"]);
 });
 
 test("the rc.d script passes the arguments to the shell unchanged", async () => {
@@ -104,32 +128,32 @@ test("a service that a package installed under the same name is not overridden",
   expect(readdirSync(root)).toEqual(["usr"]);
 });
 
-test("the service uses the chip and the PCRs that this shell's variables name", async () => {
+test("the service inherits the TPM variables of the shell that installs it", async () => {
   const tpm = { TPM2TOOLS_TCTI: "swtpm:path=/srv/tpm", LEASEHOLD_KEYSTORE_TPM_PCRS: "0,7" };
   const { content } = await leaseholdJson(["service", "print", "--manager", "systemd"], { env: tpm });
   for (const [name, value] of Object.entries(tpm)) expect(content).toContain(`Environment=${name}=${value}`);
 });
 
-test("the image links the command that the package has", () => {
+test("the Dockerfile links to the command that package.json names", () => {
   const read = (path: string) => readFileSync(join(import.meta.dirname, "../..", path), "utf8");
   const { bin } = JSON.parse(read("package.json"));
   expect(read("deploy/Dockerfile")).toContain(`ln -s /opt/leasehold/${bin.leasehold} `);
 });
 
-test("a live system is told to start and stop the service, and one without the manager gets no file", async () => {
+test("install and uninstall run the service manager's commands, and write nothing if it is absent", async () => {
   const commands: string[] = [];
   const target = {
     root: temporaryDirectory(),
     run: (command: string[]) => void commands.push(command.join(" ")),
   };
-  const wishes = {
+  const options = {
     appName: "acme",
     dataDir: "/data",
     settings: resolveSettings(),
     program: ["x"],
     sandbox: true,
   };
-  const agent = describeService({ role: "agent", user: "root", ...wishes }, systemd);
+  const agent = describeService({ role: "agent", user: "root", ...options }, systemd);
   await expect(install(systemd, agent, target)).rejects.toMatchObject({ code: "SERVICE_FAILED" });
   expect(readdirSync(target.root)).toEqual([]);
   mkdirSync(join(target.root, "run/systemd/system"), { recursive: true });

@@ -1,9 +1,12 @@
 import { spawnSync } from "node:child_process";
-import { chmodSync, existsSync, mkdirSync, rmSync, symlinkSync } from "node:fs";
+import { chmodSync, existsSync, mkdirSync, rmSync, statSync, symlinkSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { groupId } from "../../agent/check/bind.ts";
 import { systemDisk } from "../../platform/disk.ts";
 import { removeFile, replaceFile } from "../../platform/durable.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
+import { probeCommand } from "../../platform/host-id.ts";
+import { assertOwnDirectory } from "../../platform/owner.ts";
 import { type Installer, MARK, type Manager, ownerOf, type Service } from "./service.ts";
 
 /** Where files go. Without `run`, as when an image is being built, no service is started or stopped. */
@@ -63,20 +66,33 @@ function provide(directory: string, mode: number, { user }: Service, { root, run
   if (existsSync(path)) return;
   mkdirSync(dirname(path), { recursive: true });
   mkdirSync(path, { mode });
+  // The umask may have removed the bits that let the socket's group enter.
+  chmodSync(path, mode);
   if (user) run?.(["chown", user, path]);
+}
+
+/** Refuses a service that would fail at every start, before anything is written. */
+function assertCanStart({ user, socketGroup }: Service, dataDir: string): void {
+  if (socketGroup) groupId(socketGroup);
+  if (!user) assertOwnDirectory(dataDir);
+  else if (!/^\d+$/.test(user) && probeCommand(/(\d+)/, "id", "-u", user) === "") {
+    throw new LeaseholdError("USAGE", `There is no user ${user}.`, { remedy: "Create the user first." });
+  } else if (existsSync(dataDir) && ![ownerOf(dataDir), String(statSync(dataDir).uid)].includes(user)) {
+    throw new LeaseholdError("PERMISSION_DENIED", `${dataDir} does not belong to ${user}.`, {
+      remedy: "Give it to that user with chown -R, or leave out --user.",
+    });
+  }
 }
 
 /** Returns the file's path. Installing again replaces it, and restarts the service. */
 export async function install(manager: Manager, service: Service, target: Target): Promise<string> {
   const { root, run } = target;
-  const { name, user, dataDir, socketDirectory } = service;
+  const { name, dataDir, socketDirectory } = service;
   const installer = installerOf(manager, target);
   const path = join(root, installer.path(name));
-  if (run && user && existsSync(join(root, dataDir)) && ownerOf(join(root, dataDir)) !== user) {
-    throw new LeaseholdError("PERMISSION_DENIED", `${dataDir} does not belong to ${user}.`, {
-      remedy: "Give it to that user with chown -R, or leave out --user.",
-    });
-  }
+  const text = `${manager.render(service)}
+`;
+  if (run) assertCanStart(service, join(root, dataDir));
   // A packaged service with the same name may be overridden only if Leasehold wrote it. Otherwise this throws.
   for (const other of installer.packaged?.(name) ?? []) await isInstalled(join(root, other));
   const replacing = await isInstalled(path);
@@ -84,7 +100,7 @@ export async function install(manager: Manager, service: Service, target: Target
   if (socketDirectory && !/^(\/var)?\/run\b/.test(socketDirectory))
     provide(socketDirectory, 0o755, service, target);
   mkdirSync(dirname(path), { recursive: true });
-  await replaceFile(systemDisk, path, `${manager.render(service)}\n`);
+  await replaceFile(systemDisk, path, text);
   chmodSync(path, installer.mode);
   if (replacing) stop(installer, name, target);
   if (installer.bootLink) {

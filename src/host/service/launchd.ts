@@ -1,3 +1,4 @@
+import { LeaseholdError } from "../../platform/errors.ts";
 import { MARK, type Manager, type Service } from "./service.ts";
 
 const pathOf = (name: string): string => `/Library/LaunchDaemons/${name}.plist`;
@@ -6,7 +7,20 @@ function string(text: string): string {
   return `<string>${text.replace(/[&<>]/g, (character) => `&#${character.charCodeAt(0)};`)}</string>`;
 }
 
-function render({ name, command, environment, user, dataDir }: Service): string {
+function render({
+  name,
+  command,
+  environment,
+  user,
+  dataDir,
+  socketDirectory = "",
+  socketGroup,
+}: Service): string {
+  if (user && /^(\/private)?\/var\/run(\/|$)/.test(socketDirectory)) {
+    throw new LeaseholdError("USAGE", `On macOS, ${user} could not make a socket in ${socketDirectory}.`, {
+      remedy: "Set agent.socket to a path outside /var/run, or leave out --user.",
+    });
+  }
   const variables = Object.entries(environment).map(([key, value]) => `  <key>${key}</key>${string(value)}`);
   const body = [
     `<key>Label</key>${string(name)}`,
@@ -17,6 +31,7 @@ function render({ name, command, environment, user, dataDir }: Service): string 
     ...variables,
     "</dict>",
     ...(user ? [`<key>UserName</key>${string(user)}`] : []),
+    ...(user && socketGroup ? [`<key>GroupName</key>${string(socketGroup)}`] : []),
     `<key>StandardErrorPath</key>${string(`${dataDir}/service.log`)}`,
     "<key>RunAtLoad</key><true/>",
     "<key>KeepAlive</key><true/>",

@@ -9,20 +9,27 @@ function identifier(name: string): string {
   return name.replace(/\W/g, "_").replace(/^\d/, "_$&");
 }
 
-function render({
-  name: fullName,
-  description,
-  command,
-  environment,
-  user,
-  socketDirectory,
-}: Service): string {
+/**
+ * Makes the socket's directory, because /var/run is emptied at boot. daemon(8) cannot add a group to its user, but
+ * on BSD a new socket has the group of its directory.
+ */
+function prepareSocketDirectory({ socketDirectory, socketGroup, user }: Service): string {
+  if (!socketDirectory) return "";
+  const directory = quote(socketDirectory);
+  const make = `	[ -d ${directory} ] || install -d -o ${user ?? "root"} ${directory}
+`;
+  if (!user || !socketGroup) return make;
+  // A directory that the user does not own is shared with other programs, and keeps its group.
+  return `${make}	find ${directory} -prune -user ${user} -exec chgrp -h ${quote(socketGroup)} {} +
+`;
+}
+
+function render(service: Service): string {
+  const { name: fullName, description, command, environment, user } = service;
   const name = identifier(fullName);
   const variables = Object.entries(environment).map(([variable, value]) => `${variable}=${value}`);
   const daemon = ["/usr/sbin/daemon", "-f", "-r", "-S", "-T", name, "-P", `/var/run/${name}.pid`];
   const start = [...daemon, ...(user ? ["-u", user] : []), "/usr/bin/env", ...variables, ...command];
-  const directory = socketDirectory && quote(socketDirectory);
-  const prepare = directory ? `\t[ -d ${directory} ] || install -d -o ${user ?? "root"} ${directory}\n` : "";
   return `#!/bin/sh
 # ${MARK}
 
@@ -41,7 +48,7 @@ command=/usr/sbin/daemon
 start_cmd=${name}_start
 
 ${name}_start() {
-${prepare}\t${start.map(quote).join(" ")}
+${prepareSocketDirectory(service)}\t${start.map(quote).join(" ")}
 }
 
 load_rc_config $name

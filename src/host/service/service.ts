@@ -16,7 +16,9 @@ export interface Service {
   dataDir: string;
   /** Where the check socket is, if not in the data directory. */
   socketDirectory: string | undefined;
-  /** Returns the name of the directory's owner, or undefined for root. */
+  /** The group whose members may check. The agent can give its socket only to a group that it is in. */
+  socketGroup: string | undefined;
+  /** The user that the service runs as, or undefined for root. */
   user: string | undefined;
   sandbox: boolean;
 }
@@ -83,6 +85,7 @@ function inheritedVariables({ app, agent, keystore, network }: Settings): Record
     LEASEHOLD_KEYSTORE_TPM_PCRS: keystore.tpm_pcrs,
     TPM2TOOLS_TCTI: process.env.TPM2TOOLS_TCTI,
     LEASEHOLD_NETWORK_CA_FILE: network.ca_file,
+    NODE_EXTRA_CA_CERTS: process.env.NODE_EXTRA_CA_CERTS && resolve(process.env.NODE_EXTRA_CA_CERTS),
   };
   return Object.fromEntries(
     Object.entries(settings).flatMap(([name, value]) => (value && process.env[name] ? [[name, value]] : [])),
@@ -135,6 +138,7 @@ export function describeService(options: ServiceOptions, manager: Manager): Serv
     environment,
     dataDir,
     socketDirectory: socket && dirname(resolve(socket)),
+    socketGroup: isAgent ? settings.agent.socket_group : undefined,
     user: user === "root" ? undefined : user,
     sandbox,
   };

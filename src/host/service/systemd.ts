@@ -1,3 +1,4 @@
+import { groupId } from "../../agent/check/bind.ts";
 import { MARK, type Manager, type Service } from "./service.ts";
 
 // Left out on purpose: MemoryDenyWriteExecute stops Node's compiler, and ProtectHostname would hide a new hostname.
@@ -40,6 +41,11 @@ function quote(word: string): string {
   return /^[\w@%+=:,./-]+$/.test(text) ? text : `"${text.replace(/["\\]/g, "\\$&")}"`;
 }
 
+/** systemd reads no quotes in a list of groups, so a name such as "domain users" is given by its number. */
+function groupWord(group: string): string {
+  return /^[\w.-]+$/.test(group) ? group : String(groupId(group));
+}
+
 /** /run is empty after a boot, so systemd must make a directory there. */
 function runtimeDirectory({ socketDirectory = "" }: Service): string | undefined {
   return /^(?:\/var)?\/run\/([\w./-]+)$/.exec(socketDirectory)?.[1];
@@ -59,7 +65,7 @@ function sandbox(service: Service): string[] {
 }
 
 function render(service: Service): string {
-  const { name, role, command, environment, user } = service;
+  const { name, role, command, environment, user, socketGroup } = service;
   const runtime = runtimeDirectory(service);
   return [
     `# ${MARK}`,
@@ -78,6 +84,7 @@ function render(service: Service): string {
     ...Object.entries(environment).map(([variable, value]) => `Environment=${quote(`${variable}=${value}`)}`),
     `EnvironmentFile=-/etc/default/${name}`,
     ...(user ? [`User=${user}`] : []),
+    ...(user && socketGroup ? [`SupplementaryGroups=${groupWord(socketGroup)}`] : []),
     "Restart=always",
     "RestartSec=1",
     // Services that the watchdog started must survive a restart of the agent. So must the socket directory, which

@@ -12,6 +12,7 @@ function argument(word: string): string {
 
 function render({ name, description, dataDir, command: [program = "", ...args] }: Service): string {
   return `# Run these lines in PowerShell as an administrator. Put every setting in the data directory's leasehold.toml.
+# The task runs as SYSTEM: --user and --socket-group have no effect on Windows.
 New-Item -ItemType Directory -Force -Path ${literal(dataDir)} | Out-Null
 icacls ${literal(dataDir)} /inheritance:r /grant:r '*S-1-5-18:(OI)(CI)F' '*S-1-5-32-544:(OI)(CI)F'
 $action = New-ScheduledTaskAction -Execute ${literal(program)} -Argument ${literal(args.map(argument).join(" "))}
