@@ -58,7 +58,7 @@ describe("leasehold check", () => {
 });
 
 describe("leasehold run", () => {
-  /** A shell that ignores SIGTERM or not, with a child of its own. */
+  /** Runs a shell that has a child process. The shell may ignore SIGTERM. */
   async function family(flags: string[] = [], prelude = "") {
     const agent = await startChecks();
     const script = `${prelude} sleep 600 & echo $$ $! started; wait`;
@@ -114,7 +114,7 @@ describe("leasehold run", () => {
     });
   });
 
-  test("forwards a signal, and leaves nothing of what the program started", async () => {
+  test("forwards a signal, and ends every process that the program started", async () => {
     const { run, alive } = await family(["--stop-timeout", "1s"], "trap 'exit 9' HUP;");
     expect((await run.stop("SIGHUP")).status).toBe(9);
     await expect.poll(alive).toEqual([]);

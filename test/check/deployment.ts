@@ -57,7 +57,7 @@ export class Deployment {
     return agent;
   }
 
-  /** Changes the licence, and has the agent learn of it. */
+  /** Changes the licence's status, and makes the agent send a heartbeat. */
   async order(verb: "suspend" | "resume" | "revoke"): Promise<void> {
     await this.asVendor("license", verb, this.key, ...(verb === "revoke" ? ["--yes"] : []));
     await this.node([COMMAND, "agent", "sync", "--data-dir", this.dataDir]).finished;

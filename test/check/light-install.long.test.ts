@@ -85,7 +85,7 @@ test("agent, client and files work where the native addons are absent", async ()
   expect(run.stdout, run.stderr).toBe("kept ADDON_MISSING\n");
 });
 
-test("the agent as one file activates and answers with nothing installed beside it", async () => {
+test("the single-file agent activates and answers with nothing installed beside it", async () => {
   const site = await deploy();
   const command = join(site.directory, "agent.cjs");
   cpSync(join(DIST, "leasehold-agent.cjs"), command);

@@ -5,7 +5,7 @@ import { FakeClock } from "../support/fake-clock.ts";
 import { hasVectors, vectorJson } from "../support/requirements.ts";
 import { ask, dial, HARDWARE, HOST_ID, startChecks, v1Request } from "./fixture.ts";
 
-describe.runIf(hasVectors())("the vectors of an independent writer", () => {
+describe.runIf(hasVectors())("the vectors from an independent implementation", () => {
   test("give the same key", () => {
     const { ipc_secret, host_id, hostname, key_hex } = vectorJson("check", "v1.json");
     expect(v1Key(ipc_secret, host_id, hostname).bytes.toString("hex")).toBe(key_hex);
@@ -39,7 +39,7 @@ test.each<[string, (line: string) => string]>([
   });
 });
 
-test("a client that closes its half at once still gets the reply", async () => {
+test("a client that closes its side of the connection at once still gets the reply", async () => {
   const connection = dial((await startChecks()).socket);
   connection.socket.end(v1Request({ package: "other" }));
   await connection.closed;

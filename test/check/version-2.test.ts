@@ -12,7 +12,7 @@ const vectors = JSON.parse(
   readFileSync(new URL("../../docs/protocols/check-v2.json", import.meta.url), "utf8"),
 );
 
-test("the documented keys, requests and replies hold, byte for byte", async () => {
+test("the documented keys, requests and replies match byte for byte", async () => {
   const { socket, licensing } = await startChecks();
   licensing.envelope = vectors.lease;
   licensing.now = () => 1_700_000_001_000;
@@ -60,7 +60,7 @@ test("an unknown operation, or one watch too many, is refused and leaves the con
     .toEqual(["unknown_op", ...Array(64).fill("valid"), "busy", "valid"]);
 });
 
-test("an operation's result is encrypted for its own request, even to a client that has closed its half", async () => {
+test("an operation's result is encrypted for its own request, even to a client that has closed its side", async () => {
   const connection = dial(
     (await startChecks({ operations: { KEY: async () => ({ key: "hidden" }) } })).socket,
   );
@@ -74,7 +74,7 @@ test("an operation's result is encrypted for its own request, even to a client t
   expect([open(context.nonce), open("m".repeat(16))]).toEqual([{ key: "hidden" }, undefined]);
 });
 
-test("what an operation throws is thrown in the client", async () => {
+test("an error that an operation throws is thrown again in the client", async () => {
   const FAIL = () =>
     Promise.reject(new LeaseholdError("NOT_LICENSED", "No.", { details: { reason: "revoked" } }));
   const { client } = await startChecks({ operations: { FAIL } });

@@ -15,7 +15,7 @@ print("bound", flush=True)
 while True: print(listener.recv(4096).decode(), flush=True)`;
 
 test.runIf(hasPrograms("python3", "systemd-notify"))(
-  "an agent says that it is ready once it answers",
+  "the agent notifies systemd once its socket answers",
   async () => {
     const NOTIFY_SOCKET = join(temporaryDirectory(), "notify");
     const systemd = supervised(new Child("python3", ["-c", LISTENER, NOTIFY_SOCKET]));
