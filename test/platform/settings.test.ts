@@ -41,6 +41,13 @@ test("the error for a malformed value names the setting and omits the value", as
   expect(JSON.stringify(error)).not.toContain("hunter2");
 });
 
+test("an empty value is reported as empty", async () => {
+  await expect(configOf('[agent]\nlabel = ""')).rejects.toMatchObject({
+    message: expect.stringMatching(/agent\.label .* is empty/),
+    remedy: "It must be text, or be left out.",
+  });
+});
+
 test("broken TOML is reported by line", async () => {
   await expect(configOf("[network]\ntimeout = 15s")).rejects.toThrow(/not valid TOML at line 2/);
 });

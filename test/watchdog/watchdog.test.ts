@@ -194,6 +194,7 @@ test.each([
   [{ systemd: "a", rc: "a" }, "needs exactly one of"],
   [{ systemd: "a", pakage: "a" }, "unknown key pakage"],
   [{ systemd: "a", package: "a b" }, "needs the name of a package"],
+  [{ systemd: "a", name: "" }, "has a name that is empty"],
   [{ systemd: "a", timeout: 30 }, "needs a duration"],
 ])("the faulty entry %j is refused: it %s", async (entry, cause) => {
   await expect(watch([entry])).rejects.toThrow(cause);

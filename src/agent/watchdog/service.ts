@@ -55,7 +55,8 @@ function parseService(entry: JsonObject, directory: string, refuse: Refuse): Ser
   if (!isPackageName(entry.package)) return refuse("needs the name of a package");
   const commands = commandsOf(entry, refuse);
   const { name = basename(String(entry.systemd ?? entry.rc ?? entry.package)), enabled = true } = entry;
-  if (!isText(name)) return refuse("has a name that is not text");
+  if (!isText(name))
+    return refuse("has a name that is empty or is not text", "Give it a name, or leave the line out.");
   return {
     name,
     package: entry.package,

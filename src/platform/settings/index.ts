@@ -79,12 +79,13 @@ export function resolveSettings(
       ].find(({ raw }) => raw !== undefined);
       values[key] = source ? parse(source.raw, source.base) : fallback;
       if (source && values[key] === undefined) {
+        const isEmpty = typeof source.raw === "string" && source.raw.trim() === "";
         // The message leaves out the value, because a database or proxy URL can contain a password.
         throw new LeaseholdError(
           "INVALID_SETTING",
-          `The setting ${section}.${key} ${source.origin} is not valid.`,
+          `The setting ${section}.${key} ${source.origin} is ${isEmpty ? "empty" : "not valid"}.`,
           {
-            remedy: `It must be ${expected}.`,
+            remedy: `It must be ${expected}${isEmpty ? ", or be left out" : ""}.`,
           },
         );
       }
