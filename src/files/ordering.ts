@@ -7,7 +7,7 @@
  * share one acquisition, so that many small files do not each pay for a lock.
  */
 import { rmdirSync, statSync, unlinkSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { constants, tmpdir } from "node:os";
 import { basename, dirname, join, resolve } from "node:path";
 import { setImmediate, setTimeout as sleep } from "node:timers/promises";
 import type { Disk, DiskFile } from "../platform/disk.ts";
@@ -22,8 +22,6 @@ const TIMEOUT = MINUTE;
 const RETRY_MILLISECONDS = 8;
 /** A process that waits leaves this file in the lock. The holder then pauses, so that it gets a turn. */
 const WAITING = "waiting";
-/** What `listen` reports on a file system that cannot hold a socket, such as FAT. */
-const NO_SOCKETS = ["EPERM", "ENOTSUP", "ENOSYS", "EINVAL", "EIO"];
 /** `EACCES` also means that another process has just removed the lock's directory, but not this often. */
 const MAX_DENIALS = 20;
 
@@ -148,11 +146,10 @@ class DirectoryLock {
     const wasEmpty = succeeds(() => rmdirSync(this.#path));
     if (hasCode(error, "ENOENT")) return;
     const { syscall } = error as NodeJS.ErrnoException;
-    if (syscall !== "listen") throw error;
-    const denied = hasCode(error, "EACCES");
+    const denied = hasCode(error, "EACCES") && syscall !== "mkdir";
     if (denied && (!wasEmpty || ++this.#denials < MAX_DENIALS)) return;
     const elsewhere = this.#pathInTemporaryDirectory();
-    if (this.#path === elsewhere || !(denied || hasCode(error, ...NO_SOCKETS))) throw error;
+    if (this.#path === elsewhere || !(denied || cannotHoldSockets(error))) throw error;
     this.#path = elsewhere;
   }
 
@@ -160,6 +157,14 @@ class DirectoryLock {
     const { dev, ino } = statSync(this.#directory, { bigint: true });
     return join(tmpdir(), `leasehold-files-${dev}-${ino}.lock`);
   }
+}
+
+/** Whether a lock failed because its file system cannot hold a socket, as FAT and some network shares cannot. */
+export function cannotHoldSockets(error: unknown): boolean {
+  const { syscall, errno } = error as NodeJS.ErrnoException;
+  // On macOS, EOPNOTSUPP differs from ENOTSUP, and Node has no code for it.
+  const unsupported = hasCode(error, "EPERM", "ENOTSUP", "ENOSYS", "EINVAL", "EIO");
+  return syscall === "listen" && (unsupported || errno === -constants.errno.EOPNOTSUPP);
 }
 
 function succeeds(action: () => void): boolean {

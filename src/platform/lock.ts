@@ -1,29 +1,26 @@
 /**
  * Inter-process locks that are released when their holder exits. They need no native module.
  *
- * A lock is a directory. A process that wants the lock first listens on its own socket in that directory, and
- * then connects to the other sockets there. A socket that accepts belongs to a live holder. A socket that
- * refuses was left by a dead process. Every process listens before it checks, so of two competing processes at
- * least one sees the other. Sockets are used because, unlike process ids, they also work between containers
- * that share a volume.
+ * A lock is a directory. A process that wants the lock first makes its own entry in that directory, and then
+ * checks the other entries. Every process makes its entry before it checks, so of two competing processes at
+ * least one sees the other. An entry counts until its holder is proven dead: see `lock-holder.ts`.
  */
 import { randomBytes } from "node:crypto";
 import {
   closeSync,
+  constants,
   existsSync,
+  fchmodSync,
+  fchownSync,
   mkdirSync,
   openSync,
   readdirSync,
-  rmSync,
-  symlinkSync,
-  writeFileSync,
+  statSync,
 } from "node:fs";
-import { createServer } from "node:net";
-import { tmpdir } from "node:os";
-import { join, resolve } from "node:path";
+import { dirname, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { LeaseholdError } from "./errors.ts";
-import { isListening, listen, MAX_SOCKET_PATH } from "./socket.ts";
+import { hasCode, LeaseholdError } from "./errors.ts";
+import { Holder, isDead, LOCKED_FILE, removeEntry, STARTING } from "./lock-holder.ts";
 
 export type LockMode = "shared" | "exclusive";
 
@@ -32,69 +29,82 @@ export interface Lock {
 }
 
 const ENTRY = /^(shared|exclusive)-[0-9a-f]{16}$/;
-const LONGEST_ENTRY = "/exclusive-0123456789abcdef".length;
+const STICKY = 0o1000;
 
-/** Gives the socket address of each entry of a lock. It uses a short alias if the directory's path is too long. */
-function addressesOf(directory: string): { of(entry: string): string; close(): void } {
-  if (process.platform === "win32") return { of: (entry) => `\\\\.\\pipe\\leasehold-${entry}`, close() {} };
-  if (Buffer.byteLength(directory) + LONGEST_ENTRY <= MAX_SOCKET_PATH) {
-    return { of: (entry) => join(directory, entry), close() {} };
-  }
-  if (process.platform === "linux") {
-    const descriptor = openSync(directory, "r");
-    return { of: (entry) => `/proc/self/fd/${descriptor}/${entry}`, close: () => closeSync(descriptor) };
-  }
-  const alias = join(tmpdir(), randomBytes(6).toString("hex"));
-  symlinkSync(directory, alias);
-  return { of: (entry) => join(alias, entry), close: () => rmSync(alias, { force: true }) };
-}
-
-async function liveEntries(directory: string, except?: string): Promise<string[]> {
-  const addresses = addressesOf(directory);
-  const live: string[] = [];
-  try {
-    for (const entry of readdirSync(directory)) {
-      if (entry === except || !ENTRY.test(entry)) continue;
-      if (await isListening(addresses.of(entry))) live.push(entry);
-      // Only a process that is acquiring the lock removes dead entries, and only those that conflict with its
-      // own. It may remove the entry of a live process that has bound its socket but is not listening yet. That
-      // is safe: the other process then sees this one, or finds its own entry missing, and does not take the
-      // lock.
-      else if (except?.startsWith("exclusive") || (except && entry.startsWith("exclusive"))) {
-        rmSync(join(directory, entry), { force: true });
-      }
-    }
-  } finally {
-    addresses.close();
-  }
-  return live;
+function entriesAmong(names: string[]): string[] {
+  return [...new Set(names.map((name) => name.replace(LOCKED_FILE, "")))].filter((name) => ENTRY.test(name));
 }
 
 /** How many live holders the lock has, in any process. */
 export async function countHolders(path: string): Promise<number> {
-  return existsSync(path) ? (await liveEntries(resolve(path))).length : 0;
+  const directory = resolve(path);
+  let count = 0;
+  for (const entry of existsSync(directory) ? entriesAmong(readdirSync(directory)) : []) {
+    if (!(await isDead(directory, entry))) count++;
+  }
+  return count;
 }
 
+/**
+ * Whether a live holder conflicts with `own`. It removes dead entries, but only those that conflict. It may
+ * remove the entry of a live process that has bound its socket and is not listening yet. That is safe: the
+ * other process then sees this one, or finds its own entry missing, and does not take the lock.
+ */
+async function isBlocked(directory: string, own: string, mode: LockMode): Promise<boolean> {
+  const names = readdirSync(directory);
+  for (const entry of entriesAmong(names)) {
+    if (entry === own || (mode === "shared" && entry.startsWith("shared"))) continue;
+    if (!(await isDead(directory, entry))) return true;
+    removeEntry(directory, entry);
+  }
+  for (const name of names)
+    if (mode === "exclusive" && name.startsWith(STARTING)) removeEntry(directory, name);
+  return false;
+}
+
+/**
+ * Makes a directory for whoever may write to its parent. Otherwise a lock that root or a colleague once took
+ * would shut the parent's owner out for good.
+ */
+function makeDirectory(path: string): void {
+  if (existsSync(path) || path === dirname(path)) return;
+  makeDirectory(dirname(path));
+  try {
+    mkdirSync(path, { mode: 0o700 });
+  } catch (error) {
+    if (hasCode(error, "EEXIST")) return;
+    throw error;
+  }
+  const { uid, gid, mode } = statSync(dirname(path));
+  const rootForUser = process.geteuid?.() === 0 && uid !== 0;
+  const shared = (mode & 0o022) !== 0;
+  if (process.platform === "win32" || mode & STICKY || !(rootForUser || shared)) return;
+  const descriptor = openSync(path, constants.O_RDONLY | constants.O_DIRECTORY | constants.O_NOFOLLOW);
+  try {
+    if (shared) fchmodSync(descriptor, mode & 0o2777);
+    fchownSync(descriptor, rootForUser ? uid : -1, gid);
+  } catch (error) {
+    // This user is not in the parent's group, or the file system has no owners.
+    if (!hasCode(error, "EPERM", "ENOTSUP", "EINVAL")) throw error;
+  } finally {
+    closeSync(descriptor);
+  }
+}
+
+/** Returns undefined if a conflicting lock is held. */
 export async function tryLock(path: string, mode: LockMode): Promise<Lock | undefined> {
   const directory = resolve(path);
-  mkdirSync(directory, { recursive: true, mode: 0o700 });
+  makeDirectory(directory);
   const entry = `${mode}-${randomBytes(8).toString("hex")}`;
-  const addresses = addressesOf(directory);
-  const server = createServer((socket) => socket.destroy()).unref();
-  let released = false;
-  const release = async (): Promise<void> => {
-    if (released) return;
-    released = true;
-    await new Promise((done) => server.close(done));
-    addresses.close();
-    if (process.platform === "win32") rmSync(join(directory, entry), { force: true });
+  const holder = new Holder(directory, entry);
+  let released: Promise<void> | undefined;
+  const release = (): Promise<void> => {
+    released ??= holder.withdraw();
+    return released;
   };
   try {
-    await listen(server, addresses.of(entry));
-    if (process.platform === "win32") writeFileSync(join(directory, entry), "");
-    const others = await liveEntries(directory, entry);
-    const blocked = others.some((other) => mode === "exclusive" || other.startsWith("exclusive"));
-    if (!blocked && existsSync(join(directory, entry))) return { release };
+    await holder.announce();
+    if (!(await isBlocked(directory, entry, mode)) && holder.isIntact()) return { release };
   } catch (error) {
     await release();
     throw error;

@@ -17,7 +17,7 @@ test("no acknowledged put or removal is undone by a rotation in another process"
   await rotator.stop();
 
   expect([rotator, ...writers].map(({ stderr }) => stderr)).toEqual(["", "", ""]);
-  expect(writers.map(({ json }) => json)).toEqual(Array(2).fill({ acknowledged: 600, undone: 0 }));
+  expect(writers.map(({ json }) => json)).toEqual(Array(2).fill({ acknowledged: 200, undone: 0 }));
   expect(rotator.stdout).toMatch(/rotated [1-9]/);
   expect(namesIn(root).filter((name) => name.endsWith(".tmp"))).toEqual([]);
 });

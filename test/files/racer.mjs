@@ -1,8 +1,17 @@
 // One process in a race on a store. It rotates until it is stopped, or else changes the names that start with
 // its role, and checks that each still holds what was last acknowledged.
-import { openStore } from "../../dist/files/index.js";
+import fs from "node:fs/promises";
+import { syncBuiltinESMExports } from "node:module";
+import { setTimeout as sleep } from "node:timers/promises";
 
-const { role, root, keys, rounds = 150 } = JSON.parse(process.argv[2]);
+const { role, root, keys, rounds = 50 } = JSON.parse(process.argv[2]);
+
+// Renames take up to 7 ms, as on a busy disk. Otherwise too few of them would overlap.
+const { rename } = fs;
+let renames = 0;
+fs.rename = (from, to) => sleep(renames++ % 8).then(() => rename(from, to));
+syncBuiltinESMExports();
+const { openStore } = await import("../../dist/files/index.js");
 
 async function rotate() {
   // Each rotation goes to the other key, so that it always has work.
@@ -24,7 +33,7 @@ async function write() {
     for (let round = 1; round <= rounds; round++) {
       const expected = round % 10 === 0 ? "FILE_NOT_FOUND" : `${round}`;
       await (round % 10 === 0 ? store.remove(name) : store.put(name, Buffer.from(expected)));
-      await new Promise((resolve) => setTimeout(resolve, round % 4));
+      await sleep(round % 12);
       counts.acknowledged++;
       if ((await read(name)) !== expected) counts.undone++;
     }

@@ -7,7 +7,7 @@ import { replaceFile } from "../../platform/durable.ts";
 import { HOUR } from "../../platform/duration.ts";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { isSameContent } from "../convert.ts";
-import { removeInOrder, withOrderedRename } from "../ordering.ts";
+import { cannotHoldSockets, removeInOrder, withOrderedRename } from "../ordering.ts";
 import { LOCK_NAME, rewriteBeside } from "../temporary.ts";
 import type { SweepContext } from "./sweep.ts";
 
@@ -15,9 +15,8 @@ import type { SweepContext } from "./sweep.ts";
 export async function withStoreLock<T>({ root, disk }: SweepContext, work: () => Promise<T>): Promise<T> {
   const path = join(root, LOCK_NAME);
   const lock = await disk.tryLock(path, "exclusive").catch((error: unknown) => {
-    // A lock is a socket, which FAT and some network shares do not support. Continue without it there:
-    // `rewrite` also detects a concurrent change.
-    if (hasCode(error, "EPERM", "ENOTSUP")) return { release: async () => undefined };
+    // This lock only prevents wasted work, so continue without it: each file's rename is still ordered.
+    if (cannotHoldSockets(error)) return { release: async () => undefined };
     throw toLeaseholdError(error, `lock ${root}`);
   });
   if (!lock) {
