@@ -17,7 +17,8 @@ export type { Database, DatabaseOptions, SnapshotOptions, Snapshots };
  * A failed attempt is retried once, after `RETRY_DELAY_MS`.
  *
  * If the file cannot be read and `rehydrate` or `disposable` is given, the file is moved aside and a new one
- * is created. Otherwise the call fails and the file is left unchanged.
+ * is created. Otherwise the call fails and the file is left unchanged. On a full disk an existing database
+ * opens, and its writes fail until there is space.
  *
  * @param name Up to 64 letters, digits, dots, dashes and underscores, starting with a letter or digit.
  * @param options The data directory, the rekey and rehydration callbacks, and event listeners.

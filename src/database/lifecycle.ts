@@ -9,6 +9,7 @@ import type { Post } from "./remote.ts";
 import type { Connection } from "./sqlite/driver.ts";
 import { setMetaSql } from "./sqlite/meta.ts";
 import { ReopenableConnection } from "./sqlite/reopenable-connection.ts";
+import { shareWhenSpaceIsFree } from "./storage/full-disk.ts";
 import { layoutOf } from "./storage/layout.ts";
 import { type OpenedFile, openFile, type Reset } from "./storage/open.ts";
 import type { System } from "./system.ts";
@@ -88,6 +89,7 @@ export class DatabaseLifecycle {
     this.#records = new Records(system, file?.dbFile.layout, options.onEvent);
     this.#telemetry = new Telemetry(system, this.#records, options.appVersion);
     this.rehydration = new Rehydration(system, this.reopenable, this.#records, source.rehydrate);
+    if (file) shareWhenSpaceIsFree(file.dbFile, this.reopenable, this.signal);
     this.rekeyer =
       file &&
       new Rekeyer({

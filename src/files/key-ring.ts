@@ -2,6 +2,7 @@
  * Master keys in the keystore. Each key has its own numbered entry, so that no key is lost when two processes
  * add one at the same time. The key with the highest number encrypts new files.
  */
+import { keysDirectory } from "../keystore/directory.ts";
 import type { Keystore } from "../keystore/keystore.ts";
 import { type KeystoreContext, openNamespace } from "../keystore/open.ts";
 import { assertOwner } from "../keystore/rewrite.ts";
@@ -56,8 +57,11 @@ export class KeyRing {
   }
 
   async remember(root: string): Promise<void> {
-    if (await this.#keystore.get(storeEntry(root))) return;
-    await this.#forWriting().create(storeEntry(root), Buffer.from(root));
+    if (!(await this.#keystore.get(storeEntry(root)))) {
+      await this.#forWriting().create(storeEntry(root), Buffer.from(root));
+    }
+    // Files are about to depend on the newest key, whose maker may have been killed before it was synced.
+    await this.#context.disk.syncDirectory(keysDirectory(this.#context));
   }
 
   forget(root: string): Promise<void> {

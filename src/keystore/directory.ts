@@ -70,6 +70,11 @@ export async function writeNamespaceFile(
   await replaceFile(context.disk, path, serializeNamespaceFile(namespaceFile));
 }
 
+/** Syncs a namespace's name. The process that wrote the file may have been killed before it could do so. */
+export function syncNamespaceFile(context: KeystoreContext, namespaceFile: NamespaceFile): Promise<void> {
+  return context.disk.syncDirectory(dirname(pathOf(context, namespaceFile)));
+}
+
 /**
  * Writes a namespace whose backend may have changed. The agent's file has a different path in the `file`
  * backend, so its previous file is removed.

@@ -4,6 +4,7 @@ import {
   copyEntriesAside,
   readNamespaceFile,
   setNamespaceFileAside,
+  syncNamespaceFile,
   withKeystoreLock,
   writeNamespaceFile,
 } from "./directory.ts";
@@ -73,8 +74,10 @@ class NamespaceKeystore implements Keystore {
   create(name: string, value: Uint8Array): Promise<Buffer> {
     return withKeystoreLock(this.#context, async () => {
       const namespaceFile = await this.#read();
-      if (namespaceFile?.entries.has(name))
+      if (namespaceFile?.entries.has(name)) {
+        await syncNamespaceFile(this.#context, namespaceFile);
         return openValue(namespaceFile, await this.#keyOf(namespaceFile), name);
+      }
       await this.#store(namespaceFile, name, value);
       return Buffer.from(value);
     });

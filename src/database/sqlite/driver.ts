@@ -3,6 +3,7 @@ import type Sqlite from "better-sqlite3-multiple-ciphers";
 import {
   codeOf,
   type ErrorCode,
+  hasCode,
   LeaseholdError,
   messageOf,
   toLeaseholdError,
@@ -21,7 +22,8 @@ export interface Driver {
 
 export function loadDriver(): Driver {
   try {
-    const require = createRequire(import.meta.url);
+    // A CommonJS bundle has no `import.meta.url`.
+    const require = createRequire(import.meta.url || __filename);
     const path = require.resolve(PACKAGE);
     const Database: typeof Sqlite = require(path);
     // The native addon is loaded by the first connection, so open one to detect a broken addon.
@@ -52,13 +54,44 @@ export function keyingSql(key: string): string {
   return pragmas.map((pragma) => `PRAGMA ${pragma};`).join("");
 }
 
-/** Opens an existing file, and checks the key by reading the schema. */
+/** The connections that were opened without a shared index, each with a function that connects again. */
+const unshared = new WeakMap<Connection, () => Connection>();
+
+/**
+ * Opens an existing file, and checks the key by reading the schema.
+ *
+ * Even a reader needs 32 KiB for the WAL's index, which is a file that connections share. If the disk has no
+ * room for it, the connection keeps the index in memory. SQLite allows that only under an exclusive lock.
+ */
 export function connect(driver: Driver, path: string, key: string): Connection {
+  try {
+    return openKeyed(driver, path, keyingSql(key));
+  } catch (error) {
+    if (!isOutOfSpace(error)) throw error;
+    const connection = openKeyed(driver, path, `${keyingSql(key)} PRAGMA locking_mode = EXCLUSIVE;`);
+    unshared.set(connection, () => connect(driver, path, key));
+    return connection;
+  }
+}
+
+/** If a full disk made this connection exclusive, returns a function that opens its successor. */
+export function reconnectorOf(connection: Connection): (() => Connection) | undefined {
+  return unshared.get(connection);
+}
+
+export function isOutOfSpace(error: unknown): boolean {
+  const index = ["SQLITE_IOERR_SHMSIZE", "SQLITE_IOERR_SHMOPEN"];
+  return hasCode(error, "SQLITE_FULL", ...index, "DISK_FULL", "ENOSPC", "EDQUOT");
+}
+
+function openKeyed(driver: Driver, path: string, setup: string): Connection {
   const connection = driver.open(path, { fileMustExist: true });
   try {
     // SQLite ignores unknown pragmas, so a build without encryption would accept any key.
     if (connection.pragma("cipher", { simple: true }) === undefined) throw encryptionUnavailable();
-    connection.exec(`${keyingSql(key)} SELECT count(*) FROM sqlite_schema; PRAGMA synchronous = FULL`);
+    // EXTRA is the same as FULL in WAL mode. With a rollback journal, FULL can lose the last commit to a
+    // power cut, because it does not sync the journal's removal.
+    connection.exec(`${setup} SELECT count(*) FROM sqlite_schema; PRAGMA synchronous = EXTRA`);
     return connection;
   } catch (error) {
     connection.close();

@@ -1,4 +1,4 @@
-import type { Connection } from "./driver.ts";
+import { type Connection, reconnectorOf } from "./driver.ts";
 
 /** Pragmas that are set per connection, and so must be copied to the new connection. */
 const CARRIED_PRAGMAS = [
@@ -14,7 +14,6 @@ const CARRIED_PRAGMAS = [
   "journal_mode",
   "journal_size_limit",
   "legacy_alter_table",
-  "locking_mode",
   "max_page_count",
   "query_only",
   "recursive_triggers",
@@ -35,7 +34,10 @@ export class ReopenableConnection {
   connection: Connection;
   /** The number of running backups. Closing the connection would stop them without an error. */
   backups = 0;
+  /** Called after a new connection has been installed. */
+  onResumed: (() => void) | undefined;
   #setups: Setup[] = [];
+  #lockingMode = "normal";
 
   constructor(connection: Connection) {
     this.connection = connection;
@@ -54,13 +56,17 @@ export class ReopenableConnection {
   /** Closes the connection. Returns a function that installs a new one with the same configuration. */
   suspend(): (successor: Connection) => void {
     const pragmas = CARRIED_PRAGMAS.map((name) => `${name} = ${this.pragma(name)}`);
+    // An exclusive lock that a full disk forced is not the application's choice, and cannot be given up.
+    if (!reconnectorOf(this.connection)) this.#lockingMode = this.pragma("locking_mode");
     // This pragma cannot be read, so a query detects its value.
     pragmas.push(`case_sensitive_like = ${this.connection.prepare("SELECT 'a' NOT LIKE 'A'").pluck().get()}`);
     this.connection.close();
     return (successor) => {
       this.connection = successor;
       for (const pragma of pragmas) successor.pragma(pragma);
+      if (!reconnectorOf(successor)) successor.pragma(`locking_mode = ${this.#lockingMode}`);
       this.applySetup(successor);
+      this.onResumed?.();
     };
   }
 

@@ -1,7 +1,7 @@
 /** Finds the key that decrypts a database file, and completes or rolls back an interrupted rekey. */
 import { hasCode, LeaseholdError } from "../../platform/errors.ts";
 import { deriveFileKey, type FileKey, passphraseOf } from "../sqlite/cipher.ts";
-import { type Connection, connect, RESTORE_REMEDY } from "../sqlite/driver.ts";
+import { type Connection, connect, isOutOfSpace, RESTORE_REMEDY, reconnectorOf } from "../sqlite/driver.ts";
 import { needsApplicationCode, runInWorker } from "../sqlite/job.ts";
 import { rotationTimeSql } from "../sqlite/meta.ts";
 import type { Sample } from "../sqlite/sample.ts";
@@ -38,14 +38,20 @@ export async function recover(dbFile: DatabaseFile, { salt, pages }: Sample): Pr
       await removeTemporary(dbFile);
       // An interrupted in-place rekey leaves the file in rollback journal mode.
       const mode = unlocked.connection.pragma("journal_mode = WAL", { simple: true });
+      // The first read after a change of mode creates the WAL's index, which can fail.
+      unlocked.connection.pragma("user_version");
       // SQLite has already replayed and removed a valid journal. It leaves behind a journal that was
       // interrupted before it became valid, so remove that.
       if (mode === "wal") await dbFile.system.disk.remove(`${dbFile.layout.file}-journal`);
+      // The rest needs space, and a second connection.
+      if (reconnectorOf(unlocked.connection)) return unlocked;
       if (key === pending) await finishRekey(dbFile, unlocked.connection, { key, fileKey });
       else if (pending) await dbFile.keystore.delete(PENDING);
       return unlocked;
     } catch (error) {
       unlocked.connection.close();
+      // On a full disk, a later opening finishes the work. Until then the keystore holds both keys.
+      if (isOutOfSpace(error)) return unlockWith(dbFile, { key, fileKey });
       throw error;
     }
   }

@@ -1,0 +1,168 @@
+import { createHash } from "node:crypto";
+import { mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { openOn } from "../../src/database/database.ts";
+import { locateSystem } from "../../src/database/system.ts";
+import { silentLog } from "../../src/platform/log.ts";
+import { Child } from "../support/child.ts";
+import { canPreload, preloadLibrary } from "../support/preload.ts";
+import { seededRandom } from "../support/random.ts";
+import { temporaryDirectory } from "../support/temporary.ts";
+import { type Image, RecordedDisk, type Survives, writeImage } from "./recording.ts";
+
+// As in rekey-once.mjs, a key is derived with one round, because thousands of disks are opened.
+vi.mock("node:crypto", async (original) => {
+  const crypto = await original<typeof import("node:crypto")>();
+  const pbkdf2 = (key, salt, _rounds, length, digest, done) =>
+    crypto.pbkdf2(key, salt, 1, length, digest, done);
+  return { ...crypto, pbkdf2 };
+});
+
+const STRATEGIES = {
+  "an export in the background": { rekey: {} },
+  "a blocking export": { rekey: {}, pragma: "locking_mode = EXCLUSIVE" },
+  "an export with a rollback journal": { rekey: {}, pragma: "journal_mode = DELETE" },
+  "a rekey in place": { rekey: { inPlace: true } },
+};
+
+function outcomes(): Record<string, Survives> {
+  const random = seededRandom(12);
+  return {
+    nothing: () => false,
+    everything: () => true,
+    "only names": (kind) => kind === "name",
+    "only data": (kind) => kind === "data",
+    "a random half": () => random() < 0.5,
+    "all data and some names": (kind) => kind === "data" || random() < 0.5,
+    "all but a few sectors": (kind) => kind === "name" || random() < 0.95,
+  };
+}
+
+/** Opens a disk as the next boot would, and returns what is wrong with it. */
+async function faultOf(image: Image, dataDir: string, acknowledged: number): Promise<string | undefined> {
+  writeImage(image, dataDir);
+  try {
+    const system = await locateSystem({ dataDir, log: silentLog });
+    const database = await openOn({ ...system, sleep: async () => undefined }, "app", { autoRekey: false });
+    try {
+      const integrity = database.pragma("integrity_check", { simple: true });
+      if (integrity !== "ok") return `damage: ${integrity}`;
+      const query = `SELECT count(*) FROM notes WHERE id <= ${acknowledged} AND length(body) = 3000`;
+      const rows = acknowledged && database.prepare(query).pluck().get();
+      if (rows !== acknowledged) return `${rows} of ${acknowledged} rows`;
+    } finally {
+      await database.close().closed;
+    }
+    const keys = await (await system.keystore("app", true)).list();
+    return keys.join() === "current" ? undefined : `keys: ${keys}`;
+  } catch (error) {
+    return `${error.code}: ${error.message}`;
+  } finally {
+    rmSync(dataDir, { recursive: true });
+  }
+}
+
+describe.runIf(canPreload())("a power cut", { timeout: 300_000 }, () => {
+  const library = preloadLibrary(join(import.meta.dirname, "record-disk.c"));
+
+  function machine() {
+    // The rebuilt disks are kept in memory, where a sync costs nothing.
+    const [root, scratch] = [temporaryDirectory(), mkdtempSync("/dev/shm/lh-")];
+    onTestFinished(() => rmSync(scratch, { recursive: true }));
+    const recording = join(scratch, "recording");
+    const lines = () => readFileSync(recording, "utf8").trimEnd().split("\n");
+
+    function run(plan: object, killAtSync?: number): Promise<Child> {
+      const env = {
+        LD_PRELOAD: library(),
+        RECORD_UNDER: root,
+        RECORD_TO: recording,
+        UV_USE_IO_URING: "0",
+        NODE_EXTRA_CA_CERTS: undefined,
+      };
+      const args = [join(import.meta.dirname, "rekey-once.mjs"), JSON.stringify({ dataDir: root, ...plan })];
+      return new Child(process.execPath, args, { env: { ...env, KILL_AT_SYNC: `${killAtSync ?? 0}` } })
+        .finished;
+    }
+
+    /** Cuts the power after each line from `from` on that `cutsAfter` accepts. Stops at the first fault. */
+    async function cutEverywhere(calls: string[], from = 0, cutsAfter = (_line: string) => true) {
+      const [disk, seen, choices] = [new RecordedDisk(root), new Set<string>(), Object.entries(outcomes())];
+      for (const [index, line] of calls.entries()) {
+        disk.apply(line);
+        if (index < from || !cutsAfter(line)) continue;
+        const acknowledged = Number([...disk.output.matchAll(/row (\d+)/g)].at(-1)?.[1] ?? 0);
+        for (const [survivors, survives] of choices) {
+          const image = disk.image(survives);
+          const hash = createHash("sha1").update(`${acknowledged}`);
+          for (const [name, content] of image) hash.update(name).update(content ?? "");
+          const digest = hash.digest("hex");
+          if (seen.has(digest)) continue;
+          seen.add(digest);
+          const fault = await faultOf(image, join(scratch, "boot"), acknowledged);
+          const where = `after call ${index} (${line.slice(0, 70)}), when ${survivors} survives`;
+          if (fault) return { disks: seen.size, fault: `${fault}, ${where}` };
+        }
+      }
+      return { disks: seen.size, fault: undefined };
+    }
+
+    /** Fails if the program changed a file through a call that is not recorded. */
+    function expectCompleteRecording(): void {
+      const disk = new RecordedDisk(root);
+      for (const line of lines()) disk.apply(line);
+      const files = [...disk.image(() => true)].filter(([, content]) => content);
+      const real = readdirSync(root, { recursive: true, withFileTypes: true }).filter((entry) =>
+        entry.isFile(),
+      );
+      expect(files).toHaveLength(real.length);
+      for (const [name, content] of files) expect(readFileSync(join(root, name)).equals(content)).toBe(true);
+    }
+
+    return { root, run, lines, cutEverywhere, expectCompleteRecording };
+  }
+
+  test.each(Object.entries(STRATEGIES))("at any call of %s loses no row", async (_, plan) => {
+    const m = machine();
+    const { stdout, stderr } = await m.run(plan);
+    expect([stderr, stdout]).toEqual(["", expect.stringMatching(/rekeyed\nrow 5\n$/)]);
+    m.expectCompleteRecording();
+    const { disks, fault } = await m.cutEverywhere(m.lines());
+    expect(fault).toBeUndefined();
+    expect(disks).toBeGreaterThan(100);
+  });
+
+  test.each([
+    { synced: "the keystore's directory", path: "/keys", inPlace: false },
+    { synced: "the copy", path: "/databases/app.db.tmp", inPlace: false },
+    { synced: "the databases' directory", path: "/databases", inPlace: false },
+    { synced: "the journal", path: "/databases/app.db-journal", inPlace: true },
+    { synced: "the rewritten file", path: "/databases/app.db", inPlace: true },
+  ])("is seen to lose data if the rekey does not sync $synced", async ({ path, inPlace }) => {
+    const m = machine();
+    await m.run({ rekey: { inPlace } });
+    const start = m.lines().indexOf(`say ${Buffer.from("rekeying\n").toString("hex")}`);
+    const calls = m
+      .lines()
+      .filter((line, index) => index < start || !line.startsWith(`sync ${m.root}${path} `));
+    const { fault } = await m.cutEverywhere(calls, start);
+    expect(fault).toMatch(/^(DATABASE_|SQLITE_|damage|\d of \d rows)/);
+  });
+
+  test.each(["an export in the background", "a rekey in place"])(
+    "after a restart loses no row, when %s was killed before a sync",
+    async (strategy) => {
+      let kills = 0;
+      for (; ; kills++) {
+        const m = machine();
+        if ((await m.run(STRATEGIES[strategy], kills + 1)).signal !== "SIGKILL") break;
+        const restart = m.lines().length;
+        expect((await m.run({})).stderr).toBe("");
+        const { fault } = await m.cutEverywhere(m.lines(), restart, (line) => /^(say|rename)/.test(line));
+        expect(fault, `killed before sync ${kills + 1}`).toBeUndefined();
+      }
+      expect(kills).toBeGreaterThan(10);
+    },
+  );
+});
