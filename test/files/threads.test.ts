@@ -39,7 +39,7 @@ test("a small file starts no thread", async () => {
   expect([readFileSync(path).equals(sample(3 * MIB)), workers.started]).toEqual([true, 0]);
 });
 
-test("without the worker's file, as in a bundled application, one thread does the work", async () => {
+test("without the worker's file, one thread does the work", async () => {
   const [store, workers] = [await newStore({ chunkSize: undefined }), countWorkers()];
   await store.putFile("a", fileWith(LARGE));
   expect([(await store.read("a", { last: 9 })).equals(LARGE.subarray(-9)), workers.started]).toEqual([

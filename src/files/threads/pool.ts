@@ -1,11 +1,14 @@
 /** Starts the worker threads for a job, reports their progress, and collects their errors. */
 import { existsSync } from "node:fs";
 import type { FileHandle } from "node:fs/promises";
+import { createRequire } from "node:module";
 import { availableParallelism } from "node:os";
 import { setImmediate, setTimeout as sleep } from "node:timers/promises";
+import { pathToFileURL } from "node:url";
 import { Worker } from "node:worker_threads";
 import { runInSlices } from "../../lxenc/time-slice.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
+import { VERSION } from "../../platform/version.ts";
 import { type Control, stopIfAborted } from "../control.ts";
 import type { Sink } from "../sink.ts";
 import {
@@ -30,12 +33,27 @@ const WATCH_MILLISECONDS = 25;
 let busy = false;
 
 /**
- * Returns the worker's script, which the build makes from worker.ts. If an application is bundled without it,
- * files are processed on one thread.
+ * Returns the worker's script, which the build makes from worker.ts. A bundled application uses the script of
+ * the installed package, if it is the same version. Without one, files are processed on one thread.
  */
 function workerFile(): URL | undefined {
-  const file = import.meta.url ? new URL("./worker.cjs", import.meta.url) : undefined;
+  // A CommonJS bundle has no `import.meta.url`.
+  const self = import.meta.url || pathToFileURL(__filename).href;
+  const file = /\/files\/threads\/pool\.[jt]s$/.test(self)
+    ? new URL("./worker.cjs", self)
+    : installedWorker(self);
   return file && existsSync(file) ? file : undefined;
+}
+
+function installedWorker(bundle: string): URL | undefined {
+  try {
+    const require = createRequire(bundle);
+    const manifest = require.resolve("leasehold/package.json");
+    if (require(manifest).version !== VERSION) return undefined;
+    return new URL("./dist/files/threads/worker.cjs", pathToFileURL(manifest));
+  } catch {
+    return undefined;
+  }
 }
 
 function threadsFor({ layout }: Task): number {

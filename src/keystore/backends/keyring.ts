@@ -32,7 +32,8 @@ const CHILD = `
     console.log(JSON.stringify({ code, message }));
   }`;
 
-const require = createRequire(import.meta.url);
+// A CommonJS bundle has no `import.meta.url`.
+const require = createRequire(import.meta.url || __filename);
 
 function findAddon(): string {
   try {
