@@ -73,6 +73,8 @@ export function refuseKeyFile(output: string | undefined, keysPath: string | und
  * @throws `MASTER_KEY_MISSING` if no key is found, or `MASTER_KEY_INVALID` if a key is malformed.
  * @throws `FILE_NOT_FOUND`, `PERMISSION_DENIED` or a `KEYSTORE_` code if the key file or the keystore cannot
  *   be read.
+ * @example
+ * const keys = await loadMasterKeys({ keyFile: "master.key" });
  */
 export async function loadMasterKeys(options: KeyOptions = {}): Promise<KeyObject[]> {
   const source = await findKeys(options);

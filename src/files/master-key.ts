@@ -14,7 +14,12 @@ export type Ring = readonly [Uint8Array, ...Uint8Array[]];
 
 const MAX_KEYS = 256;
 
-/** Returns a new random 32-byte master key, in URL-safe base64. The key is not stored anywhere. */
+/**
+ * Returns a new random 32-byte master key, in URL-safe base64. The key is not stored anywhere.
+ *
+ * @example
+ * await writeFile("master.key", generateMasterKey(), { flag: "wx", mode: 0o600 });
+ */
 export function generateMasterKey(): string {
   return toBase64(randomBytes(32));
 }

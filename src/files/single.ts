@@ -72,6 +72,7 @@ export function asFileError(error: unknown, doing: string): unknown {
  * @throws `CANCELLED` if `options.signal` is aborted.
  * @throws `FILE_NOT_FOUND`, `NOT_A_FILE`, `PERMISSION_DENIED`, `READ_ONLY`, `DISK_FULL` or `IO_FAILED` if the
  *   file system refuses.
+ * @throws `BUSY` if a suspended process keeps the output's directory locked for a minute.
  * @example
  * await encryptFile("report.pdf", "report.pdf.enc", await loadMasterKeys());
  */
@@ -100,6 +101,7 @@ export async function encryptFile(
  * @throws `CANCELLED` if `options.signal` is aborted.
  * @throws `FILE_NOT_FOUND`, `NOT_A_FILE`, `PERMISSION_DENIED`, `READ_ONLY`, `DISK_FULL` or `IO_FAILED` if the
  *   file system refuses.
+ * @throws `BUSY` if a suspended process keeps the output's directory locked for a minute.
  * @example
  * await decryptFile("report.pdf.enc", "report.pdf", await loadMasterKeys());
  */

@@ -75,6 +75,8 @@ export async function encrypt(plaintext: Bytes, keys: MasterKeys, options?: Form
  * @throws `WRONG_KEY`, `NOT_ENCRYPTED`, `FILE_DAMAGED` or `FILE_FORMAT_UNKNOWN` if the input cannot be
  *   decrypted.
  * @throws `USAGE` if the input is not bytes.
+ * @example
+ * const plaintext = await decrypt(await readFile("notes.enc"), key);
  */
 export async function decrypt(encrypted: Bytes, keys: MasterKeys): Promise<Buffer> {
   return format.collect(decrypting(keys)(encrypted));
@@ -100,6 +102,8 @@ export function encryptStream(keys: MasterKeys, options?: FormatOptions): Duplex
  *
  * @param keys One master key or a list. The first key encrypts, and any of them can decrypt.
  * @throws `MASTER_KEY_MISSING` or `MASTER_KEY_INVALID` if `keys` is empty or malformed.
+ * @example
+ * await pipeline(createReadStream("a.mp4.enc"), decryptStream(key), createWriteStream("a.mp4"));
  */
 export function decryptStream(keys: MasterKeys): Duplex {
   return nodeTransform(decrypting(keys));
@@ -111,6 +115,8 @@ export function decryptStream(keys: MasterKeys): Duplex {
  * @param keys One master key or a list. The first key encrypts, and any of them can decrypt.
  * @param options The format version and the chunk size.
  * @throws `MASTER_KEY_MISSING` or `MASTER_KEY_INVALID` if `keys` is empty or malformed.
+ * @example
+ * const encrypted = response.body.pipeThrough(encryptWebStream(key));
  */
 export function encryptWebStream(keys: MasterKeys, options?: FormatOptions): WebTransform {
   return webTransform(encrypting(keys, options));

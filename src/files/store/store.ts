@@ -67,6 +67,8 @@ export class FileStore extends Listing {
    * @throws `FILE_NOT_FOUND`, `NOT_A_FILE`, `PERMISSION_DENIED`, `READ_ONLY`, `DISK_FULL` or `IO_FAILED` if
    *   the file system refuses.
    * @throws `BUSY` if a suspended process keeps the file's directory locked for a minute.
+   * @example
+   * await store.put("uploads/scan.mp4", request);
    */
   async put(name: string, content: Bytes, options: Control = {}): Promise<number> {
     if (typeof content !== "string") return this.#write(name, content, options);
@@ -135,6 +137,7 @@ export class FileStore extends Listing {
    * @throws `USAGE` if the range is malformed, or `RANGE_NOT_SATISFIABLE` if it starts after the end.
    * @throws `CANCELLED` if `options.signal` is aborted.
    * @throws `DISK_FULL` or `READ_ONLY` if the output cannot be written.
+   * @throws `BUSY` if a suspended process keeps the output's directory locked for a minute.
    */
   async copyTo(name: string, output: Output, options: DecryptOptions = {}): Promise<number> {
     if (typeof output === "string") refuseKeyFile(output, this.#keys.source.path);
@@ -165,6 +168,8 @@ export class FileStore extends Listing {
    * @throws `CANCELLED` if `options.signal` is aborted.
    * @throws `BUSY` if another repair or rotation is running in this store.
    * @throws `DISK_FULL` or `READ_ONLY` if the disk cannot be written.
+   * @example
+   * const { rotated, problems } = await store.rotate();
    */
   async rotate(options: SweepOptions = {}): Promise<RotateReport> {
     return rotate(await this.#sweepContext(true), options);
