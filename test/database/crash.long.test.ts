@@ -2,19 +2,34 @@ import { once } from "node:events";
 import { existsSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { fileURLToPath } from "node:url";
-import { describe, expect, it } from "vitest";
+import { build } from "esbuild";
+import { beforeAll, describe, expect, it } from "vitest";
 import { supervised } from "../support/background.ts";
 import { Child, COMMAND } from "../support/child.ts";
 import { seededRandom } from "../support/random.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { count, device, foreignConnection, SETTLED_FILES } from "./device.ts";
 
-const WRITER = fileURLToPath(new URL("./writer.mjs", import.meta.url));
+// The writer is started over 200 times, and a bundle loads in a fraction of the time.
+const WRITER = join(import.meta.dirname, "../../.cache/database-writer.mjs");
+beforeAll(async () => {
+  const entryPoints = [join(import.meta.dirname, "writer.mjs")];
+  await build({
+    entryPoints,
+    outfile: WRITER,
+    bundle: true,
+    packages: "external",
+    platform: "node",
+    format: "esm",
+  });
+});
+
 const OPEN_FILES = ["app.db", "app.db-shm", "app.db-wal", "app.json"];
 
 function startWriter(options: object): Child {
-  return supervised(new Child(process.execPath, [WRITER, JSON.stringify(options)]));
+  // Extra certificates slow down every start of Node.
+  const env = { NODE_EXTRA_CA_CERTS: undefined };
+  return supervised(new Child(process.execPath, [WRITER, JSON.stringify(options)], { env }));
 }
 
 function acknowledged({ stdout }: Child): number[] {
@@ -101,8 +116,13 @@ describe("SIGKILL", () => {
   it("at 200 random moments while the application writes loses no acknowledged row", {
     timeout: 900_000,
   }, async () => {
+    // Two databases at once, because much of the time goes to waiting for the disk.
+    await Promise.all([killRepeatedly(100, 5), killRepeatedly(100, 6)]);
+  });
+
+  async function killRepeatedly(kills: number, seed: number): Promise<void> {
     const dataDir = temporaryDirectory();
-    const random = seededRandom(5);
+    const random = seededRandom(seed);
     const lastSteps = new Set<string | undefined>();
     let last = 0;
     // The time that opening and one rekey take on this machine. It is updated as the load changes.
@@ -118,7 +138,7 @@ describe("SIGKILL", () => {
       last = acknowledged(writer).at(-1) ?? last;
     };
 
-    for (let kill = 0; kill < 200; kill++) {
+    for (let kill = 0; kill < kills; kill++) {
       const writer = startWriter({ dataDir, inPlace: random() < 0.4, eager: random() < 0.2 });
       await once(writer.process.stdout as NodeJS.ReadableStream, "data");
       await sleep(random() * cycle);
@@ -129,9 +149,9 @@ describe("SIGKILL", () => {
     const survivor = startWriter({ dataDir });
     await survivor.waitForOutput(/cycled/);
     audit(await survivor.stop("SIGKILL"));
-    expect(last).toBeGreaterThan(100);
+    expect(last).toBeGreaterThan(kills / 2);
     expect(lastSteps.size).toBeGreaterThan(4);
-  });
+  }
 });
 
 describe("a write that the disk refuses", () => {
