@@ -43,7 +43,7 @@ export async function measureFleet(database: () => Promise<string | undefined>):
     const fleet = await withNode(place, async (node) => {
       const fleet = await seed(node, loadVendor(made.vendor_file), size, keys);
       // Autovacuum would otherwise do this in the middle of the measurement.
-      if (database_url) await sql`vacuum analyze`.execute(node.context.db);
+      if (database_url) await sql`vacuum analyze`.execute(node.context.forWorkload("maintenance").db);
       return fleet;
     });
     const start = ["server", "start", "--data-dir", place.dataDir, "--listen", "127.0.0.1:0"];

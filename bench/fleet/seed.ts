@@ -57,7 +57,7 @@ export async function seed(
     const terms = { customer: `Customer ${n} Ltd`, packages: ["pro"], max_machines: SEATS };
     return { ...draftLicense(issueInput.parse(terms), Date.now() + n), seats_used: SEATS };
   });
-  await node.context.transaction(async (context) => {
+  await node.context.forWorkload("maintenance").transaction(async (context) => {
     await insertLicenses(context, licenses);
     await numbered(
       context,

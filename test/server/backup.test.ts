@@ -212,11 +212,47 @@ test("a backup replaces an earlier one when told to, and never a database or a k
 test("restoring over another vendor's server keeps its database with its key", async () => {
   const [server, other] = [await testServer(), await testServer()];
   await other.node.close();
-  const { replaced } = await restore({ ...other, confirm }, await backupOf(server));
+  const { replaced } = await restore({ ...other, confirm, anotherServer: true }, await backupOf(server));
   const epochIn = async (dataDir: string) =>
     (await other.anotherNode({ dataDir })).context.installation.epoch;
   expect(await epochIn(replaced ?? "")).toBe(other.context.installation.epoch);
   expect(readFileSync(other.vendorFile)).toEqual(readFileSync(server.vendorFile));
+});
+
+describe.each(ENGINES)("a restore on %s", (engine) => {
+  const customersOf = (server: TestServer) =>
+    withNode(server, async ({ admin }) =>
+      (await admin("GET /licenses")).items.map(({ customer }) => customer),
+    );
+
+  test("can be undone by restoring the directory that it left", async () => {
+    const server = await testServer({ engine });
+    const file = await backupOf(server);
+    await server.admin("POST", "/licenses", { ...TERMS, customer: "Later" });
+    await server.node.close();
+    const { replaced } = await restore({ ...server, confirm }, file);
+    expect(await customersOf(server)).toEqual([]);
+    await restore({ ...server, confirm }, replaced ?? "");
+    expect(await customersOf(server)).toEqual(["Later"]);
+  });
+
+  test("refuses another server's backup unless that is asked for, and can then be undone", async () => {
+    const [server, foreign] = [await testServer({ engine }), await backupOf(await testServer())];
+    await server.admin("POST", "/licenses", { ...TERMS, customer: "Ours" });
+    await server.node.close();
+    const ownFiles = () =>
+      ["vendor.json", "wrapping.key"].map((name) => readFileSync(join(server.dataDir, name), "utf8"));
+    const before = ownFiles();
+    await expect(restore({ ...server, confirm }, foreign)).rejects.toMatchObject({
+      code: "BACKUP_OF_ANOTHER_SERVER",
+    });
+    expect([ownFiles(), await customersOf(server)]).toEqual([before, ["Ours"]]);
+
+    const { replaced } = await restore({ ...server, confirm, anotherServer: true }, foreign);
+    expect(await customersOf(server)).toEqual([]);
+    await restore({ ...server, confirm, anotherServer: true }, replaced ?? "");
+    expect([ownFiles(), await customersOf(server)]).toEqual([before, ["Ours"]]);
+  });
 });
 
 test("a damaged database is replaced, and kept", async () => {
@@ -225,6 +261,9 @@ test("a damaged database is replaced, and kept", async () => {
   await server.node.close();
   writeFileSync(join(server.dataDir, "server.db"), "damaged ".repeat(1000));
   await expect(server.anotherNode()).rejects.toMatchObject({ code: "SERVER_DATABASE_FAILED" });
+  await expect(restore({ ...server, confirm }, await backupOf(await testServer()))).rejects.toMatchObject({
+    code: "BACKUP_OF_ANOTHER_SERVER",
+  });
   const { replaced } = await restore({ ...server, confirm }, file);
   expect(readFileSync(join(replaced ?? "", "server.db"), "utf8")).toMatch(/^damaged/);
   expect(await (await server.anotherNode()).admin("GET", "/whoami")).toMatchObject({ role: "owner" });

@@ -1,31 +1,17 @@
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { systemClock } from "../../src/platform/clock.ts";
-import { resolveSettings } from "../../src/platform/settings/index.ts";
 import { loadVendor } from "../../src/protocol/vendor.ts";
 import { adminClient } from "../../src/server/api/admin/client.ts";
-import { httpTransport } from "../../src/transport/http.ts";
 import type { Transport } from "../../src/transport/transport.ts";
-import { startLeasehold } from "../support/background.ts";
 import { leaseholdJson } from "../support/child.ts";
 import { Postgres } from "../support/postgres.ts";
 import { hasPostgres } from "../support/server.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { WireMachine } from "../support/wire-machine.ts";
+import { http, startNode } from "./nodes.ts";
 
 const SEATS = 12;
-const http = httpTransport(resolveSettings({ network: { timeout: "60s" } }).network);
-
-async function startNode(dataDir: string, env: Record<string, string>) {
-  const child = startLeasehold(["server", "start", "--data-dir", dataDir, "--listen", "127.0.0.1:0"], {
-    env,
-  });
-  const [url] = await child.waitForOutput(/http:\/\/127.0.0.1:\d+/);
-  const transport: Transport = (request) =>
-    http({ ...request, url: request.url.replace(/^\w+:\/\/[^/]+/, url) });
-  const status = async (path: string) => (await http({ method: "GET", url: url + path })).status;
-  return { child, url, transport, status };
-}
 
 test.runIf(hasPostgres())(
   "under load, a killed node and a PostgreSQL restart cost no licence, oversell no seat and admit no replay",

@@ -5,7 +5,8 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { resolveSettings } from "../../src/platform/settings/index.ts";
 import type { Context } from "../../src/server/runtime/context.ts";
 import { migrate } from "../../src/server/store/migrate.ts";
-import { isOutage, openStore } from "../../src/server/store/open.ts";
+import { openStore } from "../../src/server/store/open.ts";
+import { isOutage } from "../../src/server/store/outage.ts";
 import { prepared } from "../../src/server/store/prepared.ts";
 import type { MigrationStep } from "../../src/server/store/store.ts";
 import { ENGINES, temporaryDatabase, testServer } from "../support/server.ts";
@@ -88,7 +89,11 @@ describe.each(ENGINES)("the store on %s", (engine) => {
 
   test("migrations run once among racing nodes, fail whole, and refuse an older release", async () => {
     const database_url = engine === "postgres" ? await temporaryDatabase() : undefined;
-    const place = [temporaryDirectory(), resolveSettings({ server: { database_url } }).server] as const;
+    const place = [
+      temporaryDirectory(),
+      resolveSettings({ server: { database_url } }).server,
+      "maintenance",
+    ] as const;
     const stores = [await openStore(...place), await openStore(...place), await openStore(...place)];
     const step = (version: number, text: string): MigrationStep => ({
       subject: "t",

@@ -22,10 +22,18 @@ export function postgresPrograms(): string | undefined {
 }
 
 /** PostgreSQL refuses to run as root. */
-function owner(): { uid: number; gid: number } | undefined {
+export function postgresUser(): { uid: number; gid: number } | undefined {
   if (process.getuid?.() !== 0) return undefined;
   const id = (flag: string) => Number(execFileSync("id", [flag, "postgres"], { encoding: "utf8" }));
   return { uid: id("-u"), gid: id("-g") };
+}
+
+/** A new directory that PostgreSQL's user owns. */
+export function postgresDirectory(): string {
+  const directory = mkdtempSync(join(tmpdir(), "lh-pg-"));
+  const user = postgresUser();
+  if (user) chownSync(directory, user.uid, user.gid);
+  return directory;
 }
 
 export class Postgres {
@@ -40,14 +48,36 @@ export class Postgres {
 
   /** Tests need no durability from it. A benchmark passes settings of its own. */
   static async start(settings = ["fsync=off", "max_connections=200"]): Promise<Postgres> {
-    const postgres = new Postgres(mkdtempSync(join(tmpdir(), "lh-pg-")), settings);
-    const user = owner();
-    if (user) chownSync(postgres.directory, user.uid, user.gid);
+    const postgres = new Postgres(postgresDirectory(), settings);
     await postgres.#run("initdb", "--no-sync", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C");
     await postgres.resume();
     // As in production, the server is no superuser: it owns its database, and may make roles.
     await postgres.query("create role leasehold login createrole");
     return postgres;
+  }
+
+  /** Starts a standby. From then on, a commit here waits until the standby has it. */
+  async startStandby(): Promise<Postgres> {
+    const standby = new Postgres(postgresDirectory(), this.#settings);
+    const source = ["-h", this.directory, "-U", "postgres", "--checkpoint=fast"];
+    await standby.#run("pg_basebackup", ...source, "--no-sync", "--write-recovery-conf", "-D", "data");
+    await standby.resume();
+    await this.configure("synchronous_standby_names", "*");
+    return standby;
+  }
+
+  async promote(): Promise<void> {
+    await this.#run("pg_ctl", "promote", "--wait");
+  }
+
+  /** Changes a setting for every session, open ones included. */
+  async configure(name: string, value: string): Promise<void> {
+    await this.query(`alter system set ${name} = '${value}'`);
+    await this.query("select pg_reload_conf()");
+  }
+
+  get socket(): string {
+    return join(this.directory, ".s.PGSQL.5432");
   }
 
   urlOf(database: string, user = "leasehold"): string {
@@ -90,6 +120,6 @@ export class Postgres {
   #run(program: string, ...args: string[]) {
     const env = { ...process.env, PGDATA: join(this.directory, "data"), PGCTLTIMEOUT: "120" };
     const path = join(postgresPrograms() ?? "", program);
-    return promisify(execFile)(path, args, { ...owner(), cwd: this.directory, env });
+    return promisify(execFile)(path, args, { ...postgresUser(), cwd: this.directory, env });
   }
 }

@@ -1,4 +1,4 @@
-import { DAY, SECOND } from "../duration.ts";
+import { DAY, MINUTE, SECOND } from "../duration.ts";
 import { address, duration, integer, optional, path, setting, text, textThat } from "./kinds.ts";
 
 export const postgresUrl = textThat("a postgres:// URL", (value) => /^postgres(ql)?:\/\/\S*$/i.test(value));
@@ -15,6 +15,16 @@ export const server = {
   listen: setting(address, { host: "127.0.0.1", port: 7400 }, "The address that the server answers on."),
   database_url: optional(postgresUrl, "Selects PostgreSQL. By default `server.db` in the data directory."),
   pool_size: setting(integer(2, 1000), 10, "The most connections that one node opens to PostgreSQL."),
+  query_timeout: setting(
+    duration(100),
+    5 * SECOND,
+    "How long a query for a machine may take. The other database limits follow from it.",
+  ),
+  admin_query_timeout: setting(
+    duration(100),
+    2 * MINUTE,
+    "How long a query of the admin API or of a job may take.",
+  ),
   key_file: optional(path, "The wrapping key. By default `wrapping.key` in the data directory."),
   sentinel_key: optional(text, "The id of the signing key that Sentinel clients know. By default the first."),
   tls_cert: optional(path, "The certificate chain in PEM form. With `tls_key`, the server speaks HTTPS."),

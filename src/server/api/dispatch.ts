@@ -1,6 +1,7 @@
 import { parse as parseQuery } from "node:querystring";
 import createRouter from "find-my-way";
 import { LeaseholdError } from "../../platform/errors.ts";
+import { withTimeout } from "../../platform/timer.ts";
 import type { Transport } from "../../transport/transport.ts";
 import { CLOCK_REMEDY } from "../runtime/clock-guard.ts";
 import type { Context } from "../runtime/context.ts";
@@ -13,11 +14,15 @@ export const ROUTER_OPTIONS = { ignoreTrailingSlash: true, maxParamLength: 2048 
 
 /** Runs a route. It never throws: an error becomes an error reply. */
 export async function handleRequest(context: Context, route: Route, request: Request): Promise<Reply> {
-  try {
+  const run = async (): Promise<Reply> => {
     await context.installation.refresh();
     const doubt = route.needsClock && context.installation.clockDoubt();
     if (doubt) throw unavailable(doubt, request.local ? CLOCK_REMEDY : undefined);
-    return await route.handle(context, request);
+    return route.handle(context, request);
+  };
+  try {
+    if (route.timeout === undefined) return await run();
+    return await withTimeout(route.timeout, () => unavailable("its database does not answer in time"), run);
   } catch (error) {
     return errorReply(context, error);
   }

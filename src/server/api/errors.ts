@@ -1,7 +1,7 @@
 import { SECOND } from "../../platform/duration.ts";
 import { type ErrorCode, LeaseholdError, messageOf } from "../../platform/errors.ts";
 import type { Services } from "../runtime/context.ts";
-import { isOutage } from "../store/open.ts";
+import { describeOutage, isOutage } from "../store/outage.ts";
 import type { Store } from "../store/store.ts";
 import { json, type Reply } from "./route.ts";
 
@@ -85,9 +85,9 @@ function toPublicError({ log, clock, store }: Services, thrown: unknown): Leaseh
   if (isOutage(thrown)) {
     if (clock.awake() - (outageLoggedAt.get(store) ?? Number.NEGATIVE_INFINITY) > 10 * SECOND) {
       outageLoggedAt.set(store, clock.awake());
-      log("warn", "The database did not answer", { error: messageOf(thrown) });
+      log("warn", "The database could not serve a request", { error: messageOf(thrown) });
     }
-    return unavailable("its database does not answer");
+    return unavailable(describeOutage(thrown));
   }
   log("error", "A request failed", { error: thrown instanceof Error ? thrown.stack : String(thrown) });
   return new LeaseholdError("INTERNAL", "The server failed. Its log has the cause.");

@@ -37,6 +37,8 @@ export interface Route {
   bodyLimit?: number | undefined;
   /** Answers 503 while the server doubts its clock. Set it on whatever signs or judges a time. */
   needsClock?: boolean | undefined;
+  /** Answers 503 after this many milliseconds, without waiting for the database. Only for a route that changes nothing. */
+  timeout?: number;
   /** The route needs no credential. The rate limit does not apply to it, and does not count its replies. */
   anonymous?: boolean;
   /** Checks the credential in the headers before the body is read, so that a stranger cannot send a large body. */

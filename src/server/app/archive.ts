@@ -1,19 +1,19 @@
 /** A backup is an SQLite database, whichever engine it came from, compressed and checksummed by gzip. */
-import { createReadStream, createWriteStream } from "node:fs";
-import { mkdtemp, rm } from "node:fs/promises";
+import { createReadStream, createWriteStream, existsSync } from "node:fs";
+import { copyFile, mkdtemp, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
 import { createGunzip, createGzip } from "node:zlib";
 import { systemDisk } from "../../platform/disk.ts";
 import { replaceFile } from "../../platform/durable.ts";
-import { codeOf, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
-import type { Context } from "../runtime/context.ts";
+import { codeOf, hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { writeFacts } from "../runtime/facts.ts";
 import { migrate } from "../store/migrate.ts";
 import { sqlitePath } from "../store/open.ts";
+import { isDiskFull } from "../store/outage.ts";
 import { connectSqlite, openSqlite } from "../store/sqlite.ts";
-import { inTransaction, using } from "../store/store.ts";
+import { inTransaction, type Store, using } from "../store/store.ts";
 import { transfer } from "../store/transfer.ts";
 
 export const BACKUP_VERSION = 1;
@@ -27,7 +27,14 @@ export async function withScratchFile<T>(parent: string, work: (path: string) =>
     throw toLeaseholdError(error, `write in ${parent}`);
   });
   try {
-    return await work(join(directory, "server.db"));
+    return await work(sqlitePath(directory));
+  } catch (error) {
+    // PostgreSQL's own disk is not the one in question.
+    if (!isDiskFull(error) || hasCode(error, "53100")) throw error;
+    throw new LeaseholdError("DISK_FULL", `There is no room for a copy of the database in ${parent}.`, {
+      remedy: "Free some space there, or use another disk.",
+      cause: error,
+    });
   } finally {
     await rm(directory, { recursive: true, force: true });
   }
@@ -35,12 +42,12 @@ export async function withScratchFile<T>(parent: string, work: (path: string) =>
 
 /** Writes the database as it is at one moment, while the server goes on. */
 export async function pack(
-  context: Context,
+  { store, dataDir }: { store: Store; dataDir: string },
   scratch: string,
   path: string,
   created_at: number,
 ): Promise<void> {
-  await (context.engine === "sqlite" ? snapshotSqlite : snapshotPostgres)(context, scratch);
+  await (store.engine === "sqlite" ? snapshotSqlite(dataDir, scratch) : snapshotPostgres(store, scratch));
   await using(openSqlite(scratch), (copy) =>
     writeFacts(copy, { backup: { version: BACKUP_VERSION, created_at } }),
   );
@@ -51,7 +58,7 @@ export async function pack(
   );
 }
 
-async function snapshotSqlite({ dataDir }: Context, scratch: string): Promise<void> {
+async function snapshotSqlite(dataDir: string, scratch: string): Promise<void> {
   const database = await connectSqlite(sqlitePath(dataDir));
   try {
     database.prepare("vacuum into ?").run(scratch);
@@ -60,7 +67,7 @@ async function snapshotSqlite({ dataDir }: Context, scratch: string): Promise<vo
   }
 }
 
-function snapshotPostgres({ db, engine }: Context, scratch: string): Promise<number> {
+function snapshotPostgres({ db, engine }: Store, scratch: string): Promise<number> {
   return using(openSqlite(scratch), async (copy) => {
     await migrate(copy);
     return db
@@ -68,6 +75,12 @@ function snapshotPostgres({ db, engine }: Context, scratch: string): Promise<num
       .setIsolationLevel("repeatable read")
       .execute((from) => inTransaction(copy, (to) => transfer({ engine, db: from }, to)));
   });
+}
+
+/** Copies an embedded database that no process is writing to, with the log that holds its latest changes. */
+export async function copyDatabaseFiles(from: string, to: string): Promise<void> {
+  await copyFile(from, to);
+  if (existsSync(`${from}-wal`)) await copyFile(`${from}-wal`, `${to}-wal`);
 }
 
 export async function isArchive(path: string): Promise<boolean> {

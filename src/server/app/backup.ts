@@ -1,12 +1,15 @@
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync, readFileSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { systemDisk } from "../../platform/disk.ts";
 import { replaceFile } from "../../platform/durable.ts";
-import { LeaseholdError } from "../../platform/errors.ts";
+import { LeaseholdError, messageOf } from "../../platform/errors.ts";
 import { LOCAL } from "../auth/principals.ts";
 import type { Context } from "../runtime/context.ts";
 import { wrappingKeyPath } from "../runtime/wrapping-key.ts";
-import { isArchive, pack, withScratchFile } from "./archive.ts";
+import { sqlitePath } from "../store/open.ts";
+import { isDiskFull, isOutage } from "../store/outage.ts";
+import { copyDatabaseFiles, isArchive, pack, withScratchFile } from "./archive.ts";
+import { type NodeOptions, withNode } from "./node.ts";
 
 export interface Backup {
   file: string;
@@ -20,6 +23,38 @@ export const keyFileOf = (backup: string): string => `${backup}.key`;
 export interface BackupOptions {
   withKey: boolean;
   overwrite: boolean;
+}
+
+/** Backs up the server in a data directory, also if its disk is full. */
+export async function backUpDirectory(
+  node: NodeOptions,
+  path: string,
+  options: BackupOptions,
+): Promise<Backup> {
+  const backUpNode = (place: NodeOptions): Promise<Backup> =>
+    withNode(place, ({ context }) => backUp(context, path, options));
+  try {
+    return await backUpNode(node);
+  } catch (error) {
+    if (
+      !(error instanceof LeaseholdError && error.code === "SERVER_DATABASE_FAILED" && isDiskFull(error.cause))
+    )
+      throw error;
+  }
+  // The first process to open an SQLite database must write an index of its log. So no other has it open, and its files
+  // can be copied to the backup's disk and opened there.
+  const { dataDir, settings } = node;
+  const original = sqlitePath(dataDir);
+  const stamp = (): string =>
+    [original, `${original}-wal`].map((file) => statSync(file, { throwIfNoEntry: false })?.mtimeMs).join();
+  return withScratchFile(dirname(resolve(path)), async (copy) => {
+    const before = stamp();
+    await copyDatabaseFiles(original, copy);
+    if (stamp() !== before)
+      throw new LeaseholdError("BUSY", `${original} changed while it was copied.`, { remedy: "Try again." });
+    const server = { ...settings.server, key_file: wrappingKeyPath(dataDir, settings) };
+    return backUpNode({ ...node, dataDir: dirname(copy), settings: { ...settings, server } });
+  });
 }
 
 export async function backUp(
@@ -37,9 +72,19 @@ export async function backUp(
     throw fileExists(key_file, "It is another key, so it is never replaced. Choose another name.");
   }
   const now = context.clock.now();
-  await withScratchFile(dirname(file), (scratch) => pack(context, scratch, file, now));
+  const source = { store: context.forWorkload("maintenance"), dataDir: context.dataDir };
+  await withScratchFile(dirname(file), (scratch) => pack(source, scratch, file, now));
   if (key_file && !existsSync(key_file)) await replaceFile(systemDisk, key_file, key);
-  await context.as(LOCAL).audit({ action: "server.backed_up" });
+  // A database that is full or read-only is when a backup is needed most.
+  await context
+    .as(LOCAL)
+    .audit({ action: "server.backed_up" })
+    .catch((error: unknown) => {
+      if (!isOutage(error)) throw error;
+      context.log("warn", "The backup is complete, but is not in the audit trail", {
+        error: messageOf(error),
+      });
+    });
   return { file, key_file, created_at: new Date(now).toISOString() };
 }
 

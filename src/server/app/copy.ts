@@ -21,7 +21,9 @@ export function copyToPostgres(options: NodeOptions, url: string): Promise<{ row
   const embedded = { ...settings, server: { ...settings.server, database_url: undefined } };
   return withNode({ ...options, settings: embedded }, ({ context }) =>
     whileStopped(dataDir, () =>
-      using(openStore(dataDir, { ...settings.server, database_url: url }), (target) => fill(target, context)),
+      using(openStore(dataDir, { ...settings.server, database_url: url }, "maintenance"), (target) =>
+        fill(target, context.forWorkload("maintenance")),
+      ),
     ),
   );
 }

@@ -40,16 +40,21 @@ export async function initialize(options: NodeOptions, url: string): Promise<Ini
   // The vendor file is written last, so a directory with one has been in use.
   if (existsSync(vendorFilePath(dataDir))) throw alreadyInitialized(dataDir);
   await ensureDirectory(systemDisk, dataDir);
-  const { vendor, result } = await using(openStore(dataDir, settings.server), async (store) => {
-    await migrate(store);
-    return inTransaction(store, async (transaction) => {
-      await lockName(transaction, "facts");
-      if (await readFacts(transaction)) {
-        throw alreadyInitialized(store.engine === "sqlite" ? sqlitePath(dataDir) : "the PostgreSQL database");
-      }
-      return populate(transaction, options, url.replace(/\/$/, ""));
-    });
-  });
+  const { vendor, result } = await using(
+    openStore(dataDir, settings.server, "maintenance"),
+    async (store) => {
+      await migrate(store);
+      return inTransaction(store, async (transaction) => {
+        await lockName(transaction, "facts");
+        if (await readFacts(transaction)) {
+          throw alreadyInitialized(
+            store.engine === "sqlite" ? sqlitePath(dataDir) : "the PostgreSQL database",
+          );
+        }
+        return populate(transaction, options, url.replace(/\/$/, ""));
+      });
+    },
+  );
   await writeVendorFile(result.vendor_file, vendor);
   return result;
 }

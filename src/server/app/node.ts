@@ -62,7 +62,7 @@ export async function openNode(options: NodeOptions): Promise<ServerNode> {
     const wrapper = loadWrapper(wrappingKeyPath(dataDir, settings));
     const parts = { store, dataDir, clock, log, settings, wrapper, modules };
     const installation = new Installation(parts, facts);
-    await migrate(store);
+    await migrate({ engine: store.engine, db: store.workloads.maintenance });
     const transport = options.transport ?? httpTransport(settings.network);
     const events = new Counters();
     const context = createContext({ ...parts, installation, transport, count: events.add });

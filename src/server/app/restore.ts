@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { mkdtemp, open, rmdir } from "node:fs/promises";
-import { basename, join } from "node:path";
+import { basename, join, resolve } from "node:path";
 import { systemClock } from "../../platform/clock.ts";
 import { systemDisk } from "../../platform/disk.ts";
 import { ensureDirectory, moveFile, replaceFile } from "../../platform/durable.ts";
@@ -15,11 +15,13 @@ import { openStore, sqlitePath } from "../store/open.ts";
 import { openSqlite } from "../store/sqlite.ts";
 import { inTransaction, type Store, using } from "../store/store.ts";
 import { transfer } from "../store/transfer.ts";
-import { BACKUP_VERSION, notABackup, unpack, withScratchFile } from "./archive.ts";
+import { BACKUP_VERSION, copyDatabaseFiles, notABackup, unpack, withScratchFile } from "./archive.ts";
 import { keyFileOf } from "./backup.ts";
 import { vendorFilePath, whileStopped, writeVendorFile } from "./directory.ts";
 import { type NodeOptions, withNode } from "./node.ts";
-import { type LostAction, type Salvage, salvage } from "./salvage.ts";
+import { findPresentServer, type LostAction, REPLACED_BACKUP, type Salvage, salvage } from "./salvage.ts";
+
+const REPLACED_PREFIX = "replaced-";
 
 export interface Restored {
   backup_created_at: string;
@@ -27,28 +29,32 @@ export interface Restored {
   warning: string;
   /** What the replaced database's audit trail shows to have been withdrawn since the backup. */
   to_repeat: LostAction[];
-  /** Where the replaced files now are. */
+  /** Where the replaced files now are. Restoring this directory undoes the restore. */
   replaced: string | null;
+  /** Whether what was replaced had another root key. */
+  replaced_another_server: boolean;
 }
 
 export interface RestoreOptions extends NodeOptions {
   /** Asked before an existing server is replaced. It throws to refuse. */
   confirm(): Promise<void>;
+  /** Allows a backup whose root key is not that of the server that it replaces. */
+  anotherServer?: boolean | undefined;
 }
 
-/** Puts a backup in place of whatever is there. That is kept, in a directory of its own. */
+/** Replaces the server with a backup, or with what an earlier restore replaced. The old server is kept in a new directory. */
 export async function restore(options: RestoreOptions, path: string): Promise<Restored> {
   const { dataDir, clock = systemClock } = options;
   await ensureDirectory(systemDisk, dataDir);
   const work = async (scratch: string): Promise<Restored> => {
     const { facts, created_at } = await openBackup(path, scratch);
     const keyFile = findWrappingKey(options, path, facts);
-    const occupied = await isOccupied(options);
-    if (occupied) await options.confirm();
-    const aside = await mkdtemp(join(dataDir, "replaced-"));
-    // A new machine has no key yet, and may be restoring over its predecessor's PostgreSQL database.
-    if (!existsSync(wrappingKeyPath(dataDir, options.settings))) await installKey(options, keyFile, aside);
-    const saved: Salvage = occupied ? await salvage(options, aside, facts, created_at) : { lost: [] };
+    const { hasDatabase, root } = await findPresentServer(options);
+    const isAnother = root !== undefined && root !== facts.keys.root;
+    if (isAnother && !options.anotherServer) throw ofAnotherServer(path);
+    if (hasDatabase) await options.confirm();
+    const aside = await mkdtemp(join(dataDir, REPLACED_PREFIX));
+    const saved: Salvage = hasDatabase ? await salvage(options, aside, facts, created_at) : { lost: [] };
     const epoch = randomUUID();
     // A clock that is earlier than the backup is still doubted.
     const time = { recorded_at: Math.max(clock.now(), facts.time?.recorded_at ?? 0) };
@@ -73,6 +79,7 @@ export async function restore(options: RestoreOptions, path: string): Promise<Re
       warning: warningFor(backup_created_at),
       to_repeat: saved.lost,
       replaced,
+      replaced_another_server: isAnother,
     };
   };
   return whileStopped(dataDir, () => withScratchFile(dataDir, work));
@@ -82,16 +89,40 @@ function warningFor(time: string): string {
   return `Revocations made after ${time} are undone and must be repeated: revoked and suspended licences, regenerated licence keys, released machines, revoked admin tokens and retired keys.`;
 }
 
+function ofAnotherServer(path: string): LeaseholdError {
+  const message = `${path} is from another server: its root key differs. This server's machines would refuse every reply.`;
+  return new LeaseholdError("BACKUP_OF_ANOTHER_SERVER", message, {
+    remedy:
+      "Check the file and --data-dir. To replace this server all the same, add --another-server. Nothing was changed.",
+  });
+}
+
+/** Puts the database from a backup, or from a `replaced-*` directory, at `scratch`. Returns the directory's time if it has no other. */
+async function extract(path: string, scratch: string): Promise<number | undefined> {
+  const stats = statSync(path, { throwIfNoEntry: false });
+  if (!stats?.isDirectory()) await unpack(path, scratch);
+  else if (existsSync(join(path, REPLACED_BACKUP))) await unpack(join(path, REPLACED_BACKUP), scratch);
+  else {
+    // Any other directory may belong to a running server, whose files cannot be copied safely.
+    if (!basename(resolve(path)).startsWith(REPLACED_PREFIX) || !existsSync(sqlitePath(path)))
+      throw notABackup(path);
+    await copyDatabaseFiles(sqlitePath(path), scratch);
+    return Math.floor(stats.mtimeMs);
+  }
+  return undefined;
+}
+
 async function openBackup(path: string, scratch: string): Promise<{ facts: Facts; created_at: number }> {
-  await unpack(path, scratch);
+  const replacedAt = await extract(path, scratch);
   const read = async (store: Store): Promise<{ facts: Facts; created_at: number }> => {
     const facts = await readFacts(store);
-    if (!facts?.backup) throw notABackup(path);
-    if (facts.backup.version > BACKUP_VERSION) {
+    const created_at = replacedAt ?? facts?.backup?.created_at;
+    if (!facts || created_at === undefined) throw notABackup(path);
+    if ((facts.backup?.version ?? 0) > BACKUP_VERSION) {
       throw new LeaseholdError("UNSUPPORTED_VERSION", `${path} was written by a later release.`);
     }
     await migrate(store);
-    return { facts, created_at: facts.backup.created_at };
+    return { facts, created_at };
   };
   return using(openSqlite(scratch), read).catch((error: unknown) => {
     throw hasCode(error, "SQLITE_CORRUPT", "SQLITE_NOTADB") ? notABackup(path) : error;
@@ -100,7 +131,15 @@ async function openBackup(path: string, scratch: string): Promise<{ facts: Facts
 
 function findWrappingKey({ dataDir, settings }: NodeOptions, backup: string, { keys }: Facts): string {
   const places = [wrappingKeyPath(dataDir, settings), keyFileOf(backup)];
-  for (const place of places) {
+  // A key is set aside by the restore that changes it, which may be a later one than the restore that is being undone.
+  const replaced = readdirSync(dataDir).filter((name) => name.startsWith(REPLACED_PREFIX));
+  const setAside = [backup, ...replaced.map((name) => join(dataDir, name))].map((directory) =>
+    join(directory, "wrapping.key"),
+  );
+  for (const place of [
+    ...places,
+    ...[...setAside, keyFileOf(join(backup, REPLACED_BACKUP))].filter(existsSync),
+  ]) {
     try {
       openKeyring(keys, loadWrapper(place), settings.server.sentinel_key);
       return place;
@@ -111,11 +150,6 @@ function findWrappingKey({ dataDir, settings }: NodeOptions, backup: string, { k
   throw new LeaseholdError("WRONG_WRAPPING_KEY", "The wrapping key of this backup was not found.", {
     remedy: `Put it at ${places.join(" or ")}. Nothing was changed.`,
   });
-}
-
-async function isOccupied({ dataDir, settings }: NodeOptions): Promise<boolean> {
-  if (settings.server.database_url === undefined) return existsSync(sqlitePath(dataDir));
-  return using(openStore(dataDir, settings.server), async (store) => (await readFacts(store)) !== undefined);
 }
 
 async function installKey({ dataDir, settings }: NodeOptions, source: string, aside: string): Promise<void> {
@@ -130,7 +164,7 @@ async function installKey({ dataDir, settings }: NodeOptions, source: string, as
 async function installDatabase(options: NodeOptions, scratch: string, aside: string): Promise<void> {
   const { dataDir, settings } = options;
   if (settings.server.database_url !== undefined) {
-    await using(openStore(dataDir, settings.server), async (target) => {
+    await using(openStore(dataDir, settings.server, "maintenance"), async (target) => {
       await migrate(target);
       await using(openSqlite(scratch), (from) => inTransaction(target, (to) => transfer(from, to)));
     });

@@ -1,10 +1,19 @@
-/** What a restore can keep, or at least report, of the database that it replaces. */
+/** Reads what a restore can keep, or at least report, of the database that it replaces. */
+import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import type { Context } from "../runtime/context.ts";
-import { type Facts, requireFacts } from "../runtime/facts.ts";
+import { systemClock } from "../../platform/clock.ts";
+import { parseObject } from "../../platform/json.ts";
+import { type Facts, readFacts, requireFacts } from "../runtime/facts.ts";
 import type { StoredKeys } from "../runtime/keyring.ts";
-import { backUp } from "./backup.ts";
-import { type NodeOptions, withNode } from "./node.ts";
+import { migrate } from "../store/migrate.ts";
+import { openStore, sqlitePath } from "../store/open.ts";
+import { type Store, using } from "../store/store.ts";
+import { pack, withScratchFile } from "./archive.ts";
+import { vendorFilePath } from "./directory.ts";
+import type { NodeOptions } from "./node.ts";
+
+/** What a replaced PostgreSQL database is saved as. */
+export const REPLACED_BACKUP = "server.backup";
 
 const MAX_LISTED = 1000;
 const WITHDRAWALS = [
@@ -30,33 +39,54 @@ export interface Salvage {
   lost: LostAction[];
 }
 
+export interface PresentServer {
+  hasDatabase: boolean;
+  /** Its root key, from the vendor file if the database is lost or damaged. Undefined in a new place. */
+  root: string | undefined;
+}
+
+export async function findPresentServer({ dataDir, settings }: NodeOptions): Promise<PresentServer> {
+  const read = (): Promise<Facts | undefined> => using(openStore(dataDir, settings.server), readFacts);
+  const hasFile = settings.server.database_url === undefined && existsSync(sqlitePath(dataDir));
+  let facts: Facts | undefined;
+  if (hasFile) facts = await read().catch(() => undefined);
+  else if (settings.server.database_url !== undefined) facts = await read();
+  if (facts) return { hasDatabase: true, root: facts.keys.root };
+  const path = vendorFilePath(dataDir);
+  const root = existsSync(path) ? parseObject(readFileSync(path, "utf8"))?.root : undefined;
+  return { hasDatabase: hasFile, root: typeof root === "string" ? root : undefined };
+}
+
+/** A PostgreSQL database is also backed up into `aside`. That needs no wrapping key, which may be another server's. */
 export async function salvage(
-  options: NodeOptions,
+  { dataDir, settings, clock = systemClock }: NodeOptions,
   aside: string,
   backup: Facts,
   since: number,
 ): Promise<Salvage> {
-  const read = async (context: Context): Promise<Salvage> => {
-    const { keys } = await requireFacts(context);
+  const read = async (store: Store): Promise<Salvage> => {
+    const { keys } = await requireFacts(store);
     if (keys.root !== backup.keys.root) return { lost: [] };
     const extent = ({ signing, retired }: StoredKeys): number =>
       signing.length + (retired?.payload.length ?? 0);
     return {
       keys: extent(keys) > extent(backup.keys) ? keys : backup.keys,
-      lost: await withdrawnSince(context, since),
+      lost: await withdrawnSince(store, since),
     };
   };
-  if (options.settings.server.database_url === undefined) {
-    // The file is moved aside whole, so it may well be unreadable.
-    return withNode(options, ({ context }) => read(context)).catch(() => ({ lost: [] }));
-  }
-  return withNode(options, async ({ context }) => {
-    await backUp(context, join(aside, "server.backup"), { withKey: true, overwrite: false });
-    return read(context);
+  const opening = openStore(dataDir, settings.server, "maintenance");
+  // An embedded database is moved aside whole, so it does not have to be readable.
+  if (settings.server.database_url === undefined) return using(opening, read).catch(() => ({ lost: [] }));
+  return using(opening, async (store) => {
+    await migrate(store);
+    await withScratchFile(aside, (scratch) =>
+      pack({ store, dataDir }, scratch, join(aside, REPLACED_BACKUP), clock.now()),
+    );
+    return read(store);
   });
 }
 
-async function withdrawnSince({ db }: Context, since: number): Promise<LostAction[]> {
+async function withdrawnSince({ db }: Store, since: number): Promise<LostAction[]> {
   const rows = await db
     .selectFrom("audit")
     .select(["at", "action", "target"])

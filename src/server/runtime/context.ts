@@ -4,7 +4,9 @@ import type { JsonObject } from "../../platform/json.ts";
 import type { Log } from "../../platform/log.ts";
 import type { Settings } from "../../platform/settings/index.ts";
 import type { Transport } from "../../transport/transport.ts";
-import type { Db, Store, Tables } from "../store/store.ts";
+import { retryWhileLocked } from "../store/lock-queues.ts";
+import type { Database, Db, Store, Tables } from "../store/store.ts";
+import type { Workload } from "../store/time-limits.ts";
 import type { Installation } from "./installation.ts";
 import type { Wrapper } from "./wrapping-key.ts";
 
@@ -27,7 +29,7 @@ declare module "../store/store.ts" {
 
 /** What a node's code depends on. It is the same object for every request, so it can be the key of a cache. */
 export interface Services {
-  readonly store: Store;
+  readonly store: Database;
   readonly dataDir: string;
   readonly clock: Clock;
   readonly log: Log;
@@ -66,6 +68,7 @@ export interface Context extends Services, Store {
   /**
    * Runs `work` in a new transaction, or in the present one. Inside, use only the context that `work` is given,
    * and await nothing but the database: on SQLite every other request waits for the transaction.
+   * `work` is rolled back and run again if a lock is busy, so it must change nothing outside the database.
    */
   transaction<T>(work: (context: Context) => Promise<T>): Promise<T>;
   /** Adds to the audit trail, and emits the entry as an event. */
@@ -73,6 +76,8 @@ export interface Context extends Services, Store {
   /** Calls every module's `onEvent`, within the present transaction. */
   emit(entry: AuditEntry): Promise<void>;
   as(actor: Actor): Context;
+  /** The same context with the time limits of another workload. Call it outside a transaction. */
+  forWorkload(workload: Workload): Context;
 }
 
 /** What a folder of the server contributes to a running node. `app/modules.ts` lists them all. */
@@ -133,13 +138,14 @@ export function createContext(services: Services): Context {
   // One prototype per node makes a context for each transaction nearly free.
   const base: Context = {
     ...services,
-    ...services.store,
+    engine: services.store.engine,
+    db: services.store.db,
     services,
     actor: { id: "server", name: "server" },
 
     transaction(work) {
       if (this.db.isTransaction) return work(this);
-      return this.db.transaction().execute((db) => work(derive(db, this.actor)));
+      return retryWhileLocked(() => this.db.transaction().execute((db) => work(derive(db, this.actor))));
     },
 
     audit(entry) {
@@ -163,6 +169,10 @@ export function createContext(services: Services): Context {
 
     as(actor) {
       return derive(this.db, actor);
+    },
+
+    forWorkload(workload) {
+      return derive(services.store.workloads[workload], this.actor);
     },
   };
   const derive = (db: Db, actor: Actor): Context => Object.assign(Object.create(base), { db, actor });

@@ -68,7 +68,7 @@ export class Scheduler {
       extension = this.#postpone(job, clock.now() + CLAIM).catch(() => undefined);
     });
     try {
-      await job.run(this.#context, this.#stopping.signal);
+      await job.run(this.#context.forWorkload("admin"), this.#stopping.signal);
       count(`job.${job.name}`, "done");
     } catch (error) {
       count(`job.${job.name}`, "failed");

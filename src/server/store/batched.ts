@@ -1,4 +1,4 @@
-import { isOutage } from "./open.ts";
+import { isOutage } from "./outage.ts";
 import type { Db, Store } from "./store.ts";
 
 /** Small enough that the database works on one batch while the node verifies the next. */
@@ -27,7 +27,7 @@ export function batched<Item, Result>(
       );
       for (const [index, { resolve }] of batch.entries()) resolve(results[index] as Result);
     } catch (error) {
-      // An item that the database refuses must not take its neighbours with it.
+      // An item that the database refuses must not fail the others in its batch.
       if (batch.length > 1 && !isOutage(error)) for (const waiter of batch) void runBatch(store, [waiter]);
       else for (const { reject } of batch) reject(error);
     }

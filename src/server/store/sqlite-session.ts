@@ -7,7 +7,8 @@ import { WriteAheadLog } from "./sqlite-log.ts";
 const MAX_STATEMENTS = 500;
 /** A statement for many rows takes much memory, and seldom comes again with the same number of them. */
 const LONGEST_CACHED = 4096;
-const WRITE_TIMEOUT = 20 * SECOND;
+/** SQLite waits by itself only for the moment in which another process recovers or removes the log. */
+const READ_TIMEOUT = 5 * SECOND;
 
 /**
  * One SQLite connection, used in turns. All that is written in one turn of the event loop is committed
@@ -58,11 +59,11 @@ export class SqliteSession {
     return this.#database.inTransaction;
   }
 
-  /** Joins the open group of writes, or starts one. */
-  async startWriting(): Promise<void> {
+  /** Joins the open group of writes, or starts one. It waits for another process until `deadline`. */
+  async startWriting(deadline: number): Promise<void> {
     if (this.writing) return;
     if (this.#group) this.#group.lost = true;
-    await this.#begin();
+    await this.#begin(deadline);
     const group: Group = {
       lost: false,
       committed: new Promise(setImmediate).then(() => this.#commit(group)),
@@ -80,8 +81,7 @@ export class SqliteSession {
   }
 
   /** SQLite's own waiting would stall every request while another process writes. */
-  async #begin(): Promise<void> {
-    const deadline = performance.now() + WRITE_TIMEOUT;
+  async #begin(deadline: number): Promise<void> {
     for (;;) {
       try {
         this.#database.pragma("busy_timeout = 0");
@@ -90,7 +90,7 @@ export class SqliteSession {
       } catch (error) {
         if (!codeOf(error)?.startsWith("SQLITE_BUSY") || performance.now() > deadline) throw error;
       } finally {
-        this.#database.pragma(`busy_timeout = ${WRITE_TIMEOUT}`);
+        this.#database.pragma(`busy_timeout = ${READ_TIMEOUT}`);
       }
       await sleep(Math.random() * 4);
     }

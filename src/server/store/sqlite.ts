@@ -1,5 +1,5 @@
 import { existsSync, writeFileSync } from "node:fs";
-import type { Database } from "better-sqlite3-multiple-ciphers";
+import type { Database as SqliteDatabase } from "better-sqlite3-multiple-ciphers";
 import {
   type CompiledQuery,
   type DatabaseConnection,
@@ -14,10 +14,14 @@ import {
 import { LeaseholdError } from "../../platform/errors.ts";
 import { rowsOf } from "./sqlite-rows.ts";
 import { SqliteSession } from "./sqlite-session.ts";
-import type { Store, Tables } from "./store.ts";
+import type { Database, Tables } from "./store.ts";
+import { forEachWorkload, type TimeoutSettings, timeLimitsOf } from "./time-limits.ts";
 
-/** Opens the embedded database, or makes it. */
-export async function openSqlite(path: string): Promise<Store> {
+/**
+ * Opens the embedded database, or makes it. A statement cannot be interrupted, so only the wait for the write lock has a
+ * time limit, and without `timeouts` it has none.
+ */
+export async function openSqlite(path: string, timeouts?: TimeoutSettings): Promise<Database> {
   const database = await connectSqlite(path);
   try {
     database.pragma("journal_mode = WAL");
@@ -33,16 +37,20 @@ export async function openSqlite(path: string): Promise<Store> {
     database.close();
     throw error;
   }
-  const dialect = {
-    createDriver: () => driverOf(new SqliteSession(database)),
-    createQueryCompiler: () => new WithoutRowLocks(),
-    createAdapter: () => new SqliteAdapter(),
-    createIntrospector: (db: Kysely<unknown>) => new SqliteIntrospector(db),
-  };
-  return { engine: "sqlite", db: new Kysely<Tables>({ dialect }) };
+  const session = new SqliteSession(database);
+  const workloads = forEachWorkload((workload) => {
+    const dialect = {
+      createDriver: () => driverOf(session, timeouts ? timeLimitsOf(workload, timeouts).lock : Infinity),
+      createQueryCompiler: () => new WithoutRowLocks(),
+      createAdapter: () => new SqliteAdapter(),
+      createIntrospector: (db: Kysely<unknown>) => new SqliteIntrospector(db),
+    };
+    return new Kysely<Tables>({ dialect });
+  });
+  return { engine: "sqlite", db: workloads.request, workloads };
 }
 
-export async function connectSqlite(path: string): Promise<Database> {
+export async function connectSqlite(path: string): Promise<SqliteDatabase> {
   const addon = await import("better-sqlite3-multiple-ciphers").catch((cause: unknown) => {
     throw new LeaseholdError("ADDON_MISSING", "The SQLite module is not installed.", {
       remedy: "Install better-sqlite3-multiple-ciphers, or set server.database_url to use PostgreSQL.",
@@ -61,12 +69,14 @@ class WithoutRowLocks extends SqliteQueryCompiler {
   }
 }
 
-function driverOf(session: SqliteSession): Driver {
+function driverOf(session: SqliteSession, lockLimit: number): Driver {
   return {
     init: async () => undefined,
     async acquireConnection() {
+      // The time in the queue counts, or each of many writers would wait the whole limit after the one before.
+      const deadline = performance.now() + lockLimit;
       await session.take();
-      return new Turn(session);
+      return new Turn(session, deadline);
     },
     beginTransaction: (turn: Turn) => turn.begin(),
     commitTransaction: (turn: Turn) => turn.commit(),
@@ -79,11 +89,13 @@ function driverOf(session: SqliteSession): Driver {
 /** One statement's, or one transaction's, use of the session. */
 class Turn implements DatabaseConnection {
   readonly #session: SqliteSession;
+  readonly #deadline: number;
   #inTransaction = false;
   #ended = false;
 
-  constructor(session: SqliteSession) {
+  constructor(session: SqliteSession, deadline: number) {
     this.#session = session;
+    this.#deadline = deadline;
   }
 
   async executeQuery<Row>({ sql, parameters }: CompiledQuery): Promise<QueryResult<Row>> {
@@ -92,7 +104,7 @@ class Turn implements DatabaseConnection {
     }
     const statement = this.#session.statement(sql);
     const writesAlone = !statement.readonly && !this.#inTransaction;
-    if (writesAlone) await this.#session.startWriting();
+    if (writesAlone) await this.#session.startWriting(this.#deadline);
     const result = statement.reader
       ? { rows: rowsOf<Row>(statement, parameters) }
       : { rows: [], numAffectedRows: BigInt(statement.run(parameters).changes) };
@@ -105,7 +117,7 @@ class Turn implements DatabaseConnection {
   }
 
   async begin(): Promise<void> {
-    await this.#session.startWriting();
+    await this.#session.startWriting(this.#deadline);
     this.#session.statement("savepoint turn").run();
     this.#inTransaction = true;
   }

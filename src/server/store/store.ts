@@ -1,4 +1,5 @@
 import { type Kysely, sql } from "kysely";
+import type { Workload } from "./time-limits.ts";
 
 /**
  * Every table's row type. The folder that owns a table adds its type with `declare module "./store.ts"`.
@@ -18,6 +19,11 @@ export interface Store {
   readonly db: Db;
 }
 
+/** An open database. Its handles share the connections, and differ in their time limits. Destroying `db` closes all. */
+export interface Database extends Store {
+  readonly workloads: Readonly<Record<Workload, Db>>;
+}
+
 /** Runs once, in a transaction. A released migration is never edited: append another. */
 export type Migration = (store: Store) => Promise<void>;
 
@@ -33,6 +39,7 @@ export async function lockName({ db, engine }: Store, name: string): Promise<voi
     await sql`select pg_advisory_xact_lock(hashtextextended(${name}, 0))`.execute(db);
 }
 
+/** For maintenance. Other work uses `Context.transaction`, which also retries when a lock is busy. */
 export function inTransaction<T>({ db, engine }: Store, work: (store: Store) => Promise<T>): Promise<T> {
   return db.transaction().execute((transaction) => work({ engine, db: transaction }));
 }
@@ -47,7 +54,7 @@ export async function using<T>(opening: Promise<Store>, work: (store: Store) => 
   }
 }
 
-/** An order that an index holds. */
+/** A sort order for which there is an index. */
 export interface SortOrder {
   by: string;
   type: "number" | "string";

@@ -40,8 +40,9 @@ export function adminRoute<Name extends RouteName, Input extends z.ZodObject, Ou
 ): AdminRoute<Name, Given<Input>, z.output<Output>> {
   const [method, path] = name.split(" ") as [Request["method"], string];
 
-  async function handle(context: Context, request: Request): Promise<Reply> {
-    const principal = await authenticate(context, request);
+  async function handle(server: Context, request: Request): Promise<Reply> {
+    const principal = await authenticate(server, request);
+    const context = server.forWorkload("admin");
     // The operation checks this too, but it is not called for bad input or for a repeated idempotency key.
     authorize(principal, operation.scopes);
     // Receiving a large upload and parsing it each block the event loop, so other requests get a turn after each.

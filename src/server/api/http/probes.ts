@@ -1,4 +1,3 @@
-import { sql } from "kysely";
 import type { Registry } from "prom-client";
 import { authorize } from "../../auth/operation.ts";
 import type { Context } from "../../runtime/context.ts";
@@ -6,20 +5,23 @@ import type { Counters } from "../../runtime/counters.ts";
 import { authenticate } from "../admin/route.ts";
 import { unavailable } from "../errors.ts";
 import { json, type Route } from "../route.ts";
+import { readinessCheck } from "./readiness.ts";
 import type { Traffic } from "./traffic.ts";
 
-/** What a load balancer and a monitor ask of one node. */
+/** The routes through which a load balancer and a monitor watch one node. */
 export function probeRoutes(server: Context, events: Counters, traffic: Traffic): Route[] {
   let registry: Registry | undefined;
+  const checkReadiness = readinessCheck(server);
   return [
     {
       method: "GET",
       path: "/readyz",
       anonymous: true,
       needsClock: true,
-      async handle({ db }) {
+      timeout: 1500,
+      async handle() {
         if (traffic.stopping) throw unavailable("it is shutting down");
-        await sql`select 1`.execute(db);
+        await checkReadiness();
         return json({ status: "ready" });
       },
     },
