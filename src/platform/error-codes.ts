@@ -41,7 +41,8 @@ export const ERROR_CODES = {
   WRONG_VENDOR: "The data directory belongs to another vendor's software.",
   NOT_ACTIVATED: "The machine has no licence to act on.",
   NOT_AN_AIR_GAP_FILE: "The file is no air-gap request, answer or extension.",
-  STALE_ANSWER: "The answer is not to a request that this machine is waiting on, or is older than its lease.",
+  STALE_ANSWER:
+    "The answer or extension has run out, or the machine's licence or seat has changed since it was made.",
   STATE_DAMAGED: "The agent's state or identity does not decrypt or parse.",
   AGENT_RUNNING: "Another agent holds the data directory or the socket.",
   AGENT_UNREACHABLE: "No agent answers on the socket.",
@@ -56,6 +57,7 @@ export const ERROR_CODES = {
   UNAUTHORIZED: "The token is missing, unknown, expired or revoked.",
   CLOCK_SKEW: "The request's time is over 300 seconds from the server's.",
   REPLAYED: "The server has seen this request before.",
+  STALE_REQUEST: "The request file is older than the machine's last change of seat or licence.",
   UNKNOWN_LICENSE: "The server has no such licence.",
   UNKNOWN_MACHINE: "The server has no such machine.",
   STALE_LICENSE: "The server's copy of the licence is older than the machine's lease.",

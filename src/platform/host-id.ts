@@ -1,5 +1,8 @@
 import { readFileSync } from "node:fs";
+import { LeaseholdError } from "./errors.ts";
 import { readTextFile } from "./text.ts";
+
+const HOST_ID_TRIES = 3;
 
 /** Returns the file's trimmed text, or an empty string if it cannot be read. */
 export function probeFile(path: string): string {
@@ -10,24 +13,37 @@ export function probeFile(path: string): string {
   }
 }
 
-/** Runs a command and returns the first group of `pattern` in its output, or an empty string. */
-export function probeCommand(pattern: RegExp, command: string, ...args: string[]): string {
+/** Runs a command and returns the first group of `pattern` in its output, or an empty string. Undefined if it timed out or was killed. */
+export function probeUnlessSlow(pattern: RegExp, command: string, ...args: string[]): string | undefined {
   // Loaded lazily: Linux never needs it, and this file's imports add to the start-up time of every licensed
   // program.
   const { spawnSync } = process.getBuiltinModule("node:child_process");
-  const { stdout } = spawnSync(command, args, { encoding: "utf8", timeout: 10_000, windowsHide: true });
-  return pattern.exec(stdout ?? "")?.[1]?.trim() ?? "";
+  const { stdout, signal } = spawnSync(command, args, {
+    encoding: "utf8",
+    timeout: 10_000,
+    windowsHide: true,
+  });
+  return signal ? undefined : (pattern.exec(stdout ?? "")?.[1]?.trim() ?? "");
 }
 
-export function macPlatformUuid(): string {
-  return probeCommand(/"IOPlatformUUID" = "(.+)"/, "/usr/sbin/ioreg", "-rd1", "-c", "IOPlatformExpertDevice");
+export const probeCommand = (...probe: Parameters<typeof probeUnlessSlow>): string =>
+  probeUnlessSlow(...probe) ?? "";
+
+export function macPlatformUuid(): string | undefined {
+  return probeUnlessSlow(
+    /"IOPlatformUUID" = "(.+)"/,
+    "/usr/sbin/ioreg",
+    "-rd1",
+    "-c",
+    "IOPlatformExpertDevice",
+  );
 }
 
-function platformHostId(): string {
+function platformHostId(): string | undefined {
   if (process.platform === "darwin") return macPlatformUuid();
   if (process.platform === "win32") {
     const key = "HKLM\\SOFTWARE\\Microsoft\\Cryptography";
-    return probeCommand(/REG_SZ\s+(\S+)/, "reg", "query", key, "/v", "MachineGuid", "/reg:64");
+    return probeUnlessSlow(/REG_SZ\s+(\S+)/, "reg", "query", key, "/v", "MachineGuid", "/reg:64");
   }
   return probeFile("/var/lib/dbus/machine-id") || probeFile("/etc/hostid");
 }
@@ -35,5 +51,12 @@ function platformHostId(): string {
 /** The host id: the text of `file`, or the system's own. Empty on a system that has none. */
 export function readHostId(file?: string): string {
   if (file !== undefined) return readTextFile(file, "host id file", 4096).trim();
-  return probeFile("/var/db/uniqueid") || probeFile("/etc/machine-id") || platformHostId();
+  // An id that was only slow to come must not be taken for an empty one, which would open no keystore.
+  for (let tries = 0; tries < HOST_ID_TRIES; tries++) {
+    const id = probeFile("/var/db/uniqueid") || probeFile("/etc/machine-id") || platformHostId();
+    if (id !== undefined) return id;
+  }
+  throw new LeaseholdError("IO_FAILED", "The system did not give its machine id in time.", {
+    remedy: "Try again when the machine is less busy.",
+  });
 }

@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, realpathSync, statSync } from "node:fs";
 import { hostname } from "node:os";
 import { dirname, join } from "node:path";
-import { macPlatformUuid, probeCommand, probeFile, readHostId } from "./host-id.ts";
+import { macPlatformUuid, probeFile, probeUnlessSlow, readHostId } from "./host-id.ts";
 
 /** A machine's identifiers. An identifier that cannot be read is an empty string. */
 export interface Host {
@@ -17,47 +17,58 @@ interface Hardware {
   disk: string;
 }
 
+/** Each returns undefined if its answer may still come, and is then asked again. */
+type Probes = Record<keyof Hardware, () => string | undefined>;
+
 export function systemHost(hostIdFile?: string): Host {
-  let hardware: Hardware | undefined;
+  const probes = probesOfSystem();
+  let board: string | undefined;
+  let disk: string | undefined;
   return {
     id: readHostId(hostIdFile),
     name: hostname,
     hardware() {
-      hardware ??= probeHardware();
-      return hardware;
+      board ??= probes.board();
+      disk ??= probes.disk();
+      return { board: board ?? "", disk: disk ?? "" };
     },
   };
 }
 
-function probeHardware(): Hardware {
+function probesOfSystem(): Probes {
   switch (process.platform) {
     case "linux":
-      return { board: probeFile("/sys/class/dmi/id/product_uuid"), disk: linuxRootDiskSerial() };
+      // Early in a boot, udev may not have recorded the disk yet. Reading these files again costs little.
+      return {
+        board: () => probeFile("/sys/class/dmi/id/product_uuid") || undefined,
+        disk: () => linuxRootDiskSerial() || undefined,
+      };
     case "darwin":
       return {
-        board: macPlatformUuid(),
-        disk: probeCommand(
-          /Serial Number: (.+)/,
-          "/usr/sbin/system_profiler",
-          "SPNVMeDataType",
-          "SPSerialATADataType",
-        ),
+        board: macPlatformUuid,
+        disk: () =>
+          probeUnlessSlow(
+            /Serial Number: (.+)/,
+            "/usr/sbin/system_profiler",
+            "SPNVMeDataType",
+            "SPSerialATADataType",
+          ),
       };
     case "win32":
       return {
-        board: powershell("(Get-CimInstance Win32_ComputerSystemProduct).UUID"),
-        disk: powershell("(Get-Partition -DriveLetter $env:SystemDrive[0] | Get-Disk).SerialNumber"),
+        board: () => powershell("(Get-CimInstance Win32_ComputerSystemProduct).UUID"),
+        disk: () => powershell("(Get-Partition -DriveLetter $env:SystemDrive[0] | Get-Disk).SerialNumber"),
       };
     default:
       return {
-        board: probeCommand(/(.+)/, "/bin/kenv", "-q", "smbios.system.uuid"),
-        disk: probeCommand(/ident: (?!\(null\))(.+)/, "/sbin/geom", "disk", "list"),
+        board: () => probeUnlessSlow(/(.+)/, "/bin/kenv", "-q", "smbios.system.uuid"),
+        disk: () => probeUnlessSlow(/ident: (?!\(null\))(.+)/, "/sbin/geom", "disk", "list"),
       };
   }
 }
 
-function powershell(expression: string): string {
-  return probeCommand(/(.+)/, "powershell", "-NoProfile", "-NonInteractive", "-Command", expression);
+function powershell(expression: string): string | undefined {
+  return probeUnlessSlow(/(.+)/, "powershell", "-NoProfile", "-NonInteractive", "-Command", expression);
 }
 
 function linuxRootDiskSerial(): string {

@@ -4,9 +4,9 @@
  * only a lease.
  */
 import { LeaseholdError } from "../platform/errors.ts";
-import { parseObject } from "../platform/json.ts";
+import { isObject, parseObject } from "../platform/json.ts";
 import { type Envelope, isEnvelope } from "./envelope.ts";
-import { formatSignedFile, parseMailedJson } from "./mailed.ts";
+import { findSignedFiles, formatSignedFile } from "./mailed.ts";
 import { firstInvalidField, isText } from "./shape.ts";
 import type { SignedRequest } from "./signed-request.ts";
 
@@ -26,9 +26,20 @@ export function formatRequestFile(request: SignedRequest): string {
   return formatSignedFile({ typ: "air-gap-request", request: encoded });
 }
 
+function isRequestFile(file: unknown): file is { request: string } {
+  return isObject(file) && file.typ === "air-gap-request" && isText(file.request);
+}
+
+/** A mail may quote earlier ones, and guessing which file was meant could answer the wrong machine. */
+function onlyOne<File>(files: File[], what: string): File | undefined {
+  if (files.length <= 1) return files[0];
+  throw new LeaseholdError("NOT_AN_AIR_GAP_FILE", `The text holds ${files.length} different ${what}.`, {
+    remedy: "Save each in a file of its own.",
+  });
+}
+
 export function parseRequestFile(text: string): SignedRequest {
-  const file = parseMailedJson(text);
-  const encoded = file?.typ === "air-gap-request" && isText(file.request) ? file.request : "";
+  const encoded = onlyOne(findSignedFiles(text, isRequestFile), "requests")?.request ?? "";
   const request = parseObject(Buffer.from(encoded, "base64url").toString());
   if (request && firstInvalidField(request, REQUEST) === undefined)
     return request as unknown as SignedRequest;
@@ -38,8 +49,8 @@ export function parseRequestFile(text: string): SignedRequest {
 }
 
 export function parseAnswerFile(text: string): Envelope {
-  const file = parseMailedJson(text);
-  if (isEnvelope(file)) return file;
+  const file = onlyOne(findSignedFiles(text, isEnvelope), "signed files");
+  if (file) return file;
   throw new LeaseholdError("NOT_AN_AIR_GAP_FILE", "The file is no answer from the vendor, or is cut short.", {
     remedy: "Use the file that the vendor sent back.",
   });

@@ -2,6 +2,7 @@
 import type { ErrorBody, ErrorCode } from "../platform/errors.ts";
 import type { JsonObject } from "../platform/json.ts";
 import type { Envelope } from "./envelope.ts";
+import type { Statement } from "./statements.ts";
 
 export const DRM_PATHS = {
   activate: "/api/v1/drm/activate/",
@@ -34,6 +35,12 @@ export interface DrmRequest {
   fingerprint?: string;
   /** The machine's last lease. A server that was restored from a backup uses it to recognise the machine. */
   lease?: Envelope;
+  /** What the machine holds. Sent by file, and over the network while it holds a lease that came as a file. */
+  statements?: Statement[];
+  /** Rises with each request that can move a seat, whatever the machine's clock does. */
+  sequence?: number;
+  /** A hash of the data directory's path. It tells a reinstalled agent from a second one on the same hardware. */
+  directory_hash?: string;
   /** Offline budget used so far. The server keeps the highest. */
   spent_seconds?: number;
   /**
@@ -68,6 +75,16 @@ export type ReplyStatus =
   /** In the envelope of a 4xx answer, with `code` and `error`. */
   | "REFUSED";
 
+/** The error code that each status other than `ACTIVE` and `REFUSED` stands for. */
+export const STATUS_CODES: Partial<Record<ReplyStatus, ErrorCode>> = {
+  SUSPENDED: "LICENSE_SUSPENDED",
+  REVOKED: "LICENSE_REVOKED",
+  EXPIRED: "LICENSE_EXPIRED",
+  RELEASED: "MACHINE_RELEASED",
+  DECOMMISSION_PENDING: "MACHINE_DECOMMISSIONED",
+  DECOMMISSIONED: "MACHINE_DECOMMISSIONED",
+};
+
 export interface DrmReply {
   // Sentinel fields.
   status: ReplyStatus;
@@ -89,6 +106,14 @@ export interface DrmReply {
    */
   updated_at?: string;
   lease?: Envelope;
+  /** The machine's longest file lease, signed again with the present terms and key. */
+  file_lease?: Envelope;
+  /** The present file of a `HARDWARE_BOUND` licence. */
+  license_file?: Envelope;
+  /** Where the server is, once the vendor has moved it. */
+  server_url?: string;
+  /** With `NO_SEATS`: a machine that holds a seat, and may be an earlier installation of this one. */
+  replaceable?: string;
   spent_seconds?: number;
   copy_token?: string;
   /** The root's list of retired signing keys. */

@@ -65,6 +65,15 @@ export function sharedComponents(recorded: string, present: string | undefined):
   return partsOf(recorded).filter((part) => own.includes(part)).length;
 }
 
+/**
+ * The board and the disk together, if both could be read. A clone of a virtual machine has another board, and a
+ * container has no disk.
+ */
+export function physicalPartsOf(fingerprint: string | undefined): string | undefined {
+  const parts = partsOf(fingerprint).filter((part) => /^(board|disk)=/.test(part));
+  return parts.length === 2 ? parts.sort().join(",") : undefined;
+}
+
 /** True when more than half of the recorded components are unchanged. */
 export function isSameHardware(recorded: string, present: string | undefined): boolean {
   return 2 * sharedComponents(recorded, present) > partsOf(recorded).length;

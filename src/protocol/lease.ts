@@ -25,6 +25,8 @@ export interface Lease extends Terms {
   /** `issued_at` and `not_after` are in Unix seconds. The lease is no longer valid at `not_after`. */
   issued_at: number;
   not_after: number;
+  /** `issued_at` in milliseconds, which orders two statements of one second. Older servers leave it out. */
+  signed_at?: number;
 }
 
 const SHAPE = {
@@ -40,6 +42,7 @@ const SHAPE = {
   updated_at: isText,
   issued_at: isNonNegativeNumber,
   not_after: isNonNegativeNumber,
+  signed_at: absentOr(isNonNegativeNumber),
 };
 
 export function openLease(envelope: unknown, trust: Trust): Lease | undefined {

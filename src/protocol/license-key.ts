@@ -16,7 +16,8 @@ export function newLicenseKey(): string {
 
 /**
  * The canonical form of a typed key, or undefined if the text cannot be a key. In Leasehold's own keys, case,
- * spaces, dashes and look-alike letters do not matter. Another issuer's key is kept as it is.
+ * spaces, dashes and look-alike letters do not matter. Another issuer's key keeps its case and its
+ * dashes, but typographic dashes become plain ones, and a line break is removed.
  */
 export function normalizeLicenseKey(typed: string): string | undefined {
   if (typed.length > 512) return undefined;
@@ -27,7 +28,14 @@ export function normalizeLicenseKey(typed: string): string | undefined {
   const bare = text.replace(/[\s\p{Pd}\u2212]/gu, "").toUpperCase();
   const symbols = OURS.exec(bare.slice(0, 2) + bare.slice(2).replace(/O/g, "0").replace(/[IL]/g, "1"))?.[1];
   if (symbols) return format(symbols);
-  return /^[!-~]{1,128}$/.test(text) ? text : undefined;
+  const plain = text.replace(/[\p{Pd}\u2212]/gu, "-").replace(/\s*[\r\n]\s*|\s+(?=-)|(?<=-)\s+/g, "");
+  return /^[!-~]{1,128}$/.test(plain) ? plain : undefined;
+}
+
+/** Whether two normalized keys differ only in case and dashes. */
+export function looksLikeKey(typed: string, stored: string): boolean {
+  const fold = (key: string): string => key.replaceAll("-", "").toUpperCase();
+  return fold(typed) === fold(stored);
 }
 
 /** Identifies a licence without revealing its key. Used in leases, which programs can read. */

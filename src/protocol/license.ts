@@ -4,7 +4,7 @@ import { isObject, type JsonObject } from "../platform/json.ts";
 import { endOf, isDate, startOf } from "./dates.ts";
 import { type Envelope, isAuthentic, isEnvelope, type Trust, unverifiedPayload } from "./envelope.ts";
 import { keyId } from "./keys.ts";
-import { parseMailedJson } from "./mailed.ts";
+import { findSignedFiles } from "./mailed.ts";
 import { absentOr, firstInvalidField, isNonNegativeNumber, isText, isTextList, type Test } from "./shape.ts";
 import { isDatesByPackage, type OfflinePolicy, type Terms } from "./terms.ts";
 
@@ -63,9 +63,14 @@ function refusal(code: ErrorCode, message: string): LeaseholdError {
 
 /** The envelope in a licence file's text. `openLicense` verifies it. */
 export function parseLicenseFile(text: string): Envelope {
-  const envelope = text.length <= MAX_LICENSE_BYTES ? parseMailedJson(text) : undefined;
-  if (isEnvelope(envelope)) return envelope;
-  const cut = !envelope && /^\s*\{\s*"(alg|kid|payload|sig)"/.test(text.slice(0, 1000));
+  const [envelope, another] = text.length <= MAX_LICENSE_BYTES ? findSignedFiles(text, isEnvelope) : [];
+  if (another) {
+    throw new LeaseholdError("NOT_A_LICENSE", "The text holds more than one signed file.", {
+      remedy: "Save the licence that you want in a file of its own.",
+    });
+  }
+  if (envelope) return envelope;
+  const cut = /\{\s{0,64}"(alg|kid|payload|sig)"/.test(text.slice(0, 4000));
   throw refusal(
     "NOT_A_LICENSE",
     cut ? "The licence file is cut short or damaged." : "The file is not a licence.",

@@ -1,5 +1,5 @@
 import { isObject, type JsonObject } from "../platform/json.ts";
-import { isDate } from "./dates.ts";
+import { endOf, isDate } from "./dates.ts";
 
 export type OfflinePolicy = "window" | "budget";
 
@@ -29,4 +29,34 @@ export function lastDayOf(terms: Terms, name: string): string | undefined {
   if (!terms.packages.includes(name)) return undefined;
   const own = Object.hasOwn(terms.package_expiry, name) ? terms.package_expiry[name] : undefined;
   return own !== undefined && own < terms.expiry_date ? own : terms.expiry_date;
+}
+
+/** Terms with their dates parsed once, so that each verdict needs only a few comparisons. */
+export interface DatedTerms {
+  terms: Terms;
+  /** In Unix milliseconds, like each package's. */
+  endsAt: number;
+  packages: ReadonlyMap<string, { lastDay: string; endsAt: number }>;
+}
+
+export function datedTerms(terms: Terms): DatedTerms {
+  const packages = terms.packages.map((name) => {
+    const lastDay = lastDayOf(terms, name) ?? terms.expiry_date;
+    return [name, { lastDay, endsAt: endOf(lastDay) }] as const;
+  });
+  return { terms, endsAt: endOf(terms.expiry_date), packages: new Map(packages) };
+}
+
+/** Whether a package or, without a name, the licence runs at `now`, on a machine whose leases last until `leasesEnd`. */
+export function reasonUnder(
+  { endsAt, packages }: DatedTerms,
+  leasesEnd: number,
+  now: number,
+  name?: string,
+): "valid" | "license_expired" | "offline_too_long" | "not_entitled" {
+  if (now >= endsAt) return "license_expired";
+  if (now >= leasesEnd) return "offline_too_long";
+  const packageEnd = name === undefined ? endsAt : packages.get(name)?.endsAt;
+  if (packageEnd === undefined) return "not_entitled";
+  return now >= packageEnd ? "license_expired" : "valid";
 }

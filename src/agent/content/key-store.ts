@@ -39,6 +39,10 @@ export class ContentKeyStore implements HeartbeatExtension {
     return { digest: this.#digest };
   }
 
+  reportForNewLicense(): ContentReport {
+    return { digest: undefined };
+  }
+
   async receive(grant: JsonObject | undefined): Promise<void> {
     if (!grant || !this.#access) return;
     const bytes = isText(grant.keys) ? await decryptWith(this.#access.encryptionKey, grant.keys) : undefined;

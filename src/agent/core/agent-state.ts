@@ -2,6 +2,7 @@ import { DAY, SECOND } from "../../platform/duration.ts";
 import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { serial } from "../../platform/serial.ts";
 import type { Cancel } from "../../platform/timer.ts";
+import { spentAfter, spentBefore } from "../../protocol/budget.ts";
 import type { Trust } from "../../protocol/envelope.ts";
 import type { Reason } from "../../protocol/verdict.ts";
 import type { MachineKeys } from "../state/keys.ts";
@@ -9,13 +10,22 @@ import { NO_LICENSE, type State } from "../state/state.ts";
 import type { StateStore } from "../state/store.ts";
 import { ProvenTime } from "../time/proven.ts";
 import { type Gap, RunningTime } from "../time/running.ts";
-import { spentAfter, spentBefore } from "../verdict/budget.ts";
-import { type Grant, type MachineBinding, readGrant, trustOf } from "../verdict/grant.ts";
+import { type Grant, type MachineBinding, NO_GRANT, readGrant, trustOf } from "../verdict/grant.ts";
 import { usesOfflineBudget, type VerdictInputs } from "../verdict/verdict.ts";
 import { type AgentContext, checkpointInterval } from "./context.ts";
 
 /** The state fields that the grant is derived from. The grant is verified again when one of them changes. */
-const SIGNED = ["machine_id", "license_key", "license_file", "lease", "file_lease", "retired_keys"] as const;
+const SIGNED = [
+  "machine_id",
+  "license_key",
+  "license_file",
+  "lease",
+  "file_lease",
+  "other_file_leases",
+  "stops",
+  "ended",
+  "retired_keys",
+] as const;
 
 interface StateHooks {
   /** Called when the machine has slept, or its wall clock was set forward. */
@@ -38,7 +48,7 @@ export class AgentState {
   readonly #enqueue = serial();
   #keys: MachineKeys | undefined;
   #state: State = { ...NO_LICENSE, machine_id: "" };
-  #grant: Grant = { entitlements: [] };
+  #grant: Grant = NO_GRANT;
   #trust: Trust;
   /** The running time at which `silent_ms` was last set. */
   #offlineMark = 0;
@@ -96,7 +106,7 @@ export class AgentState {
   }
 
   /**
-   * Loads a stored state. Checks are refused until it has been saved again. Returns whether it was saved during
+   * Loads a stored state. A heartbeat lease counts only once the state has been saved again. Returns whether it was saved during
    * the current boot.
    */
   open(state: State, keys: MachineKeys): boolean {
@@ -162,6 +172,16 @@ export class AgentState {
     return this.save();
   }
 
+  /** For changes that affect no verdict. They are saved with the next update. */
+  remember(changes: Pick<State, "sequence" | "server">): void {
+    this.#state = { ...this.#state, ...changes };
+  }
+
+  /** Verifies the grant again if it was refused for this hardware, since a probe may have failed only for a while. */
+  probeHardwareAgain(): void {
+    if (this.#grant.problem === "wrong_machine") this.#readGrant();
+  }
+
   save(): Promise<void> {
     return this.#enqueue(async () => {
       const { log } = this.#context;
@@ -204,8 +224,12 @@ export class AgentState {
     if (SIGNED.every((field) => before[field] === this.#state[field])) return;
     if (before.retired_keys !== this.#state.retired_keys)
       this.#trust = trustOf(this.#context.vendor, this.#state);
+    this.#readGrant();
+  }
+
+  #readGrant(): void {
     this.#grant = readGrant(this.#state, this.binding);
-    const [newest] = this.#grant.entitlements;
-    if (newest && newest.source !== "heartbeat") this.time.advanceTo(newest.issuedAt);
+    const { newest } = this.#grant;
+    if (newest?.source === "hardware") this.time.advanceTo(newest.signed_at);
   }
 }

@@ -5,12 +5,12 @@ import { serial } from "../../platform/serial.ts";
 import type { Cancel } from "../../platform/timer.ts";
 import { Alarm } from "../../platform/timer.ts";
 import type { Reason } from "../../protocol/verdict.ts";
-import { hardwareProblem, isHardwareBound } from "../seat/credential.ts";
+import { hardwareProblem } from "../seat/credential.ts";
 import { retryAfterIn } from "../seat/exchange.ts";
 import { contactServer, needsServer } from "../seat/heartbeat.ts";
 import { startingWith } from "../seat/pending-activation.ts";
 import { type Attempts, delayToNextContact } from "../seat/schedule.ts";
-import { type Credential, isDecommissioned } from "../state/state.ts";
+import { type Credential, isDecommissioned, isHardwareBound } from "../state/state.ts";
 import { StateStore } from "../state/store.ts";
 import { alertsOf } from "../status/alerts.ts";
 import { type Status, statusOf } from "../status/status.ts";
@@ -73,6 +73,7 @@ export class Core {
       agentState: this.#agentState,
       extensions: new HeartbeatExtensions(log),
       signal: this.#closing.signal,
+      failedAddress: { at: 0 },
       heartbeatSoon,
     };
     this.licensing = createLicensing(this.#runtime);
@@ -123,6 +124,8 @@ export class Core {
   contact(): Promise<void> {
     return this.run(async (runtime) => {
       try {
+        runtime.agentState.probeHardwareAgain();
+        if (runtime.agentState.saveError) await runtime.agentState.save();
         await contactServer(runtime);
         this.#attempts = { failures: 0, retryAfter: 0 };
         this.#lastLogged = "";
@@ -232,6 +235,7 @@ export class Core {
 
   #checkpoint(): void {
     this.#checkpointAlarm.set(checkpointInterval(this.#runtime.context));
+    this.#agentState.probeHardwareAgain();
     const { state } = this.#agentState.verdictInputs();
     if (state.activated || this.#agentState.saveError) void this.#agentState.save();
   }
@@ -254,11 +258,19 @@ function createLicensing(runtime: AgentRuntime): Licensing {
     verdict: (name) => ({ package: name, ...decide(agentState.verdictInputs(), name) }),
     licenseVerdict: () => decide(agentState.verdictInputs()),
     proof: () => entitlementInForce(agentState.verdictInputs())?.proof,
+    proofOfTerms() {
+      const { newest } = agentState.grant;
+      const inForce = entitlementInForce(agentState.verdictInputs());
+      return inForce && inForce.updated_at !== newest?.updated_at ? newest?.proof : undefined;
+    },
     trust: () => agentState.trust,
     now: () => agentState.time.now(),
     provenTime: () => agentState.time.proven(),
     machineId: () => (agentState.isOpen ? agentState.state.machine_id : undefined),
-    isOnline: () => agentState.grant.entitlements.some(({ source }) => source === "heartbeat"),
+    isOnline: () =>
+      (agentState.state.ended ? agentState.grant.held : agentState.grant.entitlements).some(
+        ({ source }) => source === "heartbeat",
+      ),
     offlineTimeLeft: () => offlineTimeLeft(agentState.verdictInputs()),
     alerts: () => alertsOf(runtime),
     onChange: (listener) => agentState.onChange(listener),

@@ -23,6 +23,8 @@ export interface HeartbeatExtension {
   open(keys: ExtensionKeys): Promise<void>;
   /** Returns the data to send to the server in the next request. */
   report(): JsonObject | undefined;
+  /** The same, for the activation of another licence. Without it, the extension takes no part in that exchange. */
+  reportForNewLicense?(): JsonObject;
   /**
    * Receives this extension's field of a verified `ACTIVE` reply, after proven time has been updated from that
    * reply.
@@ -67,23 +69,30 @@ export class HeartbeatExtensions {
   }
 
   reports(): ByExtension {
-    return Object.fromEntries([...this.#open].map((extension) => [extension.name, extension.report()]));
+    return this.#collect((extension) => extension.report());
+  }
+
+  reportsForNewLicense(): ByExtension {
+    return this.#collect((extension) => extension.reportForNewLicense?.());
   }
 
   statuses(): ByExtension {
-    return Object.fromEntries([...this.#open].map((extension) => [extension.name, extension.status?.()]));
+    return this.#collect((extension) => extension.status?.());
   }
 
   alerts(): Alert[] {
-    return this.#all.flatMap((extension) => extension.alerts?.() ?? []);
+    return this.#all.flatMap((extension) => this.#guarded(extension, () => extension.alerts?.()) ?? []);
   }
 
-  receive(reply: DrmReply, delivery: "network" | "file"): Promise<void> {
-    return this.#each(this.#open, (extension) => extension.receive(reply[extension.name], delivery));
+  receive(reply: DrmReply, delivery: "network" | "file", isNewLicense: boolean): Promise<void> {
+    const takingPart = [...this.#open].filter(
+      (extension) => !isNewLicense || extension.reportForNewLicense || reply[extension.name],
+    );
+    return this.#each(takingPart, (extension) => extension.receive(reply[extension.name], delivery));
   }
 
   missed(error: LeaseholdError): void {
-    for (const extension of this.#open) extension.missed?.(error);
+    for (const extension of this.#open) this.#guarded(extension, () => extension.missed?.(error));
   }
 
   forget(): Promise<void> {
@@ -102,9 +111,28 @@ export class HeartbeatExtensions {
       try {
         await work(extension);
       } catch (thrown) {
-        const { message, code } = toLeaseholdError(thrown);
-        this.#log("error", message, { code, part: extension.name });
+        this.#failed(extension, thrown);
       }
     }
+  }
+
+  #collect(read: (extension: HeartbeatExtension) => JsonObject | undefined): ByExtension {
+    return Object.fromEntries(
+      [...this.#open].map((extension) => [extension.name, this.#guarded(extension, () => read(extension))]),
+    );
+  }
+
+  #guarded<T>(extension: HeartbeatExtension, work: () => T): T | undefined {
+    try {
+      return work();
+    } catch (thrown) {
+      this.#failed(extension, thrown);
+      return undefined;
+    }
+  }
+
+  #failed({ name }: HeartbeatExtension, thrown: unknown): void {
+    const { message, code } = toLeaseholdError(thrown);
+    this.#log("error", message, { code, part: name });
   }
 }

@@ -19,6 +19,8 @@ export interface Licensing {
    * proof before its first heartbeat.
    */
   proof(): Envelope | undefined;
+  /** The lease whose terms apply, if that is a newer one than `proof` and has itself run out. */
+  proofOfTerms(): Envelope | undefined;
   /** The vendor's public keys, without those that the vendor has retired. */
   trust(): Trust;
   /** The time that verdicts use, in milliseconds. A wrong wall clock can put it ahead for a while. */

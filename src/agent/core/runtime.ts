@@ -9,5 +9,7 @@ export interface AgentRuntime {
   extensions: HeartbeatExtensions;
   /** Aborted when the agent closes. */
   signal: AbortSignal;
+  /** The newer server address that last failed to answer, and the uptime then. */
+  failedAddress: { url?: string; at: number };
   heartbeatSoon(): void;
 }

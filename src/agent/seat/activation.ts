@@ -2,20 +2,25 @@
 import { randomUUID } from "node:crypto";
 import { hasCode, toLeaseholdError } from "../../platform/errors.ts";
 import { dateProblem, openLicense } from "../../protocol/license.ts";
+import { stopReasonOf } from "../../protocol/statements.ts";
 import type { AgentRuntime } from "../core/runtime.ts";
 import {
   type Credential,
   isDecommissioned,
+  isHardwareBound,
+  licenseIn,
   NO_LICENSE,
   notActivated,
   type PendingActivation,
   type State,
 } from "../state/state.ts";
+import { readGrant } from "../verdict/grant.ts";
 import { applyReply, clearLicense } from "./apply-reply.ts";
-import { hardwareProblem, isHardwareBound, licenseIn } from "./credential.ts";
+import { hardwareProblem } from "./credential.ts";
 import { exchange } from "./exchange.ts";
 import { type ActivationFailure, afterFailure, isInDoubt } from "./pending-activation.ts";
-import { endReasonOf, refusalIn } from "./reply.ts";
+import { refusalIn } from "./reply.ts";
+import { newerFile, withStatements } from "./transitions.ts";
 
 /** Returns the activated licence, unless it is hardware-bound and so has no seat on the server. */
 export function heldSeat(state: State): Credential | undefined {
@@ -97,6 +102,16 @@ async function install(
 ): Promise<ActivationFailure | undefined> {
   const { context, agentState } = runtime;
   const { key, file } = activation;
+  const isRenewal = agentState.state.activated && agentState.state.license_key === key;
+  // An older file of the same licence must not undo a renewal, nor any other change.
+  const isOlder =
+    isRenewal &&
+    agentState.grant.newest &&
+    newerFile(activation, { file: agentState.state.license_file }) !== file;
+  if (isOlder && file?.payload !== agentState.state.license_file?.payload) {
+    await agentState.update({ order: undefined });
+    return undefined;
+  }
   const license = file && openLicense(file, agentState.trust);
   // Only expiry is checked. A slow clock must not refuse a hardware-bound licence, and proven time starts from the
   // day it was signed.
@@ -109,8 +124,16 @@ async function install(
   const former = heldSeat(agentState.state);
   if (former) await exchange(runtime, "deactivate", former).catch(() => undefined);
   if (agentState.state.activated && agentState.state.license_key !== key) await runtime.extensions.forget();
-  const held = { activated: true, license_key: key, license_file: file, customer: license?.customer };
-  await agentState.update({ ...NO_LICENSE, ...held });
+  const held = {
+    activated: true,
+    license_key: key,
+    license_file: file,
+    customer: license?.customer,
+    order: undefined,
+  };
+  const state = { ...agentState.state, ...(!isRenewal && NO_LICENSE), ...held };
+  const before = { state, grant: readGrant(state, agentState.binding), spent: 0 };
+  await agentState.update({ ...state, ...withStatements(before, [], "file") });
   return undefined;
 }
 
@@ -120,7 +143,7 @@ export async function deactivate(runtime: AgentRuntime): Promise<void> {
   for (const seat of [isInDoubt(state.order) ? state.order : undefined, heldSeat(state)]) {
     if (!seat) continue;
     const refusal = refusalIn(await exchange(runtime, "deactivate", seat));
-    if (!endReasonOf(refusal.code) && !hasCode(refusal, "UNKNOWN_MACHINE", "UNKNOWN_LICENSE")) throw refusal;
+    if (!stopReasonOf(refusal.code) && !hasCode(refusal, "UNKNOWN_MACHINE", "UNKNOWN_LICENSE")) throw refusal;
   }
   await clearLicense(runtime, { ended: isDecommissioned(state) ? state.ended : undefined });
 }

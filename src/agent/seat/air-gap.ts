@@ -1,23 +1,31 @@
 /** Licensing for a machine without a network: the usual requests and replies, carried in files. */
 import { toSeconds } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
+import { sha256 } from "../../platform/hash.ts";
 import { formatRequestFile, parseAnswerFile } from "../../protocol/air-gap.ts";
 import type { DrmAction } from "../../protocol/drm.ts";
 import { type Envelope, isAuthentic, unverifiedPayload } from "../../protocol/envelope.ts";
-import { type Lease, openLease } from "../../protocol/lease.ts";
+import { openLease } from "../../protocol/lease.ts";
 import { requestHash } from "../../protocol/signed-request.ts";
+import { isStop, merge, type Stop } from "../../protocol/statements.ts";
 import type { AgentRuntime } from "../core/runtime.ts";
-import { isDecommissioned, notActivated, type PendingActivation } from "../state/state.ts";
-import { isLeaseOf } from "../verdict/grant.ts";
+import {
+  type Credential,
+  type FileRequest,
+  isDecommissioned,
+  isHardwareBound,
+  notActivated,
+  type PendingActivation,
+} from "../state/state.ts";
+import { type Entitlement, entitlementOf, isLeaseOf } from "../verdict/grant.ts";
 import { heldSeat } from "./activation.ts";
-import { applyReply, clearLicense } from "./apply-reply.ts";
-import { isHardwareBound } from "./credential.ts";
-import { verifyReply } from "./reply.ts";
-import { buildRequest } from "./request.ts";
-import { isBehind, withActivationApplied } from "./transitions.ts";
+import { clearLicense, fromNewestReply, stateFor, stopIn } from "./apply-reply.ts";
+import { refusalIn, type VerifiedReply, verifyReply } from "./reply.ts";
+import { buildRequest, replacesCurrentLicense } from "./request.ts";
+import { withStatements } from "./transitions.ts";
 
-/** Several requests are remembered, because a user may write more than one and send any of them. */
-const MAX_FILE_REQUESTS = 4;
+/** A user may write several requests and send any of them, and the answers may come back in any order. */
+const MAX_FILE_REQUESTS = 32;
 
 /**
  * Returns the text of a request file. It asks for the `given` activation, or else the pending one, or else a new
@@ -40,7 +48,7 @@ export async function writeRequest(
   if (!subject) throw notActivated();
   let action: DrmAction = isDecommissioned(state) ? "acknowledgeDecommission" : "heartbeat";
   if (activation) action = "activate";
-  const request = buildRequest(runtime, action, subject);
+  const request = buildRequest(runtime, action, subject, "file");
   const fileRequest = { hash: requestHash(request), nonce: request.nonce, order: activation };
   await agentState.update({ errands: [...(state.errands ?? []), fileRequest].slice(-MAX_FILE_REQUESTS) });
   if (agentState.saveError) throw agentState.saveError;
@@ -55,7 +63,9 @@ export async function writeDeactivationRequest(runtime: AgentRuntime): Promise<s
   const { agentState } = runtime;
   const seat = heldSeat(agentState.state);
   if (seat)
-    await clearLicense(runtime, { farewell: formatRequestFile(buildRequest(runtime, "deactivate", seat)) });
+    await clearLicense(runtime, {
+      farewell: formatRequestFile(buildRequest(runtime, "deactivate", seat, "file")),
+    });
   else await agentState.save();
   if (!agentState.state.farewell) throw notActivated();
   if (agentState.saveError) throw agentState.saveError;
@@ -89,62 +99,137 @@ export async function applyFile(runtime: AgentRuntime, text: string): Promise<vo
   if (typ === "lease") await applyExtension(runtime, envelope);
   // The confirmation of a deactivation needs no action, because the licence was removed when the request was
   // written.
-  else if (status !== "RELEASED" || state.activated) await applyAnswer(runtime, envelope);
+  else if (status !== "RELEASED") await applyAnswer(runtime, envelope);
   if (runtime.agentState.saveError) throw runtime.agentState.saveError;
 }
 
 async function applyAnswer(runtime: AgentRuntime, envelope: Envelope): Promise<void> {
   const { agentState } = runtime;
   const { errands = [], machine_id, license_key } = agentState.state;
-  for (const [index, { hash, nonce, order: activation }] of errands.entries()) {
-    const expected = {
-      hash,
-      nonce,
-      machineId: activation?.machine_id ?? machine_id,
-      key: activation?.key ?? license_key,
-    };
-    const answer = verifyReply(envelope, expected, agentState.binding);
-    if (!answer) continue;
-    agentState.time.advanceTo(answer.respondedAt);
-    if (answer.lease && hasRunOut(answer.lease, runtime)) throw stale("The answer's lease has run out.");
-    const refusal = await applyReply(runtime, answer, activation);
-    if (answer.reply.status === "DECOMMISSIONED")
-      return clearLicense(runtime, { ended: agentState.state.ended });
-    if (refusal) throw refusal;
-    return agentState.update({ errands: agentState.state.errands?.slice(index + 1) });
+  const { request_nonce } = unverifiedPayload(envelope) ?? {};
+  const request = errands.find(({ nonce }) => nonce === request_nonce);
+  const subject = {
+    machineId: request?.order?.machine_id ?? machine_id,
+    key: request?.order?.key ?? license_key,
+  };
+  const answer = request && verifyReply(envelope, { ...request, ...subject }, agentState.binding);
+  if (!answer) {
+    throw stale(
+      "The answer is to a request that this machine made before its licence or its identity last changed.",
+    );
   }
-  throw stale(
-    "The answer is not to a request that this machine is waiting on. It may have been applied already.",
-  );
+  agentState.time.advanceTo(answer.respondedAt);
+  const stop = stopIn(answer);
+  if (stop) await applyStop(runtime, request, answer, stop);
+  else await applyLease(runtime, request, answer, sha256(envelope.payload).slice(0, 16));
+}
+
+async function applyStop(
+  runtime: AgentRuntime,
+  request: FileRequest,
+  answer: VerifiedReply,
+  stop: Stop,
+): Promise<void> {
+  const { agentState } = runtime;
+  const { state } = agentState;
+  if (!state.activated || (request.order && replacesCurrentLicense(runtime, request.order))) {
+    const stops = merge([...(request.stops ?? []), stop]).kept.filter(isStop);
+    await agentState.update({
+      errands: state.errands?.map((each) => (each === request ? { ...each, stops } : each)),
+    });
+    throw refusalIn(answer);
+  }
+  const merged = withStatements(await stateFor(runtime, undefined), [stop], "file");
+  await agentState.update({ ...merged, ...(merged.ended && fromNewestReply(runtime, state, answer)) });
+  // Without `ended`, a later answer has lifted this stop already.
+  if (!merged.ended) return;
+  if (answer.reply.status !== "DECOMMISSIONED") throw refusalIn(answer);
+  await clearLicense(runtime, { ended: merged.ended });
+}
+
+async function applyLease(
+  runtime: AgentRuntime,
+  request: FileRequest,
+  answer: VerifiedReply,
+  digest: string,
+): Promise<void> {
+  const { agentState, extensions } = runtime;
+  const { reply, leases, respondedAt } = answer;
+  const isReplacement = request.order !== undefined && replacesCurrentLicense(runtime, request.order);
+  if (isReplacement) requireTimeLeft(runtime, leases, "The answer has run out.");
+  const { errands, stops } = requestsAfter(runtime, request);
+  const before = await stateFor(runtime, request.order, reply.license_file);
+  // Secrets and content keys are taken once, and never from an answer that a later reply has overtaken.
+  const isNews = digest !== request.applied && toSeconds(respondedAt) >= before.state.last_heartbeat_success;
+  await agentState.update({
+    ...before.state,
+    ...withStatements(before, [...leases, ...stops], "file"),
+    ...(isNews && fromNewestReply(runtime, before.state, answer)),
+    errands: errands.map((each) => (each === request ? { ...each, applied: digest } : each)),
+  });
+  if (isNews) await extensions.receive(reply, "file", isReplacement);
+  requireEffect(runtime, leases, "answer");
+}
+
+/**
+ * The requests whose answers still apply once `request` has been granted, and the stops that earlier answers gave
+ * for its licence. When it brings a new licence, only that licence's activations and any later ones remain.
+ */
+function requestsAfter(
+  runtime: AgentRuntime,
+  request: FileRequest,
+): { errands: FileRequest[]; stops: Stop[] } {
+  const { activated, errands = [] } = runtime.agentState.state;
+  const activation = request.order;
+  if (!activation || (activated && !replacesCurrentLicense(runtime, activation)))
+    return { errands, stops: [] };
+  const same = errands.filter(({ order }) => order?.key === activation.key);
+  const later = errands.slice(errands.indexOf(request)).filter(({ order }) => order);
+  return {
+    errands: errands.filter((each) => same.includes(each) || later.includes(each)),
+    stops: same.flatMap(({ stops = [] }) => stops),
+  };
 }
 
 async function applyExtension(runtime: AgentRuntime, envelope: Envelope): Promise<void> {
   const { agentState } = runtime;
-  const { state, grant } = agentState;
+  const { state, binding } = agentState;
   const lease = openLease(envelope, agentState.trust);
-  const seat = heldSeat(state) ?? state.lost;
-  if (!seat || isDecommissioned(state)) throw notActivated();
-  if (lease?.delivery !== "extension" || !isLeaseOf(lease, state.machine_id, seat.key, agentState.binding)) {
-    throw wrongMachine();
-  }
-  if (
-    isBehind(lease.updated_at, grant) ||
-    lease.issued_at <= (state.ended?.at ?? state.lost?.ended_at ?? 0)
-  ) {
-    throw stale("The extension is older than what this machine has heard from the vendor since.");
-  }
-  if (hasRunOut(lease, runtime)) throw stale("The extension has run out.");
-  const held = grant.entitlements.find(({ proof }) => proof === state.file_lease);
-  if (!state.ended && held && toSeconds(held.endsAt) > lease.not_after) {
-    throw stale("This machine already has a lease that lasts longer than the extension.");
-  }
-  const restored = state.activated ? {} : withActivationApplied(state, seat, false);
-  const lapsed = state.ended ? { lease: undefined, ended: undefined } : {};
-  await agentState.update({ ...restored, ...lapsed, file_lease: envelope });
+  const isFor = (seat: Credential | undefined): boolean =>
+    !!seat && lease?.delivery === "extension" && isLeaseOf(lease, state.machine_id, seat.key, binding);
+  // An extension shows that the machine has a seat, so it can stand in for an activation's answer that is still on its way.
+  const request = state.activated ? undefined : state.errands?.findLast(({ order }) => isFor(order));
+  const seat = state.activated ? { key: state.license_key } : (request?.order ?? state.lost);
+  if (!seat || (isDecommissioned(state) && !request)) throw notActivated();
+  if (!lease || !isFor(seat)) throw wrongMachine();
+  if (lease.issued_at <= (state.lost?.ended_at ?? 0)) throw overtaken("extension");
+
+  const entitlement = entitlementOf(lease, envelope);
+  agentState.time.advanceTo(entitlement.signed_at);
+  const { errands, stops } = request
+    ? requestsAfter(runtime, request)
+    : { errands: state.errands, stops: [] };
+  const before = await stateFor(runtime, state.activated ? undefined : seat);
+  await agentState.update({
+    ...before.state,
+    ...withStatements(before, [entitlement, ...stops], "file"),
+    errands,
+  });
+  requireEffect(runtime, [entitlement], "extension");
 }
 
-function hasRunOut({ not_after }: Lease, { agentState }: AgentRuntime): boolean {
-  return not_after <= toSeconds(agentState.time.proven() ?? 0);
+/** The file has been merged either way. This only tells the user that it did not license the machine. */
+function requireEffect(runtime: AgentRuntime, leases: Entitlement[], what: string): void {
+  if (runtime.agentState.state.ended) throw overtaken(what);
+  requireTimeLeft(runtime, leases, `The ${what} has run out.`);
+}
+
+function requireTimeLeft({ agentState }: AgentRuntime, leases: Entitlement[], message: string): void {
+  if (leases.every(({ not_after }) => not_after <= (agentState.time.proven() ?? 0))) throw stale(message);
+}
+
+function overtaken(what: string): LeaseholdError {
+  return stale(`The ${what} is older than what this machine has heard from the vendor since.`);
 }
 
 function wrongMachine(): LeaseholdError {

@@ -1,37 +1,41 @@
 /** Applies a verified reply to the state, whether it came over the network or in a file. */
+import { toSeconds } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
-import type { Lease } from "../../protocol/lease.ts";
+import { isEnvelope } from "../../protocol/envelope.ts";
 import { maskLicenseKey } from "../../protocol/license-key.ts";
+import { type Stop, stopReasonOf } from "../../protocol/statements.ts";
 import type { AgentRuntime } from "../core/runtime.ts";
-import { NO_LICENSE, type PendingActivation, type State } from "../state/state.ts";
-import { isHardwareBound } from "./credential.ts";
+import { isHardwareBound, NO_LICENSE, type PendingActivation, type State } from "../state/state.ts";
+import { readGrant } from "../verdict/grant.ts";
+import { withAnnouncedAddress } from "./addresses.ts";
 import type { Exchange } from "./exchange.ts";
-import { endReasonOf, refusalIn, type VerifiedReply } from "./reply.ts";
+import { refusalIn, type VerifiedReply } from "./reply.ts";
 import { replacesCurrentLicense } from "./request.ts";
 import {
-  afterLease,
-  afterLicenseEnded,
-  isBehind,
-  type StateBeforeReply,
+  newerFile,
+  newerRetiredKeys,
+  type StateAndGrant,
   withActivationApplied,
+  withStatements,
 } from "./transitions.ts";
 
 /**
- * Applies the reply to a heartbeat or, if `activation` is given, to that activation. Returns an error if the reply
- * is a refusal. A refusal of a licence other than the current one changes nothing.
+ * Applies the network's reply to a heartbeat or, if `activation` is given, to that activation. Returns an error if
+ * the reply is a refusal. A refusal of a licence other than the current one changes nothing.
  */
 export async function applyReply(
   runtime: AgentRuntime,
-  answer: VerifiedReply | Exchange,
+  answer: Exchange,
   activation?: PendingActivation,
 ): Promise<LeaseholdError | undefined> {
-  const { agentState } = runtime;
-  const { reply, lease } = answer;
-  const ours = agentState.state.activated && !(activation && replacesCurrentLicense(runtime, activation));
-  const refusal = lease ? undefined : refusalIn(answer);
-  const reason = refusal && endReasonOf(refusal.code);
-  if (refusal && !reason) return refusal;
-  if (ours && isBehind(reply.updated_at, agentState.grant)) {
+  const { agentState, extensions } = runtime;
+  const { reply, leases } = answer;
+  const refusal = leases.length > 0 ? undefined : refusalIn(answer);
+  const stop = stopIn(answer);
+  if (refusal && !stop) return refusal;
+  const isReplacement = activation !== undefined && replacesCurrentLicense(runtime, activation);
+  const ours = agentState.state.activated && !isReplacement;
+  if (ours && isBehind(answer, runtime)) {
     return new LeaseholdError(
       "STALE_LICENSE",
       "The server's copy of the licence is older than this machine's.",
@@ -40,51 +44,77 @@ export async function applyReply(
       },
     );
   }
-  if ("sentAt" in answer && reply.status !== "REFUSED")
-    agentState.time.confirm(answer.respondedAt, answer.sentAt);
-  if (lease) await acceptLease(runtime, answer, lease, activation);
-  else if (reason && ours) {
-    agentState.clearBlockingReason();
-    await agentState.update(afterLicenseEnded(stateBeforeReply(runtime), answer, reason));
-  }
-  return refusal;
+  if (reply.status !== "REFUSED") agentState.time.confirm(answer.respondedAt, answer.sentAt);
+  if (stop && !ours) return refusal;
+
+  const before = await stateFor(runtime, stop ? undefined : activation);
+  const merged = withStatements(before, stop ? [stop] : leases, "network");
+  agentState.clearBlockingReason();
+  await agentState.update({
+    ...(activation && !stop && { ...before.state, order: undefined }),
+    ...merged,
+    ...fromNewestReply(runtime, before.state, answer),
+    ...(!stop && { spent_seconds: Math.max(before.spent ?? 0, reply.spent_seconds ?? 0) }),
+    copy_token: reply.copy_token ?? before.state.copy_token,
+  });
+  if (stop) return refusal;
+  await extensions.receive(reply, "network", isReplacement);
+  // The request did not report secrets, because the machine's belonged to the old licence. A heartbeat fetches them.
+  if (isReplacement) runtime.heartbeatSoon();
+  return undefined;
 }
 
-function stateBeforeReply({ agentState }: AgentRuntime): StateBeforeReply {
-  return {
-    state: agentState.state,
-    grant: agentState.grant,
-    trust: agentState.trust,
-    spent: agentState.spentSeconds(),
-  };
+/** Whether the server's copy of the licence is older than this machine's, as happens after a restore from backup. */
+function isBehind({ reply }: VerifiedReply, { agentState }: AgentRuntime): boolean {
+  return Date.parse(reply.updated_at ?? "") < (agentState.grant.newest?.updated_at ?? 0);
 }
 
-async function acceptLease(
+export function stopIn(answer: VerifiedReply): Stop | undefined {
+  const reason = answer.leases.length > 0 ? undefined : stopReasonOf(refusalIn(answer).code);
+  const { reply, respondedAt: signed_at } = answer;
+  return reason && { reason, signed_at, updated_at: Date.parse(reply.updated_at ?? "") || signed_at };
+}
+
+/**
+ * The state that new statements are merged into. With an `activation`, that licence has taken the place of the
+ * current one. `offered` may be a newer file for a hardware-bound licence.
+ */
+export async function stateFor(
   runtime: AgentRuntime,
-  answer: VerifiedReply,
-  lease: Lease,
   activation: PendingActivation | undefined,
-): Promise<void> {
+  offered?: unknown,
+): Promise<StateAndGrant> {
   const { context, agentState, extensions } = runtime;
   const isReplacement = activation !== undefined && replacesCurrentLicense(runtime, activation);
   if (isReplacement) await extensions.forget();
-  const state = activation
-    ? withActivationApplied(agentState.state, activation, isReplacement)
-    : agentState.state;
-  const before = {
-    ...stateBeforeReply(runtime),
-    state,
-    ...(isReplacement && { grant: { entitlements: [] }, spent: 0 }),
-  };
-  agentState.clearBlockingReason();
-  if (isHardwareBound({ file: state.license_file })) await agentState.update({ ended: undefined });
-  else await agentState.update({ ...(activation && state), ...afterLease(before, answer, lease) });
-  if (activation)
+  let { state } = agentState;
+  if (activation && (isReplacement || !state.activated)) {
     context.log("info", "The licence is activated.", { license: maskLicenseKey(activation.key) });
-  // The request did not report secrets, because the machine's secrets belonged to the old licence. A new heartbeat
-  // fetches them.
-  if (isReplacement && "sentAt" in answer) runtime.heartbeatSoon();
-  else await extensions.receive(answer.reply, "sentAt" in answer ? "network" : "file");
+  }
+  if (activation) state = withActivationApplied(state, activation, isReplacement);
+  if (isEnvelope(offered) && isHardwareBound({ file: offered })) {
+    state = { ...state, license_file: newerFile({ file: offered }, { file: state.license_file }) };
+  }
+  const grant = state === agentState.state ? agentState.grant : readGrant(state, agentState.binding);
+  // Saving this state restarts the count of silence from `silent_ms`, so that must be up to date.
+  const silent_ms = isReplacement ? 0 : agentState.verdictInputs().msSinceReply;
+  return { state: { ...state, silent_ms }, grant, spent: isReplacement ? 0 : agentState.spentSeconds() };
+}
+
+/** What a reply says besides its statements. An answer file that is older than the last reply must not say it. */
+export function fromNewestReply(
+  { agentState }: AgentRuntime,
+  state: State,
+  answer: VerifiedReply,
+): Partial<State> {
+  const { reply, leases, respondedAt } = answer;
+  return {
+    retired_keys: newerRetiredKeys(state, answer, agentState.trust),
+    server: withAnnouncedAddress(state.server, reply.server_url),
+    failure: undefined,
+    waited: undefined,
+    ...(leases.length > 0 && { customer: reply.customer, last_heartbeat_success: toSeconds(respondedAt) }),
+  };
 }
 
 /** Removes the licence, its secrets and its content keys. The customer's own data is not touched. */

@@ -1,10 +1,10 @@
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { Host } from "../../platform/host.ts";
-import { type Trust, unverifiedPayload } from "../../protocol/envelope.ts";
+import type { Trust } from "../../protocol/envelope.ts";
 import { fitsMachine } from "../../protocol/fingerprint.ts";
-import { type License, openLicense, parseLicenseFile } from "../../protocol/license.ts";
+import { openLicense, parseLicenseFile } from "../../protocol/license.ts";
 import { normalizeLicenseKey } from "../../protocol/license-key.ts";
-import type { Credential } from "../state/state.ts";
+import { type Credential, licenseIn } from "../state/state.ts";
 import { componentsOf } from "../verdict/grant.ts";
 
 /** A licence as the customer provides it: the text of its file, or its key as typed. */
@@ -20,15 +20,6 @@ export function parseProvidedLicense(provided: ProvidedLicense, trust: Trust): C
   throw new LeaseholdError("INVALID_LICENSE_KEY", "That is not a licence key.", {
     remedy: "Type it as the vendor sent it, such as LH-XXXXX-XXXXX-XXXXX-XXXXX-XXXXX.",
   });
-}
-
-/** Returns the content of a credential's licence file. `parseProvidedLicense` has already verified its signature. */
-export function licenseIn({ file }: Pick<Credential, "file">): License | undefined {
-  return file && (unverifiedPayload(file) as License | undefined);
-}
-
-export function isHardwareBound(credential: Pick<Credential, "file">): boolean {
-  return licenseIn(credential)?.license_type === "HARDWARE_BOUND";
 }
 
 export function hardwareProblem(credential: Credential, host: Host): LeaseholdError | undefined {

@@ -1,5 +1,5 @@
-import { SECOND } from "../../platform/duration.ts";
-import { LeaseholdError } from "../../platform/errors.ts";
+import { HOUR, SECOND } from "../../platform/duration.ts";
+import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { parseObject } from "../../platform/json.ts";
 import { printable } from "../../platform/text.ts";
 import type { DrmAction } from "../../protocol/drm.ts";
@@ -7,10 +7,9 @@ import { isEnvelope } from "../../protocol/envelope.ts";
 import { isText } from "../../protocol/shape.ts";
 import { headersOf, requestHash } from "../../protocol/signed-request.ts";
 import { type HttpResponse, urlOf } from "../../transport/transport.ts";
-import type { AgentContext } from "../core/context.ts";
 import type { AgentRuntime } from "../core/runtime.ts";
-import type { Credential, PendingActivation } from "../state/state.ts";
-import { licenseIn } from "./credential.ts";
+import type { PendingActivation } from "../state/state.ts";
+import { addressesOf, withAnsweringAddress } from "./addresses.ts";
 import { type VerifiedReply, verifyReply } from "./reply.ts";
 import { buildRequest } from "./request.ts";
 
@@ -19,12 +18,8 @@ export interface Exchange extends VerifiedReply {
   sentAt: number;
 }
 
-export function serverUrlFor(
-  { settings, vendor }: AgentContext,
-  credential: Pick<Credential, "file">,
-): string | undefined {
-  return settings.agent.server_url ?? (licenseIn(credential)?.server_url || vendor.file.server_url);
-}
+/** How long a newer address that did not answer waits for its next turn to go first. Each try can take a timeout. */
+const RETRY_NEWER_ADDRESS = HOUR;
 
 /**
  * Sends a request and returns the verified reply, which may be a refusal. Any other outcome throws, and counts as
@@ -35,29 +30,65 @@ export async function exchange(
   action: DrmAction,
   activation: PendingActivation,
 ): Promise<Exchange> {
-  const first = await attempt(runtime, action, activation);
+  const { context, agentState, signal, failedAddress } = runtime;
+  const { newer, usual } = addressesOf(context, agentState.state.server, activation);
+  const now = context.clock.uptime();
+  const isResting = failedAddress.url === newer && now - failedAddress.at < RETRY_NEWER_ADDRESS;
+  const outcomes = new Map<string, Exchange | LeaseholdError>();
+  for (const url of new Set(
+    newer === undefined ? usual : isResting ? [...usual, newer] : [newer, ...usual],
+  )) {
+    const outcome = await exchangeWith(url, runtime, action, activation).catch((error) =>
+      toLeaseholdError(error),
+    );
+    signal.throwIfAborted();
+    if (!(outcome instanceof LeaseholdError) && !isFromAnOutdatedServer(outcome)) {
+      agentState.remember({
+        server: withAnsweringAddress(context, agentState.state.server, activation, url),
+      });
+      return outcome;
+    }
+    if (url === newer) Object.assign(failedAddress, { url, at: now });
+    outcomes.set(url, outcome);
+  }
+  const all = [...usual.map((url) => outcomes.get(url)), ...outcomes.values()];
+  const answer =
+    all.find((outcome) => outcome && !(outcome instanceof LeaseholdError)) ?? all[0] ?? noAddress();
+  if (answer instanceof LeaseholdError) throw answer;
+  return answer;
+}
+
+/** While a server is being moved, one of its addresses may lead to an old copy of the database. */
+function isFromAnOutdatedServer({ reply }: Exchange): boolean {
+  return reply.code === "UNKNOWN_LICENSE" || reply.code === "STALE_LICENSE";
+}
+
+function noAddress(): LeaseholdError {
+  return new LeaseholdError("SERVER_UNREACHABLE", "Neither the licence nor the vendor file names a server.", {
+    remedy: "Set agent.server_url.",
+  });
+}
+
+async function exchangeWith(
+  server: string,
+  runtime: AgentRuntime,
+  action: DrmAction,
+  activation: PendingActivation,
+): Promise<Exchange> {
+  const first = await attempt(server, runtime, action, activation);
   if (first.reply.code !== "CLOCK_SKEW") return first;
   runtime.agentState.time.adjustStamps(first.respondedAt);
-  return attempt(runtime, action, activation);
+  return attempt(server, runtime, action, activation);
 }
 
 async function attempt(
+  server: string,
   runtime: AgentRuntime,
   action: DrmAction,
   activation: PendingActivation,
 ): Promise<Exchange> {
   const { context, agentState, signal } = runtime;
-  const server = serverUrlFor(context, activation);
-  if (!server) {
-    throw new LeaseholdError(
-      "SERVER_UNREACHABLE",
-      "Neither the licence nor the vendor file names a server.",
-      {
-        remedy: "Set agent.server_url.",
-      },
-    );
-  }
-  const request = buildRequest(runtime, action, activation);
+  const request = buildRequest(runtime, action, activation, "network");
   const { body, nonce, machineId } = request;
   const url = urlOf(server, request.path);
   const sentAt = context.clock.uptime();
@@ -77,10 +108,15 @@ async function attempt(
   throw unverified(response, new URL(url).host, isEnvelope(envelope), json?.error);
 }
 
-function unverified(response: HttpResponse, host: string, signed: boolean, said: unknown): LeaseholdError {
+function unverified(
+  response: HttpResponse,
+  host: string,
+  signed: boolean,
+  unsignedError: unknown,
+): LeaseholdError {
   const { status, headers } = response;
   const retry_after = Number(headers["retry-after"]) || undefined;
-  const quote = isText(said) ? ` It said: ${printable(said.slice(0, 200))}` : "";
+  const quote = isText(unsignedError) ? ` It said: ${printable(unsignedError.slice(0, 200))}` : "";
   if (status >= 500 || status === 429) {
     return new LeaseholdError("SERVER_UNAVAILABLE", `${host} is not available (${status}).${quote}`, {
       remedy: "The agent keeps trying. If this lasts, tell the vendor.",

@@ -1,11 +1,12 @@
 import { type LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import { stopReasonOf } from "../../protocol/statements.ts";
 import type { AgentRuntime } from "../core/runtime.ts";
 import { type Credential, isDecommissioned, type State } from "../state/state.ts";
 import { attemptActivation, heldSeat } from "./activation.ts";
 import { applyReply, clearLicense } from "./apply-reply.ts";
 import { exchange } from "./exchange.ts";
 import { isInDoubt } from "./pending-activation.ts";
-import { endReasonOf, refusalIn } from "./reply.ts";
+import { refusalIn } from "./reply.ts";
 
 export function needsServer(state: State): boolean {
   return state.order !== undefined || heldSeat(state) !== undefined;
@@ -37,7 +38,7 @@ async function heartbeat(runtime: AgentRuntime, seat: Credential): Promise<void>
   try {
     error = await send(runtime, seat);
     if (error) extensions.missed(error);
-    if (!error || endReasonOf(error.code)) return;
+    if (!error || stopReasonOf(error.code)) return;
   } catch (thrown) {
     signal.throwIfAborted();
     error = toLeaseholdError(thrown);
@@ -63,7 +64,7 @@ async function acknowledgeDecommission(runtime: AgentRuntime, seat: Credential):
   const refusal = refusalIn(answer);
   if (
     answer.reply.status === "REFUSED" &&
-    !endReasonOf(refusal.code) &&
+    !stopReasonOf(refusal.code) &&
     !refusal.code.startsWith("UNKNOWN_")
   ) {
     throw refusal;

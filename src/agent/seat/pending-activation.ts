@@ -1,17 +1,17 @@
 /** Pure functions that decide what happens to an activation that has not succeeded yet. */
 import type { LeaseholdError } from "../../platform/errors.ts";
 import { sha256 } from "../../platform/hash.ts";
-import { unverifiedPayload } from "../../protocol/envelope.ts";
+import { stopReasonOf } from "../../protocol/statements.ts";
 import type { Reason } from "../../protocol/verdict.ts";
 import {
   type Credential,
   isDecommissioned,
+  isHardwareBound,
   type PendingActivation,
   recoveryOf,
   type State,
 } from "../state/state.ts";
-import { isHardwareBound, licenseIn } from "./credential.ts";
-import { endReasonOf } from "./reply.ts";
+import { newerFile } from "./transitions.ts";
 
 export interface ActivationFailure {
   error: LeaseholdError;
@@ -25,7 +25,7 @@ export function isInDoubt(activation: PendingActivation | undefined): activation
 }
 
 function reasonOf({ code }: LeaseholdError): Reason {
-  return code === "UNKNOWN_LICENSE" ? "unknown_license" : (endReasonOf(code) ?? "not_activated");
+  return code === "UNKNOWN_LICENSE" ? "unknown_license" : (stopReasonOf(code) ?? "not_activated");
 }
 
 /**
@@ -45,7 +45,18 @@ export function afterFailure(
   }
   if (!definite || activation.unattended)
     return { order: { ...activation, refused, failure: error.toJSON() } };
-  return { order: before.order?.unattended ? before.order : recoveryOf(before.lost) };
+  const order = before.order?.unattended ? before.order : recoveryOf(before.lost);
+  return { order, refused: { key: activation.key, file: activation.file } };
+}
+
+/**
+ * The licence that `agent activate` means when it is given none. With `--replace`, that is the one that was just
+ * refused for lack of a seat. Otherwise a key that was mistyped once must not hide the machine's own licence.
+ */
+export function knownCredential(state: State, isReplacing: boolean): Credential | undefined {
+  const own = state.activated ? { key: state.license_key, file: state.license_file } : state.lost;
+  const known = isReplacing ? (state.refused ?? state.order ?? own) : (state.order ?? own ?? state.refused);
+  return known && { key: known.key, file: known.file };
 }
 
 /**
@@ -68,17 +79,4 @@ export function startingWith(state: State, credential: Credential): Partial<Stat
   return isUntried || state.order
     ? { started_with, order: { ...activation, file } }
     : { started_with, license_file: file };
-}
-
-type WithFile = Pick<Credential, "file">;
-
-/** Returns the newer of two files for the same licence. In a tie, it returns the offered one. */
-function newerFile(offered: WithFile, held: WithFile): Credential["file"] {
-  const age = (each: WithFile): string => {
-    const license = licenseIn(each);
-    return String(
-      (license?.lease && unverifiedPayload(license.lease)?.updated_at) ?? license?.expiry_date ?? "",
-    );
-  };
-  return age(offered) >= age(held) && offered.file?.payload !== held.file?.payload ? offered.file : held.file;
 }

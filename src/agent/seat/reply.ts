@@ -1,13 +1,14 @@
 /** Verifies the server's replies, and maps refusals to errors and verdict reasons. */
-import { type ErrorCode, LeaseholdError } from "../../platform/errors.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
 import { printable } from "../../platform/text.ts";
-import type { DrmReply, ReplyStatus } from "../../protocol/drm.ts";
+import { type DrmReply, STATUS_CODES } from "../../protocol/drm.ts";
 import { openEnvelope } from "../../protocol/envelope.ts";
-import { type Lease, openLease } from "../../protocol/lease.ts";
+import { openLease } from "../../protocol/lease.ts";
 import { absentOr, firstInvalidField, isNonNegativeNumber, isText } from "../../protocol/shape.ts";
-import { REASONS, type Reason } from "../../protocol/verdict.ts";
+import { stopReasonOf } from "../../protocol/statements.ts";
+import { REASONS } from "../../protocol/verdict.ts";
 import { remedyFor } from "../status/remedies.ts";
-import { isLeaseOf, type MachineBinding } from "../verdict/grant.ts";
+import { type Entitlement, entitlementOf, isLeaseOf, type MachineBinding } from "../verdict/grant.ts";
 
 /** The request that a reply must match. */
 export interface ExpectedReply {
@@ -20,8 +21,8 @@ export interface ExpectedReply {
 export interface VerifiedReply {
   reply: DrmReply;
   respondedAt: number;
-  /** Present if and only if the status is `ACTIVE`. */
-  lease: Lease | undefined;
+  /** The reply's own lease, then any file lease that it renews. Empty if and only if the status is not `ACTIVE`. */
+  leases: Entitlement[];
 }
 
 const SHAPE = { status: isText, spent_seconds: absentOr(isNonNegativeNumber), updated_at: absentOr(isText) };
@@ -42,49 +43,29 @@ export function verifyReply(
     reply.machine_id === expected.machineId &&
     reply.license_key === expected.key;
   if (!matches || Number.isNaN(respondedAt)) return undefined;
-  if (reply.status !== "ACTIVE") return { reply, respondedAt, lease: undefined };
-  const lease = openLease(reply.lease, binding.trust);
-  const ours = lease && isLeaseOf(lease, expected.machineId, expected.key, binding);
-  return ours ? { reply, respondedAt, lease } : undefined;
-}
-
-const CODES: Partial<Record<ReplyStatus, ErrorCode>> = {
-  SUSPENDED: "LICENSE_SUSPENDED",
-  REVOKED: "LICENSE_REVOKED",
-  EXPIRED: "LICENSE_EXPIRED",
-  RELEASED: "MACHINE_RELEASED",
-  DECOMMISSION_PENDING: "MACHINE_DECOMMISSIONED",
-  DECOMMISSIONED: "MACHINE_DECOMMISSIONED",
-};
-
-const END_REASONS: Partial<Record<ErrorCode, Reason>> = {
-  LICENSE_SUSPENDED: "suspended",
-  LICENSE_REVOKED: "revoked",
-  LICENSE_EXPIRED: "license_expired",
-  LICENSE_NOT_YET_VALID: "not_yet_valid",
-  MACHINE_RELEASED: "released",
-  MACHINE_DECOMMISSIONED: "decommissioned",
-  MACHINE_KEY_MISMATCH: "wrong_machine",
-  MACHINE_COPIED: "copied",
-  WRONG_MACHINE: "wrong_machine",
-  NO_SEATS: "no_seats",
-  TRIAL_USED: "trial_used",
-};
-
-/**
- * Returns the verdict reason if this error ends the licence. Any other error may be a fault of the server, and
- * leaves the licence as it is.
- */
-export function endReasonOf(code: ErrorCode): Reason | undefined {
-  return END_REASONS[code];
+  if (reply.status !== "ACTIVE") return { reply, respondedAt, leases: [] };
+  const [lease, fileLease] = [reply.lease, reply.file_lease].map((proof) => {
+    const opened = proof && openLease(proof, binding.trust);
+    return opened && isLeaseOf(opened, expected.machineId, expected.key, binding)
+      ? entitlementOf(opened, proof)
+      : undefined;
+  });
+  return lease && { reply, respondedAt, leases: fileLease ? [lease, fileLease] : [lease] };
 }
 
 /** Converts a verified reply that is not `ACTIVE` to an error. */
 export function refusalIn({ reply }: VerifiedReply): LeaseholdError {
-  const code = CODES[reply.status] ?? reply.code ?? "BAD_REPLY";
-  const reason = code === "UNKNOWN_LICENSE" ? "unknown_license" : endReasonOf(code);
+  const code = STATUS_CODES[reply.status] ?? reply.code ?? "BAD_REPLY";
+  const reason = code === "UNKNOWN_LICENSE" ? "unknown_license" : stopReasonOf(code);
   const expired = reply.status === "EXPIRED" && `The licence expired on ${reply.expiry_date}.`;
   const message =
     expired || reply.error || (reason ? REASONS[reason] : `The server answered ${reply.status}.`);
+  const replace = isText(reply.replaceable) ? printable(reply.replaceable) : undefined;
+  // The server's message then ends with the command that takes that seat.
+  if (replace)
+    return new LeaseholdError(code, printable(message), {
+      remedy: "Otherwise ask the vendor for a seat.",
+      details: { replace },
+    });
   return new LeaseholdError(code, printable(message), { remedy: reason && remedyFor(reason) });
 }

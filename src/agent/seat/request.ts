@@ -1,15 +1,18 @@
 import { randomUUID } from "node:crypto";
 import { toSeconds } from "../../platform/duration.ts";
+import { sha256 } from "../../platform/hash.ts";
 import { VERSION } from "../../platform/version.ts";
 import { DRM_PATHS, type DrmAction, type DrmRequest } from "../../protocol/drm.ts";
+import { unverifiedPayload } from "../../protocol/envelope.ts";
 import { fingerprintOf } from "../../protocol/fingerprint.ts";
 import { publicKeyPem } from "../../protocol/keys.ts";
-import { hostHash } from "../../protocol/lease.ts";
+import { hostHash, type Lease } from "../../protocol/lease.ts";
 import { type SignedRequest, signRequest } from "../../protocol/signed-request.ts";
+import { isFileLease, type LeaseStatement, type Statement, statementOf } from "../../protocol/statements.ts";
 import type { AgentRuntime } from "../core/runtime.ts";
 import type { PendingActivation } from "../state/state.ts";
 import { alertsOf } from "../status/alerts.ts";
-import { componentsOf } from "../verdict/grant.ts";
+import { componentsOf, fileLeasesIn, stopsIn } from "../verdict/grant.ts";
 
 const SYSTEMS: Record<string, string> = { win32: "windows" };
 const PROCESSORS: Record<string, string> = { x64: "amd64", ia32: "386" };
@@ -20,15 +23,17 @@ export function replacesCurrentLicense(
   { agentState: { state } }: AgentRuntime,
   activation: PendingActivation,
 ): boolean {
-  return state.activated && (activation.key !== state.license_key || activation.machine_id !== undefined);
+  const { key, machine_id = state.machine_id } = activation;
+  return state.activated && (key !== state.license_key || machine_id !== state.machine_id);
 }
 
 export function buildRequest(
   runtime: AgentRuntime,
   action: DrmAction,
   activation: PendingActivation,
+  delivery: "network" | "file",
 ): SignedRequest {
-  const { context, agentState } = runtime;
+  const { context, agentState, extensions } = runtime;
   const { machineKey, encryptionKey } = agentState.keys;
   const machineId = activation.machine_id ?? agentState.state.machine_id;
   const body: DrmRequest = {
@@ -45,18 +50,46 @@ export function buildRequest(
     fingerprint: fingerprintOf(componentsOf(context.host)),
     recovering: activation.recovering,
     replaces: activation.replaces,
-    ...(replacesCurrentLicense(runtime, activation) ? {} : currentLicenseFields(runtime)),
+    directory_hash: sha256(`leasehold:directory:${context.dataDir}`).slice(0, 16),
+    sequence: action === "heartbeat" && delivery === "network" ? undefined : nextSequence(runtime, delivery),
+    ...(replacesCurrentLicense(runtime, activation)
+      ? extensions.reportsForNewLicense()
+      : currentLicenseFields(runtime, delivery)),
   };
   const timestamp = String(toSeconds(agentState.time.stamp()));
   const unsigned = { path: DRM_PATHS[action], machineId, timestamp, nonce: randomUUID() };
   return signRequest({ ...unsigned, body: JSON.stringify(body) }, machineKey);
 }
 
-function currentLicenseFields(runtime: AgentRuntime): Partial<DrmRequest> {
+/**
+ * The sequence follows the time, so that it also rises after the state was lost or restored from a backup. A request
+ * over the network leaves the wall clock out, since the server knows when it arrived.
+ */
+function nextSequence({ agentState }: AgentRuntime, delivery: "network" | "file"): number {
+  const { time, state } = agentState;
+  const sequence =
+    Math.floor(Math.max(state.sequence ?? 0, time.proven() ?? 0, delivery === "file" ? time.stamp() : 0)) + 1;
+  agentState.remember({ sequence });
+  return sequence;
+}
+
+/** File leases are reported without being verified, so that the server can renew one whose signing key it has retired. */
+function statementsOf({ state, grant }: AgentRuntime["agentState"]): Statement[] {
+  const files = fileLeasesIn(state).map((envelope) =>
+    statementOf(unverifiedPayload(envelope) as unknown as Lease),
+  );
+  const others = grant.held
+    .filter((each) => !isFileLease<LeaseStatement>(each))
+    .map(({ source, signed_at, updated_at, not_after }) => ({ source, signed_at, updated_at, not_after }));
+  return [...others, ...files, ...stopsIn(state, grant.held)];
+}
+
+function currentLicenseFields(runtime: AgentRuntime, delivery: "network" | "file"): Partial<DrmRequest> {
   const { agentState, extensions } = runtime;
   const { state, grant } = agentState;
   return {
-    lease: grant.entitlements[0]?.proof ?? state.lease ?? state.file_lease,
+    lease: grant.newest?.proof ?? state.lease ?? state.file_lease,
+    statements: delivery === "file" || state.file_lease ? statementsOf(agentState) : undefined,
     spent_seconds: agentState.spentSeconds(),
     copy_token: state.copy_token,
     alerts: alertsOf(runtime),

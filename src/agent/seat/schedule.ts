@@ -1,16 +1,15 @@
 /** Pure functions that decide when to contact the server next. */
 import { backoff } from "../../platform/backoff.ts";
 import { MINUTE, SECOND } from "../../platform/duration.ts";
-import { endOf } from "../../protocol/dates.ts";
+import { offlineMsAtMiss } from "../../protocol/budget.ts";
 import { termsOfLicense } from "../../protocol/license.ts";
-import { offlineMsAtMiss } from "../verdict/budget.ts";
+import { licenseIn } from "../state/state.ts";
 import {
   effectiveEndOf,
   entitlementInForce,
   usesOfflineBudget,
   type VerdictInputs,
 } from "../verdict/verdict.ts";
-import { licenseIn } from "./credential.ts";
 
 const DEFAULT_INTERVAL = 15 * MINUTE;
 const SOONEST = 250;
@@ -41,7 +40,7 @@ export function delayToNextContact(
 
 function intervalOf({ state, grant }: VerdictInputs): number {
   const license = licenseIn(state.order ?? { file: state.license_file });
-  const terms = grant.entitlements[0]?.terms ?? (license && termsOfLicense(license));
+  const terms = grant.newest?.terms ?? (license && termsOfLicense(license));
   return terms ? Math.max(1, terms.heartbeat_interval_seconds) * SECOND : DEFAULT_INTERVAL;
 }
 
@@ -59,6 +58,6 @@ function inTimeForDeadline(verdictInputs: VerdictInputs, random: number): number
   const left = toFirstMiss > 0 ? Math.min(lapse - now, toFirstMiss) : lapse - now;
   // A licence expires at the same moment for all its machines. Spread their requests, so that they do not all
   // arrive in that second.
-  const isShared = now + left >= endOf(inForce.terms.expiry_date);
+  const isShared = now + left >= (verdictInputs.grant.newest?.endsAt ?? 0);
   return Math.max(isShared ? MINUTE * (1 + 4 * random) : SOONEST, left * (0.5 + random / 4));
 }

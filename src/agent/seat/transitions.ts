@@ -1,87 +1,74 @@
-/** Pure functions that compute the state changes for each kind of verified reply. */
+/** Pure functions that compute the state changes for what the vendor has signed. */
 import { toSeconds } from "../../platform/duration.ts";
-import { type Envelope, retiredKeysIn, type Trust } from "../../protocol/envelope.ts";
-import type { Lease } from "../../protocol/lease.ts";
-import { lastDayOf } from "../../protocol/terms.ts";
-import type { Reason } from "../../protocol/verdict.ts";
-import { NO_LICENSE, type PendingActivation, type State } from "../state/state.ts";
-import { spentBefore } from "../verdict/budget.ts";
-import type { Entitlement, Grant } from "../verdict/grant.ts";
+import { type Envelope, retiredKeysIn, type Trust, unverifiedPayload } from "../../protocol/envelope.ts";
+import { isFileLease, isStop, merge, mergeLiveReply, type Statement } from "../../protocol/statements.ts";
+import {
+  type Credential,
+  licenseIn,
+  NO_LICENSE,
+  type PendingActivation,
+  type State,
+} from "../state/state.ts";
+import { type Entitlement, type Grant, stopsIn } from "../verdict/grant.ts";
 import type { VerifiedReply } from "./reply.ts";
 
-export interface StateBeforeReply {
+export interface StateAndGrant {
   state: State;
   grant: Grant;
-  trust: Trust;
   /** The offline budget used until now. */
   spent: number | undefined;
 }
 
 /**
- * Whether the server's copy of the licence is older than this machine's lease, as happens after a restore from
- * backup.
+ * Adds statements to what the machine holds. The newest lease is kept even when it grants nothing, because a server
+ * that was restored from a backup uses it to recognise the machine.
  */
-export function isBehind(updatedAt: string | undefined, { entitlements }: Grant): boolean {
-  return updatedAt !== undefined && entitlements.some((held) => updatedAt < held.updatedAt);
-}
-
-function commonChanges({ state, trust, spent }: StateBeforeReply, { reply }: VerifiedReply): Partial<State> {
-  const retiredBy = (statement: Envelope | undefined): number => retiredKeysIn(statement, trust).length;
-  const isNew =
-    reply.retired_keys !== undefined && reply.retired_keys.payload !== state.retired_keys?.payload;
-  const longer = isNew && retiredBy(reply.retired_keys) > retiredBy(state.retired_keys);
-  return {
-    retired_keys: longer ? reply.retired_keys : state.retired_keys,
-    copy_token: reply.copy_token ?? state.copy_token,
-    spent_seconds: spent,
-    silent_ms: 0,
-    failure: undefined,
-    waited: undefined,
-  };
-}
-
-/**
- * The lease is kept although it no longer grants anything, because a server restored from a backup uses it to
- * recognise the machine.
- */
-export function afterLicenseEnded(
-  before: StateBeforeReply,
-  answer: VerifiedReply,
-  reason: Reason,
+export function withStatements(
+  { state, grant, spent }: StateAndGrant,
+  statements: Statement<Entitlement>[],
+  delivery: "network" | "file",
 ): Partial<State> {
+  const held = [...grant.held, ...stopsIn(state, grant.held)];
+  const { kept, leases, stop } =
+    delivery === "network" ? mergeLiveReply(held, statements) : merge([...held, ...statements]);
+  const isOnline = (each: Statement<Entitlement>): each is Entitlement =>
+    !isStop(each) && each.source === "heartbeat";
+  const [file_lease, ...others] = kept
+    .filter(isFileLease)
+    .sort((a, b) => b.not_after - a.not_after)
+    .flatMap(({ proof }) => proof ?? []);
+  const stops = kept.filter(isStop);
+  // The budget is charged for the silence under a heartbeat lease, so a file that leaves that lease in place does
+  // not end the silence.
+  const endsSilence = delivery === "network" || leases.some(isOnline) !== grant.entitlements.some(isOnline);
   return {
-    ...commonChanges(before, answer),
-    ended: { reason, at: toSeconds(answer.respondedAt) },
-    errands: undefined,
+    lease: kept.find(isOnline)?.proof,
+    file_lease,
+    other_file_leases: others.length > 0 ? others : undefined,
+    stops: stops.length > 0 ? stops : undefined,
+    ended: stop && { reason: stop.reason, at: toSeconds(stop.signed_at) },
+    ...(endsSilence && { spent_seconds: spent, silent_ms: 0 }),
   };
 }
 
-export function afterLease(before: StateBeforeReply, answer: VerifiedReply, lease: Lease): Partial<State> {
-  const { state, grant, spent = spentBefore(state, lease) } = before;
-  const { reply, respondedAt } = answer;
-  const keepsOther = !state.ended && grant.entitlements.some((held) => isStillOfUse(held, lease));
-  return {
-    ...commonChanges(before, answer),
-    ...(lease.delivery
-      ? { file_lease: reply.lease, lease: keepsOther ? state.lease : undefined }
-      : { lease: reply.lease, file_lease: keepsOther ? state.file_lease : undefined }),
-    ended: undefined,
-    customer: reply.customer,
-    last_heartbeat_success: toSeconds(respondedAt),
-    spent_seconds: Math.max(spent, reply.spent_seconds ?? 0),
-  };
+/** The root's list of retired keys only grows, so the longer list is the newer. */
+export function newerRetiredKeys(state: State, { reply }: VerifiedReply, trust: Trust): Envelope | undefined {
+  const [held, offered] = [state.retired_keys, reply.retired_keys];
+  if (!offered || offered.payload === held?.payload) return held;
+  return retiredKeysIn(offered, trust).length > retiredKeysIn(held, trust).length ? offered : held;
 }
 
-/**
- * Whether to keep a lease that came by the other route (network or file) beside the new lease. An air-gapped
- * machine that is online for an hour keeps its long lease, and a short lease from a file does not shorten a
- * heartbeat's lease. The old lease is not kept if the licence now grants less.
- */
-function isStillOfUse({ source, endsAt, packages }: Entitlement, lease: Lease): boolean {
-  const ofUse = lease.delivery
-    ? source === "heartbeat" && toSeconds(endsAt) > lease.not_after
-    : source === "air_gap";
-  return ofUse && [...packages].every(([name, { lastDay }]) => lastDay <= (lastDayOf(lease, name) ?? ""));
+type WithFile = Pick<Credential, "file">;
+
+/** Returns the newer of two files for the same licence. In a tie, it returns the offered one. */
+export function newerFile(offered: WithFile, held: WithFile): Credential["file"] {
+  const age = (each: WithFile): string => {
+    const license = licenseIn(each);
+    // A file that holds a lease was written by this server, and so after any that Sentinel's wrote.
+    const updatedAt = license?.lease && unverifiedPayload(license.lease)?.updated_at;
+    return updatedAt ? `2 ${updatedAt}` : license ? `1 ${license.expiry_date}` : "";
+  };
+  return age(offered) >= age(held) && offered.file?.payload !== held.file?.payload ? offered.file : held.file;
 }
 
 /**
@@ -94,9 +81,11 @@ export function withActivationApplied(
   isReplacement: boolean,
 ): State {
   const same = state.license_key === activation.key && !isReplacement;
+  // An old answer can be applied again at any time, and must not cancel the activation of another licence.
+  const order = state.order?.key === activation.key ? undefined : state.order;
   return {
     ...state,
-    ...(same ? { order: undefined, farewell: undefined } : NO_LICENSE),
+    ...(same ? { order, refused: undefined, farewell: undefined } : NO_LICENSE),
     activated: true,
     machine_id: activation.machine_id ?? state.machine_id,
     license_key: activation.key,

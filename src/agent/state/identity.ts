@@ -4,6 +4,7 @@ import { seal, unseal } from "../../platform/aead.ts";
 import { DAY } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { parseObject } from "../../platform/json.ts";
+import { isHttpUrl } from "../../platform/settings/kinds.ts";
 import { keyId } from "../../protocol/keys.ts";
 import { isNonNegativeNumber, isText, isTextList } from "../../protocol/shape.ts";
 import type { AgentContext } from "../core/context.ts";
@@ -17,6 +18,8 @@ export interface Identity {
   startedWith: string | undefined;
   /** Proven time, to the day, so that deleting the state does not turn the clock back. */
   provenDay: number | undefined;
+  /** The address that answered last, since the one in the vendor file may be gone. */
+  serverUrl: string | undefined;
 }
 
 export interface StoredIdentity extends Identity {
@@ -33,6 +36,7 @@ export function identityOf(state: State): Identity {
     decommissioned: isDecommissioned(state),
     credential: activated ? { key: license_key, file: license_file, ended_at: ended?.at } : lost,
     startedWith: state.started_with,
+    serverUrl: state.server?.url,
     provenDay: time?.proven === undefined ? undefined : Math.floor(time.proven / DAY),
   };
 }
@@ -50,7 +54,7 @@ function vendorKeyIds({ vendor }: Owner): string[] {
 }
 
 export function formatIdentity(identity: Identity, owner: Owner): string {
-  const { machineId, decommissioned, credential, startedWith, provenDay } = identity;
+  const { machineId, decommissioned, credential, startedWith, provenDay, serverUrl } = identity;
   const sealed = credential && seal(sealingKey(owner), Buffer.from(JSON.stringify(credential)));
   const file = {
     v: 1,
@@ -60,6 +64,7 @@ export function formatIdentity(identity: Identity, owner: Owner): string {
     license: sealed?.toString("base64"),
     started_with: startedWith,
     proven_day: provenDay,
+    server_url: serverUrl,
   };
   return `${JSON.stringify(file, null, 2)}\n`;
 }
@@ -82,6 +87,7 @@ export function parseIdentity(text: string, owner: Owner): StoredIdentity | unde
     credential: isCredential(credential) ? credential : undefined,
     startedWith: isText(file.started_with) ? file.started_with : undefined,
     provenDay: isNonNegativeNumber(file.proven_day) ? file.proven_day : undefined,
+    serverUrl: isText(file.server_url) && isHttpUrl(file.server_url) ? file.server_url : undefined,
     hostChanged: sealed !== undefined && credential === undefined,
   };
 }

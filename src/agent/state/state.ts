@@ -1,7 +1,9 @@
 import { type ErrorBody, LeaseholdError } from "../../platform/errors.ts";
 import { isObject, parseObject } from "../../platform/json.ts";
-import { type Envelope, isEnvelope } from "../../protocol/envelope.ts";
+import { type Envelope, isEnvelope, unverifiedPayload } from "../../protocol/envelope.ts";
+import type { License } from "../../protocol/license.ts";
 import { firstInvalidField, isNonNegativeNumber, isText, type Test } from "../../protocol/shape.ts";
+import { isStatement, type Stop } from "../../protocol/statements.ts";
 import type { Reason } from "../../protocol/verdict.ts";
 import type { TimeRecord } from "../time/proven.ts";
 
@@ -32,11 +34,25 @@ export interface RememberedLicense extends Credential {
   ended_at?: number | undefined;
 }
 
-/** A request that was written to a file, and whose answer has not been applied yet. */
-interface FileRequest {
+/** A request that was written to a file. It may be answered any number of times. */
+export interface FileRequest {
   hash: string;
   nonce: string;
   order?: PendingActivation | undefined;
+  /** A hash of the last answer to it that was applied. */
+  applied?: string | undefined;
+  /** Stops that answered this activation. They count if another answer activates the same licence. */
+  stops?: Stop[] | undefined;
+}
+
+/** Where the vendor's server is. See seat/addresses.ts. */
+export interface ServerAddresses {
+  /** The address that answered last. */
+  url?: string | undefined;
+  /** A newer address, which has not answered yet. */
+  next?: string | undefined;
+  /** The addresses that the vendor file and the licence file had then. */
+  seen: string[];
 }
 
 /** The content of `state.enc`. Unknown fields, written by a later release, are preserved. */
@@ -53,9 +69,13 @@ export interface State {
   customer?: string | undefined;
   /** From the last heartbeat. */
   lease?: Envelope | undefined;
-  /** From an air-gap answer or an extension. */
+  /** The longest lease from an air-gap answer or an extension. */
   file_lease?: Envelope | undefined;
-  /** Why the server ended the licence on this machine, and when, in Unix seconds. */
+  /** Those that are shorter but newer. */
+  other_file_leases?: Envelope[] | undefined;
+  /** The stops that can still matter, whether in force or not. */
+  stops?: Stop[] | undefined;
+  /** The stop that is in force: why the server ended the licence on this machine, and when, in Unix seconds. */
   ended?: { reason: Reason; at: number } | undefined;
   /** The offline budget used up to the last reply. Use since then is computed from `silent_ms`. */
   spent_seconds?: number | undefined;
@@ -67,12 +87,17 @@ export interface State {
   order?: PendingActivation | undefined;
   /** The licence to recover, if the previous state was lost. */
   lost?: RememberedLicense | undefined;
-  /** The request files that are waiting for an answer, oldest first. */
+  /** The licence of the last activation that was refused, so that the user can try again without giving it again. */
+  refused?: Credential | undefined;
+  /** The request files whose answers are accepted, oldest first. */
   errands?: FileRequest[] | undefined;
   /** The text of the deactivation request, kept in case the user loses the file. */
   farewell?: string | undefined;
   /** A hash of the licence that the agent was last started with. */
   started_with?: string | undefined;
+  /** The `sequence` of the last request that had one. */
+  sequence?: number | undefined;
+  server?: ServerAddresses | undefined;
   copy_token?: string | undefined;
   retired_keys?: Envelope | undefined;
   time?: TimeRecord | undefined;
@@ -93,12 +118,15 @@ export const NO_LICENSE = {
   customer: undefined,
   lease: undefined,
   file_lease: undefined,
+  other_file_leases: undefined,
+  stops: undefined,
   ended: undefined,
   spent_seconds: 0,
   silent_ms: 0,
   failure: undefined,
   order: undefined,
   lost: undefined,
+  refused: undefined,
   errands: undefined,
   farewell: undefined,
   copy_token: undefined,
@@ -107,10 +135,24 @@ export const NO_LICENSE = {
 export const isCredential = (value: unknown): value is Credential =>
   isObject(value) && isText(value.key) && (value.file === undefined || isEnvelope(value.file));
 
+/** Returns the content of a credential's licence file. `parseProvidedLicense` has already verified its signature. */
+export function licenseIn({ file }: Pick<Credential, "file">): License | undefined {
+  return file && (unverifiedPayload(file) as License | undefined);
+}
+
+export function isHardwareBound(credential: Pick<Credential, "file">): boolean {
+  return licenseIn(credential)?.license_type === "HARDWARE_BOUND";
+}
+
 const ifPresent =
   (test: Test): Test =>
   (value) =>
     value === undefined || test(value);
+
+const isListOf =
+  (test: Test): Test =>
+  (value) =>
+    Array.isArray(value) && value.every((item) => test(item));
 
 const SHAPE: Record<string, Test> = {
   machine_id: isText,
@@ -121,12 +163,17 @@ const SHAPE: Record<string, Test> = {
   license_file: ifPresent(isEnvelope),
   lease: ifPresent(isEnvelope),
   file_lease: ifPresent(isEnvelope),
+  other_file_leases: ifPresent(isListOf(isEnvelope)),
+  stops: ifPresent(isListOf(isStatement)),
+  sequence: ifPresent(isNonNegativeNumber),
+  server: ifPresent((server) => isObject(server) && isListOf(isText)(server.seen)),
   ended: ifPresent((ended) => isObject(ended) && isText(ended.reason)),
   spent_seconds: ifPresent(isNonNegativeNumber),
   silent_ms: ifPresent(isNonNegativeNumber),
   order: ifPresent(isCredential),
   lost: ifPresent(isCredential),
-  errands: ifPresent((errands) => Array.isArray(errands) && errands.every(isObject)),
+  refused: ifPresent(isCredential),
+  errands: ifPresent(isListOf(isObject)),
   time: ifPresent(
     (time) => isObject(time) && isNonNegativeNumber(time.uptime) && Number.isFinite(time.proven ?? 0),
   ),

@@ -122,9 +122,16 @@ export class StateStore {
   }
 
   #reconcile(stored: State | undefined): State {
-    const { machineId = randomUUID(), decommissioned, credential, startedWith } = this.#identity ?? {};
-    const state = stored ?? { ...NO_LICENSE, machine_id: machineId };
-    if (decommissioned) return { ...state, ended: { reason: "decommissioned", at: 0 } };
+    const {
+      machineId = randomUUID(),
+      decommissioned,
+      credential,
+      startedWith,
+      serverUrl,
+    } = this.#identity ?? {};
+    const state = stored ?? { ...NO_LICENSE, machine_id: machineId, server: { url: serverUrl, seen: [] } };
+    if (decommissioned && !isDecommissioned(state))
+      return { ...state, ended: { reason: "decommissioned", at: 0 } };
     if (stored || !credential) return state;
     return { ...state, lost: credential, order: recoveryOf(credential), started_with: startedWith };
   }

@@ -36,7 +36,8 @@ export function alertsOf({ agentState, extensions }: AgentRuntime): Alert[] {
 
 function nearestExpiry(verdictInputs: VerdictInputs): string | undefined {
   const { now } = verdictInputs;
-  return Array.from(entitlementInForce(verdictInputs)?.packages.values() ?? [])
+  if (!entitlementInForce(verdictInputs)) return undefined;
+  return Array.from(verdictInputs.grant.newest?.packages.values() ?? [])
     .filter(({ endsAt }) => now < endsAt && endsAt <= now + EXPIRY_NOTICE)
     .map(({ lastDay }) => lastDay)
     .sort()[0];

@@ -6,8 +6,8 @@ import type { OfflinePolicy } from "../../protocol/terms.ts";
 import { REASONS } from "../../protocol/verdict.ts";
 import type { LicenseVerdict } from "../core/licensing.ts";
 import type { AgentRuntime } from "../core/runtime.ts";
-import { isHardwareBound } from "../seat/credential.ts";
-import { serverUrlFor } from "../seat/exchange.ts";
+import { addressesOf } from "../seat/addresses.ts";
+import { isHardwareBound } from "../state/state.ts";
 import { decide, entitlementInForce, offlineTimeLeft } from "../verdict/verdict.ts";
 import { alertsOf } from "./alerts.ts";
 import { remedyFor } from "./remedies.ts";
@@ -48,7 +48,8 @@ export function statusOf(
   const verdictInputs = agentState.verdictInputs();
   const licenseVerdict = decide(verdictInputs);
   const state = agentState.snapshot();
-  const held = entitlementInForce(verdictInputs) ?? verdictInputs.grant.entitlements[0];
+  const { newest } = verdictInputs.grant;
+  const held = entitlementInForce(verdictInputs) ?? newest;
   const credential = state.order && !state.activated ? state.order : { file: state.license_file };
   const bound = isHardwareBound(credential);
   const left = offlineTimeLeft(verdictInputs);
@@ -71,12 +72,12 @@ export function statusOf(
     grace_exhausted: state.grace_exhausted,
     license_type: state.activated ? (bound ? "HARDWARE_BOUND" : "STANDARD") : undefined,
     customer: state.customer,
-    packages: held?.terms.packages ?? [],
-    package_expiry: held?.terms.package_expiry ?? {},
+    packages: newest?.terms.packages ?? [],
+    package_expiry: newest?.terms.package_expiry ?? {},
     offline_policy: held?.source === "heartbeat" ? held.terms.offline_policy : undefined,
     offline_seconds_left: left === undefined ? undefined : toSeconds(left),
     lease_source: held?.source,
-    server_url: bound ? undefined : serverUrlFor(context, credential),
+    server_url: bound ? undefined : addressesOf(context, state.server, credential).usual[0],
     keystore: agentState.isOpen ? agentState.keys.keystore.backend : undefined,
     last_error,
     alerts: alertsOf(runtime),

@@ -1,37 +1,39 @@
 /** Verifies the leases and the licence in a state once, so that each verdict needs only a few comparisons. */
 import type { KeyObject } from "node:crypto";
-import { SECOND } from "../../platform/duration.ts";
+import { SECOND, toSeconds } from "../../platform/duration.ts";
 import type { Host } from "../../platform/host.ts";
-import { endOf, startOf } from "../../protocol/dates.ts";
+import { startOf } from "../../protocol/dates.ts";
 import { type Envelope, retiredKeysIn, type Trust } from "../../protocol/envelope.ts";
 import { fitsMachine } from "../../protocol/fingerprint.ts";
 import { keyHash } from "../../protocol/keys.ts";
 import { hostHash, type Lease, openLease } from "../../protocol/lease.ts";
 import { type License, openLicense, termsOfLicense } from "../../protocol/license.ts";
 import { licenseId } from "../../protocol/license-key.ts";
-import { lastDayOf, type Terms } from "../../protocol/terms.ts";
+import { type LeaseStatement, merge, type Stop, statementOf } from "../../protocol/statements.ts";
+import { type DatedTerms, datedTerms, type Terms } from "../../protocol/terms.ts";
 import type { Reason } from "../../protocol/verdict.ts";
-import type { State } from "../state/state.ts";
+import { isHardwareBound, type State } from "../state/state.ts";
 
-/** A lease or licence that the vendor signed, and what it allows. Times are in milliseconds. */
-export interface Entitlement {
-  source: "heartbeat" | "air_gap" | "extension" | "hardware";
+/** A lease or licence that the vendor signed for this machine. Times are in milliseconds. */
+export interface Entitlement extends LeaseStatement {
   proof: Envelope | undefined;
+  /** Its own terms. Only their offline policy applies, unless this is the newest entitlement. */
   terms: Terms;
-  issuedAt: number;
-  /** When the licence last changed, as the server wrote it. */
-  updatedAt: string;
   startsAt: number;
-  endsAt: number;
-  packages: ReadonlyMap<string, { lastDay: string; endsAt: number }>;
 }
 
 export interface Grant {
-  /** The newest first. */
+  /** Every entitlement in the state, including those that no longer count. */
+  held: readonly Entitlement[];
+  /** Those that count, newest first. */
   entitlements: readonly Entitlement[];
-  /** The reason to give if an activated machine has no entitlement. */
-  problem?: Reason;
+  /** The entitlement whose terms apply, and those terms. */
+  newest?: (DatedTerms & Entitlement) | undefined;
+  /** The reason to give if an activated machine holds no entitlement. */
+  problem?: Reason | undefined;
 }
+
+export const NO_GRANT: Grant = { held: [], entitlements: [] };
 
 export interface MachineBinding {
   trust: Trust;
@@ -57,72 +59,72 @@ export function isLeaseOf(lease: Lease, machineId: string, key: string, binding:
   );
 }
 
+export function entitlementOf(lease: Lease, proof: Envelope): Entitlement {
+  return { ...statementOf(lease), proof, terms: lease, startsAt: 0 };
+}
+
+export function fileLeasesIn({ file_lease, other_file_leases = [] }: State): Envelope[] {
+  return file_lease ? [file_lease, ...other_file_leases] : [];
+}
+
+/** The state's stops. An `ended` that is not among them was written by an older agent, and follows every lease. */
+export function stopsIn({ ended, stops = [] }: State, held: readonly Entitlement[]): Stop[] {
+  if (!ended || stops.some((stop) => stop.reason === ended.reason && toSeconds(stop.signed_at) === ended.at))
+    return stops;
+  const signed_at = Math.max(ended.at * SECOND, ...held.map((each) => each.signed_at));
+  const updated_at = Math.max(0, ...held.map((each) => each.updated_at));
+  return [...stops, { reason: ended.reason, signed_at, updated_at }];
+}
+
 export function readGrant(state: State, binding: MachineBinding): Grant {
-  if (!state.activated) return { entitlements: [] };
-  const envelopes = [state.lease, state.file_lease].filter((envelope) => envelope !== undefined);
-  if (envelopes.length === 0) return grantOfFile(state, binding);
+  if (!state.activated) return NO_GRANT;
+  const envelopes = [...(state.lease ? [state.lease] : []), ...fileLeasesIn(state)];
+  // Once a STANDARD licence has a lease, its file grants nothing.
+  const needsFile = envelopes.length === 0 || isHardwareBound({ file: state.license_file });
+  const ofFile = needsFile ? entitlementOfFile(state, binding) : undefined;
+  if (typeof ofFile === "string") return { ...NO_GRANT, problem: ofFile };
+
   let problem: Reason = "offline_too_long";
-  const entitlements: Entitlement[] = [];
+  const held = ofFile ? [ofFile] : [];
   for (const envelope of envelopes) {
     const lease = openLease(envelope, binding.trust);
     if (!lease) continue;
     if (isLeaseOf(lease, state.machine_id, state.license_key, binding))
-      entitlements.push(leased(lease, envelope));
+      held.push(entitlementOf(lease, envelope));
     else problem = "wrong_machine";
   }
-  return { entitlements: entitlements.sort((a, b) => b.issuedAt - a.issuedAt), problem };
-}
-
-function leased(lease: Lease, proof: Envelope): Entitlement {
+  const { leases, newest } = merge<Entitlement>([...held, ...stopsIn(state, held)]);
   return {
-    ...spanOf(lease, lease.not_after * SECOND),
-    source: lease.delivery ?? "heartbeat",
-    proof,
-    issuedAt: lease.issued_at * SECOND,
-    updatedAt: lease.updated_at,
-    startsAt: 0,
+    held,
+    entitlements: leases,
+    newest: newest && { ...newest, ...datedTerms(newest.terms) },
+    problem,
   };
 }
 
-function spanOf(terms: Terms, notAfter: number): Pick<Entitlement, "terms" | "endsAt" | "packages"> {
-  const packages = terms.packages.map((name) => {
-    const lastDay = lastDayOf(terms, name) ?? terms.expiry_date;
-    return [name, { lastDay, endsAt: endOf(lastDay) }] as const;
-  });
-  return { terms, endsAt: Math.min(notAfter, endOf(terms.expiry_date)), packages: new Map(packages) };
-}
-
-/** A `HARDWARE_BOUND` licence, or a `STANDARD` one that Sentinel's client activated. */
-function grantOfFile(state: State, { trust, host }: MachineBinding): Grant {
-  if (!state.license_file) return { entitlements: [], problem: "offline_too_long" };
+/** A `HARDWARE_BOUND` licence, or a `STANDARD` one that Sentinel's client activated. Otherwise, why it grants nothing. */
+function entitlementOfFile(state: State, { trust, host }: MachineBinding): Entitlement | Reason {
+  if (!state.license_file) return "offline_too_long";
   let license: License;
   try {
     license = openLicense(state.license_file, trust);
   } catch {
-    return { entitlements: [], problem: "invalid_license" };
+    return "invalid_license";
   }
   const terms = termsOfLicense(license);
   const startsAt = startOf(license.issue_date);
+  const undated = { terms, startsAt, signed_at: 0, updated_at: 0, not_after: datedTerms(terms).endsAt };
   if (license.license_type === "STANDARD") {
     const window = (state.last_heartbeat_success + terms.grace_seconds) * SECOND;
-    const span = spanOf(terms, terms.offline_policy === "window" ? window : Number.POSITIVE_INFINITY);
     return {
-      entitlements: [
-        { ...span, source: "heartbeat", proof: undefined, issuedAt: 0, updatedAt: "", startsAt },
-      ],
+      ...undated,
+      source: "heartbeat",
+      proof: undefined,
+      ...(terms.offline_policy === "window" && { not_after: window }),
     };
   }
-  if (!fitsMachine(license.hardware_fingerprint ?? "", componentsOf(host))) {
-    return { entitlements: [], problem: "wrong_machine" };
-  }
+  if (!fitsMachine(license.hardware_fingerprint ?? "", componentsOf(host))) return "wrong_machine";
   const lease = openLease(license.lease, trust);
-  const entitlement: Entitlement = {
-    ...spanOf(terms, Number.POSITIVE_INFINITY),
-    source: "hardware",
-    proof: lease ? license.lease : state.license_file,
-    issuedAt: lease ? lease.issued_at * SECOND : startsAt,
-    updatedAt: lease?.updated_at ?? "",
-    startsAt,
-  };
-  return { entitlements: [entitlement] };
+  if (lease && license.lease) return { ...entitlementOf(lease, license.lease), terms, startsAt };
+  return { ...undated, source: "hardware", proof: state.license_file, signed_at: startsAt };
 }

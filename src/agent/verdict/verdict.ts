@@ -1,10 +1,11 @@
 /** Whether a package may run: a pure function of the state, what it grants, and the time. */
 import { toSeconds } from "../../platform/duration.ts";
+import { offlineMsAllowed, spentBefore } from "../../protocol/budget.ts";
 import { endOf, PERPETUAL } from "../../protocol/dates.ts";
+import { reasonUnder } from "../../protocol/terms.ts";
 import type { Mode, Reason } from "../../protocol/verdict.ts";
 import type { LicenseVerdict } from "../core/licensing.ts";
 import type { State } from "../state/state.ts";
-import { offlineMsAllowed, spentBefore } from "./budget.ts";
 import type { Entitlement, Grant } from "./grant.ts";
 
 export interface VerdictInputs {
@@ -13,7 +14,7 @@ export interface VerdictInputs {
   now: number;
   /** Running time since the last reply. */
   msSinceReply: number;
-  /** Why the state cannot be loaded or trusted. While it is set, every check is refused. */
+  /** Why the state cannot be loaded or trusted. While it is set, checks are refused. */
   blockingReason: Reason | undefined;
   connecting: boolean;
 }
@@ -28,45 +29,64 @@ export function usesOfflineBudget({ source, terms }: Entitlement): boolean {
 /** When an entitlement runs out, if the machine stays on and never reaches the server. */
 export function effectiveEndOf(
   entitlement: Entitlement,
-  { state, now, msSinceReply }: VerdictInputs,
+  { state, grant, now, msSinceReply }: VerdictInputs,
 ): number {
-  const { terms, endsAt } = entitlement;
+  const { terms } = entitlement;
+  const endsAt = Math.min(entitlement.not_after, grant.newest?.endsAt ?? 0);
   if (!usesOfflineBudget(entitlement)) return endsAt;
   return Math.min(endsAt, now + offlineMsAllowed(spentBefore(state, terms), terms) - msSinceReply);
 }
 
+/**
+ * A state that cannot be saved stops only a heartbeat lease, and only until the server answers. A machine that is
+ * licensed by a file has no server to ask, so a full disk would lock it out.
+ */
+function isUsable(entitlement: Entitlement, { blockingReason, now }: VerdictInputs): boolean {
+  const isBlocked =
+    blockingReason === "state_unwritable" ? entitlement.source === "heartbeat" : blockingReason;
+  return !isBlocked && entitlement.startsAt <= now;
+}
+
 export function entitlementInForce(verdictInputs: VerdictInputs): Entitlement | undefined {
-  const { state, grant, now, blockingReason } = verdictInputs;
-  if (blockingReason || state.ended) return undefined;
-  return grant.entitlements.find((each) => each.startsAt <= now && now < effectiveEndOf(each, verdictInputs));
+  const { state, grant, now } = verdictInputs;
+  if (state.ended) return undefined;
+  return grant.entitlements.find(
+    (each) => isUsable(each, verdictInputs) && now < effectiveEndOf(each, verdictInputs),
+  );
+}
+
+function lastEndOf(verdictInputs: VerdictInputs): number {
+  let end = 0;
+  for (const each of verdictInputs.grant.entitlements)
+    end = Math.max(end, effectiveEndOf(each, verdictInputs));
+  return end;
 }
 
 /** The verdict on one package or, without a name, on the licence as a whole. */
 export function decide(verdictInputs: VerdictInputs, name?: string): LicenseVerdict {
   const { state, grant, now } = verdictInputs;
+  const { newest } = grant;
   const inForce = entitlementInForce(verdictInputs);
-  if (!inForce) {
+  if (!inForce || !newest) {
     const mode = state.activated || state.ended ? "EXPIRED" : "NEVER_OK";
     const reason = verdictInputs.connecting ? "connecting" : whyNot(verdictInputs);
-    return refusal(mode, reason, grant.entitlements[0]?.terms.expiry_date ?? "");
+    return refusal(mode, reason, newest?.terms.expiry_date ?? "");
   }
-  const { source, terms } = inForce;
+  const { source } = inForce;
   const mode = state.failure && (source === "heartbeat" || source === "extension") ? "OFFLINE_GRACE" : "OK";
-  const term = name === undefined ? undefined : inForce.packages.get(name);
-  if (name !== undefined && !term) return refusal(mode, "not_entitled", terms.expiry_date);
-  if (term && now >= term.endsAt) return refusal("EXPIRED", "license_expired", term.lastDay);
-  let until = 0;
-  for (const each of grant.entitlements) {
-    const packageEnd = name === undefined ? NEVER : (each.packages.get(name)?.endsAt ?? 0);
-    until = Math.max(until, Math.min(effectiveEndOf(each, verdictInputs), packageEnd));
-  }
+  const leasesEnd = lastEndOf(verdictInputs);
+  const reason = reasonUnder(newest, leasesEnd, now, name);
+  const term = name === undefined ? undefined : newest.packages.get(name);
+  const lastDay = term?.lastDay ?? newest.terms.expiry_date;
+  if (reason !== "valid") return refusal(reason === "not_entitled" ? mode : "EXPIRED", reason, lastDay);
+  const until = Math.min(leasesEnd, term?.endsAt ?? NEVER);
   return {
     licensed: true,
     mode,
-    reason: "valid",
+    reason,
     valid_until: until >= NEVER ? 0 : toSeconds(until),
-    features: terms.features,
-    expiry_date: term?.lastDay ?? terms.expiry_date,
+    features: newest.terms.features,
+    expiry_date: lastDay,
   };
 }
 
@@ -80,29 +100,28 @@ function whyNot({ state, grant, now, blockingReason }: VerdictInputs): Reason {
   if (!state.activated) {
     return state.order?.refused ?? (state.lost ? "state_damaged" : "not_activated");
   }
-  const [newest] = grant.entitlements;
+  const { newest } = grant;
   if (!newest) return grant.problem ?? "not_activated";
-  if (now < newest.startsAt) return "not_yet_valid";
-  return now >= endOf(newest.terms.expiry_date) ? "license_expired" : "offline_too_long";
+  return now < newest.startsAt ? "not_yet_valid" : reasonUnder(newest, 0, now);
 }
 
 /** Returns the milliseconds until a verdict next changes only because time has passed. */
 export function timeToNextChange(verdictInputs: VerdictInputs): number {
-  const moments = verdictInputs.grant.entitlements.flatMap((each) => [
-    each.startsAt,
-    effectiveEndOf(each, verdictInputs),
-    endOf(each.terms.expiry_date),
-    ...Array.from(each.packages.values(), ({ endsAt }) => endsAt),
-  ]);
+  const { entitlements, newest } = verdictInputs.grant;
+  const moments = [
+    ...entitlements.flatMap((each) => [each.startsAt, effectiveEndOf(each, verdictInputs)]),
+    ...(newest ? [newest, ...newest.packages.values()] : []).map(({ endsAt }) => endsAt),
+  ];
   return Math.min(...moments.filter((moment) => moment > verdictInputs.now)) - verdictInputs.now;
 }
 
 /** Returns how long the machine can run without the server. Undefined if only the end of the licence limits that. */
 export function offlineTimeLeft(verdictInputs: VerdictInputs): number | undefined {
-  const { entitlements } = verdictInputs.grant;
-  const [newest] = entitlements;
-  if (!newest || verdictInputs.state.ended) return undefined;
-  const lapse = Math.max(...entitlements.map((each) => effectiveEndOf(each, verdictInputs)));
-  const limitless = newest.source !== "heartbeat" && lapse >= endOf(newest.terms.expiry_date);
-  return limitless ? undefined : Math.max(0, lapse - verdictInputs.now);
+  const { state, grant, now } = verdictInputs;
+  const { entitlements, newest } = grant;
+  if (!newest || state.ended) return undefined;
+  const limitless = entitlements.some(
+    ({ source, not_after }) => source !== "heartbeat" && not_after >= newest.endsAt,
+  );
+  return limitless ? undefined : Math.max(0, lastEndOf(verdictInputs) - now);
 }

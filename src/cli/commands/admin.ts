@@ -6,6 +6,7 @@ import { ROLES, type Role } from "../../server/auth/principals.ts";
 import type { AdminToken } from "../../server/auth/token-operations.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { licenseArgument } from "../licensing/flags.ts";
+import { warn } from "../licensing/text.ts";
 import { parsedAs } from "../options.ts";
 import { fields, print, table } from "../output.ts";
 import { callAdmin, listAll, type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
@@ -21,6 +22,7 @@ interface AuditOptions extends VendorOptions {
   actor?: string;
   actorId?: string;
   license?: string;
+  customer?: string;
   action?: string;
   target?: string;
   limit: number;
@@ -54,7 +56,8 @@ export function define(admin: Command): void {
       "only what was done to this licence and its machines, by key or id",
       licenseArgument,
     )
-    .option("--action <action>", "only this action, such as license.revoked")
+    .option("--action <action>", "only this action, such as license.revoked or machine.*")
+    .option("--customer <name>", "only what was done to this customer's licences and machines")
     .option("--target <id>", "only what was done to this licence, machine or token")
     .option("--limit <count>", "the most records to show", parsedAs(integer(1, 1e6)), 100)
     .action(audit);
@@ -85,14 +88,15 @@ async function list(options: VendorOptions): Promise<void> {
 async function revoke(id: string, options: VendorOptions & ConfirmOptions): Promise<void> {
   await confirm(options, "Revoke this admin token for good?");
   const revoked = await callAdmin(options, "POST /admin-tokens/:id/revoke", { id });
+  revoked.warnings?.forEach(warn);
   print(options, revoked, `The token ${revoked.id} is revoked.`);
 }
 
 async function audit(options: AuditOptions): Promise<void> {
-  const { actor, actorId: actor_id, action, target, license: key } = options;
+  const { actor, actorId: actor_id, action, target, customer, license: key } = options;
   const records = await withAdmin(options, async (admin) => {
     const license_id = key && (await admin("GET /licenses/:key", { key })).id;
-    const filters = { actor, actor_id, action, target, license_id };
+    const filters = { actor, actor_id, action, target, customer, license_id };
     return listAll((paging) => admin("GET /audit", { ...filters, ...paging }), options.limit);
   });
   const rows = records.map((record) => [

@@ -7,7 +7,7 @@ import type { MachineDetail } from "../../server/licensing/machines/views.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { inSeconds, LIMIT_FLAG, REASON_FLAG, upperCase } from "../licensing/flags.ts";
 import { fileWriter } from "../licensing/output-file.ts";
-import { machineTable, section, warn } from "../licensing/text.ts";
+import { machineTable, section, stateOf, warn } from "../licensing/text.ts";
 import { parsedAs } from "../options.ts";
 import { fields, print } from "../output.ts";
 import { callAdmin, listAll, type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
@@ -117,6 +117,7 @@ function machineText(machine: MachineDetail): string {
     machine: machine.machine_id,
     label: machine.label,
     status: machine.status,
+    verdict: stateOf(diagnosis),
     licence: machine.license_key,
     customer: machine.customer,
     software: [machine.software_version, machine.platform, machine.client].filter(Boolean),
@@ -125,7 +126,12 @@ function machineText(machine: MachineDetail): string {
     "seat until": machine.seat_until ?? undefined,
     "budget spent": spent_seconds > 0 ? formatDuration(spent_seconds * SECOND) : undefined,
   });
+  const packageRows = (diagnosis.packages ?? []).map(({ name, reason, until, sent_until }) => [
+    name,
+    until ? `licensed until ${until}` : `not licensed (${reason})`,
+    sent_until ? `until ${sent_until} if it has applied its files` : "",
+  ]);
   const alertRows = alerts.map(({ severity, message }) => [severity, message]);
   const historyRows = history.map(({ at, message }) => [at, message]);
-  return `${printable(verdict.trim())}\n\n${facts}${section("Alerts", alertRows)}${section("History", historyRows)}`;
+  return `${printable(verdict.trim())}\n\n${facts}${section("Packages", packageRows)}${section("Alerts", alertRows)}${section("History", historyRows)}`;
 }

@@ -1,12 +1,12 @@
 import type { Command } from "commander";
 import { notifyReady } from "../../host/ready.ts";
 import { stderrLog } from "../../platform/log.ts";
-import { writeVendorFile } from "../../server/app/directory.ts";
+import { vendorFilePath, writeVendorFile } from "../../server/app/directory.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { type CommonOptions, subcommand } from "../options.ts";
 import { fields, print } from "../output.ts";
 import { untilStopped } from "../signals.ts";
-import { callAdmin, locateServer, type VendorOptions, vendorCommand } from "../vendor/admin.ts";
+import { callAdmin, locateServer, type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
 import { defineDataCommands } from "../vendor/data.ts";
 import { defineKeys } from "../vendor/keys.ts";
 
@@ -45,9 +45,13 @@ export function define(server: Command): void {
       print(options, file, options.output ? `Wrote ${options.output}.` : JSON.stringify(file, null, 2));
     });
 
-  vendorCommand(server, "confirm-clock", "vouch for the server's clock, after a jump or a long stop")
+  vendorCommand(server, "confirm-clock", "confirm the server's clock, after a jump or a long stop")
     .option(...YES_FLAG)
     .action(confirmClock);
+
+  vendorCommand(server, "set-url <url>", "move the server to a new address, and tell machines of it").action(
+    setUrl,
+  );
 
   defineDataCommands(server);
   defineKeys(server.command("keys").description("list, rotate and retire the signing keys"));
@@ -87,4 +91,21 @@ async function confirmClock(options: VendorOptions & ConfirmOptions): Promise<vo
   await confirm(options, `The server's clock says ${time}, and licences will end by it. Is that right?`);
   const confirmed = await callAdmin(options, "POST /clock/confirm");
   print(options, confirmed, `The clock is confirmed at ${confirmed.time}.`);
+}
+
+async function setUrl(url: string, options: VendorOptions): Promise<void> {
+  const moved = await withAdmin(options, async (admin) => {
+    const result = await admin("PUT /server-url", { url });
+    if (options.server === undefined) {
+      await writeVendorFile(
+        vendorFilePath((await locateServer(options)).dataDir),
+        await admin("GET /vendor-file"),
+      );
+    }
+    return result;
+  });
+  const text = `The server's address is now ${moved.server_url}.
+Each machine learns of it when it next calls, and switches once it has answered.
+Keep the old address working until they all have, and ship the new vendor file.`;
+  print(options, moved, text);
 }

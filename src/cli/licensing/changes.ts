@@ -162,6 +162,7 @@ async function renew(key: string, options: RenewOptions): Promise<void> {
 const STATUS_CHANGES = [
   ["suspend", "stop a licence until it is resumed", undefined],
   ["resume", "let a suspended licence run again", undefined],
+  ["confirm", "after a restore, declare a licence's present terms right, and end its alert", undefined],
   ["revoke", "end a licence for good", "Revoke the licence? Its machines stop, and this cannot be undone."],
 ] as const;
 

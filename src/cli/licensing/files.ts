@@ -1,8 +1,9 @@
 /** The `license` commands that write a signed file for a customer. */
 import type { Command } from "commander";
+import { LeaseholdError } from "../../platform/errors.ts";
 import { readTextFile } from "../../platform/text.ts";
 import { MAX_AIR_GAP_BYTES } from "../../protocol/air-gap.ts";
-import { print } from "../output.ts";
+import { fields, print } from "../output.ts";
 import { callAdmin, type VendorOptions, vendorCommand } from "../vendor/admin.ts";
 import { inSeconds, licenseCommand } from "./flags.ts";
 import { fileWriter } from "./output-file.ts";
@@ -11,6 +12,7 @@ interface FileOptions extends VendorOptions {
   output: string;
   sentinel?: boolean;
   validFor?: number;
+  acceptOutdated?: boolean;
 }
 
 export function defineFiles(command: Command): void {
@@ -21,6 +23,7 @@ export function defineFiles(command: Command): void {
 
   vendorCommand(command, "answer <file>", "answer the request of a machine that has no network")
     .option("--valid-for <duration>", "how long its lease lasts (default: until the licence ends)", inSeconds)
+    .option("--accept-outdated", "answer it even if it is older than the machine's last change of seat")
     .requiredOption("-o, --output <file>", "where to write the answer")
     .action(answer);
 }
@@ -35,13 +38,21 @@ async function download(key: string, { output, sentinel, ...options }: FileOptio
 async function answer(path: string, { output, validFor, ...options }: FileOptions): Promise<void> {
   const write = fileWriter(output);
   const request = readTextFile(path, "request file", MAX_AIR_GAP_BYTES);
-  const input = { request, valid_for_seconds: validFor };
-  const { file, ...answered } = await callAdmin(options, "POST /air-gap/answer", input);
+  const input = { request, valid_for_seconds: validFor, accept_outdated: options.acceptOutdated };
+  const { file, ...answered } = await callAdmin(options, "POST /air-gap/answer", input).catch(nameTheFlag);
   await write(file);
   const until = answered.valid_until ? ` until ${answered.valid_until}` : "";
   print(
     options,
     { ...answered, output },
-    `Wrote ${output}: ${answered.machine_id} is ${answered.status}${until}.`,
+    `Wrote ${output}: ${answered.machine_id} is ${answered.status}${until}.\n${fields({ customer: answered.customer, label: answered.label })}`,
   );
+}
+
+function nameTheFlag(error: unknown): never {
+  if (!(error instanceof LeaseholdError) || !error.details?.outdated) throw error;
+  throw LeaseholdError.fromJSON({
+    ...error.toJSON(),
+    remedy: `${error.remedy} The flag for that is --accept-outdated.`,
+  });
 }

@@ -6,7 +6,7 @@ import { duration, integer, type Kind, oneOf } from "../../platform/settings/kin
 import { isDate, PERPETUAL } from "../../protocol/dates.ts";
 import { normalizeFingerprint } from "../../protocol/fingerprint.ts";
 import { normalizeLicenseKey } from "../../protocol/license-key.ts";
-import type { UpdateInput } from "../../server/licensing/licenses/input.ts";
+import type { IssueInput } from "../../server/licensing/licenses/input.ts";
 import { parsedAs } from "../options.ts";
 import { vendorCommand } from "../vendor/admin.ts";
 
@@ -17,11 +17,11 @@ export interface TermsOptions {
   feature?: Record<string, unknown>;
   heartbeat?: number;
   grace?: number;
-  offlinePolicy?: UpdateInput["offline_policy"];
+  offlinePolicy?: IssueInput["offline_policy"];
   fingerprint?: string;
   trial?: boolean | number;
   reclaimAfter?: number | "never";
-  onCopy?: UpdateInput["on_copy"];
+  onCopy?: IssueInput["on_copy"];
   transfers?: number;
 }
 
@@ -121,7 +121,7 @@ export function withTermsFlags(command: Command): Command {
     );
 }
 
-export function termsFrom(options: TermsOptions): UpdateInput {
+export function termsFrom(options: TermsOptions): Partial<IssueInput> {
   const { trial, reclaimAfter } = options;
   return {
     customer: options.customer,

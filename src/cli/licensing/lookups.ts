@@ -19,9 +19,9 @@ interface ListOptions extends VendorOptions {
 
 export function defineLookups(command: Command): void {
   vendorCommand(command, "list", "list licences")
-    .option("--search <text>", "the start of a key, or of any word of a customer's name")
+    .option("--search <text>", "the start of a key, or of words of a customer's name")
     .option("--status <status>", STATUSES.join(", "), parsedAs(oneOf(STATUSES)))
-    .option("--expires-by <date>", "those that end on or before this day", lastDay)
+    .option("--expires-by <date>", "those with a package that ends on or before this day", lastDay)
     .option(...LIMIT_FLAG)
     .action(list);
   licenseCommand(command, "show", "show a licence, its newest machines, and any it refused").action(show);

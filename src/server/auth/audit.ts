@@ -4,7 +4,9 @@ import { z } from "zod";
 import { isLicenseId } from "../../protocol/license-key.ts";
 import type { Retention } from "../runtime/context.ts";
 import { PAGING, pageOf, pageSchema } from "../runtime/paging.ts";
+import { idsMatching } from "../store/search.ts";
 import { readOperation } from "./operation.ts";
+import { seesKeys } from "./principals.ts";
 
 const auditRecord = z.object({
   id: z.number(),
@@ -38,16 +40,28 @@ export const listAudit = readOperation({
     cursor: PAGING.cursor.refine((text = "0") => /^\d{1,15}$/.test(text), "It is no cursor of this list"),
     actor: filter,
     actor_id: filter,
-    action: filter,
+    action: filter.describe("Such as `license.revoked`, or `license.*` for all that start so."),
+    customer: filter.describe(
+      "What was done to the licences that a search for this finds, or to their machines.",
+    ),
     target: filter.describe("For a licence, its id finds the records of all its keys."),
     license_id: filter.describe("What was done to a licence or to its machines."),
   }),
   output: pageSchema(auditRecord),
-  async run({ db }, { limit, cursor, target, ...filters }) {
+  async run({ db }, { limit, cursor, target, action, customer, ...filters }, principal) {
     let query = db.selectFrom("audit").selectAll();
-    for (const column of ["actor", "actor_id", "action", "license_id"] as const) {
+    for (const column of ["actor", "actor_id", "license_id"] as const) {
       if (filters[column]) query = query.where(column, "=", filters[column]);
     }
+    if (action?.endsWith(".*"))
+      query = query.where(sql`substr(action, 1, ${sql.lit(action.length - 1)})`, "=", action.slice(0, -1));
+    else if (action) query = query.where("action", "=", action);
+    if (customer)
+      query = query.where(
+        "license_id",
+        "in",
+        idsMatching(seesKeys(principal) ? "license" : "license_without_key", customer),
+      );
     if (target) query = query.where(hasTarget(target));
     if (cursor) query = query.where("id", "<", Number(cursor));
     const rows = await query

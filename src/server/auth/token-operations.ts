@@ -9,6 +9,9 @@ const CENTURY_SECONDS = 3_162_240_000;
 /** The audit trail gives these names to others. */
 const RESERVED = /^(local|server|machine)$/i;
 
+const NO_OWNER_LEFT =
+  "No token that can make tokens is left. To get one, run `leasehold admin token create --name NAME --role owner` on the server's own machine.";
+
 const principalView = z.object({
   id: z.string(),
   name: z.string(),
@@ -102,18 +105,29 @@ export const revokeToken = writeOperation({
   summary: "Revoke an admin token",
   scopes: ["tokens:manage"],
   input: z.strictObject({ id: z.string() }),
-  output: adminToken,
-  async run({ db, clock }, { id }) {
-    const row = await db
+  output: adminToken.extend({ warnings: z.array(z.string()) }),
+  async run(context, { id }) {
+    const { db, clock } = context;
+    const now = clock.now();
+    const revoked = await db
       .updateTable("admin_tokens")
-      .set(({ fn, val }) => ({ revoked_at: fn.coalesce("revoked_at", val(clock.now())) }))
+      .set({ revoked_at: now })
       .where("id", "=", id)
-      .returningAll()
+      .where("revoked_at", "is", null)
       .executeTakeFirst();
-    if (row) return describe(row, clock.now());
-    throw new LeaseholdError("NOT_FOUND", "There is no admin token with that id.", {
-      remedy: "`leasehold admin token list` shows the ids.",
-    });
+    const all = (await db.selectFrom("admin_tokens").selectAll().execute()).map((row) => describe(row, now));
+    const token = all.find((each) => each.id === id);
+    if (!token) {
+      throw new LeaseholdError("NOT_FOUND", "There is no admin token with that id.", {
+        remedy: "`leasehold admin token list` shows the ids.",
+      });
+    }
+    if (revoked.numUpdatedRows > 0n)
+      await context.audit({ action: "admin_token.revoked", target: id, details: { name: token.name } });
+    const hasOwner = all.some(
+      ({ status, scopes }) => status === "active" && scopes.includes("tokens:manage"),
+    );
+    return { ...token, warnings: hasOwner ? [] : [NO_OWNER_LEFT] };
   },
-  audit: ({ id }, { name }) => ({ action: "admin_token.revoked", target: id, details: { name } }),
+  audit: "by run",
 });

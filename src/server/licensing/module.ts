@@ -1,10 +1,11 @@
 import { DAY } from "../../platform/duration.ts";
 import type { ServerModule } from "../runtime/context.ts";
+import { nextEndJob } from "./licenses/queries.ts";
 import { forgetJob, reclaimJob } from "./seats/reclaim.ts";
 import { YEAR } from "./seats/transfers.ts";
 
 export const licensingModule: ServerModule = {
-  jobs: [reclaimJob, forgetJob],
+  jobs: [reclaimJob, forgetJob, nextEndJob],
   retention: [
     { table: "refusals", column: "at", keep: () => 90 * DAY },
     { table: "transfers", column: "at", keep: () => YEAR },

@@ -47,14 +47,14 @@ async function countLicenses({ db, clock }: Context): Promise<Figures["licenses"
   const day = (ahead: number): string => dateOf(clock.now() + ahead * DAY);
   const ends = await db
     .selectFrom("licenses")
-    .select(({ fn }) => ["expiry_date", fn.countAll<number>().as("count")])
+    .select(({ fn }) => ["next_end", fn.countAll<number>().as("count")])
     .where("status", "=", "ACTIVE")
     .where("expiry_date", ">=", day(0))
-    .groupBy("expiry_date")
+    .groupBy("next_end")
     .execute();
   const total = (groups: typeof ends): number => groups.reduce((sum, { count }) => sum + count, 0);
   const ending = (first: string, last: string): number =>
-    total(ends.filter(({ expiry_date }) => expiry_date >= first && expiry_date <= last));
+    total(ends.filter(({ next_end }) => next_end !== null && next_end >= first && next_end <= last));
   return {
     active: total(ends),
     expiring_in_30_days: ending(day(0), day(30)),

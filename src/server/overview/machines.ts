@@ -4,9 +4,8 @@ import { sql } from "kysely";
 import { MINUTE, SECOND } from "../../platform/duration.ts";
 import type { Alert } from "../../protocol/drm.ts";
 import type { License } from "../licensing/licenses/license.ts";
-import { licenseFromRow } from "../licensing/licenses/queries.ts";
 import { iso } from "../licensing/licenses/views.ts";
-import { diagnose } from "../licensing/machines/diagnosis.ts";
+import { type Diagnosed, diagnoseAll } from "../licensing/machines/diagnosis.ts";
 import { holdsSeat, type Machine } from "../licensing/machines/machine.ts";
 import type { Diagnosis } from "../licensing/machines/views.ts";
 import type { Context } from "../runtime/context.ts";
@@ -35,13 +34,8 @@ export async function countMachines(
   for (let last: Machine | undefined; ; ) {
     const started = performance.now();
     const machines = await batchAfter(context, last);
-    const seated = machines.filter(holdsSeat);
-    const licenses = await licensesOf(context, seated);
     const now = context.clock.now();
-    for (const machine of seated) {
-      const license = licenses.get(machine.license_id);
-      if (license) add(sum, machine, license, now);
-    }
+    for (const diagnosed of await diagnoseAll(context, machines.filter(holdsSeat))) add(sum, diagnosed, now);
     sum.attention = sum.attention.sort(byUrgency).slice(0, MAX_IN_TROUBLE);
     if (machines.length < BATCH) break;
     last = machines.at(-1);
@@ -58,15 +52,8 @@ function batchAfter({ db }: Context, last: Machine | undefined): Promise<Machine
   ).execute();
 }
 
-async function licensesOf({ db }: Context, machines: Machine[]): Promise<Map<string, License>> {
-  const ids = [...new Set(machines.map(({ license_id }) => license_id))];
-  if (ids.length === 0) return new Map();
-  const rows = await db.selectFrom("licenses").selectAll().where("id", "in", ids).execute();
-  return new Map(rows.map((row) => [row.id, licenseFromRow(row)]));
-}
-
-function add(sum: MachineFigures, machine: Machine, license: License, now: number): void {
-  const mode = modeOf(machine, license, diagnose(machine, license, now), now);
+function add(sum: MachineFigures, { machine, license, diagnosis }: Diagnosed, now: number): void {
+  const mode = modeOf(machine, license, diagnosis, now);
   sum.total++;
   sum.by_mode[mode]++;
   if (machine.copied_at !== null) sum.copied++;
@@ -80,7 +67,9 @@ function add(sum: MachineFigures, machine: Machine, license: License, now: numbe
     else if (sum.alerts.length < MAX_ALERT_NAMES) sum.alerts.push({ name, severity, machines: 1 });
   }
 
-  const problem = mode === "locked_out" ? mode : alerts.find(({ severity }) => severity !== "info")?.name;
+  const alert = alerts.find(({ severity }) => severity !== "info")?.name;
+  const problem =
+    mode === "locked_out" ? mode : diagnosis.state === "partly_licensed" ? diagnosis.state : alert;
   if (!problem) return;
   const { id: machine_id, label, last_seen_at } = machine;
   sum.attention.push({
@@ -100,10 +89,10 @@ function byUrgency(a: InTrouble, b: InTrouble): number {
 }
 
 /** The mode of a machine that holds a seat. `unlicensed` is the vendor's doing; `locked_out` is not. */
-function modeOf(machine: Machine, license: License, { locked_out, reason }: Diagnosis, now: number): Mode {
+function modeOf(machine: Machine, license: License, { state, locked_out }: Diagnosis, now: number): Mode {
   if (machine.status === "DECOMMISSION_PENDING") return "decommissioning";
-  if (locked_out)
-    return reason.startsWith("LICENSE_") || reason === "TRIAL_ENDED" ? "unlicensed" : "locked_out";
+  if (state === "stopped" || state === "still_running") return "unlicensed";
+  if (locked_out) return "locked_out";
   if (machine.delivery === "file") return "air_gapped";
   // One missed heartbeat, with its retries, is not yet an outage.
   const offlineAfter = 2 * license.heartbeat_interval_seconds * SECOND + MINUTE;

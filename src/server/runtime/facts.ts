@@ -6,12 +6,14 @@ import type { StoredKeys } from "./keyring.ts";
 /** What all nodes must agree on. Each is one row of JSON. */
 export interface Facts {
   vendor: { app_name: string; ipc_secret: string; server_url: string };
+  /** When `server set-url` last changed `server_url`. From then on, replies tell machines of it. */
+  moved_at?: number;
   keys: StoredKeys;
   /** Changes when a backup is restored. */
   epoch: string;
   /** Written into a backup, and left there by a restore. */
   backup?: { version: number; created_at: number };
-  /** The last time that a node believed, and when the operator last vouched for the clock. */
+  /** The last time that a node believed, and when the operator last confirmed the clock. */
   time?: { recorded_at: number; confirmed_at?: number | undefined };
 }
 

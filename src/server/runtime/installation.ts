@@ -55,6 +55,11 @@ export class Installation {
     return this.#facts.vendor.server_url;
   }
 
+  /** The address to tell machines, once the vendor has moved the server. */
+  get announcedUrl(): string | undefined {
+    return this.#facts.moved_at === undefined ? undefined : this.serverUrl;
+  }
+
   get appName(): string {
     return this.#facts.vendor.app_name;
   }

@@ -1,5 +1,6 @@
 /** Search by the start of any word, as a range of one index, so that its cost does not grow with the fleet. */
 import { type Expression, type SqlBool, sql } from "kysely";
+import { maskLicenseKey } from "../../protocol/license-key.ts";
 import type { SortOrder, Store, Tables } from "./store.ts";
 
 declare module "./store.ts" {
@@ -14,14 +15,35 @@ declare module "./store.ts" {
   }
 }
 
-type SearchTerm = Tables["search_terms"];
+export type SearchTerm = Tables["search_terms"];
 
 const MAX_WORDS = 12;
 const LONGEST_TERM = 64;
+const LAST_CHARACTER = "\u{10FFFF}";
+
+/** Letters that Unicode does not split into a plain letter and an accent. */
+const PLAIN_LETTERS: Record<string, string> = {
+  ß: "ss",
+  æ: "ae",
+  œ: "oe",
+  ø: "o",
+  ł: "l",
+  đ: "d",
+  ð: "d",
+  þ: "th",
+  ħ: "h",
+  ı: "i",
+  ŧ: "t",
+  ς: "σ",
+};
 
 /** Case, accents and punctuation do not count. */
 function wordsOf(text: string): string[] {
-  const plain = text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
+  const plain = text
+    .normalize("NFKD")
+    .replace(/\p{M}/gu, "")
+    .toLowerCase()
+    .replace(/[^ -~]/gu, (letter) => PLAIN_LETTERS[letter] ?? letter);
   return plain.match(/[\p{L}\p{N}]+/gu) ?? [];
 }
 
@@ -36,17 +58,32 @@ function sharedLength(a: string, b = ""): number {
 }
 
 /** A record is found from any word of its `name`, and from the start of any of its `codes`. */
-export function searchTerms(
-  kind: SearchTerm["kind"],
-  id: string,
-  name: string,
-  codes: string[],
-): SearchTerm[] {
+function searchTerms(kind: SearchTerm["kind"], id: string, name: string, codes: string[]): SearchTerm[] {
   const words = wordsOf(name);
   const tails = words.slice(0, MAX_WORDS).map((_, start) => words.slice(start));
   const terms = [...new Set([...tails, ...codes.map(wordsOf)].map(termOf))].filter(Boolean).sort();
   // A query no longer than `shared` has found the record by the term before, and must not list it twice.
   return terms.map((term, index) => ({ kind, term, id, shared: sharedLength(term, terms[index - 1]) }));
+}
+
+/**
+ * Earlier keys stay searchable, because machines still hold them. A key is also found without its `LH-`, and by its end,
+ * which is all that a machine's log shows.
+ */
+export function licenseSearchTerms(id: string, customer: string, keys: string[]): SearchTerm[] {
+  const ends = keys.map(maskLicenseKey);
+  return [
+    ...searchTerms("license", id, customer, [
+      ...keys,
+      ...keys.map((key) => key.replace(/^LH-/, "")),
+      ...ends,
+    ]),
+    ...searchTerms("license_without_key", id, customer, ends),
+  ];
+}
+
+export function machineSearchTerms(id: string, label: string | null): SearchTerm[] {
+  return searchTerms("machine", id, label ?? "", [id]);
 }
 
 export async function replaceSearchTerms(
@@ -63,15 +100,39 @@ export async function replaceSearchTerms(
   if (after.length > 0) await db.insertInto("search_terms").values(after).execute();
 }
 
-/** The condition on a joined `search_terms`, and the order that completes it. */
+function idsWithPrefix(kind: SearchTerm["kind"], prefix: string): Expression<string> {
+  return sql`(select id from search_terms where kind = ${kind} and term >= ${prefix} and term < ${prefix + LAST_CHARACTER})`;
+}
+
+/**
+ * The condition on a joined `search_terms`, and the order that completes it. The query's words may start words of the
+ * name in any order, or be one word or code that was typed with spaces.
+ */
 export function searchFor(
   kind: SearchTerm["kind"],
   query: string,
 ): { matches: Expression<SqlBool>; order: SortOrder } {
-  const from = termOf(wordsOf(query));
-  const end = `${from}\u{10FFFF}`;
+  const [from = "", ...others] = query
+    .split(/\s+/)
+    .map((word) => termOf(wordsOf(word)))
+    .filter(Boolean)
+    .slice(0, MAX_WORDS);
+  const has = (prefix: string): Expression<SqlBool> => sql`search_terms.id in ${idsWithPrefix(kind, prefix)}`;
+  const first = sql<SqlBool>`kind = ${kind} and term < ${from + LAST_CHARACTER} and shared < ${from.length}`;
+  const all = sql<SqlBool>`${first} and (${has(termOf(wordsOf(query)))} or ${sql.join(others.map(has), sql` and `)})`;
   return {
-    matches: from === "" ? sql`1 = 0` : sql`kind = ${kind} and term < ${end} and shared < ${from.length}`,
+    matches: from === "" ? sql`1 = 0` : others.length > 0 ? all : first,
     order: { by: "term", type: "string", id: "search_terms.id", direction: "asc", from },
   };
+}
+
+/** A subquery for the ids that `searchFor` finds. */
+export function idsMatching(kind: SearchTerm["kind"], query: string): Expression<string> {
+  const { matches, order } = searchFor(kind, query);
+  return sql`(select id from search_terms where term >= ${order.from} and ${matches})`;
+}
+
+/** The condition that a term is all of this code, apart from case and punctuation. */
+export function isWholeTerm(kind: SearchTerm["kind"], code: string): Expression<SqlBool> {
+  return sql`kind = ${kind} and term = ${termOf(wordsOf(code))}`;
 }

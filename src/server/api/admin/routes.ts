@@ -6,6 +6,7 @@ import { MAX_IMPORT_BYTES } from "../../import/columns.ts";
 import { exportLicenses } from "../../import/export.ts";
 import { importLicenses } from "../../import/import.ts";
 import {
+  confirmLicense,
   issueLicense,
   regenerateKey,
   renewLicense,
@@ -32,6 +33,7 @@ import { showOverview } from "../../overview/overview.ts";
 import { issueMachineToken } from "../../secrets/mint.ts";
 import { invalidateSecret, listSecrets, rotateSecret } from "../../secrets/operations.ts";
 import { eraseAccount, issueAccountToken, showAccount } from "../../snapshots/accounts.ts";
+import { setServerUrl } from "../../system/address.ts";
 import { confirmClock } from "../../system/clock.ts";
 import {
   activateSigningKey,
@@ -66,6 +68,7 @@ export const ADMIN_ROUTES = [
 
   adminRoute("GET /status", showStatus),
   adminRoute("POST /clock/confirm", confirmClock),
+  adminRoute("PUT /server-url", setServerUrl),
   adminRoute("GET /vendor-file", showVendorFile),
   adminRoute("GET /keys", listSigningKeys),
   adminRoute("POST /keys/next", prepareSigningKey),
@@ -80,6 +83,7 @@ export const ADMIN_ROUTES = [
   adminRoute("PATCH /licenses/:key", updateLicense),
   adminRoute("POST /licenses/:key/renew", renewLicense),
   adminRoute("POST /licenses/:key/regenerate", regenerateKey),
+  adminRoute("POST /licenses/:key/confirm", confirmLicense),
   adminRoute("POST /licenses/:key/suspend", suspendLicense),
   adminRoute("POST /licenses/:key/resume", resumeLicense),
   adminRoute("POST /licenses/:key/revoke", revokeLicense),

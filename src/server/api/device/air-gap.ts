@@ -16,9 +16,13 @@ export const answerRequestFile = writeOperation({
   input: z.strictObject({
     request: z.string().max(MAX_AIR_GAP_BYTES).describe("The text of the request file."),
     valid_for_seconds: seconds.optional().describe("By default the lease lasts until the licence ends."),
+    accept_outdated: z
+      .boolean()
+      .optional()
+      .describe("Answer even if the request is older than the machine's last change of seat."),
   }),
   output: fileForMachine,
-  async run(context, { request, valid_for_seconds }) {
+  async run(context, { request, valid_for_seconds, accept_outdated }) {
     const signed = parseRequestFile(request);
     const action = DRM_ACTIONS.find((name) => DRM_PATHS[name] === signed.path);
     if (!action) throw new LeaseholdError("NOT_AN_AIR_GAP_FILE", "The request is of an unknown kind.");
@@ -27,22 +31,25 @@ export const answerRequestFile = writeOperation({
       signed,
       delivery: "file",
       validForSeconds: valid_for_seconds,
+      acceptOutdated: accept_outdated,
     });
     if ("refusal" in response) throw response.refusal;
-    const { status, license, lease } = response.outcome;
+    const { status, license, machine, lease } = response.outcome;
     return {
       machine_id: signed.machineId,
       license_id: license.id,
       license_key: license.license_key,
+      customer: license.customer,
+      label: machine?.label ?? null,
       status,
       valid_until: lease ? isoUntil(lease.not_after * SECOND) : null,
       file: formatSignedFile(response.envelope),
     };
   },
-  audit: (_input, { machine_id, license_id, license_key, status, valid_until }) => ({
+  audit: (_input, { machine_id, license_id, license_key, customer, label, status, valid_until }) => ({
     action: "machine.answered",
     target: machine_id,
     licenseId: license_id,
-    details: { license_key, status, valid_until },
+    details: { license_key, customer, label, status, valid_until },
   }),
 });

@@ -4,12 +4,20 @@ import { type KeyObject, verify } from "node:crypto";
 import { SECOND } from "../../../platform/duration.ts";
 import { LeaseholdError } from "../../../platform/errors.ts";
 import type { JsonObject } from "../../../platform/json.ts";
+import type { DrmRequest } from "../../../protocol/drm.ts";
 import type { Trust } from "../../../protocol/envelope.ts";
 import { unverifiedPayload } from "../../../protocol/envelope.ts";
 import { keyHash, parsePublicKey } from "../../../protocol/keys.ts";
-import { openLease } from "../../../protocol/lease.ts";
+import { type Lease, openLease } from "../../../protocol/lease.ts";
 import type { SignedRequest } from "../../../protocol/signed-request.ts";
 import { signedText } from "../../../protocol/signed-request.ts";
+import {
+  isStatement,
+  isStop,
+  MAX_STATEMENTS,
+  type Statement,
+  statementOf,
+} from "../../../protocol/statements.ts";
 import type { Machine } from "../../licensing/machines/machine.ts";
 import type { LicenseAndMachine } from "../../licensing/seats/fast-path.ts";
 import type { HeldLease, SeatRequest } from "../../licensing/seats/request.ts";
@@ -21,7 +29,7 @@ import { packKey, unpackKey } from "./public-key.ts";
 /** Throws unless the request is signed with the machine's stored key, or with the key that it presents. */
 export async function authenticateRequest(
   parsed: ParsedRequest,
-  { license, machine }: LicenseAndMachine,
+  { license, machine, storedKey }: LicenseAndMachine,
   trust: Trust,
   now: number,
 ): Promise<SeatRequest> {
@@ -35,7 +43,9 @@ export async function authenticateRequest(
     now,
     timestamp: Number(signed.timestamp),
     nonce: signed.nonce,
+    sequence: body.sequence,
     licenseKey,
+    storedKey,
     keyId,
     licenseId: license?.id ?? keyId,
     machineId: body.machine_id,
@@ -45,7 +55,9 @@ export async function authenticateRequest(
     replaces: body.replaces,
     copyToken: body.copy_token,
     validForSeconds,
+    acceptOutdated: parsed.acceptOutdated === true,
     report: reportOf(body),
+    statements: statementsIn(body, heldLease && payload),
     heldLease,
     verifiedLease(options) {
       const lease =
@@ -55,6 +67,20 @@ export async function authenticateRequest(
         : undefined;
     },
   };
+}
+
+/** A machine that lists no statements holds at least the lease that it shows. Unknown fields are not stored. */
+function statementsIn({ statements }: DrmRequest, shown: JsonObject | undefined): Statement[] {
+  const given: unknown[] = statements ?? (shown ? [statementOf(shown as unknown as Lease)] : []);
+  return given
+    .slice(0, MAX_STATEMENTS)
+    .filter(isStatement)
+    .map((each) => {
+      const { signed_at, updated_at } = each;
+      return isStop(each)
+        ? { signed_at, updated_at, reason: each.reason }
+        : { signed_at, updated_at, source: each.source, not_after: each.not_after };
+    });
 }
 
 function timesOf({ issued_at, not_after, updated_at }: JsonObject): HeldLease {

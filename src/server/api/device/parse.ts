@@ -44,6 +44,9 @@ const BODY: Record<string, Test> = {
   host_hash: absentOr(matches(/^[0-9a-f]{64}$/)),
   fingerprint: absentOr(isText),
   lease: absentOr(isEnvelope),
+  statements: absentOr(Array.isArray),
+  sequence: absentOr(Number.isSafeInteger),
+  directory_hash: absentOr(matches(/^[0-9a-f]{1,64}$/)),
   spent_seconds: absentOr((value) => isNonNegativeNumber(value) && value <= Number.MAX_SAFE_INTEGER),
   copy_token: absentOr(matches(/^[!-~]{1,64}$/)),
   alerts: absentOr(Array.isArray),
@@ -64,6 +67,7 @@ export interface IncomingRequest {
   delivery: Machine["delivery"];
   /** For a request by file, the longest that its lease may last. */
   validForSeconds?: number | undefined;
+  acceptOutdated?: boolean | undefined;
 }
 
 export interface ParsedRequest extends IncomingRequest {
@@ -111,6 +115,7 @@ export function reportOf(body: DrmRequest): MachineReport {
     softwareVersion: software_version && singleLine(software_version),
     hostHash: body.host_hash,
     fingerprint: body.fingerprint,
+    directoryHash: body.directory_hash,
     encryptionKeyPem: body.encryption_key_pem,
     spentSeconds: Math.floor(body.spent_seconds ?? 0),
     alerts: alerts

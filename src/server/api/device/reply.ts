@@ -2,10 +2,12 @@ import type { LeaseholdError } from "../../../platform/errors.ts";
 import type { DrmReply } from "../../../protocol/drm.ts";
 import { type Envelope, type Signer, signEnvelope } from "../../../protocol/envelope.ts";
 import { requestHash } from "../../../protocol/signed-request.ts";
+import { signLicense } from "../../licensing/licenses/file.ts";
 import { type License, roundedPeriods } from "../../licensing/licenses/license.ts";
 import { iso } from "../../licensing/licenses/views.ts";
 import { grantedTo } from "../../licensing/machines/machine.ts";
 import type { Outcome } from "../../licensing/seats/check-in.ts";
+import type { Installation } from "../../runtime/installation.ts";
 import type { Keyring } from "../../runtime/keyring.ts";
 import type { ParsedRequest } from "./parse.ts";
 
@@ -17,7 +19,7 @@ function signerFor({ body }: ParsedRequest, keys: Keyring): Signer {
 function replyTo(
   parsed: ParsedRequest,
   now: number,
-  keys: Keyring,
+  { keys, announcedUrl }: Installation,
   status: DrmReply["status"],
   license?: License,
 ): DrmReply {
@@ -34,20 +36,21 @@ function replyTo(
   if (license) reply.updated_at = iso(license.updated_at);
   if (body.copy_token) reply.copy_token = body.copy_token;
   if (keys.retired && body.protocol === 2) reply.retired_keys = keys.retired;
+  if (announcedUrl && body.protocol === 2) reply.server_url = announcedUrl;
   return reply;
 }
 
 export function signOutcome(
   parsed: ParsedRequest,
   now: number,
-  keys: Keyring,
+  installation: Installation,
   outcome: Outcome,
   extensions: Partial<DrmReply>,
 ): Envelope {
-  const { status, license, machine, lease, copyToken } = outcome;
-  const signer = signerFor(parsed, keys);
+  const { status, license, machine, lease, fileLease, copyToken } = outcome;
+  const signer = signerFor(parsed, installation.keys);
   const reply = Object.assign(
-    replyTo(parsed, now, keys, status, license),
+    replyTo(parsed, now, installation, status, license),
     roundedPeriods(license),
     extensions,
   );
@@ -59,16 +62,24 @@ export function signOutcome(
   if (machine) reply.spent_seconds = machine.spent_seconds;
   if (copyToken) reply.copy_token = copyToken;
   if (lease) reply.lease = signEnvelope(lease, signer);
+  if (fileLease) reply.file_lease = signEnvelope(fileLease, signer);
+  if (lease && license.hardware_fingerprint !== null)
+    reply.license_file = signLicense(license, installation.serverUrl, signer);
   return signEnvelope(reply, signer);
 }
 
 export function signRefusal(
   parsed: ParsedRequest,
   now: number,
-  keys: Keyring,
+  installation: Installation,
   error: LeaseholdError,
   license?: License,
 ): Envelope {
-  const reply = { ...replyTo(parsed, now, keys, "REFUSED", license), code: error.code, error: error.message };
-  return signEnvelope(reply, signerFor(parsed, keys));
+  const reply = {
+    ...replyTo(parsed, now, installation, "REFUSED", license),
+    code: error.code,
+    error: error.message,
+    replaceable: error.details?.replaceable,
+  };
+  return signEnvelope(reply, signerFor(parsed, installation.keys));
 }

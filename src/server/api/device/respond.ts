@@ -18,22 +18,23 @@ export type SignedResponse = { envelope: Envelope } & ({ outcome: Outcome } | { 
 /** A refusal is thrown if the request is malformed or its signature is wrong. Any later refusal is signed and returned. */
 export async function respond(context: Context, incoming: IncomingRequest): Promise<SignedResponse> {
   const parsed = parseRequest(incoming);
-  const known = await readLicenseAndMachine(context, {
-    keyId: parsed.keyId,
-    machineId: parsed.body.machine_id,
-  });
-  const { keys } = context.installation;
-  const request = await authenticateRequest(parsed, known, keys.trust, context.clock.now());
+  const known = await readLicenseAndMachine(
+    context,
+    { keyId: parsed.keyId, machineId: parsed.body.machine_id },
+    parsed.licenseKey,
+  );
+  const { installation } = context;
+  const request = await authenticateRequest(parsed, known, installation.keys.trust, context.clock.now());
   try {
     const inTransaction = transactionalWork(context, request, parsed.body);
     const outcome = await processSeatRequest(context, request, { known, inTransaction });
     const extensions = await collectReplies(context, request, parsed.body, outcome);
-    return { outcome, envelope: signOutcome(parsed, request.now, keys, outcome, extensions) };
+    return { outcome, envelope: signOutcome(parsed, request.now, installation, outcome, extensions) };
   } catch (refusal) {
     if (!(refusal instanceof LeaseholdError) || refusal.code === "SERVER_UNAVAILABLE") throw refusal;
     if (known.license && request.delivery === "network" && refusal.code !== "REPLAYED") {
       await context.transaction((inner) => commitRefusal(inner, request, refusal));
     }
-    return { refusal, envelope: signRefusal(parsed, request.now, keys, refusal, known.license) };
+    return { refusal, envelope: signRefusal(parsed, request.now, installation, refusal, known.license) };
   }
 }

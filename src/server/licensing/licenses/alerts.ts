@@ -64,7 +64,7 @@ export async function listAlerts({ db }: Store, licenseId?: string): Promise<Lic
     const remedy =
       customer === null
         ? "The server has lost this licence. Issue it again, with the same key. If the key came from `license regenerate`, repeat that with --new-key instead."
-        : `The server has lost a change made at ${lease.updated_at}. Make it again.`;
+        : `The server has lost a change made at ${lease.updated_at}. Make it again. If the present terms are right, confirm them instead.`;
     return {
       license_id,
       license_key,

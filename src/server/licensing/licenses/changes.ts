@@ -1,4 +1,6 @@
+import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
+import { LeaseholdError } from "../../../platform/errors.ts";
 import type { JsonObject } from "../../../platform/json.ts";
 import { newLicenseKey } from "../../../protocol/license-key.ts";
 import { writeOperation } from "../../auth/operation.ts";
@@ -6,7 +8,7 @@ import type { Scope } from "../../auth/principals.ts";
 import type { AuditEntry, Context } from "../../runtime/context.ts";
 import { rescheduleSeats } from "../seats/reclaim.ts";
 import { licenseFile } from "./file.ts";
-import { issueInput, keyOrId, licenseKey, reason, renewInput, updateInput } from "./input.ts";
+import { ifUpdatedAt, issueInput, keyOrId, newKey, reason, renewInput, updateInput } from "./input.ts";
 import { insertLicenses } from "./insert.ts";
 import { findLicenseId, keyInUse, lockChosenKeys } from "./keys.ts";
 import { inactiveError, type License } from "./license.ts";
@@ -16,11 +18,12 @@ import {
   draftLicense,
   notRenewed,
   renewedLicense,
+  shortenings,
   warningsAbout,
   withNewKey,
 } from "./terms.ts";
 import type { IssuedLicense } from "./views.ts";
-import { type ChangedLicense, changedLicense, describeLicense, issuedLicense } from "./views.ts";
+import { type ChangedLicense, changedLicense, describeLicense, iso, issuedLicense } from "./views.ts";
 
 function described({ clock, installation }: Context, license: License): ChangedLicense {
   const now = clock.now();
@@ -32,18 +35,64 @@ function withFile(context: Context, license: License): IssuedLicense {
   return { ...described(context, license), file: licenseFile(license, serverUrl, keys.signer) };
 }
 
-function auditEntry(action: string, { id, license_key }: ChangedLicense, details: JsonObject): AuditEntry {
+function auditEntry(
+  action: string,
+  { id, license_key }: Pick<License, "id" | "license_key">,
+  details: JsonObject,
+): AuditEntry {
   return { action, target: license_key, licenseId: id, details };
 }
 
-async function change(context: Context, key: string, edit: (license: License) => License): Promise<License> {
-  const { before, after } = await changeLicense(context, key, (license) => {
+interface Change {
+  /** The audit record's action. */
+  action: string;
+  edit(license: License): License;
+  /** Goes into the audit record, together with the old and new value of each field that changed. */
+  details(after: License): JsonObject;
+  ifUpdatedAt?: string | undefined;
+  always?: boolean;
+}
+
+/** Applies and records a change. One that changes nothing leaves no record, and sends no event. */
+async function change(
+  context: Context,
+  key: string,
+  { action, edit, details, ifUpdatedAt, always }: Change,
+): Promise<License> {
+  const guarded = (license: License): License => {
+    if (ifUpdatedAt !== undefined && Date.parse(ifUpdatedAt) !== license.updated_at)
+      throw changedMeanwhile(license);
     const edited = edit(license);
     if (license.status === "REVOKED" && edited !== license) throw inactiveError(license, context.clock.now());
     return edited;
-  });
+  };
+  const { before, after } = await changeLicense(context, key, guarded, { always });
+  if (after === before) return after;
   if (after.reclaim_after_seconds !== before.reclaim_after_seconds) await rescheduleSeats(context, after);
+  await context.audit(
+    auditEntry(action, after, {
+      customer: after.customer,
+      ...details(after),
+      changes: differences(before, after),
+    }),
+  );
   return after;
+}
+
+function changedMeanwhile({ updated_at }: License): LeaseholdError {
+  return new LeaseholdError("CONFLICT", `Someone else changed the licence at ${iso(updated_at)}.`, {
+    remedy: "Look at it again, then repeat your change.",
+    details: { updated_at: iso(updated_at) },
+  });
+}
+
+/** The key is left out, because a token that hides keys can read the trail. */
+function differences(before: License, after: License): JsonObject {
+  const { license_key: _key, updated_at: _time, term: _term, ...fields } = after;
+  const changed = (Object.keys(fields) as (keyof typeof fields)[]).filter(
+    (name) => !isDeepStrictEqual(before[name], after[name]),
+  );
+  return Object.fromEntries(changed.map((name) => [name, { from: before[name], to: after[name] }]));
 }
 
 export const issueLicense = writeOperation({
@@ -74,30 +123,62 @@ export const issueLicense = writeOperation({
 export const updateLicense = writeOperation({
   summary: "Change a licence's terms",
   scopes: ["licenses:write"],
-  input: updateInput.extend({ key: keyOrId }),
+  input: updateInput.extend({ key: keyOrId, if_updated_at: ifUpdatedAt }),
   output: changedLicense,
-  run: async (context, { key, ...input }) =>
-    described(context, await change(context, key, (license) => amendedLicense(license, input))),
-  audit: ({ key: _, ...details }, license) => auditEntry("license.updated", license, details),
+  async run(context, { key, if_updated_at, ...input }) {
+    const updated = await change(context, key, {
+      action: "license.updated",
+      edit: (license) => amendedLicense(license, input),
+      details: () => input,
+      ifUpdatedAt: if_updated_at,
+    });
+    const view = described(context, updated);
+    const movesTerm = input.expiry_date !== undefined && !input.add_packages && !input.package_dates;
+    return { ...view, warnings: [...view.warnings, ...(movesTerm ? notRenewed(updated) : [])] };
+  },
+  audit: "by run",
 });
 
 export const renewLicense = writeOperation({
   summary: "Move the last day of a licence, or of some of its packages",
   scopes: ["licenses:write"],
   needsClock: true,
-  input: renewInput.safeExtend({ key: keyOrId }),
+  input: renewInput.safeExtend({ key: keyOrId, if_updated_at: ifUpdatedAt }),
   output: changedLicense,
-  async run(context, { key, ...input }) {
-    const renewed = await change(context, key, (license) =>
-      renewedLicense(license, input, context.clock.now()),
-    );
+  async run(context, { key, if_updated_at, ...input }) {
+    const warnings: string[] = [];
+    const renewed = await change(context, key, {
+      action: "license.renewed",
+      edit(license) {
+        const next = renewedLicense(license, input, context.clock.now());
+        warnings.push(...shortenings(license, next), ...(input.packages?.length ? [] : notRenewed(next)));
+        return next;
+      },
+      details: ({ expiry_date, package_expiry }) => ({ expiry_date, package_expiry }),
+      ifUpdatedAt: if_updated_at,
+    });
     const view = described(context, renewed);
-    return { ...view, warnings: [...view.warnings, ...(input.packages ? [] : notRenewed(renewed))] };
+    return { ...view, warnings: [...view.warnings, ...warnings] };
   },
-  audit(_input, license) {
-    const { customer, expiry_date, package_expiry } = license;
-    return auditEntry("license.renewed", license, { customer, expiry_date, package_expiry });
+  audit: "by run",
+});
+
+export const confirmLicense = writeOperation({
+  summary: "After a restore, declare that a licence's present terms are right, so that machines accept them",
+  scopes: ["licenses:write"],
+  needsClock: true,
+  input: z.strictObject({ key: keyOrId, reason }),
+  output: changedLicense,
+  async run(context, { key, reason }) {
+    const confirmed = await change(context, key, {
+      action: "license.updated",
+      edit: (license) => license,
+      details: () => ({ confirmed: true, reason }),
+      always: true,
+    });
+    return described(context, confirmed);
   },
+  audit: "by run",
 });
 
 export const regenerateKey = writeOperation({
@@ -106,7 +187,7 @@ export const regenerateKey = writeOperation({
   needsClock: true,
   input: z.strictObject({
     key: keyOrId,
-    new_key: licenseKey
+    new_key: newKey
       .optional()
       .describe(
         "By default a random one. Give one to repeat what a restore has undone, or to go back to an earlier key.",
@@ -114,19 +195,22 @@ export const regenerateKey = writeOperation({
     reason,
   }),
   output: issuedLicense,
-  async run(context, { key, new_key }) {
+  async run(context, { key, new_key, reason }) {
     const license_key = new_key ?? newLicenseKey();
     if (new_key !== undefined) await lockChosenKeys(context);
     const holder = await findLicenseId(context, license_key);
-    const regenerated = await change(context, key, (license) => {
-      if (license_key === license.id || (holder !== undefined && holder !== license.id))
-        throw keyInUse(license_key);
-      return withNewKey(license, license_key);
+    const regenerated = await change(context, key, {
+      action: "license.regenerated",
+      edit(license) {
+        if (license_key === license.id || (holder !== undefined && holder !== license.id))
+          throw keyInUse(license_key);
+        return withNewKey(license, license_key);
+      },
+      details: () => ({ reason }),
     });
     return withFile(context, regenerated);
   },
-  audit: ({ reason }, license) =>
-    auditEntry("license.regenerated", license, { customer: license.customer, reason }),
+  audit: "by run",
 });
 
 function statusChange(status: License["status"], action: string, scope: Scope, summary: string) {
@@ -135,14 +219,12 @@ function statusChange(status: License["status"], action: string, scope: Scope, s
     scopes: [scope],
     input: z.strictObject({ key: keyOrId, reason }),
     output: changedLicense,
-    run: async (context, { key }) =>
-      described(
-        context,
-        await change(context, key, (license) =>
-          license.status === status ? license : { ...license, status },
-        ),
-      ),
-    audit: ({ reason }, license) => auditEntry(action, license, { customer: license.customer, reason }),
+    async run(context, { key, reason }) {
+      const edit = (license: License): License =>
+        license.status === status ? license : { ...license, status };
+      return described(context, await change(context, key, { action, edit, details: () => ({ reason }) }));
+    },
+    audit: "by run",
   });
 }
 

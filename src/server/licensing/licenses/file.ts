@@ -1,10 +1,14 @@
-import { type Signer, signEnvelope } from "../../../protocol/envelope.ts";
+import { type Envelope, type Signer, signEnvelope } from "../../../protocol/envelope.ts";
 import type { License as LicenseFile } from "../../../protocol/license.ts";
 import { formatSignedFile } from "../../../protocol/mailed.ts";
 import { type License, leaseOf, roundedPeriods, typeOf } from "./license.ts";
 
 /** The text of the licence's file, with its present terms. */
 export function licenseFile(license: License, serverUrl: string, signer: Signer): string {
+  return formatSignedFile(signLicense(license, serverUrl, signer));
+}
+
+export function signLicense(license: License, serverUrl: string, signer: Signer): Envelope {
   const { hardware_fingerprint: fingerprint, package_expiry } = license;
   const shared: LicenseFile = {
     v: 1,
@@ -36,5 +40,5 @@ export function licenseFile(license: License, serverUrl: string, signer: Signer)
             signer,
           ),
         };
-  return formatSignedFile(signEnvelope({ ...shared, ...own }, signer));
+  return signEnvelope({ ...shared, ...own }, signer);
 }

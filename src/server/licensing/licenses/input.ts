@@ -27,7 +27,17 @@ const features = z.record(z.string().min(1).max(128), z.unknown());
 const days = z.int().min(1).max(36_600);
 
 export const seconds = z.int().min(1).max(CENTURY_SECONDS);
-export const licenseKey = normalized(normalizeLicenseKey, "must be a licence key");
+/** In a URL, dots alone would name another route. */
+export const newKey = normalized(normalizeLicenseKey, "must be a licence key").refine(
+  (key) => !/^\.+$/.test(key),
+  "must be more than dots",
+);
+export const ifUpdatedAt = z.iso
+  .datetime()
+  .optional()
+  .describe(
+    "The licence's `updated_at` as the caller saw it. If it has changed since, nothing is done: `CONFLICT`.",
+  );
 export const keyOrId = normalized(normalizeLicenseKey, "must be a licence key or id").describe(
   "The licence's id, its key, or a key that it had before.",
 );
@@ -51,14 +61,24 @@ const adjustable = z.strictObject({
 export const issueInput = adjustable.partial().extend({
   customer: name,
   packages: packages.min(1),
-  license_key: licenseKey.optional(),
+  license_key: newKey.optional(),
   org_id: name.optional(),
   software_id: name.optional(),
 });
 
-/** With `add_packages`, `expiry_date` is the last day of those packages alone. `features` are merged in. */
+/**
+ * With `add_packages` and no `package_dates`, `expiry_date` is the last day of those packages alone. `features` are
+ * merged in. Null sets a number back to its default.
+ */
 export const updateInput = adjustable
   .extend({
+    max_machines: adjustable.shape.max_machines.nullable(),
+    heartbeat_interval_seconds: adjustable.shape.heartbeat_interval_seconds.nullable(),
+    grace_seconds: adjustable.shape.grace_seconds.nullable(),
+    transfers_per_year: adjustable.shape.transfers_per_year.nullable(),
+    package_dates: z
+      .record(packageName, date.nullable())
+      .describe("A last day for each package named. With null, it follows the licence's term."),
     add_packages: packages,
     remove_packages: packages,
     remove_features: z.array(z.string()).max(200),

@@ -1,11 +1,12 @@
 /**
  * A licence's id is the hash of its first key, and never changes. Its key can be regenerated. The table `license_keys`
- * then leads from the hash of each key that it has had to the id. Other licences have no rows there.
+ * then leads from the hash of each key that it has had to the id. It also holds each spelling of another issuer's key that a machine has used. Most licences have no rows there.
  */
 
 import { type Expression, sql } from "kysely";
 import { LeaseholdError } from "../../../platform/errors.ts";
-import { isLicenseId, licenseId, maskLicenseKey } from "../../../protocol/license-key.ts";
+import { isLicenseId, licenseId, looksLikeKey, maskLicenseKey } from "../../../protocol/license-key.ts";
+import { isWholeTerm } from "../../store/search.ts";
 import type { Store, Tables } from "../../store/store.ts";
 import { lockName } from "../../store/store.ts";
 import type { License } from "./license.ts";
@@ -17,11 +18,13 @@ declare module "../../store/store.ts" {
       key_id: string;
       license_id: string;
       license_key: string;
-      /** Null for the current key. */
+      /** Null for the current key, and for its spellings. */
       replaced_at: number | null;
     };
   }
 }
+
+const MAX_SPELLINGS = 20;
 
 /** The id of the licence that has, or had, the key with this hash. The licence may not exist. */
 export function idForKey(keyId: string | Expression<string>): Expression<string> {
@@ -49,13 +52,16 @@ export async function regeneratedLicenseIds({ db }: Store, keys: string[]): Prom
 }
 
 /** Every key that the licence has had, the current one included. */
-export async function allKeysOf({ db }: Store, { id, license_key }: License): Promise<string[]> {
+export async function allKeysOf(
+  { db }: Store,
+  { id, license_key }: Pick<License, "id" | "license_key">,
+): Promise<string[]> {
   const rows = await db
     .selectFrom("license_keys")
     .select("license_key")
     .where("license_id", "=", id)
     .execute();
-  return rows.length === 0 ? [license_key] : rows.map((row) => row.license_key);
+  return [...new Set([license_key, ...rows.map((row) => row.license_key)])];
 }
 
 /** When this key of the licence was replaced. Undefined if it is the current one. */
@@ -66,7 +72,46 @@ export async function keyReplacedAt(
 ): Promise<number | undefined> {
   if (key === license.license_key) return undefined;
   const query = db.selectFrom("license_keys").select("replaced_at").where("key_id", "=", licenseId(key));
-  return (await query.executeTakeFirst())?.replaced_at ?? 0;
+  const row = await query.executeTakeFirst();
+  return row ? (row.replaced_at ?? undefined) : 0;
+}
+
+/** Finds the stored key that a key was typed for, in another case or with other dashes. Undefined unless there is exactly one. */
+export async function findTypedKey(store: Store, typed: string): Promise<string | undefined> {
+  const candidates = await store.db
+    .selectFrom("search_terms")
+    .innerJoin("licenses", "licenses.id", "search_terms.id")
+    .select(["licenses.id", "license_key"])
+    .where(isWholeTerm("license", typed))
+    .limit(MAX_SPELLINGS)
+    .execute();
+  const matches = new Map<string, string>();
+  for (const license of candidates) {
+    const stored = (await allKeysOf(store, license)).find((key) => looksLikeKey(typed, key));
+    if (stored !== undefined) matches.set(license.id, stored);
+  }
+  return matches.size === 1 ? [...matches.values()][0] : undefined;
+}
+
+/** Reserves a spelling that a machine now uses, so that it cannot become the key of another licence. */
+export async function recordSpelling(
+  store: Store,
+  license: License,
+  typed: string,
+  replacedAt: number | undefined,
+): Promise<void> {
+  if ((await allKeysOf(store, license)).filter((key) => looksLikeKey(typed, key)).length > MAX_SPELLINGS)
+    return;
+  await store.db
+    .insertInto("license_keys")
+    .values({
+      key_id: licenseId(typed),
+      license_id: license.id,
+      license_key: typed,
+      replaced_at: replacedAt ?? null,
+    })
+    .onConflict((conflict) => conflict.doNothing())
+    .execute();
 }
 
 /** Records that a locked licence's key is replaced by `next`, which may be one that it had before. */
@@ -82,6 +127,12 @@ export async function recordNewKey(
     license_key,
     replaced_at,
   });
+  await db
+    .updateTable("license_keys")
+    .set({ replaced_at: now })
+    .where("license_id", "=", license.id)
+    .where("replaced_at", "is", null)
+    .execute();
   await db
     .insertInto("license_keys")
     .values([row(license.license_key, now), row(next, null)])

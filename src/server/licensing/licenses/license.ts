@@ -20,6 +20,17 @@ export interface Conditions extends Omit<Terms, "expiry_date"> {
   reclaim_after_seconds: number | null;
   on_copy: "flag" | "refuse";
   transfers_per_year: number;
+  /** Set if a package has a date of its own. `expiry_date` and `package_expiry` follow from it. */
+  term?: Term | undefined;
+}
+
+/** The dates that the vendor has set, which say more than the last days that follow from them. See dates.ts. */
+export interface Term {
+  /** The last day of every package that has no date of its own. */
+  last_day: string;
+  package_dates: Record<string, string>;
+  /** The packages whose own date was set beyond the term. The term's end does not stop them. */
+  outlasting: string[];
 }
 
 export interface License extends Conditions {
@@ -102,6 +113,7 @@ export function leaseOf(license: License, holder: LeaseHolder, now: number, seco
     ...termsOf(license),
     updated_at: new Date(license.updated_at).toISOString(),
     issued_at,
+    signed_at: now,
     not_after: Math.max(0, Math.min(toSeconds(endOf(license.expiry_date)), issued_at + seconds)),
   };
 }

@@ -25,15 +25,20 @@ import {
 } from "./views.ts";
 
 const BY_END: SortOrder = { by: "expiry_date", type: "string", id: "licenses.id", direction: "asc" };
+const BY_NEXT_END: SortOrder = { ...BY_END, by: "next_end" };
 
 export const listLicenses = readOperation({
   summary: "List licences: newest first, by end date within a status, or by match",
   scopes: ["licenses:read"],
   input: z.strictObject({
     ...PAGING,
-    search: searchText.describe("An id, the start of a key, or the start of any word of a customer's name."),
+    search: searchText.describe(
+      "An id, the start of a key, or the starts of words of a customer's name, in any order.",
+    ),
     status: licenseStatus.optional(),
-    expires_by: date.optional().describe("Ends on or before this day. `status` defaults to ACTIVE."),
+    expires_by: date
+      .optional()
+      .describe("A package of it ends on or before this day. `status` defaults to ACTIVE."),
   }),
   output: pageSchema(licenseView),
   async run(context, { search, expires_by, status = expires_by && "ACTIVE", ...paging }, principal) {
@@ -43,9 +48,9 @@ export const listLicenses = readOperation({
     const today = dateOf(now);
     if (status) query = query.where("status", "=", status === "EXPIRED" ? "ACTIVE" : status);
     if (status === "EXPIRED") query = query.where("expiry_date", "<", today);
-    if (expires_by) query = query.where("expiry_date", "<=", expires_by);
+    if (expires_by) query = query.where("next_end", "<=", expires_by);
     const from = status === "ACTIVE" ? today : undefined;
-    let order = status ? { ...BY_END, from } : newestFirst("licenses");
+    let order = status ? { ...(expires_by ? BY_NEXT_END : BY_END), from } : newestFirst("licenses");
     const exact = search && isLicenseId(search) && (await findLicenseId(context, search));
     if (exact) query = query.where("id", "=", exact);
     else if (search) {

@@ -5,22 +5,27 @@ import { LeaseholdError } from "../../../platform/errors.ts";
 import { dateOf, endOf, PERPETUAL, startOf } from "../../../protocol/dates.ts";
 import { licenseId, newLicenseKey } from "../../../protocol/license-key.ts";
 import { lastDayOf } from "../../../protocol/terms.ts";
+import { addDays, termOf, withPackageDates, withTerm } from "./dates.ts";
 import type { IssueInput, RenewInput, UpdateInput } from "./input.ts";
-import { type License, termsOf } from "./license.ts";
+import { type License, type Term, termsOf } from "./license.ts";
 
-const HEARTBEAT_SECONDS = 15 * 60;
-const GRACE_SECONDS = 7 * 86_400;
+const DEFAULTS = {
+  max_machines: 1,
+  heartbeat_interval_seconds: 15 * 60,
+  grace_seconds: 7 * 86_400,
+  transfers_per_year: 3,
+};
 const TRIAL_DAYS = 30;
-const TRANSFERS_PER_YEAR = 3;
 /** The terms are in every lease, and the lease is in every heartbeat, so their size is limited. */
 const MAX_TERMS_BYTES = 24 * 1024;
 
-function invalid(message: string, remedy: string): LeaseholdError {
-  return new LeaseholdError("INVALID_TERMS", message, { remedy });
-}
-
-export function addDays(date: string, days: number): string {
-  return dateOf(Math.min(startOf(date) + days * DAY, startOf(PERPETUAL)));
+/** `field` is the input that a form should mark. */
+function invalid(
+  field: keyof UpdateInput | keyof RenewInput,
+  message: string,
+  remedy: string,
+): LeaseholdError {
+  return new LeaseholdError("INVALID_TERMS", message, { remedy, details: { field } });
 }
 
 /** How long a lease lasts without a heartbeat, if anything but the licence's end limits it. */
@@ -43,20 +48,20 @@ export function draftLicense(input: IssueInput, now: number): License {
     status: "ACTIVE",
     issue_date: dateOf(Math.min(now, startOf(expiry_date))),
     expiry_date,
-    max_machines: input.max_machines ?? 1,
+    max_machines: input.max_machines ?? DEFAULTS.max_machines,
     seats_used: 0,
     packages: [...new Set(input.packages)],
     package_expiry: {},
     features: input.features ?? {},
     offline_policy: input.offline_policy ?? "window",
-    heartbeat_interval_seconds: input.heartbeat_interval_seconds ?? HEARTBEAT_SECONDS,
-    grace_seconds: input.grace_seconds ?? GRACE_SECONDS,
+    heartbeat_interval_seconds: input.heartbeat_interval_seconds ?? DEFAULTS.heartbeat_interval_seconds,
+    grace_seconds: input.grace_seconds ?? DEFAULTS.grace_seconds,
     hardware_fingerprint: input.hardware_fingerprint ?? null,
     trial: input.trial ?? trial_days !== null,
     trial_days,
     reclaim_after_seconds: input.reclaim_after_seconds ?? null,
     on_copy: input.on_copy ?? "flag",
-    transfers_per_year: input.transfers_per_year ?? TRANSFERS_PER_YEAR,
+    transfers_per_year: input.transfers_per_year ?? DEFAULTS.transfers_per_year,
     created_at: now,
     updated_at: now,
   };
@@ -71,42 +76,104 @@ function withTimelyHeartbeat(license: License): License {
 }
 
 export function amendedLicense(license: License, input: UpdateInput): License {
-  const { add_packages = [], remove_packages = [], remove_features = [], expiry_date, ...plain } = input;
+  const {
+    add_packages = [],
+    remove_packages = [],
+    remove_features = [],
+    expiry_date,
+    package_dates = {},
+    ...plain
+  } = input;
   if (plain.hardware_fingerprint && license.hardware_fingerprint === null) {
     throw invalid(
+      "hardware_fingerprint",
       "A STANDARD licence cannot be bound to hardware.",
       "Issue a new licence with the fingerprint.",
     );
   }
-  requirePackages(license, remove_packages);
-  const packages = [...new Set([...license.packages, ...add_packages])];
-  let next: License = {
+  requirePackages(license, remove_packages, "remove_packages");
+  const packages = [...new Set([...license.packages, ...add_packages])].filter(
+    (name) => !remove_packages.includes(name),
+  );
+  const defaults = Object.entries(DEFAULTS).filter(([name]) => plain[name as keyof typeof DEFAULTS] === null);
+  const changed: License = {
     ...license,
     ...(plain as Partial<License>),
-    packages: packages.filter((name) => !remove_packages.includes(name)),
-    package_expiry: omit(license.package_expiry, [...add_packages, ...remove_packages]),
+    ...Object.fromEntries(defaults),
+    packages,
     features: omit({ ...license.features, ...plain.features }, remove_features),
   };
+  requirePackages(changed, Object.keys(package_dates), "package_dates");
+
+  const datesTheAdded = add_packages.length > 0 && input.package_dates === undefined;
+  const term = { ...termOf(license), ...(expiry_date && !datesTheAdded && { last_day: expiry_date }) };
+  const ofAdded = Object.fromEntries(
+    add_packages.map((name) => [name, (datesTheAdded && expiry_date) || null]),
+  );
+  const next = withTerm(changed, withPackageDates(term, { ...ofAdded, ...package_dates }));
+
   if (plain.trial === false) next.trial_days = null;
+  if (plain.trial && next.trial_days === null && next.expiry_date === PERPETUAL && expiry_date === undefined)
+    next.trial_days = TRIAL_DAYS;
   if (next.trial_days !== null) next.trial = true;
-  if (expiry_date) next = endingOn(next, expiry_date, add_packages);
-  const leaseShortened = leaseSeconds(next) < leaseSeconds(license);
-  return validated(leaseShortened && !plain.heartbeat_interval_seconds ? withTimelyHeartbeat(next) : next);
+  const isHeartbeatOurs =
+    plain.heartbeat_interval_seconds === null ||
+    (!plain.heartbeat_interval_seconds && leaseSeconds(next) < leaseSeconds(license));
+  return validated(isHeartbeatOurs ? withTimelyHeartbeat(next) : next);
 }
 
 export function renewedLicense(license: License, input: RenewInput, now: number): License {
-  const { packages = [], days = 0 } = input;
-  requirePackages(license, packages);
-  const ends =
-    packages.length > 0 ? packages.map((name) => lastDayOf(license, name) ?? "") : [license.expiry_date];
-  // Days are added to what is left, and a lapsed licence gets them from today.
-  const from = dateOf(Math.max(now - DAY, ...ends.map(startOf)));
-  return validated(endingOn(license, input.expiry_date ?? addDays(from, days), packages));
+  const { packages: named = [], days = 0 } = input;
+  requirePackages(license, named, "packages");
+  // Days are added to what is left, and what has lapsed gets them from today.
+  const renewed = (lastDay: string): string =>
+    input.expiry_date ?? addDays(dateOf(Math.max(now - DAY, startOf(lastDay))), days);
+  const term = named.length > 0 ? termOf(license) : termToRenew(license);
+  const dates = Object.fromEntries(named.map((name) => [name, renewed(lastDayOf(license, name) ?? "")]));
+  const next = withTerm(
+    license,
+    named.length > 0 ? withPackageDates(term, dates) : { ...term, last_day: renewed(term.last_day) },
+  );
+
+  const isUnchanged = license.packages.every((name) => lastDayOf(next, name) === lastDayOf(license, name));
+  // A date that is already set is no mistake: the caller may be repeating a renewal whose reply it lost.
+  const isSetAlready = (named.length > 0 ? named : license.packages).some(
+    (name) => lastDayOf(next, name) === input.expiry_date,
+  );
+  if (isUnchanged && !isSetAlready) throw renewsNothing(license, named, input);
+  return validated(next);
+}
+
+/** If every package has the same date of its own, that date is the term in all but name. */
+function termToRenew(license: License): Term {
+  const term = termOf(license);
+  const allAlike = license.packages.every(
+    (name) => Object.hasOwn(term.package_dates, name) && lastDayOf(license, name) === license.expiry_date,
+  );
+  return allAlike ? { last_day: license.expiry_date, package_dates: {}, outlasting: [] } : term;
+}
+
+function renewsNothing(license: License, named: string[], { days }: RenewInput): LeaseholdError {
+  const { package_dates } = termOf(license);
+  const own = named.length > 0 ? [] : Object.entries(package_dates).map(([name, day]) => `${name} (${day})`);
+  const field = days === undefined ? "expiry_date" : "days";
+  return own.length > 0
+    ? invalid(
+        field,
+        `This would renew nothing. These packages have last days of their own: ${own.join(", ")}.`,
+        "Name the packages to renew.",
+      )
+    : invalid(
+        field,
+        "This would renew nothing, because there is no last day to add days to.",
+        "To set a last day, give a date.",
+      );
 }
 
 export function withNewKey(license: License, license_key: string): License {
   if (license.hardware_fingerprint !== null) {
     throw invalid(
+      "hardware_fingerprint",
       "The key of a hardware-bound licence cannot be regenerated.",
       "Nothing needs doing: the key and the file work on no other hardware.",
     );
@@ -114,46 +181,44 @@ export function withNewKey(license: License, license_key: string): License {
   return { ...license, license_key };
 }
 
-/** Sets the last day of some packages, leaving the others theirs; or of the licence, if none is named. */
-function endingOn(license: License, date: string, names: string[]): License {
-  if (names.length === 0) return { ...license, expiry_date: date };
-  const expiry_date = date > license.expiry_date ? date : license.expiry_date;
-  const lastDays = license.packages.map((name) => [
-    name,
-    names.includes(name) ? date : lastDayOf(license, name),
-  ]);
-  const package_expiry = Object.fromEntries(lastDays.filter(([, day]) => day !== expiry_date));
-  return { ...license, expiry_date, package_expiry };
-}
-
 function omit<Value>(record: Record<string, Value>, names: string[]): Record<string, Value> {
   return Object.fromEntries(Object.entries(record).filter(([name]) => !names.includes(name)));
 }
 
-function requirePackages({ packages }: License, names: string[]): void {
+function requirePackages(
+  { packages }: License,
+  names: string[],
+  field: keyof UpdateInput | keyof RenewInput,
+): void {
   const absent = names.find((name) => !packages.includes(name));
-  if (absent) throw invalid(`The licence has no package ${absent}.`, `It has ${packages.join(", ")}.`);
+  if (absent) throw invalid(field, `The licence has no package ${absent}.`, `It has ${packages.join(", ")}.`);
 }
 
 function validated(license: License): License {
   if (license.packages.length === 0) {
-    throw invalid("A licence needs at least one package.", "To end it, suspend or revoke it.");
+    throw invalid("packages", "A licence needs at least one package.", "To end it, suspend or revoke it.");
   }
   if (license.hardware_fingerprint !== null) {
     if (license.max_machines > 1 || license.reclaim_after_seconds !== null || license.trial) {
       throw invalid(
+        "hardware_fingerprint",
         "A hardware-bound licence is for one machine, and is neither floating nor a trial.",
         "Issue one for each machine, with the last day that it should have.",
       );
     }
   } else if (leaseSeconds(license) === 0) {
     throw invalid(
+      "grace_seconds",
       "With no grace under the window policy, every lease would end as it began.",
       "Give a grace longer than the heartbeat, or use the budget policy.",
     );
   }
   if (Buffer.byteLength(JSON.stringify(termsOf(license))) > MAX_TERMS_BYTES) {
-    throw invalid(`Packages and features take over ${MAX_TERMS_BYTES} bytes.`, "Use fewer, or shorter ones.");
+    throw invalid(
+      "features",
+      `Packages and features take over ${MAX_TERMS_BYTES} bytes.`,
+      "Use fewer, or shorter ones.",
+    );
   }
   return license;
 }
@@ -173,16 +238,28 @@ export function warningsAbout(license: License, now: number): string[] {
       `A lease lasts ${formatDuration(leaseSeconds(license) * SECOND)}, so it lapses between heartbeats.`,
     bound &&
       license.updated_at > license.created_at &&
-      "A hardware-bound machine never calls the server. It learns of a change only from a new licence file.",
+      "A hardware-bound machine never calls the server. It learns of a change only from a new licence file, or from the answer to a request.",
   ].filter((warning) => warning !== false);
 }
 
-/** Warns of whatever still ends earlier than the licence, after the whole licence was renewed. */
-export function notRenewed(
-  license: Pick<License, "expiry_date" | "package_expiry" | "trial_days">,
-): string[] {
-  const earlier = Object.entries(license.package_expiry).filter(([, day]) => day < license.expiry_date);
-  const packages = earlier.map(([name, day]) => `The package ${name} keeps its own last day, ${day}.`);
+/** Warns of whatever has a last day of its own, after the licence's term was moved. */
+export function notRenewed(license: License): string[] {
+  const { last_day } = termOf(license);
+  const others = license.packages.filter((name) => lastDayOf(license, name) !== last_day);
+  const packages = others.map(
+    (name) => `The package ${name} keeps its own last day, ${lastDayOf(license, name)}.`,
+  );
   const trial = `It is still a trial of ${license.trial_days} days for each machine.`;
   return license.trial_days === null ? packages : [...packages, trial];
+}
+
+/** Warns if a renewal takes time away. */
+export function shortenings(before: License, after: License): string[] {
+  const shortened = after.packages.filter(
+    (name) => (lastDayOf(after, name) ?? "") < (lastDayOf(before, name) ?? ""),
+  );
+  const moves = shortened.map(
+    (name) => `${name} from ${lastDayOf(before, name)} to ${lastDayOf(after, name)}`,
+  );
+  return moves.length > 0 ? [`This moves a last day back: ${moves.join(", ")}.`] : [];
 }

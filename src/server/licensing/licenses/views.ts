@@ -1,5 +1,7 @@
 /** Licences as the admin API shows them. */
 import { z } from "zod";
+import { dateOf } from "../../../protocol/dates.ts";
+import { nextEndOf, termOf } from "./dates.ts";
 import { type License, roundedPeriods, statusOf, typeOf } from "./license.ts";
 
 export const iso = (time: number): string => new Date(time).toISOString();
@@ -29,6 +31,14 @@ export const licenseView = z.object({
   seats_used: z.number(),
   issue_date: z.string(),
   ...terms.shape,
+  term_end: z
+    .string()
+    .describe("The last day of the packages that have none of their own. A plain renewal moves it."),
+  package_dates: z.record(z.string(), z.string()).describe("The packages that have a last day of their own."),
+  next_end: z.string().describe("The last day of the next package to end."),
+  offline_seconds: z
+    .number()
+    .describe("How long a machine runs without the server: the grace, or less on a floating licence."),
   heartbeat_interval_minutes: z.number(),
   heartbeat_grace_period_days: z.number(),
   server_url: z.string().optional(),
@@ -80,9 +90,14 @@ export type LicenseAlert = z.output<typeof licenseAlert>;
 
 export function describeLicense(license: License, serverUrl: string, now: number): LicenseView {
   const { hardware_fingerprint, ...shared } = license;
+  const { last_day, package_dates } = termOf(license);
   return {
     v: 1,
     ...shared,
+    term_end: last_day,
+    package_dates,
+    next_end: nextEndOf(license, dateOf(now)),
+    offline_seconds: Math.min(license.grace_seconds, license.reclaim_after_seconds ?? Infinity),
     ...roundedPeriods(license),
     ...(hardware_fingerprint === null ? { server_url: serverUrl } : { hardware_fingerprint }),
     status: statusOf(license, now),

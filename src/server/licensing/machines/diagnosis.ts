@@ -1,47 +1,92 @@
-/** Explains to the support desk whether a machine is locked out, and why. */
-import { formatDuration, SECOND } from "../../../platform/duration.ts";
+/** Tells the support desk whether a machine runs, and why not. Its page, the lists and the overview all show this. */
+import { formatDuration } from "../../../platform/duration.ts";
+import { endOf } from "../../../protocol/dates.ts";
+import { lastDayOf } from "../../../protocol/terms.ts";
+import type { Context } from "../../runtime/context.ts";
+import { type LicenseAsOf, readEarlierTerms } from "../licenses/earlier-terms.ts";
 import { inactiveError, type License } from "../licenses/license.ts";
+import { findLicenses } from "../licenses/queries.ts";
 import { iso } from "../licenses/views.ts";
+import { holdingsOf } from "./holdings.ts";
+import { type KnownVerdict, verdictWith } from "./known-verdict.ts";
 import { grantedTo, type Machine } from "./machine.ts";
-import type { Refusal } from "./refusals.ts";
-import type { Diagnosis } from "./views.ts";
+import { type Refusal, refusalsOfMachines } from "./refusals.ts";
+import { type Diagnosis, isoUntil } from "./views.ts";
 
-function lockedOut(reason: string, summary: string, remedy: string | undefined): Diagnosis {
-  return { locked_out: true, reason, summary, remedy: remedy ?? null };
+export interface Diagnosed {
+  machine: Machine;
+  license: License;
+  diagnosis: Diagnosis;
 }
 
-export function diagnose(machine: Machine, license: License, now: number, refusal?: Refusal): Diagnosis {
-  const since = iso(machine.changed_at);
-  if (machine.status === "RELEASED" || machine.status === "DECOMMISSIONED") {
-    const summary = `It was ${machine.status.toLowerCase()} at ${since}.`;
-    return lockedOut(machine.status, summary, "Run `leasehold agent activate` on it. It needs a free seat.");
-  }
-  if (machine.status === "DECOMMISSION_PENDING") {
-    const summary = `Its decommissioning was ordered at ${since}, and it has not acknowledged that.`;
-    return lockedOut(machine.status, summary, "If it will never be heard from again, release it.");
-  }
-  const obstacle = refusal?.code === "STALE_LICENSE" ? undefined : inactiveError(license, now);
-  if (obstacle) return lockedOut(obstacle.code, obstacle.message, obstacle.remedy);
-  if (refusal) {
-    const summary = `Its request at ${iso(refusal.at)} was refused: ${refusal.message}`;
-    const locked_out = refusal.code === "MACHINE_KEY_MISMATCH" || now >= machine.lease_until;
-    return { locked_out, reason: refusal.code, summary, remedy: REMEDIES[refusal.code] ?? null };
-  }
-  const trial = grantedTo(machine, license);
-  if (inactiveError(trial, now)) {
-    return lockedOut(
-      "TRIAL_ENDED",
-      `Its trial ended on ${trial.expiry_date}.`,
-      "Lengthen the trial, or end it.",
-    );
-  }
-  return (
-    diagnoseSilence(machine, license, now) ?? {
-      locked_out: false,
-      reason: "ACTIVE",
-      ...describeActive(machine),
-    }
+/** Takes three queries, however many machines there are. */
+export async function diagnoseAll(context: Context, machines: Machine[]): Promise<Diagnosed[]> {
+  if (machines.length === 0) return [];
+  const ids = [...new Set(machines.map(({ license_id }) => license_id))];
+  const licenses = await findLicenses(context, ids);
+  const asOf = await readEarlierTerms(context, ids);
+  const refusals = await refusalsOfMachines(context, machines);
+  const now = context.clock.now();
+  return machines.flatMap((machine) => {
+    const license = licenses.get(machine.license_id);
+    return license
+      ? { machine, license, diagnosis: diagnose(machine, license, asOf, refusals.get(machine.id), now) }
+      : [];
+  });
+}
+
+interface Evidence {
+  machine: Machine;
+  license: License;
+  refusal: Refusal | undefined;
+  now: number;
+  /** By what the machine is known to hold. */
+  known: KnownVerdict;
+  /** If it has also applied every file that was made for it. */
+  withFiles: KnownVerdict;
+}
+
+type Finding = Omit<Diagnosis, "packages" | "locked_out">;
+type Explanation = Omit<Finding, "state">;
+
+function diagnose(
+  machine: Machine,
+  license: License,
+  asOf: LicenseAsOf,
+  refusal: Refusal | undefined,
+  now: number,
+): Diagnosis {
+  const holdings = holdingsOf(machine, license);
+  const termsAt = (updatedAt: number): License => asOf(license, updatedAt);
+  const known = verdictWith(holdings.known, machine, termsAt, now);
+  const withFiles =
+    holdings.sent.length > 0
+      ? verdictWith([...holdings.known, ...holdings.sent], machine, termsAt, now)
+      : known;
+  const packages = [...new Set([...license.packages, ...known.packages, ...withFiles.packages])].map(
+    (name) => {
+      const [{ reason, until }, sent] = [known.of(name), withFiles.of(name)];
+      const sent_until = sent.until > 0 && sent.until !== until ? isoUntil(sent.until) : null;
+      return {
+        name,
+        licensed: reason === "valid",
+        reason,
+        until: until > 0 ? isoUntil(until) : null,
+        sent_until,
+      };
+    },
   );
+  const evidence = { machine, license, refusal, now, known, withFiles };
+  const ending = whyEnded(evidence);
+  const finding = ending ? afterEnding(evidence, ending) : whileInForce(evidence, packages);
+  // An air-gapped machine reports an answer only with its next request, so an unconfirmed one is its usual state.
+  const awaitsFile =
+    finding.state === "unconfirmed" && machine.delivery === "network" && known.of().until === 0;
+  return {
+    ...finding,
+    locked_out: finding.state === "locked_out" || finding.state === "stopped" || awaitsFile,
+    packages,
+  };
 }
 
 const REMEDIES: Partial<Record<string, string>> = {
@@ -52,42 +97,148 @@ const REMEDIES: Partial<Record<string, string>> = {
   MACHINE_KEY_MISMATCH: "If the machine has lost its key, release it and have it activated again.",
   NO_SEATS: "Release another machine, or add a seat.",
   RATE_LIMITED: "Find out why the machine keeps losing its key. Releasing it lets it activate at once.",
-  STALE_LICENSE: "Repeat the change that `leasehold license alerts` shows.",
+  STALE_LICENSE: "Repeat the change that the licence's alert shows.",
 };
 
-function diagnoseSilence(machine: Machine, license: License, now: number): Diagnosis | undefined {
-  const heard = `It was last heard from ${formatDuration(now - machine.last_seen_at)} ago`;
-  const reconnect =
-    "Run `leasehold doctor` on it. Meanwhile `leasehold machine extend` makes a lease to e-mail.";
-  const byFile = machine.delivery === "file";
-  if (machine.status === "RECLAIMED") {
-    const remedy = "It gets a seat again when it is next heard from, if one is free.";
-    return lockedOut("RECLAIMED", `${heard}, and its floating seat was freed.`, remedy);
+/** Why the vendor means the machine not to run, if so. */
+function whyEnded({ machine, license, refusal, now }: Evidence): Explanation | undefined {
+  const { status: reason, changed_at, replaced_by } = machine;
+  if (reason === "RELEASED" && replaced_by !== null) {
+    return {
+      reason,
+      summary: `It was reinstalled at ${iso(changed_at)}, and is now the machine ${replaced_by}.`,
+      remedy: null,
+    };
   }
-  if (now < machine.file_lease_until) return undefined;
-  if (machine.outcome !== "ACTIVE") {
-    const summary = `${heard}, was answered ${machine.outcome}, and has not learnt that this has changed.`;
-    return lockedOut(
-      "NOT_SYNCED",
-      summary,
-      byFile ? "Answer a new request." : "Run `leasehold agent sync` on it.",
-    );
+  if (reason === "RELEASED" || reason === "DECOMMISSIONED") {
+    const remedy = "To bring it back, have the customer activate it again. It needs a free seat.";
+    return { reason, summary: `It was ${reason.toLowerCase()} at ${iso(changed_at)}.`, remedy };
   }
-  if (now >= machine.lease_until) {
-    const summary = `${heard}, and its lease ended at ${iso(machine.lease_until)}.`;
-    return lockedOut("LEASE_ENDED", summary, byFile ? "Answer a new request from it." : reconnect);
+  if (reason === "DECOMMISSION_PENDING") {
+    const summary = `Its decommissioning was ordered at ${iso(changed_at)}, and it has not acknowledged that.`;
+    return { reason, summary, remedy: "If it will never be heard from again, release it." };
   }
-  const missed = (now - machine.last_seen_at) / SECOND - license.heartbeat_interval_seconds;
-  const left = Math.max(0, license.grace_seconds - machine.spent_seconds);
-  if (license.offline_policy !== "budget" || missed <= Math.max(left, license.heartbeat_interval_seconds)) {
-    return undefined;
-  }
-  const summary = `${heard}. If it has been running since, its offline budget is spent.`;
-  return lockedOut("BUDGET_SPENT", summary, reconnect);
+  // After a restore, the server's copy of the licence says nothing about the machine's.
+  if (refusal?.code === "STALE_LICENSE") return undefined;
+  const obstacle = inactiveError(license, now);
+  if (obstacle) return { reason: obstacle.code, summary: obstacle.message, remedy: obstacle.remedy ?? null };
+  const trial = grantedTo(machine, license);
+  if (!inactiveError(trial, now)) return undefined;
+  return {
+    reason: "TRIAL_ENDED",
+    summary: `Its trial ended on ${trial.expiry_date}.`,
+    remedy: "Lengthen the trial, or end it.",
+  };
 }
 
-function describeActive({ copied_at }: Machine): Pick<Diagnosis, "summary" | "remedy"> {
-  if (copied_at === null) return { summary: "It has a seat and a running lease.", remedy: null };
-  const summary = `It has a running lease, but at ${iso(copied_at)} a second machine was seen using its identity.`;
-  return { summary, remedy: REMEDIES.MACHINE_COPIED ?? null };
+function afterEnding({ machine, known, withFiles }: Evidence, ending: Explanation): Finding {
+  const until = Math.max(known.of().until, withFiles.of().until);
+  if (until === 0 || (machine.status === "RELEASED" && machine.replaced_by !== null))
+    return { ...ending, state: "stopped" };
+  const summary = `${ending.summary} The machine may not have heard, and can run until ${isoUntil(until)}.`;
+  return { ...ending, summary, state: "still_running" };
+}
+
+function whileInForce(evidence: Evidence, packages: Diagnosis["packages"]): Finding {
+  const { machine, refusal, known, withFiles } = evidence;
+  const runs = packages.some(({ licensed }) => licensed);
+  const refused = refusal && {
+    reason: refusal.code,
+    summary: `Its request at ${iso(refusal.at)} was refused: ${refusal.message}`,
+    remedy: REMEDIES[refusal.code] ?? null,
+  };
+  if (refused?.reason === "MACHINE_KEY_MISMATCH") return { ...refused, state: "locked_out" };
+  if (packages.some(({ name, licensed }) => licensed !== withFiles.of(name).until > 0))
+    return unconfirmed(evidence, runs);
+  if (!runs) return { ...(refused ?? whyNotRunning(evidence)), state: "locked_out" };
+  if (machine.status === "RECLAIMED") return afterEnding(evidence, whyNotRunning(evidence));
+
+  const missing = evidence.license.packages.filter((name) => known.of(name).until === 0);
+  const state = missing.length > 0 ? "partly_licensed" : "licensed";
+  const shortfall = describeMissing(evidence, missing);
+  if (refused) return { ...refused, summary: [refused.summary, ...shortfall].join(" "), state };
+  if (missing.length > 0) {
+    const isOwed = missing.some((name) => !hasEnded(evidence, name));
+    return {
+      state,
+      reason: "PACKAGES_MISSING",
+      summary: shortfall.join(" "),
+      remedy: isOwed ? syncRemedy(machine) : "Renew the package, or remove it.",
+    };
+  }
+  if (machine.copied_at === null)
+    return { state, reason: "ACTIVE", summary: "It has a seat and a running lease.", remedy: null };
+  const summary = `It has a running lease, but at ${iso(machine.copied_at)} a second machine was seen using its identity.`;
+  return { state, reason: "ACTIVE", summary, remedy: REMEDIES.MACHINE_COPIED ?? null };
+}
+
+function hasEnded({ license, now }: Evidence, name: string): boolean {
+  return now >= endOf(lastDayOf(license, name) ?? license.expiry_date);
+}
+
+function describeMissing(evidence: Evidence, missing: string[]): string[] {
+  return missing.map((name) =>
+    hasEnded(evidence, name)
+      ? `The package ${name} expired on ${lastDayOf(evidence.license, name)}.`
+      : `The package ${name} is not licensed on it, because it has not heard of the licence's last change.`,
+  );
+}
+
+function syncRemedy({ delivery }: Machine): string {
+  return delivery === "file"
+    ? "Answer a new request from it."
+    : "Have the customer run `leasehold agent sync` on it.";
+}
+
+function unconfirmed(evidence: Evidence, runs: boolean): Finding {
+  const { license, withFiles } = evidence;
+  const { until } = withFiles.of();
+  const made =
+    until > 0
+      ? `A file that lets it run until ${isoUntil(until)} was made for it`
+      : "A file that stops it was made for it";
+  const without = runs ? "it runs under its earlier lease" : "it does not run";
+  const missing = until > 0 ? license.packages.filter((name) => withFiles.of(name).until === 0) : [];
+  const summary = [
+    `${made}, and may not have been applied. Without that file ${without}.`,
+    ...describeMissing(evidence, missing),
+  ];
+  const remedy =
+    until > 0
+      ? "If it does not run, have the customer give that file to `leasehold agent apply`."
+      : "Answer a new request from it.";
+  return { state: "unconfirmed", reason: "FILE_UNCONFIRMED", summary: summary.join(" "), remedy };
+}
+
+function whyNotRunning({ machine, known, withFiles, now }: Evidence): Explanation {
+  const heard = `It was last heard from ${formatDuration(now - machine.last_seen_at)} ago`;
+  const reconnect =
+    "Have the customer run `leasehold doctor` on it. Meanwhile, an emergency extension can be sent by e-mail.";
+  if (machine.status === "RECLAIMED") {
+    const remedy =
+      "If a seat is free, it gets one when it is next heard from, or with an emergency extension.";
+    return { reason: "RECLAIMED", summary: `${heard}, and its seat was freed.`, remedy };
+  }
+  if (known.isBudgetSpent) {
+    return {
+      reason: "BUDGET_SPENT",
+      summary: `${heard}. If it has been running since, its offline budget is spent.`,
+      remedy: reconnect,
+    };
+  }
+  if (withFiles.of().reason !== "offline_too_long") {
+    const what =
+      machine.outcome === "ACTIVE" ? "holds terms that have ended" : `was answered ${machine.outcome}`;
+    return {
+      reason: "NOT_SYNCED",
+      summary: `${heard}, ${what}, and has not learnt that this has changed.`,
+      remedy: syncRemedy(machine),
+    };
+  }
+  const summary = `${heard}, and its lease ended at ${isoUntil(Math.min(now, machine.lease_until))}.`;
+  return {
+    reason: "LEASE_ENDED",
+    summary,
+    remedy: machine.delivery === "file" ? syncRemedy(machine) : reconnect,
+  };
 }

@@ -30,6 +30,11 @@ export interface HistoryEntry {
   details?: JsonObject;
 }
 
+/** Floating seats are taken and given back all day, which would fill the audit trail. */
+export function reachOfSeatEvents({ reclaim_after_seconds }: License): HistoryEntry["reach"] {
+  return reclaim_after_seconds === null ? "audit" : "webhooks";
+}
+
 export async function recordHistory(
   context: Context,
   machine: Machine,

@@ -2,9 +2,9 @@
 import { SECOND } from "../../../platform/duration.ts";
 import { dateOf } from "../../../protocol/dates.ts";
 import type { Lease } from "../../../protocol/lease.ts";
+import { addDays } from "../licenses/dates.ts";
 import type { License } from "../licenses/license.ts";
 import { leaseOf } from "../licenses/license.ts";
-import { addDays } from "../licenses/terms.ts";
 
 export const MACHINE_STATUSES = [
   "ACTIVE",
@@ -44,6 +44,11 @@ export interface Machine {
   software_version: string | null;
   host_hash: string | null;
   fingerprint: string | null;
+  /** Its board and disk. Null if they are not both known, or if another machine was found to share them. */
+  physical_parts: string | null;
+  directory_hash: string | null;
+  /** The machine that took its seat as a reinstallation of it, or took it back. See seats/reinstall.ts. */
+  replaced_by: string | null;
   /** 1 for a Sentinel client. */
   protocol: number;
   delivery: "network" | "file";
@@ -63,7 +68,11 @@ export interface Machine {
   alerts: string | null;
   /** See seats/replay.ts. */
   replay: string;
-  /** The request file by which it last gave its seat back. */
+  /** JSON. See holdings.ts. */
+  holdings: string | null;
+  /** JSON. See seats/request-order.ts. */
+  last_change: string | null;
+  /** The request file by which it last gave its seat back, in a row from before `last_change`. */
   returned_by: string | null;
   /** See seats/copy-tokens.ts. */
   tokens: string;
@@ -94,6 +103,9 @@ export const BLANK_MACHINE: Readonly<Machine> = {
   software_version: null,
   host_hash: null,
   fingerprint: null,
+  physical_parts: null,
+  directory_hash: null,
+  replaced_by: null,
   protocol: 1,
   delivery: "network",
   last_seen_at: 0,
@@ -105,6 +117,8 @@ export const BLANK_MACHINE: Readonly<Machine> = {
   spent_seconds: 0,
   alerts: null,
   replay: "",
+  holdings: null,
+  last_change: null,
   returned_by: null,
   tokens: "{}",
   copied_at: null,
@@ -119,11 +133,12 @@ export function holdsSeat({ status }: Pick<Machine, "status">): boolean {
 }
 
 export function withStatus(machine: Machine, status: MachineStatus, now: number): Machine {
-  if (machine.status === status) return machine;
+  if (machine.status === status && machine.replaced_by === null) return machine;
   return {
     ...machine,
     status,
     changed_at: now,
+    replaced_by: null,
     seat_until: holdsSeat({ status }) ? machine.seat_until : null,
   };
 }

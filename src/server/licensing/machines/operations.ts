@@ -4,6 +4,7 @@ import { DAY, SECOND } from "../../../platform/duration.ts";
 import { LeaseholdError } from "../../../platform/errors.ts";
 import { signEnvelope } from "../../../protocol/envelope.ts";
 import { formatSignedFile } from "../../../protocol/mailed.ts";
+import { statementOf } from "../../../protocol/statements.ts";
 import { readOperation, writeOperation } from "../../auth/operation.ts";
 import type { Context } from "../../runtime/context.ts";
 import { newestFirst, PAGING, pageSchema, readPage } from "../../runtime/paging.ts";
@@ -11,14 +12,23 @@ import { searchFor } from "../../store/search.ts";
 import type { SortOrder } from "../../store/store.ts";
 import { flag, keyOrId, reason, searchText, seconds } from "../licenses/input.ts";
 import { inactiveError, type License } from "../licenses/license.ts";
-import { findLicense, requireLicense } from "../licenses/queries.ts";
+import { requireLicense } from "../licenses/queries.ts";
 import { iso } from "../licenses/views.ts";
-import { diagnose } from "./diagnosis.ts";
+import { hasFreeSeat, noSeats } from "../seats/assign.ts";
+import { diagnoseAll } from "./diagnosis.ts";
 import { historyOf, recordHistory } from "./history.ts";
+import { afterFile, holdingsOf, storedHoldings } from "./holdings.ts";
 import { grantedTo, grantLease, holdsSeat, MACHINE_STATUSES, type Machine, withStatus } from "./machine.ts";
 import { findMachine, lockMachine, saveMachine } from "./queries.ts";
 import { deleteRefusal, lastRefusalOf } from "./refusals.ts";
-import { describeMachine, fileForMachine, isoUntil, machineDetail, machineView } from "./views.ts";
+import {
+  describeMachine,
+  fileForMachine,
+  isoUntil,
+  type MachineView,
+  machineDetail,
+  machineView,
+} from "./views.ts";
 
 const LAST_COPIED: SortOrder = { by: "copied_at", type: "number", id: "machines.id", direction: "desc" };
 
@@ -41,6 +51,17 @@ async function lockKnownMachine(
   return { machine, license: licenses[0] };
 }
 
+async function describeAll(context: Context, machines: Machine[]): Promise<MachineView[]> {
+  const diagnosed = await diagnoseAll(context, machines);
+  return diagnosed.map(({ machine, license, diagnosis }) => describeMachine(machine, license, diagnosis));
+}
+
+async function describeOne(context: Context, machine: Machine | undefined, id: string): Promise<MachineView> {
+  const [view] = await describeAll(context, machine ? [machine] : []);
+  if (!view) throw await unknownMachine(context, id);
+  return view;
+}
+
 export const listMachines = readOperation({
   summary: "List machines: newest first, or by match",
   scopes: ["licenses:read"],
@@ -53,11 +74,7 @@ export const listMachines = readOperation({
   }),
   output: pageSchema(machineView),
   async run(context, { search, license_key, status, copied, ...paging }) {
-    let query = context.db
-      .selectFrom("machines")
-      .innerJoin("licenses", "licenses.id", "machines.license_id")
-      .selectAll("machines")
-      .select(["license_key", "customer"]);
+    let query = context.db.selectFrom("machines").selectAll("machines");
     if (license_key) query = query.where("license_id", "=", (await requireLicense(context, license_key)).id);
     // The expression hides the index on status, which SQLite would otherwise prefer to the far narrower one on the licence.
     const statusColumn = license_key || copied ? sql`machines.status || ''` : sql`machines.status`;
@@ -67,7 +84,7 @@ export const listMachines = readOperation({
     if (found) query = query.innerJoin("search_terms", "search_terms.id", "machines.id").where(found.matches);
     const unsearched = copied ? LAST_COPIED : newestFirst("machines");
     const { items, next } = await readPage(query, found ? found.order : unsearched, paging);
-    return { items: items.map((row) => describeMachine(row, row)), next };
+    return { items: await describeAll(context, items), next };
   },
 });
 
@@ -78,19 +95,8 @@ export const showMachine = readOperation({
   output: machineDetail,
   async run(context, { id }) {
     const machine = await findMachine(context, id);
-    const license = machine && (await findLicense(context, machine.license_id));
-    if (!machine || !license) throw await unknownMachine(context, id);
-    return {
-      ...describeMachine(machine, license),
-      fingerprint: machine.fingerprint,
-      diagnosis: diagnose(
-        machine,
-        license,
-        context.clock.now(),
-        await lastRefusalOf(context, id, license.id),
-      ),
-      history: await historyOf(context, id),
-    };
+    const view = await describeOne(context, machine, id);
+    return { ...view, fingerprint: machine?.fingerprint ?? null, history: await historyOf(context, id) };
   },
 });
 
@@ -105,17 +111,20 @@ export const extendMachine = writeOperation({
     const now = context.clock.now();
     const obstacle = inactiveError(grantedTo(before, license), now);
     if (obstacle) throw obstacle;
-    if (before.status !== "ACTIVE") {
+    if (before.status === "RECLAIMED") {
+      if (!(await hasFreeSeat(context, license))) throw noSeats(license);
+    } else if (before.status !== "ACTIVE") {
       throw new LeaseholdError("CONFLICT", `The machine is ${before.status}, and has no lease to extend.`, {
         remedy: "Have it run `leasehold agent request`, and answer that with `leasehold license answer`.",
       });
     }
-    const order = { now, seconds: valid_for_seconds, delivery: "extension", heldUntil: Infinity } as const;
-    const { machine, lease } = grantLease(before, license, order);
+    const request = { now, seconds: valid_for_seconds, delivery: "extension", heldUntil: Infinity } as const;
+    const { machine, lease } = grantLease(withStatus(before, "ACTIVE", now), license, request);
     // The machine keeps its present lease as well as this one.
     await saveMachine(context, before, {
       ...machine,
       lease_until: Math.max(machine.lease_until, before.lease_until),
+      holdings: storedHoldings(machine, afterFile(holdingsOf(before, license), [], [statementOf(lease)])),
     });
     const valid_until = isoUntil(lease.not_after * SECOND);
     const message = `An emergency lease until ${valid_until} was made by ${context.actor.name}.`;
@@ -130,6 +139,8 @@ export const extendMachine = writeOperation({
       machine_id: id,
       license_id: license.id,
       license_key: license.license_key,
+      customer: license.customer,
+      label: machine.label,
       status: machine.status,
       valid_until,
       file,
@@ -161,7 +172,7 @@ function machineChange({ summary, event, done, apply }: MachineChange) {
         const message = `${done} by ${context.actor.name}${reason ? `: ${reason}` : "."}`;
         await recordHistory(context, after, license, { event, message, reach: "audit", details: { reason } });
       }
-      return describeMachine(after, license);
+      return describeOne(context, after, id);
     },
     audit: "by run",
   });

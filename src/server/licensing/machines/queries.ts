@@ -1,4 +1,4 @@
-import { replaceSearchTerms, searchTerms } from "../../store/search.ts";
+import { machineSearchTerms, replaceSearchTerms, type SearchTerm } from "../../store/search.ts";
 import { lockName, type Store } from "../../store/store.ts";
 import type { License } from "../licenses/license.ts";
 import { lockLicenses } from "../licenses/queries.ts";
@@ -35,9 +35,7 @@ export function changedColumns(before: Machine, after: Machine): (keyof Machine)
   return MACHINE_COLUMNS.filter((column) => after[column] !== before[column]);
 }
 
-function searchTermsOf({ id, label }: Machine): ReturnType<typeof searchTerms> {
-  return searchTerms("machine", id, label ?? "", [id]);
-}
+const searchTermsOf = ({ id, label }: Machine): SearchTerm[] => machineSearchTerms(id, label);
 
 /** Writes a locked machine, and keeps its licences' counts of seats in step. */
 export async function saveMachine(store: Store, before: Machine | undefined, after: Machine): Promise<void> {

@@ -58,12 +58,22 @@ export function refusalsOfLicense(store: Store, licenseId: string): Promise<Refu
   return currentRefusals(store).where("refusals.license_id", "=", licenseId).execute();
 }
 
-/** Anyone with a licence can be refused under any machine's id, so name the licence where it is known. */
-export function lastRefusalOf(
+/** Anyone with a licence can be refused under any machine's id, so only refusals under each machine's own licence count. */
+export async function refusalsOfMachines(
   store: Store,
-  machineId: string,
-  licenseId?: string,
-): Promise<Refusal | undefined> {
-  const all = currentRefusals(store).where("machine_id", "=", machineId).limit(1);
-  return (licenseId ? all.where("refusals.license_id", "=", licenseId) : all).executeTakeFirst();
+  machines: { id: string }[],
+): Promise<Map<string, Refusal>> {
+  const rows = await currentRefusals(store)
+    .where(
+      "machines.id",
+      "in",
+      machines.map(({ id }) => id),
+    )
+    .execute();
+  return new Map(rows.map((refusal) => [refusal.machine_id, refusal]));
+}
+
+/** Under any licence. It explains why the server has no such machine. */
+export function lastRefusalOf(store: Store, machineId: string): Promise<Refusal | undefined> {
+  return currentRefusals(store).where("machine_id", "=", machineId).limit(1).executeTakeFirst();
 }

@@ -10,6 +10,34 @@ const LAST_TIME = Date.parse("9999-12-31T23:59:59.999Z");
 
 export const isoUntil = (end: number): string => iso(Math.min(end, LAST_TIME));
 
+const diagnosis = z.object({
+  state: z
+    .enum(["licensed", "partly_licensed", "unconfirmed", "locked_out", "still_running", "stopped"])
+    .describe(
+      "`unconfirmed`: it depends on a file that the machine may not have applied. `locked_out`: it should run, and does not. " +
+        "`still_running`: its licence or seat has ended, and it may not have heard. `stopped`: that has taken effect.",
+    ),
+  locked_out: z.boolean().describe("Nothing runs on it, as far as the server knows."),
+  reason: z.string(),
+  summary: z.string(),
+  remedy: z.string().nullable(),
+  packages: z
+    .array(
+      z.object({
+        name: z.string(),
+        licensed: z.boolean().describe("By what the machine is known to hold."),
+        reason: z.string().describe("What its agent answers."),
+        until: time.nullable(),
+        sent_until: time
+          .nullable()
+          .describe(
+            "Until when it runs if the machine has applied every file made for it, where that differs.",
+          ),
+      }),
+    )
+    .describe("The licence's packages, and any other that the machine still holds."),
+});
+
 export const machineView = z.object({
   machine_id: z.string(),
   label: z.string().nullable(),
@@ -27,6 +55,7 @@ export const machineView = z.object({
   lease_until: time,
   seat_until: time.nullable().describe("When its floating seat may go to another machine."),
   spent_seconds: z.number(),
+  diagnosis,
   copied: z.boolean(),
   copied_at: time.nullable(),
   alerts: z.array(
@@ -34,16 +63,8 @@ export const machineView = z.object({
   ),
 });
 
-const diagnosis = z.object({
-  locked_out: z.boolean(),
-  reason: z.string(),
-  summary: z.string(),
-  remedy: z.string().nullable(),
-});
-
 export const machineDetail = machineView.extend({
   fingerprint: z.string().nullable(),
-  diagnosis,
   history: z.array(z.object({ at: time, event: z.string(), message: z.string() })).describe("Newest first."),
 });
 
@@ -52,6 +73,8 @@ export const fileForMachine = z.object({
   machine_id: z.string(),
   license_id: z.string(),
   license_key: z.string(),
+  customer: z.string(),
+  label: z.string().nullable(),
   status: z.string(),
   valid_until: time.nullable(),
   file: z.string(),
@@ -65,6 +88,7 @@ export type FileForMachine = z.output<typeof fileForMachine>;
 export function describeMachine(
   machine: Machine,
   license: Pick<License, "license_key" | "customer">,
+  diagnosis: Diagnosis,
 ): MachineView {
   const { label, status, platform, software_version, spent_seconds, seat_until, copied_at } = machine;
   return {
@@ -84,6 +108,7 @@ export function describeMachine(
     lease_until: isoUntil(Math.max(machine.lease_until, machine.file_lease_until)),
     seat_until: seat_until === null ? null : isoUntil(seat_until),
     spent_seconds,
+    diagnosis,
     copied: copied_at !== null,
     copied_at: copied_at === null ? null : iso(copied_at),
     alerts: JSON.parse(machine.alerts ?? "[]"),

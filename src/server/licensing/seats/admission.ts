@@ -53,12 +53,19 @@ export function admit(
     return { kind: "report", status: "DECOMMISSIONED" };
   }
   if (here && ownKey && status === "ACTIVE" && wasGivenUpByACopy(request, machine)) return { kind: "seat" };
+  if (here && ownKey && wasTakenForReinstalled(machine))
+    return status === "ACTIVE" ? { kind: "seat" } : { kind: "report", status };
   if (!asked && machine && (here || machine.status !== "RELEASED")) refuseIfRemoved(machine.status);
   if (status !== "ACTIVE") return { kind: "report", status };
   // A heartbeat by file is seated instead, because a refusal would cost the customer another exchange of e-mail.
   if (!here && request.action === "heartbeat" && request.delivery === "network") throw notActivated();
   if (isOldKey && !(here && ownKey && wasReclaimedSince(machine, keyReplacedAt))) throw keyReplaced();
   return { kind: "seat", keyChange };
+}
+
+/** Another machine was given its seat as a reinstallation of it, and yet it calls. See reinstall.ts. */
+export function wasTakenForReinstalled({ status, replaced_by }: Machine): boolean {
+  return status === "RELEASED" && replaced_by !== null;
 }
 
 /** A floating machine that held a seat when the key was replaced may come and go as before, until it is released. */

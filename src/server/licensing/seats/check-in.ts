@@ -2,13 +2,15 @@
 import { formatDuration, toSeconds } from "../../../platform/duration.ts";
 import { LeaseholdError } from "../../../platform/errors.ts";
 import type { ReplyStatus } from "../../../protocol/drm.ts";
-import { normalizeFingerprint } from "../../../protocol/fingerprint.ts";
+import { normalizeFingerprint, physicalPartsOf } from "../../../protocol/fingerprint.ts";
 import { parsePublicKey } from "../../../protocol/keys.ts";
 import type { Lease } from "../../../protocol/lease.ts";
+import { isFileLease, merge, type Statement, statementOf } from "../../../protocol/statements.ts";
 import { type License, statusOf } from "../licenses/license.ts";
 import { leaseSeconds } from "../licenses/terms.ts";
 import type { HistoryEntry } from "../machines/history.ts";
-import { grantedTo, grantLease, type Machine } from "../machines/machine.ts";
+import { afterFile, afterNetworkReply, holdingsOf, stopFor, storedHoldings } from "../machines/holdings.ts";
+import { grantedTo, grantLease, holdsSeat, type Machine } from "../machines/machine.ts";
 import { isoUntil } from "../machines/views.ts";
 import { type CopyTokens, rollToken } from "./copy-tokens.ts";
 import { isOvertaken, rememberRequest } from "./replay.ts";
@@ -20,6 +22,8 @@ export interface Outcome {
   license: License;
   machine?: Machine;
   lease?: Lease;
+  /** The machine's longest file lease, with the present terms. */
+  fileLease?: Lease | undefined;
   copyToken?: string | undefined;
 }
 
@@ -37,7 +41,11 @@ export function checkIn(request: SeatRequest, license: License, before: Machine)
       : statusWithoutSeat(machine);
   machine.outcome = status;
   notes.push(...notesOnStatusChange(request, before, status));
-  if (status !== "ACTIVE") return { status, license, machine, copyToken, notes };
+  if (status !== "ACTIVE") {
+    const stop = stopFor(status, license, request.now);
+    machine.holdings = holdingsAfter(request, license, before, machine, stop ? [stop] : []);
+    return { status, license, machine, copyToken, notes };
+  }
 
   const byFile = request.delivery === "file";
   const granted = grantLease(machine, license, {
@@ -50,7 +58,45 @@ export function checkIn(request: SeatRequest, license: License, before: Machine)
     const message = `It was sent a lease by file, until ${isoUntil(granted.machine.lease_until)}.`;
     notes.push({ event: "answered", message });
   }
-  return { status, license, copyToken, notes, ...granted };
+  const fileLease = renewedFileLease(request, before, granted.lease);
+  const statements = (fileLease ? [granted.lease, fileLease] : [granted.lease]).map(statementOf);
+  granted.machine.holdings = holdingsAfter(request, license, before, granted.machine, statements);
+  return { status, license, copyToken, notes, fileLease, ...granted };
+}
+
+/**
+ * The longest file lease that the machine holds, signed again. Programs then see the present terms in the very lease
+ * that lets them run, and the lease outlives the retirement of its signing key. It ends no later than one that this
+ * server has sent, so the machine's word adds no time.
+ */
+function renewedFileLease(
+  { statements, now }: SeatRequest,
+  { file_lease_until }: Machine,
+  lease: Lease,
+): Lease | undefined {
+  if (file_lease_until <= now) return undefined;
+  const [longest] = merge(statements)
+    .leases.filter(isFileLease)
+    .sort((a, b) => b.not_after - a.not_after);
+  const not_after = toSeconds(Math.min(longest?.not_after ?? 0, file_lease_until));
+  const isOfUse = not_after > (lease.delivery ? lease.not_after : lease.issued_at);
+  return isOfUse
+    ? { ...lease, delivery: longest?.source === "extension" ? "extension" : "air_gap", not_after }
+    : undefined;
+}
+
+function holdingsAfter(
+  request: SeatRequest,
+  license: License,
+  before: Machine,
+  after: Machine,
+  reply: Statement[],
+): string {
+  // A machine deletes its leases when it gives its seat back.
+  if (request.action === "deactivate" && !holdsSeat(after))
+    return storedHoldings(after, { known: reply, sent: [] });
+  const update = request.delivery === "network" ? afterNetworkReply : afterFile;
+  return storedHoldings(after, update(holdingsOf(before, license), request.statements, reply));
 }
 
 function statusWithoutSeat({ status }: Machine): ReplyStatus {
@@ -115,6 +161,7 @@ function reportedBy(
     platform: report.platform ?? machine.platform,
     software_version: report.softwareVersion ?? machine.software_version,
     host_hash: report.hostHash ?? machine.host_hash,
+    directory_hash: report.directoryHash ?? machine.directory_hash,
     protocol,
     delivery,
     last_seen_at: now,
@@ -124,6 +171,7 @@ function reportedBy(
   // Each of these two is parsed only when it has changed, which keeps a routine heartbeat cheap.
   if (fingerprint && fingerprint !== machine.fingerprint) {
     reported.fingerprint = normalizeFingerprint(fingerprint) ?? machine.fingerprint;
+    reported.physical_parts = physicalPartsOf(reported.fingerprint ?? undefined) ?? null;
   }
   if (pem && pem !== machine.encryption_key_pem) {
     if (pem.includes("\0") || !parsePublicKey(pem)) {

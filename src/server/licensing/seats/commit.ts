@@ -1,20 +1,21 @@
 /** Stores the result of any request that is more than a routine heartbeat. The caller's transaction holds all of it. */
 
-import { LeaseholdError } from "../../../platform/errors.ts";
+import type { LeaseholdError } from "../../../platform/errors.ts";
 import type { Context } from "../../runtime/context.ts";
-import { keyReplacedAt } from "../licenses/keys.ts";
+import { keyReplacedAt, recordSpelling } from "../licenses/keys.ts";
 import { inactiveError, type License } from "../licenses/license.ts";
 import { unknownLicense } from "../licenses/queries.ts";
-import { type HistoryEntry, recordHistory } from "../machines/history.ts";
+import { type HistoryEntry, reachOfSeatEvents, recordHistory } from "../machines/history.ts";
+import { afterNetworkReply, holdingsOf, stopFor, storedHoldings } from "../machines/holdings.ts";
 import { type Machine, withStatus } from "../machines/machine.ts";
 import { lockMachine, saveMachine } from "../machines/queries.ts";
 import { deleteRefusal, saveRefusal } from "../machines/refusals.ts";
 import { type Admission, admit } from "./admission.ts";
 import { assignSeat, transferIfAsked } from "./assign.ts";
 import { checkIn, type Outcome, replayWindowWith } from "./check-in.ts";
-import { nonceHash } from "./replay.ts";
 import type { SeatRequest } from "./request.ts";
 import { heldUntil } from "./request.ts";
+import { isOutdated, lastChangeWith, outdatedError } from "./request-order.ts";
 
 async function lock(
   context: Context,
@@ -29,14 +30,28 @@ async function lock(
 /** Takes the locks and decides again, because the rows may have changed since they were first read. */
 export async function commitCheckIn(context: Context, request: SeatRequest): Promise<Outcome> {
   const { license, known } = await lock(context, request);
-  const admission = admit(request, license, known, await keyReplacedAt(context, license, request.licenseKey));
+  const replacedAt = await keyReplacedAt(context, license, request.storedKey ?? request.licenseKey);
+  const admission = admit(request, license, known, replacedAt);
   if (admission.kind === "report") {
     const obstacle = inactiveError(license, request.now);
     if (obstacle?.code === `LICENSE_${admission.status}`) await recordRefusal(context, request, obstacle);
     return { status: admission.status, license };
   }
-  const admitted = await applyAdmission(context, request, license, known, admission);
+  // A lease that is newer than the row shows that the request is newer too.
+  const outdated = known !== undefined && admission.kind !== "readmit" && isOutdated(request, known);
+  const moves = movesSeat(request, admission);
+  if (outdated && moves) throw outdatedError(request, known);
+  const admitted = await applyAdmission(
+    context,
+    outdated ? { ...request, replaces: undefined } : request,
+    license,
+    known,
+    admission,
+  );
   const { notes, ...outcome } = checkIn(request, license, withKey(request, admitted.machine, admission));
+  if (!outdated && (moves || request.action !== "heartbeat"))
+    outcome.machine.last_change = lastChangeWith(request, outcome.machine);
+  if (request.storedKey !== undefined) await recordSpelling(context, license, request.licenseKey, replacedAt);
   await saveMachine(context, known, outcome.machine);
   await deleteRefusal(context, license.id, outcome.machine.id);
   for (const note of [admission.keyChange?.note, admitted.note, ...notes]) {
@@ -60,38 +75,45 @@ async function applyAdmission(
       if (admission.machine.status === "ACTIVE") await transferIfAsked(context, request, license);
       return { machine: admission.machine };
     case "leave":
-      return leave(request, admission.machine);
+      return leave(request, license, admission.machine);
     default:
       return assignSeat(context, request, license, known, admission.kind === "readmit");
   }
 }
 
+const statusAfterLeaving = ({ action }: SeatRequest): Machine["status"] =>
+  action === "deactivate" ? "RELEASED" : "DECOMMISSIONED";
+
+function movesSeat(request: SeatRequest, admission: Change): boolean {
+  if (admission.kind === "stay") return admission.keyChange !== undefined;
+  return (
+    admission.kind !== "leave" ||
+    ![statusAfterLeaving(request), "DECOMMISSIONED"].includes(admission.machine.status)
+  );
+}
+
 function leave(
-  { action, delivery, nonce, now }: SeatRequest,
+  request: SeatRequest,
+  license: License,
   before: Machine,
 ): { machine: Machine; note?: HistoryEntry } {
-  const status = action === "deactivate" ? "RELEASED" : "DECOMMISSIONED";
-  if (before.status === status || before.status === "DECOMMISSIONED") return { machine: before };
-  const returned_by = delivery === "file" ? nonceHash(nonce) : before.returned_by;
-  if (delivery === "file" && returned_by === before.returned_by) {
-    throw new LeaseholdError(
-      "REPLAYED",
-      "This request was answered before, and the machine has a seat again.",
-      {
-        remedy: "Ask for a new request from the machine.",
-      },
-    );
-  }
+  const status = before.status === "DECOMMISSIONED" ? before.status : statusAfterLeaving(request);
+  const machine = { ...withStatus(before, status, request.now), outcome: status };
+  if (before.status === status) return { machine };
   const message = status === "RELEASED" ? "It gave its seat back." : "It acknowledged its decommissioning.";
-  return {
-    machine: { ...withStatus(before, status, now), outcome: status, returned_by },
-    note: { event: status.toLowerCase(), message, reach: "webhooks" },
-  };
+  return { machine, note: { event: status.toLowerCase(), message, reach: reachOfSeatEvents(license) } };
 }
 
 function withKey({ machineKey, now }: SeatRequest, machine: Machine, { keyChange }: Change): Machine {
   if (machine.public_key === machineKey.public_key) return machine;
-  const ofTheOldKey = { tokens: "{}", encryption_key_pem: null, secrets_digest: null, secrets_due_at: null };
+  const holdings = storedHoldings(machine, { known: [], sent: [] });
+  const ofTheOldKey = {
+    holdings,
+    tokens: "{}",
+    encryption_key_pem: null,
+    secrets_digest: null,
+    secrets_due_at: null,
+  };
   return { ...machine, ...ofTheOldKey, ...machineKey, ...keyChange?.columns, changed_at: now };
 }
 
@@ -116,11 +138,15 @@ export async function commitRefusal(
     const replay = replayWindowWith(request, known);
     if (replay === undefined) return;
     // A refused copy must not overwrite the original's outcome. The copy flag already reports it.
-    const outcome =
-      known.license_id === license.id && error.code !== "MACHINE_COPIED" ? error.code : known.outcome;
+    const isOwn = known.license_id === license.id && error.code !== "MACHINE_COPIED";
+    const outcome = isOwn ? error.code : known.outcome;
+    const stop = stopFor(error.code, license, request.now);
+    const heard = afterNetworkReply(holdingsOf(known, license), request.statements, stop ? [stop] : []);
+    const holdings =
+      isOwn && (stop || error.code === "STALE_LICENSE") ? storedHoldings(known, heard) : known.holdings;
     // This refusal is given only for a verified lease, and the machine keeps running under that lease.
     const lease_until = error.code === "STALE_LICENSE" ? heldUntil(request) : known.lease_until;
-    await saveMachine(context, known, { ...known, replay, outcome, lease_until });
+    await saveMachine(context, known, { ...known, replay, outcome, lease_until, holdings });
     if (outcome !== known.outcome) {
       await recordHistory(context, known, license, {
         event: "refused",

@@ -1,10 +1,11 @@
 /** The one read and the one write of a routine heartbeat. On PostgreSQL, one statement serves many heartbeats. */
 
 import { type Expression, type InferResult, sql } from "kysely";
+import { licenseId } from "../../../protocol/license-key.ts";
 import { batched } from "../../store/batched.ts";
 import { prepared } from "../../store/prepared.ts";
 import type { Db, Store } from "../../store/store.ts";
-import { idForKey } from "../licenses/keys.ts";
+import { findTypedKey, idForKey } from "../licenses/keys.ts";
 import type { License } from "../licenses/license.ts";
 import { licenseFromRow } from "../licenses/queries.ts";
 import { MACHINE_COLUMNS, type Machine } from "../machines/machine.ts";
@@ -19,6 +20,7 @@ const ROUTINE_COLUMNS = [
   "alerts",
   "replay",
   "tokens",
+  "holdings",
 ] as const satisfies (keyof Machine)[];
 
 interface Ids<Id = string> {
@@ -118,10 +120,21 @@ export async function updateRoutine(store: Store, machine: Machine): Promise<boo
 export interface LicenseAndMachine {
   license: License | undefined;
   machine: Machine | undefined;
+  /** The stored key, if the request spells it in a way that is not on record. */
+  storedKey?: string | undefined;
 }
 
-export async function readLicenseAndMachine(store: Store, ids: Ids): Promise<LicenseAndMachine> {
-  const row = await selectLicenseAndMachine(store, ids);
+export async function readLicenseAndMachine(
+  store: Store,
+  ids: Ids,
+  licenseKey: string,
+): Promise<LicenseAndMachine> {
+  const exact = await selectLicenseAndMachine(store, ids);
+  const storedKey = exact ? undefined : await findTypedKey(store, licenseKey);
+  const row =
+    storedKey === undefined
+      ? exact
+      : await selectLicenseAndMachine(store, { ...ids, keyId: licenseId(storedKey) });
   if (!row) return { license: undefined, machine: await findMachine(store, ids.machineId) };
   const { license_key, customer, expiry_date, max_machines, seats_used, conditions, updated_at } = row;
   const columns = { license_key, customer, expiry_date, max_machines, seats_used, conditions, updated_at };
@@ -131,7 +144,7 @@ export async function readLicenseAndMachine(store: Store, ids: Ids): Promise<Lic
     created_at: row.issued_at,
     ...columns,
   });
-  return { license, machine: row.id === null ? undefined : (row as Machine) };
+  return { license, machine: row.id === null ? undefined : (row as Machine), storedKey };
 }
 
 /** Returns false, and writes nothing, if other columns have changed too or if another writer changed the row first. */

@@ -51,7 +51,7 @@ export const reclaimJob: Job = {
 
 /**
  * Short-lived machines pass through floating seats without end. Forgetting one loses nothing, since it needs
- * a free seat either way. One that was released, or has left another licence, is never forgotten: an old lease
+ * a free seat either way. One that was released or displaced, or has left another licence, is never forgotten: an old lease
  * would readmit it.
  */
 export const forgetJob: Job = {
@@ -61,6 +61,7 @@ export const forgetJob: Job = {
     const before = context.clock.now() - FORGET_AFTER;
     const reclaimed = context.db.selectFrom("machines").select("id").where("status", "=", "RECLAIMED");
     const old = reclaimed
+      .where("replaced_by", "is", null)
       .where("created_at", "<", before)
       .where("changed_at", "<", before)
       .where(sql<boolean>`not exists (select 1 from past_seats where machine_id = machines.id)`);

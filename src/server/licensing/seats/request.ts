@@ -3,6 +3,7 @@
 import { LeaseholdError } from "../../../platform/errors.ts";
 import type { Alert, DrmAction } from "../../../protocol/drm.ts";
 import type { Lease } from "../../../protocol/lease.ts";
+import type { Statement } from "../../../protocol/statements.ts";
 import type { Machine } from "../machines/machine.ts";
 
 export interface SeatRequest {
@@ -13,9 +14,13 @@ export interface SeatRequest {
   /** The machine's time, in Unix seconds. With `nonce`, it tells a new request from a replayed one. */
   timestamp: number;
   nonce: string;
+  /** Orders the requests that can move a seat. Older agents send none. */
+  sequence: number | undefined;
 
   /** The key that the machine gave, normalized. */
   licenseKey: string;
+  /** The stored key, if `licenseKey` is a spelling of it that is not on record. */
+  storedKey: string | undefined;
   /** The hash of that key. */
   keyId: string;
   /** The id of the licence that has or had the key. If the server knows of none, it is `keyId`. */
@@ -34,7 +39,11 @@ export interface SeatRequest {
   copyToken: string | undefined;
   /** For a request by file, the longest that the lease may last. */
   validForSeconds: number | undefined;
+  /** For a request by file: the vendor wants it answered even if it is out of date. */
+  acceptOutdated: boolean;
   report: MachineReport;
+  /** What the machine says it holds. It is unverified, and grants nothing. */
+  statements: Statement[];
 
   /** The lease that the machine says it holds. It is unverified, since a signature check is too costly for every heartbeat. */
   heldLease: HeldLease | undefined;
@@ -49,6 +58,7 @@ export interface MachineReport {
   softwareVersion: string | undefined;
   hostHash: string | undefined;
   fingerprint: string | undefined;
+  directoryHash: string | undefined;
   encryptionKeyPem: string | undefined;
   spentSeconds: number;
   alerts: Alert[];

@@ -7,7 +7,7 @@ import { holdsSeat, type Machine } from "../machines/machine.ts";
 import type { SeatRequest } from "./request.ts";
 import { isManualActivation } from "./request.ts";
 
-const TAKEOVERS_A_DAY = 3;
+export const TAKEOVERS_A_DAY = 3;
 
 export interface KeyChange {
   columns: Partial<Machine>;

@@ -2,8 +2,7 @@
 
 import { sql } from "kysely";
 import { parseObject } from "../../../platform/json.ts";
-import { licenseId, maskLicenseKey } from "../../../protocol/license-key.ts";
-import { replaceSearchTerms, searchTerms } from "../search.ts";
+import { licenseId } from "../../../protocol/license-key.ts";
 import type { Migration, Store } from "../store.ts";
 
 const ROWS_AT_ONCE = 400;
@@ -19,22 +18,6 @@ export const addLicenseKeys: Migration = async (store) => {
     .execute();
   await schema.createIndex("license_keys_of").on("license_keys").column("license_id").execute();
   await schema.alterTable("machines").addColumn("license_key_id", "text").execute();
-
-  const licenses = store.db
-    .selectFrom("licenses")
-    .select(["id", "customer", "license_key"])
-    .orderBy("id")
-    .limit(ROWS_AT_ONCE);
-  for (let after: string | undefined = ""; after !== undefined; ) {
-    const rows: { id: string; customer: string; license_key: string }[] = await licenses
-      .where("id", ">", after)
-      .execute();
-    const terms = rows.flatMap(({ id, customer, license_key }) =>
-      searchTerms("license_without_key", id, customer, [maskLicenseKey(license_key)]),
-    );
-    await replaceSearchTerms(store, [], terms);
-    after = rows.at(-1)?.id;
-  }
 };
 
 export const addActorsAndHiddenKeys: Migration = async (store) => {

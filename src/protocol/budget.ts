@@ -2,14 +2,16 @@
  * The `budget` offline policy. Missed heartbeats are not counted as they happen. They are computed from the
  * running time since the last reply, so a restart can neither skip a miss nor count it twice.
  */
-import { MINUTE, SECOND } from "../../platform/duration.ts";
-import type { Terms } from "../../protocol/terms.ts";
-import type { State } from "../state/state.ts";
+import { MINUTE, SECOND } from "../platform/duration.ts";
+import type { Terms } from "./terms.ts";
 
 type Quota = Pick<Terms, "grace_seconds" | "heartbeat_interval_seconds">;
 
 /** Returns the budget used up to the last reply. Sentinel's state recorded only the remaining budget. */
-export function spentBefore(state: State, { grace_seconds }: Quota): number {
+export function spentBefore(
+  state: { spent_seconds?: number | undefined; grace_remaining_seconds: number },
+  { grace_seconds }: Quota,
+): number {
   return state.spent_seconds ?? Math.max(0, grace_seconds - state.grace_remaining_seconds);
 }
 

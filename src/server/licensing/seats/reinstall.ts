@@ -1,0 +1,120 @@
+/**
+ * A machine whose data directory was removed comes back with a new id and a new key. If its hardware proves that it is
+ * the same computer, it gets its old seat. The proof can be wrong, so the earlier machine gets the seat back if it calls.
+ */
+import { DAY } from "../../../platform/duration.ts";
+import { normalizeFingerprint, physicalPartsOf, sharedComponents } from "../../../protocol/fingerprint.ts";
+import type { Context } from "../../runtime/context.ts";
+import type { License } from "../licenses/license.ts";
+import { recordHistory } from "../machines/history.ts";
+import { holdsSeat, type Machine, withStatus } from "../machines/machine.ts";
+import { saveMachine } from "../machines/queries.ts";
+import { isManualActivation, type SeatRequest } from "./request.ts";
+import { TAKEOVERS_A_DAY } from "./takeover.ts";
+
+const MAX_SUCCESSORS = 32;
+/** A refusal reads this many seats at most to find one that resembles the machine. */
+const MAX_COMPARED = 1000;
+
+export type SeatHolder = Pick<Machine, "id" | "label" | "last_seen_at">;
+
+function seatsOf({ db }: Context, { id }: License) {
+  return db
+    .selectFrom("machines")
+    .where("license_id", "=", id)
+    .where("status", "in", ["ACTIVE", "DECOMMISSION_PENDING"]);
+}
+
+/**
+ * Releases the earlier installation on this computer, under a locked licence, and returns it. Containers and second
+ * agents can share the board and the disk, so the host name and the data directory must be the same too.
+ */
+export async function releaseEarlierInstallation(
+  context: Context,
+  request: SeatRequest,
+  license: License,
+): Promise<Machine | undefined> {
+  const { report, machineId, now } = request;
+  const parts = physicalPartsOf(normalizeFingerprint(report.fingerprint ?? ""));
+  if (!parts || !report.label || !isManualActivation(request)) return undefined;
+  const [earlier, another] = await seatsOf(context, license)
+    .selectAll()
+    .where("physical_parts", "=", parts)
+    .where("label", "=", report.label)
+    .where("copied_at", "is", null)
+    .where("id", "!=", machineId)
+    .where((row) => row("directory_hash", "is", null).or("directory_hash", "=", report.directoryHash ?? ""))
+    .limit(2)
+    .forNoKeyUpdate()
+    .execute();
+  const recent = (JSON.parse(earlier?.takeovers ?? "[]") as number[]).filter((time) => time > now - DAY);
+  if (!earlier || another || recent.length >= TAKEOVERS_A_DAY) return undefined;
+
+  const released =
+    earlier.status === "ACTIVE"
+      ? { ...withStatus(earlier, "RELEASED", now), replaced_by: machineId }
+      : withStatus(earlier, "DECOMMISSIONED", now);
+  await saveMachine(context, earlier, released);
+  const message = `Its seat was moved to the machine ${machineId}, a new installation on the same computer.`;
+  await recordHistory(context, earlier, license, {
+    event: "replaced",
+    message,
+    reach: "audit",
+    details: { by: machineId },
+  });
+  return { ...earlier, takeovers: JSON.stringify([...recent, now]) };
+}
+
+/** Takes the seat from whichever machine now holds the one that `original` lost. Returns whether there was one. */
+export async function displaceSuccessor(
+  context: Context,
+  license: License,
+  original: Machine,
+): Promise<boolean> {
+  let next = original.replaced_by;
+  for (let step = 0; next !== null && step < MAX_SUCCESSORS; step++) {
+    const query = context.db
+      .selectFrom("machines")
+      .selectAll()
+      .where("id", "=", next)
+      .where("license_id", "=", license.id);
+    const successor = await query.forNoKeyUpdate().executeTakeFirst();
+    if (successor && holdsSeat(successor)) {
+      // Like a floating machine, it takes the next free seat by itself.
+      const status = successor.status === "ACTIVE" ? "RECLAIMED" : "DECOMMISSIONED";
+      await saveMachine(context, successor, {
+        ...withStatus(successor, status, context.clock.now()),
+        replaced_by: original.id,
+      });
+      const message = `It was taken for a reinstallation of ${original.id}, which is still running and has the seat back.`;
+      await recordHistory(context, successor, license, {
+        event: "replaced",
+        message,
+        reach: "audit",
+        details: { by: original.id },
+      });
+      return true;
+    }
+    next = successor?.status === "RELEASED" ? successor.replaced_by : null;
+  }
+  return false;
+}
+
+/** The seat holder that is most like this machine, if any shares a component or its name. The longest silent wins a tie. */
+export async function likeliestEarlierInstallation(
+  context: Context,
+  { report, machineId }: SeatRequest,
+  license: License,
+): Promise<SeatHolder | undefined> {
+  const seats = await seatsOf(context, license)
+    .select(["id", "label", "fingerprint", "last_seen_at"])
+    .where("id", "!=", machineId)
+    .limit(MAX_COMPARED)
+    .execute();
+  const likeness = ({ fingerprint, label }: (typeof seats)[number]): number =>
+    sharedComponents(fingerprint ?? "", report.fingerprint) +
+    Number(label !== null && label === report.label);
+  return seats
+    .filter((seat) => likeness(seat) > 0)
+    .sort((a, b) => likeness(b) - likeness(a) || a.last_seen_at - b.last_seen_at)[0];
+}
