@@ -11,7 +11,7 @@ export const FAULTS: Record<string, Edit[]> = {
     ["platform/durable.ts", "await disk.syncDirectory(dirname(to));", ""],
   ],
   "a success restores the budget": [
-    ["agent/seat/transitions.ts", "Math.max(spent, reply.spent_seconds ?? 0)", "0"],
+    ["agent/seat/apply-reply.ts", "Math.max(before.spent ?? 0, reply.spent_seconds ?? 0)", "0"],
   ],
   "sleep is charged to the budget": [
     ["agent/time/running.ts", "Math.min(ran, this.#longestStep)", "uptime - before"],
@@ -44,15 +44,15 @@ export const FAULTS: Record<string, Edit[]> = {
   "a revocation waits for the lease to run out": [
     [
       "agent/verdict/verdict.ts",
-      "if (blockingReason || state.ended) return undefined;",
-      "if (blockingReason) return undefined;",
+      "if (state.ended) return undefined;\n  return grant.entitlements.find(",
+      "return grant.held.find(",
     ],
   ],
   "a locked keystore is taken for an empty one": [
     ["agent/state/store.ts", 'hasCode(error, "KEYSTORE_RESET")', 'hasCode(error, "KEYSTORE_LOCKED")'],
   ],
   "a restored server's old word is believed": [
-    ["agent/seat/apply-reply.ts", "ours && isBehind(reply.updated_at, agentState.grant)", "false"],
+    ["agent/seat/apply-reply.ts", "ours && isBehind(answer, runtime)", "false"],
     ["server/licensing/seats/process.ts", "if (lease) throw staleLicense();", ""],
   ],
   "a new signing key's certificate is ignored": [

@@ -12,6 +12,7 @@ import { loadVendor, type VendorFile, vendorSource } from "../protocol/vendor.ts
 import { isSameVerdict, type Verdict } from "../protocol/verdict.ts";
 import type { ProvidedLicense } from "./seat/credential.ts";
 import { assembleOnHost, contextAt, writeDiscoveryFiles } from "./startup/system.ts";
+import { statusInApp, throwInApp } from "./status/in-app.ts";
 import type { Status } from "./status/status.ts";
 
 export type { Status, Validation, VendorFile, Verdict };
@@ -46,7 +47,8 @@ export interface Agent {
    * @throws `INVALID_LICENSE_KEY`, `FILE_NOT_FOUND`, `FILE_TOO_LARGE`, `NOT_A_LICENSE`, `UNSUPPORTED_VERSION`,
    * `UNSUPPORTED_ALGORITHM` or `BAD_SIGNATURE` if the input is not a usable licence of this vendor.
    * @throws `UNKNOWN_LICENSE`, `NO_SEATS`, `TRIAL_USED`, `WRONG_MACHINE`, `LICENSE_EXPIRED`,
-   * `LICENSE_NOT_YET_VALID`, `LICENSE_SUSPENDED` or `LICENSE_REVOKED` if the licence is refused.
+   * `LICENSE_NOT_YET_VALID`, `LICENSE_SUSPENDED` or `LICENSE_REVOKED` if the licence is refused. With `NO_SEATS`,
+   * `details.replace` may be the id of an earlier installation on this computer, to pass as `replace`.
    * @throws `SERVER_UNREACHABLE`, `SERVER_UNAVAILABLE` or `BAD_REPLY` if no verified reply arrives.
    * @throws `KEYSTORE_LOCKED`, `KEYSTORE_UNREACHABLE`, `DISK_FULL` or `READ_ONLY` if the state cannot be read or
    * saved.
@@ -119,7 +121,9 @@ export interface Agent {
  * @param options The vendor file and, optionally, the data directory, settings and log.
  * @throws `FILE_NOT_FOUND` or `INVALID_VENDOR_FILE` if the vendor file is missing or malformed.
  * @throws `INVALID_SETTING` if a setting has an invalid value.
- * @throws `USAGE` if `vendor` is not given.
+ * @throws `USAGE` if `vendor` is not given, or if `dataDir` is not and the user has no home directory.
+ * @throws `PERMISSION_DENIED` if root would write into another user's directory.
+ * @throws `SOCKET_UNSUPPORTED` if the directory's file system cannot hold the lock, which is a Unix socket.
  * @throws `AGENT_RUNNING` if another agent is using the data directory.
  * @throws `WRONG_VENDOR` if the data directory belongs to another vendor's software.
  * @example
@@ -131,7 +135,11 @@ export interface Agent {
  * if (!licensed) console.error(`Not licensed: ${reason}`);
  * await agent.close();
  */
-export async function openAgent(options: OpenAgentOptions): Promise<Agent> {
+export function openAgent(options: OpenAgentOptions): Promise<Agent> {
+  return startInProcess(options).catch(throwInApp);
+}
+
+async function startInProcess(options: OpenAgentOptions): Promise<Agent> {
   const { dataDir, settings = {}, log = silentLog } = options;
   const vendor = loadVendor(vendorSource(options.vendor));
   const context = contextAt(await locate({ dataDir }, settings, loadVendor, vendor), log);
@@ -140,7 +148,14 @@ export async function openAgent(options: OpenAgentOptions): Promise<Agent> {
   await writeDiscoveryFiles(context);
   await core.start();
 
-  const ask = async (op: string, args = {}): Promise<Status> => (await operations[op]?.(args)) as Status;
+  const ask = (op: string, args = {}): Promise<Status> =>
+    (async () => statusInApp((await operations[op]?.(args)) as Status))().catch(throwInApp);
+  const contentKey = async (name: string): Promise<KeyObject> => {
+    await core.waitForVerdict();
+    // A watcher hears of a new licence a moment before its content keys have been stored.
+    if (!content.has(name)) await core.idle();
+    return content.key(name);
+  };
   return {
     activate: async (license, { replace } = {}) =>
       ask("activate", { ...toProvidedLicense(license), replace }),
@@ -153,10 +168,7 @@ export async function openAgent(options: OpenAgentOptions): Promise<Agent> {
       await core.waitForVerdict();
       return licensing.verdict(name);
     },
-    async contentKey(name) {
-      await core.waitForVerdict();
-      return content.key(name);
-    },
+    contentKey: (name) => contentKey(name).catch(throwInApp),
     watch(name, listener) {
       let told: Verdict | undefined;
       let watching = true;

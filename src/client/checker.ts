@@ -89,7 +89,7 @@ export class Checker {
     };
     if (reply.licensed !== true) return { ...answer, remedy: ASK_THE_AGENT };
     const isKnown = known !== undefined && known.id === reply.lease_id;
-    const grant = isKnown ? known : openGrant(reply.lease, reply.hardware, this.#target.vendor, hostId);
+    const grant = isKnown ? known : openGrant(reply, this.#target.vendor, hostId);
     if (typeof grant === "string") return unproven(name, grant);
     this.#grant = grant;
     const granted = grant.packages.get(name);

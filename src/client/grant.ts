@@ -1,9 +1,9 @@
 import { toSeconds } from "../platform/duration.ts";
 import { systemHost } from "../platform/host.ts";
-import { isObject } from "../platform/json.ts";
+import { isObject, type JsonObject } from "../platform/json.ts";
 import { proofId } from "../protocol/check/v2.ts";
 import { endOf, startOf } from "../protocol/dates.ts";
-import { type Envelope, isEnvelope, type Trust } from "../protocol/envelope.ts";
+import { type Envelope, isEnvelope, type Trust, unverifiedPayload } from "../protocol/envelope.ts";
 import {
   fingerprintOf,
   fitsMachine,
@@ -31,19 +31,34 @@ interface Signed {
   fingerprint?: string | undefined;
 }
 
-/** Verifies the `lease` of a reply. Returns the grant, or a description of why the lease is not valid. */
-export function openGrant(lease: unknown, hardware: unknown, trust: Trust, hostId: string): Grant | string {
+/** Verifies the proof in a reply. Returns the grant, or a description of why the proof is not valid. */
+export function openGrant(
+  { lease, terms: newer, hardware }: JsonObject,
+  trust: Trust,
+  hostId: string,
+): Grant | string {
   if (!isEnvelope(lease)) return "it shows no lease";
   const signed = fromLease(lease, trust) ?? fromBoundLicense(lease, trust);
   if (!signed) return "its lease is not signed by this vendor";
-  const { terms, start, end, host_hash, fingerprint } = signed;
+  const { start, end, host_hash, fingerprint } = signed;
+  const update = isEnvelope(newer) ? newer : undefined;
+  const terms = update ? newerTerms(lease, update, trust) : signed.terms;
+  if (!terms) return "its newer terms are not for the same licence and machine";
   const fits = fingerprint ? fitsThisHost(fingerprint, hostId, hardware) : host_hash === hostHash(hostId);
   if (!fits) return "its lease is for another host";
   const packages = terms.packages.map((name) => {
     const lastDay = lastDayOf(terms, name) as string;
     return [name, { lastDay, end: Math.min(end, toSeconds(endOf(lastDay))) }] as const;
   });
-  return { id: proofId(lease), features: terms.features, packages: new Map(packages), start };
+  return { id: proofId(lease, update), features: terms.features, packages: new Map(packages), start };
+}
+
+/** A lease lasts to its own end, but under the terms of a later one for the same licence and machine. */
+function newerTerms(verified: Envelope, update: Envelope, trust: Trust): Terms | undefined {
+  const { license_id, machine_id, updated_at } = unverifiedPayload(verified) ?? {};
+  const newer = openLease(update, trust);
+  const isSameHolder = newer?.license_id === license_id && newer?.machine_id === machine_id;
+  return newer && isSameHolder && newer.updated_at > String(updated_at) ? newer : undefined;
 }
 
 function fromLease(envelope: Envelope, trust: Trust): Signed | undefined {

@@ -57,7 +57,9 @@ export class ScriptedLicense {
   readonly #listeners = new Set<() => void>();
 
   now = () => Date.now();
+  terms: Envelope | undefined;
   proof = () => this.envelope;
+  proofOfTerms = () => this.terms;
 
   verdict(name: string): Verdict {
     const reason = name === "other" ? "not_entitled" : this.reason;

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { ADMIN_ROUTES } from "../../src/server/api/admin/routes.ts";
-import { endingLast, NEED_ROOT_KEY, serverWithRecords } from "../server/records.ts";
+import { destructiveLast, NEED_ROOT_KEY, serverWithRecords } from "../server/records.ts";
 import { ENGINES } from "../support/server.ts";
 
 const edgeCases = fc.constantFrom(
@@ -23,7 +23,7 @@ const value = fc.oneof(text, fc.nat(5000), fc.boolean(), fc.jsonValue({ maxDepth
 test.each(ENGINES)("no input makes an admin route fail, on %s", async (engine) => {
   const server = await serverWithRecords(engine);
   const headers = { authorization: `Bearer ${server.token}` };
-  for (const { name, method, path, operation } of endingLast(ADMIN_ROUTES)) {
+  for (const { name, method, path, operation } of destructiveLast(ADMIN_ROUTES)) {
     const send = async (changes: Record<string, unknown>): Promise<number> => {
       const input = Object.entries({ ...server.inputFor(name), ...changes });
       const asText = new Map(

@@ -90,9 +90,9 @@ test("a malformed lease is a refusal, not a crash", () => {
       value,
       fieldsOf("kid", "cert"),
       (field, wrong, more) => {
-        expect(openGrant({ ...genuine, ...more, [field]: wrong }, wrong, vendor, HOST_ID)).toBeTypeOf(
-          "string",
-        );
+        expect(
+          openGrant({ lease: { ...genuine, ...more, [field]: wrong }, hardware: wrong }, vendor, HOST_ID),
+        ).toBeTypeOf("string");
       },
     ),
   );

@@ -64,7 +64,9 @@ test("support answers a mailed request, extends the machine, releases it and see
   await json(`machine extend ${till.id} -o extension`);
   expect(openLease(JSON.parse(read("extension")), vendor)).toMatchObject({ delivery: "extension" });
   expect((await run(`machine release ${till.id} --yes`)).stderr).toMatch(/no network.*2026-07-01/);
-  expect((await run(`machine show ${till.id}`)).stdout).toMatch(/^Locked out\. It was released/);
+  expect((await run(`machine show ${till.id}`)).stdout).toMatch(
+    /^It was released .* can run until 2026-07-01/,
+  );
   expect(await json(`machine list --license ${key}`)).toMatchObject([{ label: "till", status: "RELEASED" }]);
   expect((await run(`license show ${key}`)).stdout).toContain(till.id);
 });

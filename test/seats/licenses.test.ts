@@ -128,7 +128,7 @@ describe.each(ENGINES)("licences on %s", (engine) => {
     const { admin, issue } = await fleet(engine);
     const renew = (key: string) => admin("POST", `/licenses/${key}/renew`, { days: 10 });
     expect((await renew(await issue({ expiry_date: "2020-01-01" }))).expiry_date).toBe("2026-06-10");
-    expect((await renew(await issue())).expiry_date).toBe("9999-12-31");
+    await expect(renew(await issue())).rejects.toThrow("This would renew nothing");
     const key = await issue({ expiry_date: "2026-07-01" });
     const renewals = await Promise.all([renew(key), renew(key), renew(key)]);
     expect(renewals.map(({ expiry_date }) => expiry_date).sort()).toEqual([

@@ -30,6 +30,7 @@ export async function serverWithRecords(engine: Engine) {
 
   const bodies: Record<string, () => object> = {
     "POST /admin-tokens": () => ({ name: "shop", role: "support" }),
+    "PUT /server-url": () => ({ url: server.url }),
     "POST /licenses": () => ({ customer: "Acme", packages: ["app"] }),
     "POST /licenses/:key/renew": () => ({ days: 1 }),
     "POST /license-import": () => ({ csv: "customer,packages,machines,expires\nAcme,app,1,never" }),
@@ -49,7 +50,7 @@ export async function serverWithRecords(engine: Engine) {
 }
 
 /** Routes that end a record come last, so that the others still find it. */
-export function endingLast<Route extends { name: string }>(routes: readonly Route[]): Route[] {
+export function destructiveLast<Route extends { name: string }>(routes: readonly Route[]): Route[] {
   const ends = ({ name }: Route) => Number(/^DELETE|\/(revoke|release|decommission|invalidate)$/.test(name));
   return routes.toSorted((a, b) => ends(a) - ends(b));
 }

@@ -4,12 +4,12 @@ import { ADMIN_ROUTES } from "../../src/server/api/admin/routes.ts";
 import { LOCAL, leastRoleWith, scopesOf } from "../../src/server/auth/principals.ts";
 import { revokeLicense } from "../../src/server/licensing/licenses/changes.ts";
 import { ENGINES, testServer } from "../support/server.ts";
-import { endingLast, NEED_ROOT_KEY, serverWithRecords } from "./records.ts";
+import { destructiveLast, NEED_ROOT_KEY, serverWithRecords } from "./records.ts";
 
 test("the three first roles have the rights that they were released with", () => {
   const needing = (role: string) =>
     ADMIN_ROUTES.filter(({ operation }) => leastRoleWith(operation.scopes) === role).map(({ name }) => name);
-  const forOwners = /webhooks|admin-tokens|POST \/keys|clock|content-keys|revoke|DELETE/;
+  const forOwners = /webhooks|admin-tokens|POST \/keys|clock|server-url|content-keys|revoke|DELETE/;
   const names = ADMIN_ROUTES.map(({ name }) => name).filter((name) => name !== "GET /whoami");
   const others = names.filter((name) => !forOwners.test(name));
   expect(needing("owner")).toEqual(names.filter((name) => forOwners.test(name)));
@@ -53,7 +53,9 @@ describe.each(ENGINES)("principals on %s", (engine) => {
       .values({ license_id: "lost", license_key: key, machine_id: till.id, at: 0, lease })
       .execute();
     const refused = [];
-    for (const { name } of endingLast(ADMIN_ROUTES).filter(({ name }) => !NEED_ROOT_KEY.includes(name))) {
+    for (const { name } of destructiveLast(ADMIN_ROUTES).filter(
+      ({ name }) => !NEED_ROOT_KEY.includes(name),
+    )) {
       const reply = await desk(name, inputFor(name)).catch((error) => {
         expect(error.code, name).toBe("FORBIDDEN");
         refused.push(name);

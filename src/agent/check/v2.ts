@@ -33,6 +33,7 @@ interface Watch {
 
 interface Proof {
   envelope: Envelope;
+  terms: Envelope | undefined;
   id: string;
   /** The JSON fields added to a reply when the client does not have this proof yet. */
   fields: string;
@@ -144,12 +145,13 @@ export class V2Responder {
 
   #currentProof(): Proof | undefined {
     const envelope = this.#options.licensing.proof();
-    if (envelope && envelope !== this.#proof?.envelope) {
+    const terms = this.#options.licensing.proofOfTerms();
+    if (envelope && (envelope !== this.#proof?.envelope || terms !== this.#proof.terms)) {
       const { fingerprint, hardware_fingerprint } = unverifiedPayload(envelope) ?? {};
       // An unprivileged program cannot read the hardware for itself.
       const hardware = fingerprint || hardware_fingerprint ? this.#options.host.hardware() : undefined;
-      const fields = `,${JSON.stringify({ lease: envelope, hardware }).slice(1, -1)}`;
-      this.#proof = { envelope, id: proofId(envelope), fields };
+      const fields = `,${JSON.stringify({ lease: envelope, terms, hardware }).slice(1, -1)}`;
+      this.#proof = { envelope, terms, id: proofId(envelope, terms), fields };
     }
     return envelope && this.#proof;
   }

@@ -73,6 +73,10 @@ export class ContentKeyStore implements HeartbeatExtension {
     await this.#access?.keystore.delete(ENTRY);
   }
 
+  has(name: string): boolean {
+    return this.#keys.has(name);
+  }
+
   /** Returns the key that decrypts a package's content. */
   key(name: unknown): KeyObject {
     if (!isPackageName(name)) throw new LeaseholdError("USAGE", "That is not the name of a package.");

@@ -259,9 +259,11 @@ function createLicensing(runtime: AgentRuntime): Licensing {
     licenseVerdict: () => decide(agentState.verdictInputs()),
     proof: () => entitlementInForce(agentState.verdictInputs())?.proof,
     proofOfTerms() {
-      const { newest } = agentState.grant;
-      const inForce = entitlementInForce(agentState.verdictInputs());
-      return inForce && inForce.updated_at !== newest?.updated_at ? newest?.proof : undefined;
+      const { newest, held } = agentState.grant;
+      if (held.length < 2) return undefined;
+      return entitlementInForce(agentState.verdictInputs())?.updated_at === newest?.updated_at
+        ? undefined
+        : newest?.proof;
     },
     trust: () => agentState.trust,
     now: () => agentState.time.now(),

@@ -55,14 +55,18 @@ export function statusOf(
   const left = offlineTimeLeft(verdictInputs);
   const last_error = loadError?.toJSON() ?? state.failure ?? state.order?.failure;
   // If an activation is pending, show the remedy for its failure, not the instructions for activating.
-  const waiting = licenseVerdict.reason === "not_activated" && last_error;
+  const waiting =
+    (licenseVerdict.reason === "not_activated" || last_error?.details?.replace !== undefined) && last_error;
   const offline = licenseVerdict.mode === "OFFLINE_GRACE" && last_error;
   return {
     ...licenseVerdict,
     message: offline
       ? "The licence is valid, but the vendor's server is out of reach."
       : REASONS[licenseVerdict.reason],
-    remedy: waiting || offline ? last_error.remedy : remedyFor(licenseVerdict.reason),
+    remedy:
+      waiting || offline
+        ? last_error.remedy
+        : remedyFor(licenseVerdict.reason, bound ? "hardware" : newest?.source),
     machine_id: state.machine_id || machineId,
     activated: state.activated,
     license_key: state.license_key || (state.order?.key ?? ""),

@@ -38,7 +38,10 @@ export function define(agent: Command): void {
       .option("--key <key>", "a licence key, or - to read one from standard input");
 
   withLicense("start", "run the agent in the foreground").action(start);
-  withLicense("activate", "activate a licence, in place of the present one")
+  withLicense(
+    "activate",
+    "activate a licence, in place of the present one; with none given, the last one again",
+  )
     .option(...REPLACE_FLAG)
     .action(activate);
   command("status", "show how the licence stands, and what to do if it does not hold").action(show("status"));
@@ -67,11 +70,36 @@ function readProvidedLicense({ license, key }: Options): ProvidedLicense | undef
 
 async function perform<Result = Status>(options: Options, op: string, args?: JsonObject): Promise<Result> {
   const oneShot = await import("../../agent/startup/one-shot.ts");
-  return oneShot.perform<Result>(await locateDevice(options), op, args);
+  return oneShot.perform<Result>(await locateDevice(options), op, args).catch((thrown: unknown) => {
+    if (!(thrown instanceof LeaseholdError)) throw thrown;
+    const { code, message, remedy, details } = thrown;
+    throw new LeaseholdError(code, withOwnFlags(message, options), {
+      remedy: remedy && withOwnFlags(remedy, options),
+      details,
+    });
+  });
+}
+
+/** Adds the flags by which this command found the agent to each command in a message, so that it can be run as printed. */
+function withOwnFlags(text: string, { dataDir, vendor, config }: Options): string {
+  const quoted = (path: string): string =>
+    /^[\w@%+=:,./-]+$/.test(path)
+      ? path
+      : process.platform === "win32"
+        ? `"${path}"`
+        : `'${path.replaceAll("'", "'\\''")}'`;
+  const given = Object.entries({ "data-dir": dataDir, vendor, config });
+  const flags = given
+    .flatMap(([name, path]) => (path === undefined ? [] : ` --${name} ${quoted(path)}`))
+    .join("");
+  return text.replace(
+    /`(leasehold agent (?:activate|sync|request)[^`]*)`/g,
+    (_, command) => `\`${command}${flags}\``,
+  );
 }
 
 function printStatus(options: Options, status: Status): void {
-  print(options, status, describeStatus(status));
+  print(options, status, withOwnFlags(describeStatus(status), options));
 }
 
 async function start(options: Options): Promise<void> {
@@ -91,7 +119,6 @@ function show(op: string): (options: Options) => Promise<void> {
 
 async function activate(options: Options): Promise<void> {
   const provided = readProvidedLicense(options);
-  if (!provided) throw new LeaseholdError("USAGE", "Give --license FILE or --key KEY.");
   printStatus(options, await perform(options, "activate", { ...provided, replace: options.replace }));
 }
 

@@ -82,6 +82,6 @@ export function unpackBody(message: JsonObject, keys: V2Keys, context: SealConte
  * Identifies a proof: the vendor-signed envelope in a "licensed" reply, which knowing `ipc_secret` is not enough
  * to forge. The agent does not send a proof again to a client that has already verified it.
  */
-export function proofId({ payload }: Envelope): string {
-  return sha256(payload).slice(0, 32);
+export function proofId(lease: Envelope, terms?: Envelope): string {
+  return sha256(lease.payload + (terms?.payload ?? "")).slice(0, 32);
 }

@@ -63,7 +63,7 @@ test("each wrong file gets its own error, and a file reformatted by mail still a
   }
   const mailed = right.replace(/.{72}/g, "$&\r\n> ");
   expect((await device.ask("apply", { file: mailed })).licensed).toBe(true);
-  await expect(device.ask("apply", { file: right })).rejects.toMatchObject({ code: "STALE_ANSWER" });
+  expect((await device.ask("apply", { file: right })).licensed).toBe(true);
 });
 
 test("giving the seat back stops the machine first, and an answer kept from before does not restart it", async () => {

@@ -32,7 +32,10 @@ export async function saveEarlierTerms({ db }: Store, before: License, after: Li
     .execute();
 }
 
-/** Gives a licence with the terms that it had when its `updated_at` was the one given. */
+/**
+ * Gives a licence with the terms that it had when its `updated_at` was the one given. Terms that a restore has lost are
+ * known from the lease that raised the alert.
+ */
 export type LicenseAsOf = (license: License, updatedAt: number) => License;
 
 export async function readEarlierTerms({ db }: Store, licenseIds: string[]): Promise<LicenseAsOf> {
@@ -41,8 +44,16 @@ export async function readEarlierTerms({ db }: Store, licenseIds: string[]): Pro
     .selectAll()
     .where("license_id", "in", licenseIds)
     .orderBy("replaced_at");
-  const rows = licenseIds.length > 0 ? await query.execute() : [];
+  const rows = await query.execute();
+  const alerts = await db
+    .selectFrom("license_alerts")
+    .select(["license_id", "lease"])
+    .where("license_id", "in", licenseIds)
+    .execute();
   return (license, updatedAt) => {
+    const alert =
+      updatedAt > license.updated_at && alerts.find(({ license_id }) => license_id === license.id);
+    if (alert) return { ...license, ...termsOf(JSON.parse(alert.lease)), trial_days: null };
     const row = rows.find(
       ({ license_id, replaced_at }) => license_id === license.id && replaced_at > updatedAt,
     );

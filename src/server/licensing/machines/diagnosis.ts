@@ -19,7 +19,7 @@ export interface Diagnosed {
   diagnosis: Diagnosis;
 }
 
-/** Takes three queries, however many machines there are. */
+/** Takes four queries, however many machines there are. */
 export async function diagnoseAll(context: Context, machines: Machine[]): Promise<Diagnosed[]> {
   if (machines.length === 0) return [];
   const ids = [...new Set(machines.map(({ license_id }) => license_id))];
