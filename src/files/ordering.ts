@@ -20,25 +20,35 @@ import { CHANGE_LOCK_NAME, rewriteBeside } from "./temporary.ts";
 const TIMEOUT = MINUTE;
 /** A process that waits tries again within this many milliseconds. */
 const RETRY_MILLISECONDS = 8;
+/** How long a pass over many files keeps a lock before it lets others in. */
+const TURN_MILLISECONDS = 25;
 /** A process that waits leaves this file in the lock. The holder then pauses, so that it gets a turn. */
 const WAITING = "waiting";
 /** `EACCES` also means that another process has just removed the lock's directory, but not this often. */
 const MAX_DENIALS = 20;
 
-interface Change {
+interface ChangeOptions {
+  signal?: AbortSignal | undefined;
+  /** True for a file that `repair` or `rotate` replaces. */
+  isRewrite?: boolean;
+}
+
+interface Change extends ChangeOptions {
   name: string;
-  signal: AbortSignal | undefined;
   deadline: number;
-  /** Never rejects. Returns a function that gives the caller its result, once the lock is released. */
+  /** Never rejects. Returns a function that gives the caller its result. */
   run(): Promise<() => void>;
   reject(error: unknown): void;
 }
 
 /** The changes that wait for each directory's lock. A directory has an entry while `runQueue` works on it. */
 const queues = new Map<string, Change[]>();
+/** One promise for each lock that this process holds. */
+const turns = new Set<Promise<unknown>>();
+let passes = 0;
 
 /** Runs `step` while no other change to `path` runs. It must be short, and must not start another change. */
-function inOrder(disk: Disk, path: string, step: () => Promise<void>, signal?: AbortSignal): Promise<void> {
+function inOrder(disk: Disk, path: string, step: () => Promise<void>, options: ChangeOptions): Promise<void> {
   const directory = dirname(resolve(path));
   return new Promise((done, reject) => {
     const name = basename(path).normalize().toLowerCase();
@@ -47,7 +57,7 @@ function inOrder(disk: Disk, path: string, step: () => Promise<void>, signal?: A
         () => done,
         (error: unknown) => () => reject(error),
       );
-    const change = { name, signal, deadline: performance.now() + TIMEOUT, run, reject };
+    const change = { ...options, name, deadline: performance.now() + TIMEOUT, run, reject };
     const queue = queues.get(directory);
     if (queue) queue.push(change);
     else void runQueue(disk, directory, [change]);
@@ -61,9 +71,9 @@ async function runQueue(disk: Disk, directory: string, queue: Change[]): Promise
     await setImmediate();
     try {
       if (await lock.tryAcquire()) {
-        const results = await runBatch(queue.splice(0));
-        const othersWait = await lock.release();
-        for (const report of results) report();
+        const turn = runTurn(lock, queue);
+        turns.add(turn);
+        const othersWait = await turn.finally(() => turns.delete(turn));
         if (othersWait) await sleep(RETRY_MILLISECONDS);
       } else {
         await sleep(Math.random() * RETRY_MILLISECONDS);
@@ -74,6 +84,31 @@ async function runQueue(disk: Disk, directory: string, queue: Change[]): Promise
     }
   }
   queues.delete(directory);
+}
+
+/** Runs changes under a lock that has been acquired, and releases it. Returns whether another process waits. */
+async function runTurn(lock: DirectoryLock, queue: Change[]): Promise<boolean> {
+  const end = performance.now() + TURN_MILLISECONDS;
+  for (;;) {
+    const batch = queue.splice(0);
+    const results = await runBatch(batch);
+    const goesOn = passes > 0 && performance.now() < end && batch.every(({ isRewrite }) => isRewrite);
+    const othersWait = !goesOn && (await lock.release());
+    for (const report of results) report();
+    if (!goesOn) return othersWait;
+    if (queue.length === 0) await sleep(1);
+  }
+}
+
+/** Runs a pass over many files, whose rewrites keep a directory's lock for a whole turn instead of one batch. */
+export async function asPass<T>(work: () => Promise<T>): Promise<T> {
+  passes++;
+  try {
+    return await work();
+  } finally {
+    passes--;
+    await Promise.all(turns);
+  }
 }
 
 /** Runs the changes to different names concurrently, and those to one name in the order of their arrival. */
@@ -183,13 +218,13 @@ function succeeds(action: () => void): boolean {
 export function withOrderedRename<File extends DiskFile>(
   disk: Disk<File>,
   prepare: (target: string) => Promise<void> | void,
-  signal?: AbortSignal,
+  options: ChangeOptions,
 ): Disk<File> {
   const rename = async (from: string, to: string): Promise<void> => {
     await prepare(to);
     await disk.rename(from, to);
   };
-  return { ...disk, rename: (from, to) => inOrder(disk, to, () => rename(from, to), signal) };
+  return { ...disk, rename: (from, to) => inOrder(disk, to, () => rename(from, to), options) };
 }
 
 /** Returns a disk for `replaceFile` on which the rename wins over any `repair` or `rotate` of its target. */
@@ -198,7 +233,7 @@ export function forNewContent<File extends DiskFile>(disk: Disk<File>, signal?: 
     stopIfAborted(signal);
     return disk.remove(rewriteBeside(target));
   };
-  return withOrderedRename(disk, prepare, signal);
+  return withOrderedRename(disk, prepare, { signal });
 }
 
 /**
@@ -207,7 +242,7 @@ export function forNewContent<File extends DiskFile>(disk: Disk<File>, signal?: 
  */
 export async function removeInOrder(disk: Disk, path: string, remove: () => Promise<void>): Promise<boolean> {
   try {
-    await inOrder(disk, path, remove);
+    await inOrder(disk, path, remove, {});
     return true;
   } catch (error) {
     if (!hasCode(error, "ENOSPC", "EDQUOT")) throw error;

@@ -7,7 +7,7 @@ import { replaceFile } from "../../platform/durable.ts";
 import { HOUR } from "../../platform/duration.ts";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { isSameContent } from "../convert.ts";
-import { cannotHoldSockets, removeInOrder, withOrderedRename } from "../ordering.ts";
+import { asPass, cannotHoldSockets, removeInOrder, withOrderedRename } from "../ordering.ts";
 import { LOCK_NAME, rewriteBeside } from "../temporary.ts";
 import type { SweepContext } from "./sweep.ts";
 
@@ -25,7 +25,7 @@ export async function withStoreLock<T>({ root, disk }: SweepContext, work: () =>
     });
   }
   try {
-    return await work();
+    return await asPass(work);
   } finally {
     await lock.release();
     await rmdir(path).catch(() => undefined);
@@ -79,7 +79,7 @@ export async function rewrite(
     if (!untouched || replacement.ino !== own.ino) throw changed();
   };
   const ordered = {
-    ...withOrderedRename(disk, requireUnchanged),
+    ...withOrderedRename(disk, requireUnchanged, { isRewrite: true }),
     // Two rewrites of one file use the same temporary name. One must not replace it between the other's
     // check and rename.
     remove: async (leftover: string) => void (await removeInOrder(disk, path, () => disk.remove(leftover))),
