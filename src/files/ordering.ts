@@ -43,7 +43,7 @@ interface Change extends ChangeOptions {
 
 /** The changes that wait for each directory's lock. A directory has an entry while `runQueue` works on it. */
 const queues = new Map<string, Change[]>();
-/** One promise for each lock that this process holds. */
+/** One promise for each lock that this process holds for a pass. */
 const turns = new Set<Promise<unknown>>();
 let passes = 0;
 
@@ -71,8 +71,9 @@ async function runQueue(disk: Disk, directory: string, queue: Change[]): Promise
     await setImmediate();
     try {
       if (await lock.tryAcquire()) {
+        const forPass = queue.every(({ isRewrite }) => isRewrite);
         const turn = runTurn(lock, queue);
-        turns.add(turn);
+        if (forPass) turns.add(turn);
         const othersWait = await turn.finally(() => turns.delete(turn));
         if (othersWait) await sleep(RETRY_MILLISECONDS);
       } else {

@@ -2,15 +2,18 @@ import { spawnSync } from "node:child_process";
 import { mkdtempSync, rmdirSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { fileURLToPath } from "node:url";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { SECOND } from "../../src/platform/duration.ts";
 import { Child, COMMAND, leasehold, leaseholdJson } from "../support/child.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { count, device, fill, SETTLED_FILES } from "./device.ts";
 
+const WRITER = fileURLToPath(new URL("./writer.mjs", import.meta.url));
+
 const mount = (path: string) =>
-  spawnSync("mount", ["-t", "tmpfs", "-o", "size=2m,mode=700", "none", path]).status === 0;
-const unmount = (path: string) => void spawnSync("umount", ["--lazy", path]);
+  spawnSync("/bin/mount", ["-t", "tmpfs", "-o", "size=2m,mode=700", "none", path]).status === 0;
+const unmount = (path: string) => void spawnSync("/bin/umount", ["--lazy", path]);
 
 function canMount(): boolean {
   const path = mkdtempSync(join(tmpdir(), "lh-"));
@@ -73,8 +76,7 @@ describe.runIf(canMount())("on a full disk", () => {
     async (plan) => {
       const d = await onSmallDisk();
       const request = JSON.stringify({ dataDir: d.dataDir, ...plan });
-      const writer = await new Child(process.execPath, [join(import.meta.dirname, "writer.mjs"), request])
-        .finished;
+      const writer = await new Child(process.execPath, [WRITER, request]).finished;
       expect(writer.signal).toBe("SIGKILL");
       d.fillDisk();
       const database = await d.open();

@@ -1,6 +1,7 @@
 import { createHash } from "node:crypto";
 import { mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { fileURLToPath } from "node:url";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { openOn } from "../../src/database/database.ts";
 import { locateSystem } from "../../src/database/system.ts";
@@ -18,6 +19,8 @@ vi.mock("node:crypto", async (original) => {
     crypto.pbkdf2(key, salt, 1, length, digest, done);
   return { ...crypto, pbkdf2 };
 });
+
+const APPLICATION = fileURLToPath(new URL("./rekey-once.mjs", import.meta.url));
 
 const STRATEGIES = {
   "an export in the background": { rekey: {} },
@@ -81,7 +84,7 @@ describe.runIf(canPreload())("a power cut", { timeout: 300_000 }, () => {
         UV_USE_IO_URING: "0",
         NODE_EXTRA_CA_CERTS: undefined,
       };
-      const args = [join(import.meta.dirname, "rekey-once.mjs"), JSON.stringify({ dataDir: root, ...plan })];
+      const args = [APPLICATION, JSON.stringify({ dataDir: root, ...plan })];
       return new Child(process.execPath, args, { env: { ...env, KILL_AT_SYNC: `${killAtSync ?? 0}` } })
         .finished;
     }

@@ -1,11 +1,11 @@
-import { join } from "node:path";
+import { fileURLToPath } from "node:url";
 import { expect, test } from "vitest";
 import { supervised } from "../support/background.ts";
 import { Child } from "../support/child.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { KEY, NEW_KEY, namesIn } from "./samples.ts";
 
-const RACER = join(import.meta.dirname, "racer.mjs");
+const RACER = fileURLToPath(new URL("./racer.mjs", import.meta.url));
 
 test("no acknowledged put or removal is undone by a rotation in another process", async () => {
   const root = temporaryDirectory();

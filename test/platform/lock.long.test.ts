@@ -1,6 +1,7 @@
 import { spawnSync } from "node:child_process";
 import { chmodSync, chownSync, readdirSync, utimesSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { fileURLToPath } from "node:url";
 import { describe, expect, test } from "vitest";
 import { buildCommit } from "../compatibility/build-commit.ts";
 import { hasRelease } from "../compatibility/versions.ts";
@@ -9,7 +10,7 @@ import { Child, COMMAND } from "../support/child.ts";
 import { canPreload, preloadLibrary } from "../support/preload.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
-const LOCKER = join(import.meta.dirname, "locker.mjs");
+const LOCKER = fileURLToPath(new URL("./locker.mjs", import.meta.url));
 const CURRENT = join(dirname(COMMAND), "../platform/lock.js");
 const released = () => join(buildCommit("f68cbf2"), "dist/platform/lock.js");
 

@@ -3,7 +3,7 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, beforeAll } from "vitest";
-import { hasPrograms } from "./requirements.ts";
+import { findProgram, hasPrograms } from "./requirements.ts";
 
 export const canPreload = () => process.platform === "linux" && hasPrograms("gcc");
 
@@ -13,7 +13,7 @@ export function preloadLibrary(source: string): () => string {
   const library = () => join(directory, "preload.so");
   beforeAll(() => {
     directory = mkdtempSync(join(tmpdir(), "lh-"));
-    execFileSync("gcc", ["-shared", "-fPIC", "-o", library(), source, "-ldl", "-lpthread"]);
+    execFileSync(findProgram("gcc"), ["-shared", "-fPIC", "-o", library(), source, "-ldl", "-lpthread"]);
   });
   afterAll(() => rmSync(directory, { recursive: true }));
   return library;
