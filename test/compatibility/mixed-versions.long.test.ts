@@ -149,3 +149,41 @@ describe.runIf(hasRelease()).each(MIXES)(
     });
   },
 );
+
+describe.runIf(hasRelease())("a released agent under the current server", { timeout: 300_000 }, () => {
+  const mix = { server: CURRENT, vendor: CURRENT, agent: RELEASED, client: RELEASED };
+
+  test("carries on after its key is regenerated, and can change to the new one", async () => {
+    const { vendor, agent, key, check, readContent } = await setUp(mix);
+    await vendor(`license update ${key} --machines 2`);
+    await agent.startAgent("--license acme.lic");
+    const { id, license_key } = await vendor(`license regenerate ${key} --yes`);
+    expect(await agent.json("agent sync --data-dir D")).toMatchObject({ mode: "OK" });
+    expect([(await check()).licensed, await readContent()]).toEqual([true, CONTENT]);
+    const leaked = await agent.run(`agent activate --data-dir E --vendor V/vendor.json --key ${key}`);
+    expect(leaked.stderr).toMatch(/was replaced.*Ask the vendor/);
+    expect(await agent.json(`agent activate --data-dir D --key ${license_key}`)).toMatchObject({
+      mode: "OK",
+    });
+    expect(await vendor(`license show ${id}`)).toMatchObject({ seats_used: 1 });
+  });
+
+  test("has its request files answered in the order in which it made them", async () => {
+    const { cwd, vendor, key } = await setUp(mix);
+    const site = (command: string) =>
+      RELEASED.at(cwd).json(`agent ${command} --data-dir D --vendor V/vendor.json`);
+    const answer = (name: string) => vendor(`license answer ${name} -o answer`);
+    await site(`request --key ${key} -o first`);
+    await answer("first");
+    await site("apply answer");
+    await site("request --deactivate --yes -o old");
+    await site(`request --key ${key} -o second`);
+    await answer("second");
+    await site("apply answer");
+    await expect(answer("old")).rejects.toThrow(/out of date/);
+    await site("request --deactivate --yes -o last");
+    await answer("last");
+    await expect(answer("second")).rejects.toThrow(/out of date/);
+    expect(await vendor(`license show ${key}`)).toMatchObject({ seats_used: 0 });
+  });
+});

@@ -135,6 +135,36 @@ describe.runIf(hasRelease())("after an upgrade", { timeout: 300_000 }, () => {
       ]);
     });
 
+    test("finds, lists and diagnoses what the released version stored", async () => {
+      const { released, current } = workplace(await databaseOn(engine));
+      await released.initServer();
+      const { license_key } = await released.json(
+        "license issue --data-dir V --customer Łódź --package base --expires 2097-12-31 -o acme.lic",
+      );
+      await released.json(
+        `license update ${license_key} --data-dir V --add-package addon --expires 2098-06-30`,
+      );
+      await released.json("agent request --data-dir D --vendor V/vendor.json --license acme.lic -o request");
+      const { machine_id } = await released.json("license answer request --data-dir V -o answer");
+      await released.json("agent apply answer --data-dir D");
+
+      const [{ id }] = await current.json("license list --data-dir V --search lodz");
+      expect(await current.json("license list --data-dir V --expires-by 2097-12-31")).toMatchObject([{ id }]);
+      const trail = await current.json(`admin audit --data-dir V --license ${id}`);
+      expect(trail.map(({ action }) => action)).toEqual([
+        "machine.answered",
+        "license.updated",
+        "license.issued",
+      ]);
+      expect(await current.json(`machine list --data-dir V --search ${machine_id}`)).toMatchObject([
+        { diagnosis: { state: "unconfirmed", locked_out: false } },
+      ]);
+      await released.json("agent request --data-dir D --deactivate --yes -o farewell");
+      expect(await current.json("license answer farewell --data-dir V -o receipt")).toMatchObject({
+        status: "RELEASED",
+      });
+    });
+
     test("is restored from a released backup, and its machine and synced snapshots carry on", async () => {
       const { cwd, released } = workplace();
       await released.initServer();

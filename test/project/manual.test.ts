@@ -39,28 +39,41 @@ test("the README lists every page of the manual", () => {
   expect(PAGES.filter((page) => !README.includes(`(${page})`))).toEqual([]);
 });
 
-test.each(["README.md", "SECURITY.md", ...PAGES])("every local link in %s has a target", (page) => {
-  const anchorOf = (heading) =>
-    heading
-      .toLowerCase()
-      .replace(/[^\w -]/g, "")
-      .trim()
-      .replaceAll(" ", "-");
-  const isBroken = (link) => {
-    const [file, anchor] = link.split("#");
-    const path = file ? join(dirname(page), file) : page;
-    if (!existsSync(path)) return true;
-    return (
-      anchor !== undefined &&
-      !readFileSync(path, "utf8")
-        .match(/^#+ .*/gm)
-        .map(anchorOf)
-        .includes(anchor)
+test.each(["README.md", "SECURITY.md", "CONTRIBUTING.md", ...PAGES])(
+  "every local link in %s has a target",
+  (page) => {
+    const anchorOf = (heading) =>
+      heading
+        .toLowerCase()
+        .replace(/[^\w -]/g, "")
+        .trim()
+        .replaceAll(" ", "-");
+    const isBroken = (link) => {
+      const [file, anchor] = link.split("#");
+      const path = file ? join(dirname(page), file) : page;
+      if (!existsSync(path)) return true;
+      return (
+        anchor !== undefined &&
+        !readFileSync(path, "utf8")
+          .match(/^#+ .*/gm)
+          .map(anchorOf)
+          .includes(anchor)
+      );
+    };
+    const links = Array.from(
+      readFileSync(page, "utf8").matchAll(/\]\((?!https?:)([^)\s]+)\)/g),
+      ([, link]) => link,
     );
-  };
-  const links = Array.from(
-    readFileSync(page, "utf8").matchAll(/\]\((?!https?:)([^)\s]+)\)/g),
-    ([, link]) => link,
+    expect(links.filter(isBroken)).toEqual([]);
+  },
+);
+
+test.each(["CONTRIBUTING.md", ...PAGES])("every source file that %s names exists", (page) => {
+  const named = readFileSync(page, "utf8").matchAll(
+    /`((?:src|test|simulator|agent|server|client|protocol|platform)\/[\w/.-]+\.tsx?)`/g,
   );
-  expect(links.filter(isBroken)).toEqual([]);
+  const missing = [...named]
+    .map(([, path]) => path)
+    .filter((path) => !existsSync(path) && !existsSync(join("src", path)));
+  expect(missing).toEqual([]);
 });

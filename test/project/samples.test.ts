@@ -7,7 +7,6 @@ import { temporaryDirectory } from "../support/temporary.ts";
 
 const PAGES = readdirSync("docs", { recursive: true, encoding: "utf8" })
   .filter((name) => name.endsWith(".md"))
-  .filter((name) => name !== "admin-api.md")
   .map((name) => join("docs", name));
 
 /** Declares the names that the samples expect the reader's own program to define. */

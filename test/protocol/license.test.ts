@@ -66,3 +66,15 @@ test("another issuer's key is kept as it is, and ordinary text is refused", () =
   const typed = ["7d1f6a52-0C3E", "", "two words", "x".repeat(600)];
   expect(typed.map(normalizeLicenseKey)).toEqual(["7d1f6a52-0C3E", undefined, undefined, undefined]);
 });
+
+test("a signed file is found among a mail's other text, but never guessed at", () => {
+  const cert = { alg: "ES256", payload: "Y2VydA", sig: "c2ln" };
+  const [file, other] = ["b25l", "dHdv"].map((payload) => ({ alg: "ES256", payload, sig: "c2ln", cert }));
+  const [text, otherText] = [file, other].map((each) => JSON.stringify(each, null, 2));
+  const quoted = text.replace(/^/gm, "> ");
+  expect(
+    parseLicenseFile(`Hello {"name"} :-}\n\n${text}\n-- \nSam {x}\n\nOn Monday you wrote:\n${quoted}`),
+  ).toEqual(file);
+  expect(() => parseLicenseFile(`${text}\n${otherText}`)).toThrow("more than one");
+  expect(() => parseLicenseFile(`Hello,\n${text.slice(0, -2)}`)).toThrow("cut short");
+});

@@ -143,7 +143,8 @@ async function applyStop(
   await agentState.update({ ...merged, ...(merged.ended && fromNewestReply(runtime, state, answer)) });
   // Without `ended`, a later answer has lifted this stop already.
   if (!merged.ended) return;
-  if (answer.reply.status !== "DECOMMISSIONED") throw refusalIn(answer);
+  if (answer.reply.status !== "DECOMMISSIONED" || merged.ended.reason !== "decommissioned")
+    throw refusalIn(answer);
   await clearLicense(runtime, { ended: merged.ended });
 }
 

@@ -33,7 +33,7 @@ export function withTerm<Result extends Dated>(license: Result, given: Term): Re
     package_dates: Object.fromEntries(
       Object.entries(given.package_dates).filter(([name]) => packages.includes(name)),
     ),
-    outlasting: given.outlasting.filter((name) => packages.includes(name)),
+    outlasting: packages.filter((name) => given.outlasting.includes(name)),
   };
   const lastDays = packages.map((name) => [name, lastDayUnder(term, name)] as const);
   const expiry_date =
