@@ -7,6 +7,7 @@ import { type KeystoreLocation, locateContext } from "../keystore/system.ts";
 import { type Clock, systemClock } from "../platform/clock.ts";
 import type { Disk } from "../platform/disk.ts";
 import { type Log, silentLog } from "../platform/log.ts";
+import { assertOwnDirectory } from "../platform/owner.ts";
 import { loadConfig } from "../platform/settings/file.ts";
 import type { Settings } from "../platform/settings/index.ts";
 import { httpTransport } from "../transport/http.ts";
@@ -34,6 +35,7 @@ export interface System {
 export function systemOf(context: KeystoreContext, settings: Settings): System {
   // Any open database may be rekeyed, which rewrites the keystore's files.
   assertOwner(context);
+  if (!settings.database.memory_only) assertOwnDirectory(context.dataDir);
   return {
     dataDir: context.dataDir,
     settings: settings.database,

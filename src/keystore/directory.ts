@@ -4,6 +4,7 @@ import { ensureDirectory, removeFile, replaceFile, setAside } from "../platform/
 import { hasCode, LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
 import { parseObject } from "../platform/json.ts";
 import { withLock } from "../platform/lock.ts";
+import { assertOwnDirectory } from "../platform/owner.ts";
 import { isNamespace, type KeystoreContext, type Namespace } from "./context.ts";
 import {
   damaged,
@@ -136,6 +137,7 @@ export async function listNamespaces(context: KeystoreContext): Promise<Namespac
 
 export async function withKeystoreLock<T>(context: KeystoreContext, work: () => Promise<T>): Promise<T> {
   const { disk, dataDir, settings } = context;
+  assertOwnDirectory(dataDir);
   try {
     await ensureDirectory(disk, dataDir);
     // Wait twice the timeout, because the process that holds the lock may itself be waiting for a backend.

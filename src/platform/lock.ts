@@ -21,6 +21,7 @@ import { dirname, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { hasCode, LeaseholdError } from "./errors.ts";
 import { Holder, isDead, LOCKED_FILE, removeEntry, STARTING } from "./lock-holder.ts";
+import { isSocketUnsupported, socketUnsupported } from "./socket.ts";
 
 export type LockMode = "shared" | "exclusive";
 
@@ -122,7 +123,9 @@ export async function acquireLock(
 ): Promise<Lock> {
   const deadline = performance.now() + timeout;
   for (let pause = 4; ; pause = Math.min(2 * pause, 100)) {
-    const lock = await disk.tryLock(path, mode);
+    const lock = await disk.tryLock(path, mode).catch((error: unknown) => {
+      throw isSocketUnsupported(error) ? socketUnsupported(dirname(path), error) : error;
+    });
     if (lock) return lock;
     if (performance.now() >= deadline) {
       throw new LeaseholdError("BUSY", `Another process holds ${path}.`, {

@@ -46,8 +46,14 @@ describe.runIf(canSwitchUser)("root with a user's HOME", () => {
     vi.stubEnv("HOME", home).stubEnv("XDG_DATA_HOME", "");
     onTestFinished(() => void vi.unstubAllEnvs());
     for (let round = 0; round < 2; round++) {
-      for (const command of ["start", "activate --key AAAA-BBBB", "prepare-image --yes"]) {
-        const { json } = await run(0, `agent ${command} --vendor vendor.json --json`).finished;
+      for (const command of [
+        "agent start",
+        "agent activate --key AAAA-BBBB",
+        "agent prepare-image --yes",
+        "keystore recovery create",
+        "keystore migrate --to file",
+      ]) {
+        const { json } = await run(0, `${command} --vendor vendor.json --json`).finished;
         expect(json).toMatchObject({
           code: "PERMISSION_DENIED",
           remedy: expect.stringContaining(`#${USER}`),

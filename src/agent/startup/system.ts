@@ -10,7 +10,6 @@ import { systemHost } from "../../platform/host.ts";
 import type { Location } from "../../platform/location.ts";
 import type { Log } from "../../platform/log.ts";
 import { assertOwnDirectory } from "../../platform/owner.ts";
-import { isSocketUnsupported, socketUnsupported } from "../../platform/socket.ts";
 import type { Vendor } from "../../protocol/vendor.ts";
 import { httpTransport } from "../../transport/http.ts";
 import type { AgentContext } from "../core/context.ts";
@@ -50,9 +49,7 @@ export async function assembleOnHost(context: AgentContext): Promise<AssembledAg
   if (!settings.agent.socket_group && names?.every((name) => name === "leasehold.toml")) {
     await chmod(dataDir, 0o700).catch(() => undefined);
   }
-  return assemble(context).catch((error: unknown) => {
-    throw isSocketUnsupported(error) ? socketUnsupported(dataDir, error) : error;
-  });
+  return assemble(context);
 }
 
 /** Writes `vendor.json` and `agent.json`, from which other commands and programs learn how the agent was started. */
