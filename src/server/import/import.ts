@@ -5,7 +5,7 @@ import { longOperation } from "../auth/operation.ts";
 import { lockChosenKeys } from "../licensing/licenses/keys.ts";
 import { reserveKeys } from "../licensing/licenses/reserved-keys.ts";
 import type { Context } from "../runtime/context.ts";
-import { pacer } from "../runtime/pacing.ts";
+import { pacer, restAfter } from "../runtime/pacing.ts";
 import { runTask, type TaskReceipt } from "../runtime/tasks.ts";
 import { COLUMNS, type ColumnName } from "./columns.ts";
 import { DATE_ORDERS } from "./date-cell.ts";
@@ -73,7 +73,7 @@ async function surveyUpload(input: ImportInput): Promise<Upload> {
   const bytes = csv === undefined ? Buffer.from(csv_base64, "base64") : Buffer.from(csv);
   const scan = (): Iterable<Table<ColumnName>> =>
     scanTable(decodeSpreadsheet(bytes, csv === undefined ? encoding : undefined), COLUMNS);
-  await pace();
+  await restAfter(bytes.length);
   const rowsHash = new RowsHash();
   const found = { rowCount: 0, ignoredColumns: [] as string[] };
   for (const { rows, ignoredColumns } of scan()) {

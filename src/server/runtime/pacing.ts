@@ -1,12 +1,15 @@
 import { setTimeout as sleep } from "node:timers/promises";
 
 /** Milliseconds of work after which other requests get their turn. */
-const SLICE = 10;
+const SLICE = 4;
 const LONGEST_REST = 20;
 
-/** Lets other requests have their turn. */
-export function rest(milliseconds = LONGEST_REST): Promise<void> {
-  return sleep(milliseconds);
+/** About half the rate at which a body is copied or parsed. */
+const BYTES_PER_MILLISECOND = 400_000;
+
+/** Rests after a step that had to handle so many bytes at once, so that no request waits for two such steps. */
+export async function restAfter(bytes: number): Promise<void> {
+  if (bytes >= BYTES_PER_MILLISECOND) await sleep(bytes / BYTES_PER_MILLISECOND);
 }
 
 /**
@@ -18,7 +21,7 @@ export function pacer(): () => Promise<void> {
   return async () => {
     const worked = performance.now() - restedAt;
     if (worked < SLICE) return;
-    await rest(Math.min(worked / 3, LONGEST_REST));
+    await sleep(Math.min(worked / 3, LONGEST_REST));
     restedAt = performance.now();
   };
 }

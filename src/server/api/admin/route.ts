@@ -7,7 +7,7 @@ import type { Principal } from "../../auth/principals.ts";
 import { LOCAL } from "../../auth/principals.ts";
 import { principalOf, unauthorized } from "../../auth/tokens.ts";
 import type { Context } from "../../runtime/context.ts";
-import { rest } from "../../runtime/pacing.ts";
+import { restAfter } from "../../runtime/pacing.ts";
 import type { TaskReceipt } from "../../runtime/tasks.ts";
 import { readInput } from "../input.ts";
 import type { Reply, Request, Route } from "../route.ts";
@@ -46,9 +46,9 @@ export function adminRoute<Name extends RouteName, Input extends z.ZodObject, Ou
     // The operation checks this too, but it is not called for bad input or for a repeated idempotency key.
     authorize(principal, operation.scopes);
     // Receiving a large upload and parsing it each block the event loop, so other requests get a turn after each.
-    if (operation.isLong) await rest();
+    await restAfter(request.body.length);
     const input = readInput(operation.input, request);
-    if (operation.isLong) await rest();
+    await restAfter(request.body.length);
     const call = async (inner: Context, receipt?: TaskReceipt): Promise<Reply> =>
       json(await operation(inner, principal, input, receipt), status);
     if (method === "GET") return call(context);
@@ -58,6 +58,7 @@ export function adminRoute<Name extends RouteName, Input extends z.ZodObject, Ou
       : transactOnce(context, key, call));
     // The change is already committed. If this reload fails, the next request repeats it.
     await context.installation.reload().catch(() => undefined);
+    await restAfter(reply.body.length);
     return reply;
   }
 

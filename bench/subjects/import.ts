@@ -1,0 +1,132 @@
+/** How long heartbeats wait during an import or export, and the server's memory. BENCH_ROWS makes the file smaller. */
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { systemClock } from "../../src/platform/clock.ts";
+import { resolveSettings } from "../../src/platform/settings/index.ts";
+import { loadVendor } from "../../src/protocol/vendor.ts";
+import { connectAdmin } from "../../src/server/index.ts";
+import { httpTransport } from "../../src/transport/http.ts";
+import type { Transport } from "../../src/transport/transport.ts";
+import { leasehold, leaseholdJson, spawnLeasehold } from "../../test/support/child.ts";
+import { Postgres } from "../../test/support/postgres.ts";
+import { WireMachine } from "../../test/support/wire-machine.ts";
+import { median, report, timed } from "../report.ts";
+
+const ROWS = Number(process.env.BENCH_ROWS ?? 100_000);
+const MACHINES = 10;
+const PAUSE = 100;
+const HEADER = "customer,packages,machines,expires,license_key,notes";
+
+/** Half of the rows have a key. Their notes bring 100,000 rows close to the largest file. */
+function sheet(name: string): string {
+  const row = (n: number) =>
+    `${name} ${n} Ltd,editor viewer,5,2090-03-25,${n % 2 ? `${name}-${n}` : ""},${"note ".repeat(50)}`;
+  return [HEADER, ...Array.from({ length: ROWS }, (_, n) => row(n))].join("\n");
+}
+
+/** 30 MiB, as Excel saves a sheet that was formatted to its last column. */
+function paddedSheet(): string {
+  const rows = Array.from({ length: 1900 }, (_, n) => `Padded ${n},editor,5,2090-03-25,,`);
+  return [HEADER, ...rows].map((line) => line + ",".repeat(16_378)).join("\r\n");
+}
+
+/** The time that each heartbeat took while `work` ran. */
+async function heartbeatsDuring(machines: WireMachine[], work: () => Promise<unknown>): Promise<number[]> {
+  const waits: number[] = [];
+  let running = true;
+  const load = machines.map(async (machine, index) => {
+    for (await sleep((index * PAUSE) / MACHINES); running; await sleep(PAUSE)) {
+      waits.push(
+        await timed(async () => {
+          const word = await machine.heartbeat();
+          if (word !== "ACTIVE") throw new Error(`A heartbeat was answered ${word}.`);
+        }),
+      );
+    }
+  });
+  const finished = work().finally(() => {
+    running = false;
+  });
+  await Promise.all([finished, ...load]);
+  return waits;
+}
+
+/** Linux only. Returns the process's peak in MB since the last call. */
+function takePeakMemory(pid: number | undefined): number {
+  const peak = Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))?.[1]) / 1024;
+  writeFileSync(`/proc/${pid}/clear_refs`, "5");
+  return Math.round(peak);
+}
+
+async function activateMachines(
+  url: string,
+  made: { admin_token: string; vendor_file: string },
+): Promise<WireMachine[]> {
+  const terms = { customer: "Load", packages: ["pro"], max_machines: MACHINES };
+  const { license_key } = await connectAdmin({ url, token: made.admin_token })("POST /licenses", terms);
+  const http = httpTransport(resolveSettings({}).network);
+  const transport: Transport = (request) => http({ ...request, url: url + new URL(request.url).pathname });
+  const server = { transport, clock: systemClock, vendor: loadVendor(made.vendor_file) };
+  const machines = Array.from({ length: MACHINES }, () => new WireMachine(server, license_key));
+  for (const machine of machines) await machine.activate();
+  return machines;
+}
+
+async function measure(engine: string, cwd: string, databaseUrl?: string): Promise<void> {
+  const local = ["--data-dir", join(cwd, engine)];
+  const env = { LEASEHOLD_SERVER_DATABASE_URL: databaseUrl };
+  const made = await leaseholdJson(["server", "init", ...local, "--url", "http://licensing.test"], { env });
+  const server = spawnLeasehold(["server", "start", ...local, "--listen", "127.0.0.1:0"], {
+    env: { ...env, NODE_OPTIONS: "--max-old-space-size=256" },
+  });
+  try {
+    const [url] = await server.waitForOutput(/http:\/\/127.0.0.1:\d+/);
+    const machines = await activateMachines(url, made);
+    const idle = await heartbeatsDuring(machines, () => sleep(3000));
+    const idleMemory = takePeakMemory(server.process.pid);
+    const remote = ["--server", url];
+    const cases = {
+      "a dry run of a padded sheet": ["import", "padded.csv", "--dry-run", ...remote],
+      [`an import of ${ROWS} rows`]: ["import", "first.csv", ...remote],
+      "their export": ["export", "out.csv", ...remote],
+      [`an import of ${ROWS} more by another process`]: ["import", "second.csv", ...local],
+    };
+    for (const [name, args] of Object.entries(cases)) {
+      const started = performance.now();
+      const waits = await heartbeatsDuring(machines, async () => {
+        const run = await leasehold(["license", ...args], {
+          cwd,
+          env: { ...env, LEASEHOLD_ADMIN_TOKEN: made.admin_token },
+        });
+        if (run.status !== 0) throw new Error(run.stderr);
+      });
+      const basis = [
+        `${waits.length} in ${((performance.now() - started) / 1000).toFixed(0)} s`,
+        `median ${median(waits).toFixed(0)} ms against ${median(idle).toFixed(0)} ms idle`,
+        `the server peaked at ${takePeakMemory(server.process.pid)} MB against ${idleMemory} MB`,
+      ];
+      report(`${engine}: the slowest heartbeat during ${name}`, Math.max(...waits), " ms", basis.join("; "), {
+        atMost: 250,
+      });
+    }
+  } finally {
+    await server.stop();
+  }
+}
+
+export async function run(): Promise<void> {
+  const directory = mkdtempSync(join(tmpdir(), "lh-import-"));
+  // Commits are synced, as in production.
+  const postgres = await Postgres.start([]);
+  try {
+    writeFileSync(join(directory, "padded.csv"), paddedSheet());
+    for (const name of ["first", "second"]) writeFileSync(join(directory, `${name}.csv`), sheet(name));
+    await measure("sqlite", directory);
+    await measure("postgres", directory, (await postgres.createDatabase()).url);
+  } finally {
+    await postgres.remove();
+    rmSync(directory, { recursive: true, force: true });
+  }
+}
