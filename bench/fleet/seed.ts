@@ -52,7 +52,7 @@ export async function seed(
   size: number,
   keys: MachineKey[],
 ): Promise<Fleet> {
-  const request = await settleOneMachine(node, vendor);
+  const request = await runOneMachine(node, vendor);
   const licenses = Array.from({ length: size / SEATS }, (_, n) => {
     const terms = { customer: `Customer ${n} Ltd`, packages: ["pro"], max_machines: SEATS };
     return { ...draftLicense(issueInput.parse(terms), Date.now() + n), seats_used: SEATS };
@@ -76,7 +76,7 @@ export async function seed(
   return { size, request, licenses };
 }
 
-async function settleOneMachine({ admin, transport }: ServerNode, vendor: Vendor): Promise<DrmRequest> {
+async function runOneMachine({ admin, transport }: ServerNode, vendor: Vendor): Promise<DrmRequest> {
   const terms = { customer: "Template", packages: ["pro"] };
   const { license_key } = await admin<{ license_key: string }>("POST", "/licenses", terms);
   const machine = new Machine({ vendor, transport, clock: new FakeClock(Date.now()) });

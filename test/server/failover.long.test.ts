@@ -117,8 +117,8 @@ describe.runIf(hasPostgres())("with real nodes and PostgreSQL", () => {
     const on = (node: typeof frozen, key: string) => new WireMachine(through(node.transport), key);
     // This holds one activation in the middle of its transaction, long enough to freeze its node there.
     await postgres.query(
-      `create function dawdle() returns trigger language plpgsql as 'begin perform pg_sleep(2); return new; end';
-      create trigger dawdle before insert on machines for each row when (new.label = 'slow') execute function dawdle()`,
+      `create function slow_insert() returns trigger language plpgsql as 'begin perform pg_sleep(2); return new; end';
+      create trigger slow_insert before insert on machines for each row when (new.label = 'slow') execute function slow_insert()`,
       database,
     );
     const sessions = async (condition: string) =>

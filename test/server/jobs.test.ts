@@ -63,7 +63,7 @@ describe.each(ENGINES)("jobs on %s", (engine) => {
 });
 
 /** An unsigned heartbeat is refused as a bad request only by a node that believes its clock. */
-async function holdsBack({ transport }: { transport: Transport }): Promise<boolean> {
+async function refusesMachines({ transport }: { transport: Transport }): Promise<boolean> {
   return (
     (await transport({ method: "POST", url: SERVER_URL + DRM_PATHS.heartbeat, body: "{}" })).status === 503
   );
@@ -77,13 +77,13 @@ describe.each(ENGINES)("the server's clock on %s", (engine) => {
     await server.clock.set(server.clock.now() + jump);
     await server.clock.advance(HOUR);
     await server.runJobs();
-    expect([await holdsBack(server), runs]).toEqual([true, 0]);
+    expect([await refusesMachines(server), runs]).toEqual([true, 0]);
     expect((await server.admin("GET", "/status")).clock_doubt).toMatch(/jumped 2d/);
     expect(server.logs).toMatchObject([{ message: expect.stringContaining("confirm-clock") }]);
 
     await server.clock.set(server.clock.now() - jump);
     await server.runJobs();
-    expect([await holdsBack(server), runs]).toEqual([false, 1]);
+    expect([await refusesMachines(server), runs]).toEqual([false, 1]);
   });
 
   test("it believes a small step, a long run and a short stop", async () => {
@@ -91,9 +91,9 @@ describe.each(ENGINES)("the server's clock on %s", (engine) => {
     await server.clock.set(server.clock.now() + 23 * HOUR);
     await server.clock.advance(400 * DAY);
     await server.runJobs();
-    expect(await holdsBack(server)).toBe(false);
+    expect(await refusesMachines(server)).toBe(false);
     server.clock.reboot(30 * DAY);
-    expect(await holdsBack(await server.anotherNode())).toBe(false);
+    expect(await refusesMachines(await server.anotherNode())).toBe(false);
   });
 
   test("a start in the past or months ahead waits for the operator, whose word frees only nodes that agree", async () => {
@@ -109,18 +109,18 @@ describe.each(ENGINES)("the server's clock on %s", (engine) => {
       await startAt(100 * DAY),
       await startAt(900 * DAY),
     ];
-    expect(await Promise.all(nodes.map(holdsBack))).toEqual([true, true, true, true]);
+    expect(await Promise.all(nodes.map(refusesMachines))).toEqual([true, true, true, true]);
 
     await nodes[1].admin("POST", "/clock/confirm");
     for (const { clock } of nodes) await clock.advance(1000);
-    expect(await Promise.all(nodes.map(holdsBack))).toEqual([true, false, false, true]);
+    expect(await Promise.all(nodes.map(refusesMachines))).toEqual([true, false, false, true]);
   });
 
   test("the operator can vouch for a jump", async () => {
     const server = await testServer({ engine });
     await server.clock.set("2030-01-01");
-    expect(await holdsBack(server)).toBe(true);
+    expect(await refusesMachines(server)).toBe(true);
     await server.admin("POST", "/clock/confirm");
-    expect(await holdsBack(server)).toBe(false);
+    expect(await refusesMachines(server)).toBe(false);
   });
 });

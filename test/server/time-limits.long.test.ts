@@ -8,7 +8,7 @@ import { describeOutage } from "../../src/server/store/outage.ts";
 import { ENGINES, type TestServer, testServer } from "../support/server.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
-function impatientNode({ anotherNode, settings }: TestServer) {
+function nodeWithShortLimits({ anotherNode, settings }: TestServer) {
   const { database_url } = settings.server;
   return anotherNode({ settings: resolveSettings({ server: { database_url, query_timeout: "500ms" } }) });
 }
@@ -30,7 +30,7 @@ describe.each(ENGINES)("on %s", (engine) => {
   test("requests give up on a lock that is never released, and maintenance waits for it", async () => {
     const server = await testServer({ engine });
     const [{ context }, write] = [
-      await impatientNode(server),
+      await nodeWithShortLimits(server),
       ({ db }: Context) =>
         db.updateTable("facts").set({ name: "epoch" }).where("name", "=", "epoch").execute(),
     ];
@@ -45,7 +45,7 @@ describe.each(ENGINES)("on %s", (engine) => {
 
 describe.runIf(ENGINES.includes("postgres"))("on PostgreSQL", () => {
   test("a slow statement is cancelled for a request, and not for the admin API", async () => {
-    const { context } = await impatientNode(await testServer({ engine: "postgres" }));
+    const { context } = await nodeWithShortLimits(await testServer({ engine: "postgres" }));
     const slow = ({ db }: Context) => sql`select pg_sleep(0.7)`.execute(db);
     await expect(slow(context.forWorkload("admin"))).resolves.toBeDefined();
     await expect(slow(context)).rejects.toMatchObject({ code: "57014" });
@@ -54,7 +54,7 @@ describe.runIf(ENGINES.includes("postgres"))("on PostgreSQL", () => {
 
   test("a backup outlasts every limit of a request", async () => {
     const server = await testServer({ engine: "postgres" });
-    const { context } = await impatientNode(server);
+    const { context } = await nodeWithShortLimits(server);
     const release = await holdOpen(server.context, ({ db }) => sql`lock table census`.execute(db));
     const backup = backUp(context, join(temporaryDirectory(), "backup"), {
       withKey: false,

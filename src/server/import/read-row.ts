@@ -43,8 +43,10 @@ export function readRow(
   now: number,
 ): License | RowError[] {
   const error = (message: string, column?: ColumnName): RowError => ({ row: row.number, column, message });
-  const misfit = isTotal(row) ? "This looks like a row of totals, not a licence. Delete it." : row.misfit;
-  if (misfit) return [error(misfit)];
+  const shapeError = isTotal(row)
+    ? "This looks like a row of totals, not a licence. Delete it."
+    : row.shapeError;
+  if (shapeError) return [error(shapeError)];
 
   const errors: RowError[] = [];
   const take = <Value>(column: ColumnName, reading: Reading<Value>): Value | undefined => {

@@ -70,10 +70,10 @@ export class Review {
       const created_at = now - rowCount + ++this.#count.read;
       const license = readRow(row, dateOrder, now);
       if (Array.isArray(license)) return this.#noteErrors(license);
-      const twin = this.#rowOfId.get(license.id) ?? this.#rowOfId.get(license.license_key);
-      if (twin)
+      const earlierRow = this.#rowOfId.get(license.id) ?? this.#rowOfId.get(license.license_key);
+      if (earlierRow)
         return this.#noteErrors([
-          { row: row.number, column: "license_key", message: `Row ${twin} has the same key.` },
+          { row: row.number, column: "license_key", message: `Row ${earlierRow} has the same key.` },
         ]);
       if (hasKey({ row })) this.#rowOfId.set(license.id, row.number);
       return [{ row, license: { ...license, created_at, updated_at: created_at } }];

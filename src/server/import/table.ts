@@ -26,7 +26,7 @@ export interface Row<Name extends string> {
   number: number;
   cells: Partial<Record<Name, string>>;
   /** Why the cells cannot be matched to the columns. */
-  misfit?: string | undefined;
+  shapeError?: string | undefined;
 }
 
 export interface Table<Name extends string> {
@@ -160,12 +160,12 @@ function asHeader<Name extends string>(
 ): Header<Name> {
   const unpadded = text.slice(0, lengthWithout(text, separator));
   const [record = []] = parse(unpadded, { ...dialect(separator), skip_records_with_error: true });
-  const spellings = record.map(bare);
+  const spellings = record.map(normalizeHeading);
   const present = new Set(spellings);
   const nameOf = new Map([
     // Beside a "customer" column, "company" is just another column.
-    ...Object.entries(synonyms).filter(([, name]) => !present.has(bare(name))),
-    ...[...required, ...optional].map((name) => [bare(name), name] as const),
+    ...Object.entries(synonyms).filter(([, name]) => !present.has(normalizeHeading(name))),
+    ...[...required, ...optional].map((name) => [normalizeHeading(name), name] as const),
   ]);
   const names = spellings.map((spelling) => nameOf.get(spelling));
   return {
@@ -179,7 +179,7 @@ function asHeader<Name extends string>(
   };
 }
 
-function bare(heading: string): string {
+function normalizeHeading(heading: string): string {
   return heading
     .normalize("NFKC")
     .toLowerCase()
@@ -256,12 +256,12 @@ function toRow<Name extends string>(
   const cells: Partial<Record<Name, string>> = {};
   for (const { name, index } of named) cells[name] = record[index];
   const absent = required.find((name) => cells[name] === undefined);
-  if (absent) return { number, cells, misfit: `The row ends before its ${absent} column.` };
+  if (absent) return { number, cells, shapeError: `The row ends before its ${absent} column.` };
   if (record.slice(width).every((cell) => cell === "")) return { number, cells };
   const within = separator === "\t" ? "a tab" : `"${separator}"`;
   return {
     number,
     cells,
-    misfit: `The row has more cells than the header. Quote any cell that holds ${within}.`,
+    shapeError: `The row has more cells than the header. Quote any cell that holds ${within}.`,
   };
 }

@@ -24,7 +24,7 @@ interface Session {
 }
 
 /** A connection, from the time that it is taken from the pool until `release`. */
-export interface Lease {
+export interface PooledConnection {
   readonly session: Session;
   /** `limit` is the statement's time limit in the database. */
   query(config: pg.QueryConfig, limit: number): Promise<pg.QueryResult>;
@@ -57,14 +57,15 @@ export class PostgresPool {
     this.#pool.on("error", () => undefined);
   }
 
-  async acquire(): Promise<Lease> {
+  async acquire(): Promise<PooledConnection> {
     let client = await this.#connect();
     while (this.#suspect.has(client)) {
       client.release(true);
       client = await this.#connect();
     }
-    const query: Lease["query"] = (config, limit) => this.#query(client, config, limit);
-    const release: Lease["release"] = (discard) => client.release(discard || this.#suspect.has(client));
+    const query: PooledConnection["query"] = (config, limit) => this.#query(client, config, limit);
+    const release: PooledConnection["release"] = (discard) =>
+      client.release(discard || this.#suspect.has(client));
     try {
       return { session: this.#sessions.get(client) ?? (await this.#identify(client)), query, release };
     } catch (error) {

@@ -13,7 +13,7 @@ import {
 } from "kysely";
 import type { Settings } from "../../platform/settings/index.ts";
 import { LOCK_ATTEMPT, LockQueues } from "./lock-queues.ts";
-import { type Lease, PostgresPool } from "./postgres-pool.ts";
+import { type PooledConnection, PostgresPool } from "./postgres-pool.ts";
 import { statementName } from "./prepared.ts";
 import type { Database, Tables } from "./store.ts";
 import { forEachWorkload, type TimeLimits, timeLimitsOf } from "./time-limits.ts";
@@ -49,7 +49,7 @@ const asSetting = (limit: number): number => (limit < 2 ** 31 ? Math.ceil(limit)
 
 /** One statement's, or one transaction's, use of a connection. */
 class Connection implements DatabaseConnection {
-  readonly #lease: Lease;
+  readonly #pooled: PooledConnection;
   readonly #locks: LockQueues;
   readonly #limits: TimeLimits;
   /** The limit for statements that do no work, whatever the workload. */
@@ -58,8 +58,8 @@ class Connection implements DatabaseConnection {
   /** A failed statement ends its transaction, even if the caller catches the error. */
   #failure: unknown;
 
-  constructor(lease: Lease, locks: LockQueues, limits: TimeLimits, shortLimit: number) {
-    this.#lease = lease;
+  constructor(pooled: PooledConnection, locks: LockQueues, limits: TimeLimits, shortLimit: number) {
+    this.#pooled = pooled;
     this.#locks = locks;
     this.#limits = limits;
     this.#shortLimit = shortLimit;
@@ -89,20 +89,20 @@ class Connection implements DatabaseConnection {
 
   async commit(): Promise<void> {
     if (this.#failure) throw this.#failure;
-    await this.#lease.query({ text: "commit" }, this.#limits.statement);
+    await this.#pooled.query({ text: "commit" }, this.#limits.statement);
     this.#inTransaction = false;
   }
 
   /** It never throws, so that the caller sees the first error. If it fails, `release` closes the connection. */
   async rollback(): Promise<void> {
-    this.#inTransaction = await this.#lease.query({ text: "rollback" }, this.#shortLimit).then(
+    this.#inTransaction = await this.#pooled.query({ text: "rollback" }, this.#shortLimit).then(
       () => false,
       () => true,
     );
   }
 
   release(): void {
-    this.#lease.release(this.#inTransaction);
+    this.#pooled.release(this.#inTransaction);
   }
 
   /** The limits last only for the transaction, so they also hold behind a pooler. */
@@ -112,15 +112,15 @@ class Connection implements DatabaseConnection {
       set local statement_timeout = ${asSetting(this.#limits.statement)};
       set local lock_timeout = ${asSetting(lockLimit)};
       set local idle_in_transaction_session_timeout = ${asSetting(this.#limits.idle)}`;
-    await this.#lease.query({ text }, this.#shortLimit);
+    await this.#pooled.query({ text }, this.#shortLimit);
   }
 
   async #executeAlone<Row>(query: CompiledQuery): Promise<QueryResult<Row>> {
-    const { session } = this.#lease;
+    const { session } = this.#pooled;
     const { statement } = this.#limits;
     if (!session.isDirect) return this.#executeInOwnTransaction(query);
     if (session.statementLimit !== statement) {
-      await this.#lease.query({ text: `set statement_timeout = ${asSetting(statement)}` }, this.#shortLimit);
+      await this.#pooled.query({ text: `set statement_timeout = ${asSetting(statement)}` }, this.#shortLimit);
       session.statementLimit = statement;
     }
     return this.#execute(query);
@@ -140,9 +140,9 @@ class Connection implements DatabaseConnection {
   }
 
   async #execute<Row>({ sql, parameters }: CompiledQuery): Promise<QueryResult<Row>> {
-    const name = this.#lease.session.isDirect ? statementName(sql) : undefined;
+    const name = this.#pooled.session.isDirect ? statementName(sql) : undefined;
     const config = { text: sql, values: [...parameters], name };
-    const { command, rowCount, rows = [] } = await this.#lease.query(config, this.#limits.statement);
+    const { command, rowCount, rows = [] } = await this.#pooled.query(config, this.#limits.statement);
     const isWrite = ["INSERT", "UPDATE", "DELETE"].includes(command);
     return { rows, numAffectedRows: isWrite ? BigInt(rowCount ?? 0) : undefined };
   }

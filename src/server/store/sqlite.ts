@@ -76,18 +76,18 @@ function driverOf(session: SqliteSession, lockLimit: number): Driver {
       // The time in the queue counts, or each of many writers would wait the whole limit after the one before.
       const deadline = performance.now() + lockLimit;
       await session.take();
-      return new Turn(session, deadline);
+      return new Connection(session, deadline);
     },
-    beginTransaction: (turn: Turn) => turn.begin(),
-    commitTransaction: (turn: Turn) => turn.commit(),
-    rollbackTransaction: async (turn: Turn) => turn.rollback(),
-    releaseConnection: async (turn: Turn) => turn.end(),
+    beginTransaction: (connection: Connection) => connection.begin(),
+    commitTransaction: (connection: Connection) => connection.commit(),
+    rollbackTransaction: async (connection: Connection) => connection.rollback(),
+    releaseConnection: async (connection: Connection) => connection.end(),
     destroy: () => session.close(),
   };
 }
 
 /** One statement's, or one transaction's, use of the session. */
-class Turn implements DatabaseConnection {
+class Connection implements DatabaseConnection {
   readonly #session: SqliteSession;
   readonly #deadline: number;
   #inTransaction = false;
@@ -118,19 +118,19 @@ class Turn implements DatabaseConnection {
 
   async begin(): Promise<void> {
     await this.#session.startWriting(this.#deadline);
-    this.#session.statement("savepoint turn").run();
+    this.#session.statement("savepoint nested").run();
     this.#inTransaction = true;
   }
 
   commit(): Promise<void> {
-    this.#session.statement("release turn").run();
+    this.#session.statement("release nested").run();
     return this.#endDurably();
   }
 
   rollback(): void {
     if (this.#ended || !this.#inTransaction || !this.#session.writing) return;
-    this.#session.statement("rollback to turn").run();
-    this.#session.statement("release turn").run();
+    this.#session.statement("rollback to nested").run();
+    this.#session.statement("release nested").run();
   }
 
   end(): void {

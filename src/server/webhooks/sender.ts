@@ -1,4 +1,4 @@
-/** Empties the outbox. Each webhook has a lane of its own, so a receiver that hangs delays no other. */
+/** Empties the outbox. Each webhook is sent to independently, so a receiver that hangs delays no other. */
 import { setMaxListeners } from "node:events";
 import { SECOND } from "../../platform/duration.ts";
 import { messageOf } from "../../platform/errors.ts";
@@ -16,19 +16,19 @@ export const sendWebhooks: Job = {
   async run(context, signal) {
     // Every request in flight listens for the node to stop.
     setMaxListeners(0, signal);
-    const lanes = new Map<string, Promise<unknown>>();
+    const senders = new Map<string, Promise<unknown>>();
     try {
       do {
         for (const { id } of await context.db.selectFrom("webhooks").select("id").execute()) {
-          if (lanes.has(id)) continue;
-          const lane = drain(context, id, signal)
+          if (senders.has(id)) continue;
+          const sender = drain(context, id, signal)
             .catch((error) => context.log("warn", "A webhook failed", { id, error: messageOf(error) }))
-            .then(() => lanes.delete(id));
-          lanes.set(id, lane);
+            .then(() => senders.delete(id));
+          senders.set(id, sender);
         }
-      } while (!(await endsWithinPoll(context, Promise.all(lanes.values()))) && !signal.aborted);
+      } while (!(await endsWithinPoll(context, Promise.all(senders.values()))) && !signal.aborted);
     } finally {
-      await Promise.all(lanes.values());
+      await Promise.all(senders.values());
     }
   },
 };
@@ -50,8 +50,8 @@ async function drain(context: Context, id: string, signal: AbortSignal): Promise
       .executeTakeFirst();
     if (webhook?.status !== "active") return;
     const batch = firstOfEachTarget(await dueDeliveries(context, id));
-    const taken = await Promise.all(batch.map((delivery) => attempt(context, webhook, delivery, signal)));
-    progress = taken.includes(true);
+    const accepted = await Promise.all(batch.map((delivery) => attempt(context, webhook, delivery, signal)));
+    progress = accepted.includes(true);
   }
 }
 

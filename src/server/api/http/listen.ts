@@ -21,10 +21,10 @@ import { Traffic } from "./traffic.ts";
 
 const MAX_CONNECTIONS = 20_000;
 /** At shutdown: for requests that are being answered, and then for those still arriving or leaving. */
-const SHUTDOWN_TIMEOUT = { working: 20 * SECOND, travelling: SECOND };
+const SHUTDOWN_TIMEOUT = { working: 20 * SECOND, transferring: SECOND };
 
 /** What a listener needs of a node. */
-interface Served {
+interface ListenerNode {
   context: Context;
   routes: readonly Route[];
   events: Counters;
@@ -36,7 +36,7 @@ export interface Listener {
   close(): Promise<void>;
 }
 
-export async function listen(node: Served, { host, port }: Address): Promise<Listener> {
+export async function listen(node: ListenerNode, { host, port }: Address): Promise<Listener> {
   const { context } = node;
   const traffic = new Traffic(context);
   const app = createApp(context);
@@ -62,7 +62,7 @@ export async function listen(node: Served, { host, port }: Address): Promise<Lis
       traffic.stopping = true;
       const closed = app.close();
       await waitFor(() => traffic.inFlight === 0, SHUTDOWN_TIMEOUT.working);
-      await waitFor(() => sockets.size === 0, SHUTDOWN_TIMEOUT.travelling);
+      await waitFor(() => sockets.size === 0, SHUTDOWN_TIMEOUT.transferring);
       for (const socket of sockets) socket.destroy();
       await closed;
     },
