@@ -60,7 +60,7 @@ test("a route sees the same request over HTTP as within the process", async () =
   );
 });
 
-test("garbage, oversized and stalled requests each get their own error, and disturb nobody", async () => {
+test("garbage, oversized and stalled requests each get their own error, and other requests are still served", async () => {
   const url = await (await serverWith({ request_timeout: "2s", max_in_flight: 1 })).listen();
   const start = "POST /echo/x HTTP/1.1\r\nhost: a\r\nconnection: close\r\ncontent-type: application/json\r\n";
   const cases: [bytes: string, reply: RegExp][] = [
@@ -151,7 +151,7 @@ test.each([
   expect(await (await post(`${url}/echo/x`, { headers })).json()).toMatchObject(seen);
 });
 
-test("shutdown finishes the request in hand, and does not wait for a stalled one", async () => {
+test("shutdown finishes a request in progress, and does not wait for a stalled one", async () => {
   const server = await serverWith();
   const listener = await listen(server.node, { host: "127.0.0.1", port: 0 });
   const stalled = raw(listener.url, "GET /slow HTT");
@@ -203,7 +203,7 @@ describe.runIf(hasPrograms("openssl"))("TLS", () => {
     return files;
   }
 
-  test("it serves its certificate, keeps it while a renewal is half written, and then takes that up", async () => {
+  test("it serves its certificate, keeps it while a renewal is half written, and then loads the new one", async () => {
     const [first, second] = [certificate(), certificate()];
     const server = await serverWith(first);
     const url = `${await server.listen()}/healthz`;

@@ -62,7 +62,7 @@ describe.each(ENGINES)("jobs on %s", (engine) => {
   });
 });
 
-/** An unsigned heartbeat is refused as a bad request only by a node that believes its clock. */
+/** An unsigned heartbeat is refused as a bad request only by a node that trusts its clock. */
 async function refusesMachines({ transport }: { transport: Transport }): Promise<boolean> {
   return (
     (await transport({ method: "POST", url: SERVER_URL + DRM_PATHS.heartbeat, body: "{}" })).status === 503
@@ -70,23 +70,26 @@ async function refusesMachines({ transport }: { transport: Transport }): Promise
 }
 
 describe.each(ENGINES)("the server's clock on %s", (engine) => {
-  test.each([2 * DAY, -2 * DAY])("after a jump of %d ms it holds back until corrected", async (jump) => {
-    let runs = 0;
-    const modules = [...MODULES, { jobs: [{ name: "test", every: HOUR, run: async () => void runs++ }] }];
-    const server = await testServer({ engine, modules });
-    await server.clock.set(server.clock.now() + jump);
-    await server.clock.advance(HOUR);
-    await server.runJobs();
-    expect([await refusesMachines(server), runs]).toEqual([true, 0]);
-    expect((await server.admin("GET", "/status")).clock_doubt).toMatch(/jumped 2d/);
-    expect(server.logs).toMatchObject([{ message: expect.stringContaining("confirm-clock") }]);
+  test.each([2 * DAY, -2 * DAY])(
+    "after a jump of %d ms it answers 503 and runs no job until it is corrected",
+    async (jump) => {
+      let runs = 0;
+      const modules = [...MODULES, { jobs: [{ name: "test", every: HOUR, run: async () => void runs++ }] }];
+      const server = await testServer({ engine, modules });
+      await server.clock.set(server.clock.now() + jump);
+      await server.clock.advance(HOUR);
+      await server.runJobs();
+      expect([await refusesMachines(server), runs]).toEqual([true, 0]);
+      expect((await server.admin("GET", "/status")).clock_doubt).toMatch(/jumped 2d/);
+      expect(server.logs).toMatchObject([{ message: expect.stringContaining("confirm-clock") }]);
 
-    await server.clock.set(server.clock.now() - jump);
-    await server.runJobs();
-    expect([await refusesMachines(server), runs]).toEqual([false, 1]);
-  });
+      await server.clock.set(server.clock.now() - jump);
+      await server.runJobs();
+      expect([await refusesMachines(server), runs]).toEqual([false, 1]);
+    },
+  );
 
-  test("it believes a small step, a long run and a short stop", async () => {
+  test("it is trusted after a small step, a long run and a short stop", async () => {
     const server = await testServer({ engine });
     await server.clock.set(server.clock.now() + 23 * HOUR);
     await server.clock.advance(400 * DAY);
@@ -96,7 +99,7 @@ describe.each(ENGINES)("the server's clock on %s", (engine) => {
     expect(await refusesMachines(await server.anotherNode())).toBe(false);
   });
 
-  test("a start in the past or months ahead waits for the operator, whose word frees only nodes that agree", async () => {
+  test("a start in the past or months ahead needs a confirmation, which counts only for nodes whose clocks agree", async () => {
     const server = await testServer({ engine });
     await server.runJobs();
     const startAt = async (offset: number) => {
@@ -116,7 +119,7 @@ describe.each(ENGINES)("the server's clock on %s", (engine) => {
     expect(await Promise.all(nodes.map(refusesMachines))).toEqual([true, false, false, true]);
   });
 
-  test("the operator can vouch for a jump", async () => {
+  test("the operator can confirm a jump", async () => {
     const server = await testServer({ engine });
     await server.clock.set("2030-01-01");
     expect(await refusesMachines(server)).toBe(true);

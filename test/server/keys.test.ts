@@ -76,7 +76,7 @@ describe.each(ENGINES)("signing keys on %s", (engine) => {
     expect(await server.admin("GET", "/keys")).toEqual(before);
   });
 
-  test("the database alone gives up no private key, and opens under no other wrapping key", async () => {
+  test("the database alone reveals no private key, and opens under no other wrapping key", async () => {
     const server = await testServer({ engine });
     const stored = JSON.stringify(await server.context.db.selectFrom("facts").selectAll().execute());
     const wrappingKey = join(server.dataDir, "wrapping.key");

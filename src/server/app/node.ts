@@ -31,7 +31,7 @@ export interface NodeOptions {
   routes?: readonly Route[] | undefined;
 }
 
-/** One process's share of the server. It listens on nothing and runs no job until it is told to. */
+/** The server as one process runs it. It listens on nothing and runs no job until it is told to. */
 export interface ServerNode {
   readonly context: Context;
   readonly scheduler: Scheduler;

@@ -1,6 +1,6 @@
 import { printable } from "../../platform/text.ts";
 
-/** What a cell says, or why it cannot be trusted to say anything. */
+/** A cell's value, or the reason why it cannot be read. */
 export type Reading<Value> = { value: Value } | { problem: string };
 
 /** A cell's text, short and harmless enough to repeat in a message. */

@@ -3,7 +3,7 @@ import type { Columns } from "./table.ts";
 export const MAX_IMPORT_BYTES = 32 * 1024 * 1024;
 
 const REQUIRED = ["customer", "packages", "machines", "expires"] as const;
-/** An export fills in the last two, so that a revoked licence, or a trial, does not come back as anything else. */
+/** An export fills in the last two, so that a revoked licence or a trial is imported again as what it was. */
 const OPTIONAL = ["license_key", "status", "leasehold_terms"] as const;
 
 export const COLUMN_NAMES = [...REQUIRED, ...OPTIONAL];

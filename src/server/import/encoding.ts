@@ -8,7 +8,7 @@ const WESTERN = "windows-1252";
 /** How Excel's and OpenDocument's own files begin. */
 const WORKBOOKS = ["504b0304", "d0cf11e0"];
 
-/** Western text has its accents one or two at a time. Another script, read as Western, is nothing but. */
+/** Western text has one or two accented letters in a row. Another script, misread as Western, has long runs of them. */
 const FOREIGN_SCRIPT = /\P{ASCII}{3}|(?:\P{ASCII}[@-~]){4}/u;
 
 export function invalidSpreadsheet(message: string, remedy: string): LeaseholdError {

@@ -13,7 +13,7 @@ export const CLOCK_REMEDY =
 /** Machines take the server's time as proven, so a wrong clock here would end licences everywhere. */
 export class ClockGuard {
   readonly #clock: Clock;
-  /** The wall clock less the uptime, when it was last believed. */
+  /** The wall clock minus the uptime, as it was when the clock was last trusted. */
   #offset: number | undefined;
   #confirmedAt: number | undefined;
 
@@ -21,12 +21,12 @@ export class ClockGuard {
     this.#clock = clock;
   }
 
-  /** Why the clock is not believed, if it is not. */
+  /** Returns the reason to distrust the clock, or undefined if there is none. */
   doubt(time: Facts["time"]): string | undefined {
     const now = this.#clock.now();
     const offset = now - this.#clock.uptime();
     if (time?.confirmed_at !== this.#confirmedAt) {
-      // The operator vouched for one node's clock. The others compare theirs with it, as at a start.
+      // The operator has confirmed one node's clock. The other nodes compare theirs with it, as they do at start-up.
       this.#confirmedAt = time?.confirmed_at;
       if (time && Math.abs(now - time.recorded_at) <= LARGEST_JUMP) this.#offset = undefined;
     }

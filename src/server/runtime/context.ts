@@ -98,7 +98,7 @@ export interface ServerEvent {
   details: JsonObject;
 }
 
-/** Periodic work, done by one node at a time, and by none that doubts its clock. */
+/** Periodic work. One node runs it at a time. A node that distrusts its clock runs no jobs. */
 export interface Job {
   name: string;
   /** Milliseconds. */

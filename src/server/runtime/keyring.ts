@@ -26,7 +26,7 @@ export interface StoredKeys {
   root: string;
   /** Oldest first. The last one signs. */
   signing: StoredKey[];
-  /** Waits for the root's certificate. */
+  /** A key that the root has not certified yet. */
   next?: UncertifiedKey | undefined;
   retired?: Envelope;
 }
@@ -36,7 +36,7 @@ export interface Keyring {
   readonly signer: Signer;
   /** The one key that Sentinel clients know. They cannot learn of another, so it signs even when retired. */
   readonly sentinelSigner: Signer;
-  /** For what this vendor signed, such as a lease that a machine sends back. */
+  /** Verifies what this vendor signed, such as a lease that a machine sends back. */
   readonly trust: Trust;
   /** The root's list of retired keys, for replies to carry. */
   readonly retired: Envelope | undefined;

@@ -4,7 +4,7 @@ import { z } from "zod";
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { SortOrder } from "../store/store.ts";
 
-/** The input of a list, which goes on after the last row of the page before. */
+/** The paging fields of a list. The cursor continues after the last row of the previous page. */
 export const PAGING = {
   limit: z.coerce.number().int().min(1).max(1000).default(50),
   cursor: z.string().max(1024).optional().describe("The `next` of the page before."),

@@ -3,7 +3,7 @@ import { messageOf } from "../../platform/errors.ts";
 import { type Cancel, repeat } from "../../platform/timer.ts";
 import type { Context, Job } from "./context.ts";
 
-/** How long a job stays with a node that died while running it. A live node keeps extending this. */
+/** How long a node's claim on a job lasts. The node renews it while the job runs, so it lapses only if the node dies. */
 const CLAIM = MINUTE;
 
 declare module "../store/store.ts" {
@@ -76,7 +76,7 @@ export class Scheduler {
     } finally {
       cancel();
       await extension;
-      // A little early, so that a timer which fires a moment before the wall clock agrees loses no round.
+      // The job is due a little early, so that a timer that fires just ahead of the wall clock does not skip a run.
       await this.#postpone(job, started + Math.floor(0.9 * job.every));
     }
   }

@@ -11,7 +11,7 @@ const LONGEST_CACHED = 4096;
 const READ_TIMEOUT = 5 * SECOND;
 
 /**
- * One SQLite connection, used in turns. All that is written in one turn of the event loop is committed
+ * One SQLite connection, which one statement or transaction uses at a time. All that is written in one turn of the event loop is committed
  * together, so a busy server pays for one sync where it would pay for hundreds.
  */
 export class SqliteSession {

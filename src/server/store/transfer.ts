@@ -6,7 +6,7 @@ const PAGE_ROWS = 500;
 
 type Row = Record<string, unknown>;
 
-/** Replaces all that `to` holds. Give it two transactions. Returns the number of rows. */
+/** Replaces all that `to` holds. Both stores must be transactions. Returns the number of rows. */
 export async function transfer(from: Store, to: Store): Promise<number> {
   const present = await tablesOf(from);
   // An engine's own search index is rebuilt from the rows, by its triggers.
@@ -85,7 +85,7 @@ async function* postgresPages({ db }: Store, table: string): AsyncGenerator<Row[
   await sql`close pages`.execute(db);
 }
 
-/** Has a counting `id` go on after the rows that were brought in, and tells the planner of them. */
+/** Updates the planner's statistics, and moves the sequence of `id` past the copied rows. */
 async function analyzeAndResetSequence({ db }: Store, table: string, columns: string[]): Promise<void> {
   await sql`analyze ${sql.table(table)}`.execute(db);
   if (!columns.includes("id")) return;

@@ -29,14 +29,14 @@ export function loadCertificate({ tls_cert, tls_key }: Settings["server"]): Cert
   }
 }
 
-/** Never empty, which Node would take for no certificate and accept. */
+/** The result is never empty, because Node would accept an empty string as "no certificate". */
 function readPem(path: string, what: string): string {
   return `${readTextFile(path, what, 1024 * 1024)
     .replace(/\s*[\r\n]\s*/g, "\n")
     .trim()}\n`;
 }
 
-/** Takes up a renewed certificate without a restart. */
+/** Loads a renewed certificate without a restart. */
 export function followCertificate({ clock, log, settings }: Services, server: Server): Cancel {
   const reload = (): void => {
     try {

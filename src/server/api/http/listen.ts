@@ -32,7 +32,7 @@ interface ListenerNode {
 
 export interface Listener {
   readonly url: string;
-  /** Takes no more connections, and finishes the requests in hand. */
+  /** Takes no more connections, and finishes the requests in progress. */
   close(): Promise<void>;
 }
 

@@ -13,15 +13,15 @@ export interface Caller {
 }
 
 /**
- * Limits refused requests, by address. A site with any number of working machines never meets it, and
- * one that also holds a flooder keeps them: a caller whose last request succeeded is let through.
+ * Limits refused requests, by address. Working machines never reach the limit, however many share an address.
+ * If another caller at their address does, any caller whose last request succeeded is still served.
  */
 export class RateLimit {
   readonly #clock: Clock;
   readonly #perMinute: number;
   readonly #refusals = new Map<string, number>();
   #windowEnd = 0;
-  /** One bit for each caller in good standing. A collision wins a flooder one more request. */
+  /** One bit for each caller whose last request succeeded. A collision lets one more request through. */
   readonly #knownCallers = new Uint8Array(KNOWN_CALLER_BITS / 8);
   readonly #seed = randomInt(2 ** 32);
 
@@ -65,7 +65,7 @@ export class RateLimit {
     return this.#windowEnd - now;
   }
 
-  /** FNV-1a from a secret start, by its better-mixed upper bits. */
+  /** FNV-1a with a secret seed. It uses the upper bits, which are better mixed. */
   #bitOf(identity: string): { index: number; mask: number } {
     let hash = this.#seed;
     for (let at = 0; at < identity.length; at++) hash = Math.imul(hash ^ identity.charCodeAt(at), 0x01000193);

@@ -20,7 +20,7 @@ export function send(response: FastifyReply, { status, headers, body }: Reply): 
   response.send(body);
 }
 
-/** Mounts the routes, behind the node's admission. */
+/** Mounts the routes, behind the limits on load and on refused requests. */
 export function mount(app: FastifyInstance, context: Context, traffic: Traffic, routes: Route[]): void {
   const finish = (name: string, caller: Caller | undefined, response: FastifyReply, reply: Reply): void => {
     traffic.recordReply(name, caller, reply.status);
@@ -40,7 +40,7 @@ export function mount(app: FastifyInstance, context: Context, traffic: Traffic, 
     finish(name, callerOf(incoming), response, errorReply(context, translateFastifyError(error, incoming)));
   });
 
-  // Alive is all that it says: restarting a node mends neither its database nor its load.
+  // This says only that the process is alive, because a restart would fix neither the database nor an overload.
   app.get("/healthz", (_incoming, response) => send(response, json({ status: "ok" })));
 
   for (const route of routes) {
