@@ -16,13 +16,11 @@ import { temporaryDirectory } from "../support/temporary.ts";
 /** A server with a route that echoes, and one that answers when the test lets it. */
 async function serverWith(settings: SettingsInput["server"] = {}) {
   const waiting: (() => void)[] = [];
+  const slow: Route["handle"] = () => new Promise((resolve) => waiting.push(() => resolve(json("late"))));
   const routes: Route[] = [
     { method: "POST", path: "/echo/:word", handle: async (_context, request) => json(request) },
-    {
-      method: "GET",
-      path: "/slow",
-      handle: () => new Promise((resolve) => waiting.push(() => resolve(json("late")))),
-    },
+    { method: "GET", path: "/slow", handle: slow },
+    { method: "POST", path: "/slow", bodyLimit: 2 ** 26, handle: slow },
   ];
   const server = await testServer({
     settings: { server: settings },
@@ -102,6 +100,21 @@ test("an overloaded node answers 503 before it looks at a request, and stays ali
   for (const finish of server.waiting) finish();
   await Promise.all(slow);
   expect((await post(`${url}/echo/x`)).status).toBe(200);
+});
+
+test("large uploads are refused while others fill their share of memory, and small requests are not", async () => {
+  const server = await serverWith();
+  const url = await server.listen();
+  const upload = () => post(`${url}/slow`, { body: Buffer.alloc(51 * 2 ** 20, "x") });
+  const first = upload();
+  await expect.poll(() => server.waiting.length).toBe(1);
+  expect([(await upload()).status, (await post(`${url}/echo/x`)).status]).toEqual([503, 200]);
+  server.waiting[0]();
+  await first;
+  const next = upload();
+  await expect.poll(() => server.waiting.length).toBe(2);
+  server.waiting[1]();
+  expect((await next).status).toBe(200);
 });
 
 test("an address that keeps being refused gets 429 for a minute, but its working machines do not", async () => {

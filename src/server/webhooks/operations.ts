@@ -14,6 +14,7 @@ import type { WebhookRow } from "./tables.ts";
 import { describeWebhook, findWebhook, type Webhook, webhookView, webhookWithSecret } from "./views.ts";
 
 const MAX_WEBHOOKS = 20;
+const DELETED_AT_ONCE = 5000;
 const OLD_SECRET_LIFE = DAY;
 
 const url = z
@@ -149,7 +150,12 @@ export const removeWebhook = writeOperation({
   async run(context, { id }) {
     const webhook = await describeWebhook(context, await findWebhook(context, id));
     await context.db.deleteFrom("webhooks").where("id", "=", id).execute();
-    await context.db.deleteFrom("webhook_deliveries").where("webhook_id", "=", id).execute();
+    // Deleting a long backlog at once would stall heartbeats. Nothing reads or sends the rest, and retention deletes it.
+    const deliveries = context.db.selectFrom("webhook_deliveries").select("id").where("webhook_id", "=", id);
+    await context.db
+      .deleteFrom("webhook_deliveries")
+      .where("id", "in", deliveries.limit(DELETED_AT_ONCE))
+      .execute();
     return webhook;
   },
   audit: (_input, webhook) => auditEntry("webhook.removed", webhook),

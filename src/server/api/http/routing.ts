@@ -60,8 +60,9 @@ export function mount(app: FastifyInstance, context: Context, traffic: Traffic, 
         const caller = route.anonymous ? undefined : callerOf(incoming);
         const rejection = traffic.rejectionOf(caller);
         if (rejection) return finish(name, caller, response, errorReply(context, rejection));
+        const request = requestOf(route, incoming);
         traffic
-          .track(name, () => handleRequest(context, route, requestOf(route, incoming)))
+          .track(name, request.body.length, () => handleRequest(context, route, request))
           .then((reply) => finish(name, caller, response, reply))
           .catch((error: unknown) => response.send(error));
       },

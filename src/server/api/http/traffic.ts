@@ -3,8 +3,11 @@ import type { LeaseholdError } from "../../../platform/errors.ts";
 import type { Services } from "../../runtime/context.ts";
 import { Counters } from "../../runtime/counters.ts";
 import { unavailable } from "../errors.ts";
-import type { Reply } from "../route.ts";
+import { DEFAULT_BODY_LIMIT, type Reply } from "../route.ts";
 import { type Caller, RateLimit } from "./rate-limit.ts";
+
+/** Two of the largest imports. Without a limit, a client that times out and retries could exhaust the memory. */
+const MAX_UPLOAD_BYTES = 100 * 1024 * 1024;
 
 /** Decides which requests a node takes on, and counts them. */
 export class Traffic {
@@ -12,6 +15,7 @@ export class Traffic {
   readonly seconds = new Counters();
   inFlight = 0;
   stopping = false;
+  #uploadBytes = 0;
   readonly #rateLimit: RateLimit;
   readonly #maxInFlight: number;
 
@@ -27,7 +31,11 @@ export class Traffic {
   }
 
   /** A request counts from when all of it has arrived, so that stalled ones cannot crowd out the rest. */
-  async track(route: string, work: () => Promise<Reply>): Promise<Reply> {
+  async track(route: string, bodyLength: number, work: () => Promise<Reply>): Promise<Reply> {
+    const upload = bodyLength > DEFAULT_BODY_LIMIT ? bodyLength : 0;
+    if (this.#uploadBytes + upload > MAX_UPLOAD_BYTES)
+      throw unavailable("it is working on other large uploads");
+    this.#uploadBytes += upload;
     const started = performance.now();
     this.inFlight++;
     try {
@@ -36,6 +44,7 @@ export class Traffic {
       return reply;
     } finally {
       this.inFlight--;
+      this.#uploadBytes -= upload;
     }
   }
 
