@@ -11,7 +11,7 @@ import { asAccount } from "../../src/server/snapshots/isolation.ts";
 import { openStore } from "../../src/server/store/open.ts";
 import { until } from "../support/child.ts";
 import { Postgres, postgresDirectory, postgresPrograms, postgresUser } from "../support/postgres.ts";
-import { hasPrograms } from "../support/requirements.ts";
+import { findProgram, hasPrograms } from "../support/requirements.ts";
 import { hasPostgres, testServer } from "../support/server.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { WireMachine } from "../support/wire-machine.ts";
@@ -39,7 +39,11 @@ describe.runIf(hasPostgres())("PostgreSQL's tools", () => {
       join(cwd, "ini"),
       ["[databases]", `*=host=${postgres.directory}`, "[pgbouncer]", ...settings].join("\n"),
     );
-    const pooler = spawn("pgbouncer", ["ini"], { cwd, stdio: "ignore", ...postgresUser() });
+    const pooler = spawn(findProgram("pgbouncer") ?? "", ["ini"], {
+      cwd,
+      stdio: "ignore",
+      ...postgresUser(),
+    });
     const exited = once(pooler, "exit");
     onTestFinished(async () => {
       pooler.kill("SIGKILL");

@@ -16,6 +16,13 @@ const rowInput = issueInput.extend({
   status: z.enum(["ACTIVE", "SUSPENDED", "REVOKED"]),
   issue_date: date.optional(),
   package_expiry: z.record(z.string(), date).optional(),
+  term: z
+    .strictObject({
+      last_day: date,
+      package_dates: z.record(z.string(), date),
+      outlasting: z.array(z.string()),
+    })
+    .optional(),
 });
 
 /** The field of a licence that each column fills. */
@@ -62,9 +69,9 @@ export function readRow(
   const parsed = rowInput.safeParse(fields);
   if (!parsed.success) return parsed.error.issues.map((issue) => error(...explain(issue, row)));
   try {
-    const { status, issue_date, package_expiry = {}, ...input } = parsed.data;
+    const { status, issue_date, package_expiry = {}, term, ...input } = parsed.data;
     const license = draftLicense(input, now);
-    return { ...license, status, package_expiry, issue_date: issue_date ?? license.issue_date };
+    return { ...license, status, package_expiry, term, issue_date: issue_date ?? license.issue_date };
   } catch (refusal) {
     if (refusal instanceof LeaseholdError) return [error(refusal.message)];
     throw refusal;

@@ -1,6 +1,6 @@
 /** Follows an export through its pages. The command and the console use this file, so it imports nothing. */
 
-export interface ExportPage {
+interface ExportPage {
   csv: string;
   count: number;
   next: string | null;

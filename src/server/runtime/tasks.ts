@@ -68,7 +68,7 @@ export interface TaskKind<Batch = unknown, Outcome = unknown, Summary = unknown>
   finish(context: Context, summary: Summary): Promise<void>;
 }
 
-export interface Staging<Batch> {
+interface Staging<Batch> {
   taskId: string;
   /** Adds a batch, in the transaction of `context`. Without a batch, it only records progress. */
   add(context: Context, batch: Batch | undefined): Promise<void>;
