@@ -1,3 +1,5 @@
+import { FieldError } from "./submission.ts";
+
 export function download(name: string, ...parts: string[]): void {
   const link = document.createElement("a");
   link.href = URL.createObjectURL(new Blob(parts, { type: "application/octet-stream" }));
@@ -12,11 +14,12 @@ export function fileName(name: string, extension: string): string {
   return `${words.join("-").slice(0, 60)}.${extension}`;
 }
 
+/** Both forms that take a file name their field `file`. */
 async function readBytes(file: File, limit: number): Promise<Uint8Array> {
   if (file.size > limit)
-    throw new Error(`${file.name} is over ${limit / 2 ** 20} MiB. Is it the right file?`);
+    throw new FieldError("file", `${file.name} is over ${limit / 2 ** 20} MiB. Is it the right file?`);
   const bytes = await file.arrayBuffer().catch(() => {
-    throw new Error(`${file.name} has changed or moved since it was chosen. Choose it again.`);
+    throw new FieldError("file", `${file.name} has changed or moved since it was chosen. Choose it again.`);
   });
   return new Uint8Array(bytes);
 }

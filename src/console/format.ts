@@ -17,6 +17,11 @@ export function words(name: string): string {
   return text.charAt(0).toUpperCase() + text.slice(1);
 }
 
+/** Keeps a right-to-left name from reordering the plain text around it. */
+export function isolated(name: string): string {
+  return `\u2068${name}\u2069`;
+}
+
 export function expiry(date: string): string {
   return date === PERPETUAL ? "Never" : date;
 }

@@ -3,26 +3,33 @@ import "./style/controls.css";
 import "./style/layout.css";
 import "./style/data.css";
 import { render, type VNode } from "preact";
-import { useEffect, useState } from "preact/hooks";
+import { useEffect, useRef, useState } from "preact/hooks";
 import type { Session } from "../server/api/admin/console-sessions.ts";
-import { server, session } from "./api.ts";
+import { currentSession, readSession, server } from "./api.ts";
+import { Toast } from "./components/toast.tsx";
 import { SignIn } from "./pages/sign-in.tsx";
 import { Shell } from "./shell.tsx";
 
-function Console(): VNode | null {
-  const [current, setCurrent] = useState<Session | null>();
+function Console(): VNode {
+  const [session, setSession] = useState(currentSession);
   useEffect(() => {
-    const signedOut = (): void => setCurrent(null);
+    server.addEventListener("session", () => setSession(currentSession()));
     // All tabs share one cookie, and another tab may have signed in or out.
-    const followOtherTabs = (): unknown =>
-      document.hidden || session("GET").then(setCurrent, () => undefined);
-    server.addEventListener("signed-out", signedOut);
-    document.addEventListener("visibilitychange", followOtherTabs);
-    session("GET").then(setCurrent, signedOut);
+    document.addEventListener("visibilitychange", () => document.hidden || readSession());
+    void readSession();
   }, []);
-  if (current === undefined) return null;
-  if (current === null) return <SignIn onSession={setCurrent} />;
-  return <Shell session={current} signOut={() => session("DELETE").then(setCurrent)} />;
+
+  // When a session ends, its pages are hidden and not removed, so that typed input is there after signing in again.
+  // They are removed if the next session has other scopes, because it may not be allowed to see them.
+  const last = useRef<Session | undefined>(undefined);
+  if (session) last.current = session;
+  return (
+    <>
+      {last.current && <Shell key={last.current.scopes.join()} session={last.current} hidden={!session} />}
+      {session === null && <SignIn isResuming={last.current !== undefined} />}
+      <Toast />
+    </>
+  );
 }
 
 render(<Console />, document.body.appendChild(document.createElement("div")));

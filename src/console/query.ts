@@ -1,41 +1,61 @@
 import { useEffect, useState } from "preact/hooks";
-import { get, server } from "./api.ts";
+import { SECOND } from "../platform/duration.ts";
+import type { AdminInput, AdminOutput, AdminRouteName } from "../server/api/admin/types.ts";
+import { admin, currentSession, server } from "./api.ts";
+
+export type ReadRoute = Extract<AdminRouteName, `GET ${string}`>;
 
 export interface Query<Data> {
-  /** The most recent response. It stays available while the next one is loading. */
+  /** The most recent response. It stays available while the next one is loading, and if a refresh fails. */
   data?: Data;
   error?: unknown;
   loading: boolean;
 }
 
+const REFRESH = 10 * SECOND;
+
 /**
- * Reads from the admin API at once, after every change, when the user returns to the tab, and every `every`
- * milliseconds if that is given.
+ * Reads from the admin API at once, after every change, when the user returns to the tab, and `every` milliseconds
+ * after each reply.
  */
-export function useQuery<Data>(path: string, every?: number): Query<Data> {
-  const [state, setState] = useState<Omit<Query<Data>, "loading"> & { path?: string }>({});
+export function useQuery<Route extends ReadRoute>(
+  route: Route,
+  input: AdminInput<Route>,
+  every = REFRESH,
+): Query<AdminOutput<Route>> {
+  const request = JSON.stringify([route, input]);
+  const [state, setState] = useState<{ request?: string; data?: AdminOutput<Route>; error?: unknown }>({});
   useEffect(() => {
-    let request: AbortController | undefined;
-    function load(): void {
-      request?.abort();
-      request = new AbortController();
-      const { signal } = request;
-      get<Data>(path, signal).then(
-        (data) => signal.aborted || setState({ path, data }),
-        (error) => signal.aborted || setState((last) => ({ ...(last.path === path && last), path, error })),
+    let latest = 0;
+    let timer: number | undefined;
+    async function load(): Promise<void> {
+      clearTimeout(timer);
+      if (!currentSession()) return;
+      const own = ++latest;
+      const reply = await admin(route, input as never).then(
+        (data) => ({ data }),
+        (error: unknown) => ({ error }),
       );
+      if (own !== latest) return;
+      setState((last) => ({ request, data: last.request === request ? last.data : undefined, ...reply }));
+      timer = window.setTimeout(loadIfSeen, every);
     }
-    const refresh = (): unknown => document.hidden || load();
-    const timer = every && setInterval(refresh, every);
-    load();
-    server.addEventListener("changed", load);
-    document.addEventListener("visibilitychange", refresh);
+    const loadIfSeen = (): unknown => document.hidden || load();
+    const listening = new AbortController();
+    const { signal } = listening;
+    server.addEventListener("changed", load, { signal });
+    document.addEventListener("visibilitychange", loadIfSeen, { signal });
+    void load();
     return () => {
-      request?.abort();
-      clearInterval(timer);
-      server.removeEventListener("changed", load);
-      document.removeEventListener("visibilitychange", refresh);
+      latest++;
+      clearTimeout(timer);
+      listening.abort();
     };
-  }, [path, every]);
-  return { ...state, loading: state.path !== path };
+  }, [request, every]);
+  return { ...state, loading: state.request !== request };
+}
+
+/** Reads everything on the page again. What made one query fail has usually made the others fail too. */
+export function retryQueries(): void {
+  server.dispatchEvent(new Event("changed"));
 }

@@ -1,11 +1,12 @@
 import type { FunctionComponent, VNode } from "preact";
 import { useEffect, useRef } from "preact/hooks";
 import type { Session } from "../server/api/admin/console-sessions.ts";
-import type { Role } from "../server/auth/principals.ts";
+import type { Scope } from "../server/auth/principals.ts";
+import { signOut } from "./api.ts";
 import { QuickAction } from "./components/action.tsx";
 import { ClockDoubt } from "./components/clock-doubt.tsx";
+import { DialogHost } from "./components/dialog.tsx";
 import { Brand, Page } from "./components/page.tsx";
-import { Toast } from "./components/toast.tsx";
 import { AirGap } from "./pages/air-gap.tsx";
 import { Audit } from "./pages/audit.tsx";
 import { Keys } from "./pages/keys.tsx";
@@ -19,33 +20,33 @@ import { Import } from "./pages/spreadsheets.tsx";
 import { Tokens } from "./pages/tokens.tsx";
 import { WebhookPage } from "./pages/webhook.tsx";
 import { Webhooks } from "./pages/webhooks.tsx";
-import { allows, CurrentRole } from "./roles.ts";
 import { type Filters, type Route, useRoute } from "./router.ts";
+import { CurrentScopes } from "./scopes.ts";
 
 interface Section {
   path: string;
   title: string;
-  needs: Role;
+  needs: Scope[];
   Main: FunctionComponent<{ filters: Filters }>;
   Item?: FunctionComponent<{ id: string }>;
 }
 
 const SECTIONS: Section[] = [
-  { path: "", title: "Overview", needs: "read-only", Main: OverviewPage },
-  { path: "licenses", title: "Licences", needs: "read-only", Main: Licenses, Item: LicensePage },
-  { path: "machines", title: "Machines", needs: "read-only", Main: Machines, Item: MachinePage },
-  { path: "air-gap", title: "Air gap", needs: "support", Main: AirGap },
-  { path: "import", title: "Import", needs: "support", Main: Import },
-  { path: "rekeys", title: "Rekeying", needs: "read-only", Main: Rekeys },
-  { path: "audit", title: "Audit trail", needs: "read-only", Main: Audit },
-  { path: "webhooks", title: "Webhooks", needs: "owner", Main: Webhooks, Item: WebhookPage },
-  { path: "tokens", title: "Admin tokens", needs: "owner", Main: Tokens },
-  { path: "keys", title: "Signing keys", needs: "read-only", Main: Keys },
+  { path: "", title: "Overview", needs: ["licenses:read"], Main: OverviewPage },
+  { path: "licenses", title: "Licences", needs: ["licenses:read"], Main: Licenses, Item: LicensePage },
+  { path: "machines", title: "Machines", needs: ["licenses:read"], Main: Machines, Item: MachinePage },
+  { path: "air-gap", title: "Air gap", needs: ["machines:write"], Main: AirGap },
+  { path: "import", title: "Import", needs: ["licenses:write", "license-keys:read"], Main: Import },
+  { path: "rekeys", title: "Rekeying", needs: ["accounts:read"], Main: Rekeys },
+  { path: "audit", title: "Audit trail", needs: ["audit:read"], Main: Audit },
+  { path: "webhooks", title: "Webhooks", needs: ["webhooks:manage"], Main: Webhooks, Item: WebhookPage },
+  { path: "tokens", title: "Admin tokens", needs: ["tokens:manage"], Main: Tokens },
+  { path: "keys", title: "Signing keys", needs: ["server:read"], Main: Keys },
 ];
 
-export function Shell({ session, signOut }: { session: Session; signOut(): Promise<void> }): VNode {
+export function Shell({ session, hidden }: { session: Session; hidden: boolean }): VNode {
   const route = useRoute();
-  const sections = SECTIONS.filter(({ needs }) => allows(session.role, needs));
+  const sections = SECTIONS.filter(({ needs }) => needs.every((scope) => session.scopes.includes(scope)));
   const current = sections.find(({ path }) => path === route.section);
   const place = `${route.section}/${route.id}`;
   const main = useRef<HTMLElement>(null);
@@ -57,8 +58,8 @@ export function Shell({ session, signOut }: { session: Session; signOut(): Promi
   }, [place]);
 
   return (
-    <CurrentRole.Provider value={session.role}>
-      <div class="shell">
+    <CurrentScopes.Provider value={session.scopes}>
+      <div class="shell" hidden={hidden}>
         <header>
           <Brand />
           <nav class="sections" aria-label="Sections">
@@ -73,20 +74,20 @@ export function Shell({ session, signOut }: { session: Session; signOut(): Promi
               <bdi>{session.name}</bdi>
               {session.name !== session.role && <small> · {session.role}</small>}
             </p>
-            <QuickAction label="Sign out" needs="read-only" run={() => signOut().then(() => "")} />
+            <QuickAction label="Sign out" needs={[]} run={() => signOut().then(() => "")} />
           </div>
         </header>
         <main ref={main} class="stack" tabIndex={-1}>
           <ClockDoubt />
           <Content key={place} section={current} route={route} />
         </main>
+        <DialogHost hidden={hidden} />
       </div>
-      <Toast />
-    </CurrentRole.Provider>
+    </CurrentScopes.Provider>
   );
 }
 
 function Content({ section, route }: { section: Section | undefined; route: Route }): VNode {
-  if (!section) return <Page title="Not found">There is no such page, or your role may not see it.</Page>;
+  if (!section) return <Page title="Not found">There is no such page, or your token may not see it.</Page>;
   return route.id && section.Item ? <section.Item id={route.id} /> : <section.Main filters={route.filters} />;
 }

@@ -94,14 +94,14 @@ describe.skipIf(!hasPrograms("chromium"))("the console's pages", () => {
 
   test.each([
     ["read-only", ["Copy", "Download"]],
-    ["support", ["Copy", "Download", "Edit", "Renew", "Suspend"]],
+    ["support", ["Copy", "Download", "Edit", "Regenerate key", "Renew", "Suspend"]],
   ] as const)("the role %s is offered only what it may do", async (role, buttons) => {
     const { page, visit, key, sees } = await openConsole({ role });
     await visit(`/licenses/${key}`);
     expect((await page.locator("main button").allInnerTexts()).sort()).toEqual(buttons);
     expect(await page.getByRole("navigation").innerText()).not.toMatch(/Webhooks|Admin tokens/);
     await visit("/tokens");
-    await sees("your role may not see it");
+    await sees("your token may not see it");
   });
 
   test("an expired session returns to the sign-in page, and the browser never stores the token", async () => {

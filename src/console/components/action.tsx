@@ -1,125 +1,87 @@
-import { type ComponentChildren, isValidElement, type VNode } from "preact";
-import { useId, useLayoutEffect, useRef, useState } from "preact/hooks";
-import type { Role } from "../../server/auth/principals.ts";
-import { useHasRole } from "../roles.ts";
-import { Form } from "./form.tsx";
+import type { ComponentChildren, VNode } from "preact";
+import { useMemo, useRef, useState } from "preact/hooks";
+import type { AdminApi } from "../../server/api/admin/types.ts";
+import type { Scope } from "../../server/auth/principals.ts";
+import { createSender } from "../api.ts";
+import { isolated } from "../format.ts";
+import { explain } from "../messages.ts";
+import { useHasScopes } from "../scopes.ts";
+import { type DialogContent, openDialog } from "./dialog.tsx";
+import { Reason } from "./fields.tsx";
 import { Failure } from "./loaded.tsx";
 import { announce } from "./toast.tsx";
 
 interface ButtonProps {
   label: string;
-  /** The lowest role that sees the button. */
-  needs: Role;
+  /** The button is shown only to a user who has all of these. */
+  needs: readonly Scope[];
   look?: "primary" | "danger";
 }
 
-interface ActionProps extends ButtonProps {
-  title: string;
+interface ActionProps extends ButtonProps, Pick<DialogContent, "title" | "run" | "children"> {
   /** The label of the dialog's submit button. Defaults to `label`. */
   confirm?: string;
-  /** Returns a message to show as a toast, or content that stays in the dialog until the user closes it. */
-  run(form: FormData): Promise<string | VNode>;
-  children: ComponentChildren;
 }
 
 /** A button that opens a confirmation dialog before it runs its action. */
-export function Action(props: ActionProps): VNode | null {
-  const [open, setOpen] = useState(false);
-  if (!useHasRole(props.needs)) return null;
+export function Action({ label, needs, look, confirm = label, ...content }: ActionProps): VNode | null {
+  // The sender outlives the dialog, so that closing and reopening it after a lost reply does not repeat the change.
+  const send = useMemo(createSender, [label]);
+  if (!useHasScopes(needs)) return null;
+  const open = (): void => openDialog({ ...content, confirm, send, isDangerous: look === "danger" });
   return (
-    <>
-      <button type="button" class={props.look} aria-haspopup="dialog" onClick={() => setOpen(true)}>
-        {props.label}
-      </button>
-      {open && <ConfirmDialog {...props} onClose={() => setOpen(false)} />}
-    </>
+    <button type="button" class={look} aria-haspopup="dialog" onClick={open}>
+      {label}
+    </button>
   );
 }
 
-function ConfirmDialog({
-  title,
-  label,
-  confirm,
-  look,
-  run,
-  children,
-  onClose,
-}: ActionProps & { onClose(): void }): VNode {
-  const [outcome, setOutcome] = useState<VNode>();
-  const [dialog, close] = useModal(outcome);
-
-  async function submit(form: FormData): Promise<void> {
-    const result = await run(form);
-    if (isValidElement(result)) return setOutcome(result);
-    announce(result);
-    close();
-  }
-
-  // Cancel comes first, so that it has the focus in a dialog without fields.
-  const buttons = (
-    <>
-      <button type="button" onClick={close}>
-        Cancel
-      </button>
-      <button type="submit" class={look === "danger" ? "primary danger" : "primary"}>
-        {confirm ?? label}
-      </button>
-    </>
-  );
-  const heading = useId();
-  return (
-    <dialog ref={dialog} aria-labelledby={heading} onClose={onClose}>
-      <div class="stack">
-        <h2 id={heading}>{title}</h2>
-        {outcome ?? (
-          <Form submit={submit} buttons={buttons}>
-            {children}
-          </Form>
-        )}
-        {outcome && (
-          <footer class="row">
-            <button type="button" class="primary" onClick={close}>
-              Done
-            </button>
-          </footer>
-        )}
-      </div>
-    </dialog>
-  );
+interface StatusChangeProps extends ButtonProps {
+  /** The name of the customer or machine. The dialog shows it, so that the user does not confirm for the wrong one. */
+  subject: string;
+  change(send: AdminApi, reason: string | undefined): Promise<unknown>;
+  done: string;
+  /** Explains the consequences of the change. */
+  children: ComponentChildren;
 }
 
-/** Uses the native modal dialog, which traps the focus, closes on Escape and restores the focus afterwards. */
-function useModal(outcome: VNode | undefined) {
-  const dialog = useRef<HTMLDialogElement>(null);
-  useLayoutEffect(() => dialog.current?.showModal(), []);
-  useLayoutEffect(() => outcome && dialog.current?.querySelector("button")?.focus(), [outcome]);
-  return [dialog, (): void => dialog.current?.close()] as const;
+/** A button that changes a status. It asks for confirmation and for a reason, which goes into the audit trail. */
+export function StatusChange({ subject, change, done, children, ...button }: StatusChangeProps): VNode {
+  return (
+    <Action
+      {...button}
+      title={`${button.label} ${isolated(subject)}?`}
+      run={(form) => change(form.send, form.text("reason")).then(() => done)}
+    >
+      <p>{children}</p>
+      <Reason />
+    </Action>
+  );
 }
 
 /** A button that runs a harmless action without asking for confirmation. */
-export function QuickAction({
-  label,
-  needs,
-  look,
-  run,
-}: ButtonProps & { run(): Promise<string> }): VNode | null {
+export function QuickAction(props: ButtonProps & { run(send: AdminApi): Promise<string> }): VNode | null {
+  const { label, needs, look, run } = props;
+  const send = useMemo(createSender, [label]);
+  const button = useRef<HTMLButtonElement>(null);
   const [{ busy, error }, setState] = useState<{ busy?: boolean; error?: unknown }>({});
-  if (!useHasRole(needs)) return null;
+  if (!useHasScopes(needs)) return null;
 
   async function onClick(): Promise<void> {
     if (busy) return;
     setState({ busy: true });
     try {
-      announce(await run());
+      announce(await run(send));
       setState({});
     } catch (error) {
-      setState({ error });
+      if (button.current?.isConnected) setState({ error });
+      else announce(explain(error).message);
     }
   }
 
   return (
     <>
-      <button type="button" class={look} aria-disabled={busy} onClick={onClick}>
+      <button ref={button} type="button" class={look} aria-disabled={busy} onClick={onClick}>
         {label}
       </button>
       <Failure error={error} />

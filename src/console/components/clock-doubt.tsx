@@ -1,7 +1,5 @@
 import type { VNode } from "preact";
 import { MINUTE } from "../../platform/duration.ts";
-import type { ServerStatus } from "../../server/system/status.ts";
-import { change } from "../api.ts";
 import { exactTime } from "../format.ts";
 import { useQuery } from "../query.ts";
 import { Action } from "./action.tsx";
@@ -12,9 +10,8 @@ import { Notice, Sentence } from "./text.tsx";
  * state.
  */
 export function ClockDoubt(): VNode | null {
-  const status = useQuery<ServerStatus>("/status", MINUTE).data;
+  const status = useQuery("GET /status", {}, MINUTE).data;
   if (!status?.clock_doubt) return null;
-  const run = (): Promise<string> => change("POST", "/clock/confirm").then(() => "Clock confirmed.");
   return (
     <Notice tone="bad" title="The server doubts its clock, and is not answering machines.">
       <div class="row apart">
@@ -24,9 +21,9 @@ export function ClockDoubt(): VNode | null {
         <Action
           label="Confirm clock"
           title="Is the server's clock right?"
-          needs="owner"
+          needs={["server:manage"]}
           look="danger"
-          run={run}
+          run={({ send }) => send("POST /clock/confirm").then(() => "Clock confirmed.")}
         >
           <p>It says {exactTime(status.time)}. If that is in the future, licences will expire early.</p>
         </Action>

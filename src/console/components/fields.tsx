@@ -1,6 +1,7 @@
 import type { ComponentProps, VNode } from "preact";
-import { useId } from "preact/hooks";
-import { parseDuration, toSeconds } from "../../platform/duration.ts";
+import { useContext, useId } from "preact/hooks";
+import { FieldErrors } from "./form.tsx";
+import { Sentence } from "./text.tsx";
 
 interface Labelled {
   label: string;
@@ -10,39 +11,54 @@ interface Labelled {
 
 interface Linked {
   id: string;
+  name: string;
   "aria-describedby": string | undefined;
+  "aria-invalid": boolean;
 }
 
-function Field(props: Omit<Labelled, "name"> & { check?: boolean; control(linked: Linked): VNode }): VNode {
+function Field(props: Labelled & { check?: boolean; control(linked: Linked): VNode }): VNode {
+  const { label, name, hint, check } = props;
   const id = useId();
-  const control = props.control({ id, "aria-describedby": props.hint && `${id}-hint` });
+  const error = useContext(FieldErrors).get(name);
+  const describedBy = (error || hint) && `${id}-note`;
+  const control = props.control({
+    id,
+    name,
+    "aria-describedby": describedBy,
+    "aria-invalid": Boolean(error),
+  });
   return (
-    <div class={props.check ? "field check" : "field"}>
-      {props.check && control}
-      <label for={id}>{props.label}</label>
-      {!props.check && control}
-      {props.hint && <small id={`${id}-hint`}>{props.hint}</small>}
+    <div class={check ? "field check" : "field"}>
+      {check && control}
+      <label for={id}>{label}</label>
+      {!check && control}
+      {error ? (
+        <small key="error" id={describedBy} class="error" role="alert">
+          <Sentence text={error} />
+        </small>
+      ) : (
+        hint && <small id={describedBy}>{hint}</small>
+      )}
     </div>
   );
 }
 
-export function Input({ label, hint, ...input }: Labelled & ComponentProps<"input">): VNode {
+export function Input({ label, name, hint, ...input }: Labelled & ComponentProps<"input">): VNode {
   const control = (linked: Linked): VNode => <input autocomplete="off" {...linked} {...input} />;
-  return <Field label={label} hint={hint} check={input.type === "checkbox"} control={control} />;
+  return <Field label={label} name={name} hint={hint} check={input.type === "checkbox"} control={control} />;
 }
 
-export function TextArea({ label, hint, ...area }: Labelled & ComponentProps<"textarea">): VNode {
-  return (
-    <Field label={label} hint={hint} control={(linked) => <textarea rows={3} {...linked} {...area} />} />
-  );
+export function TextArea({ label, name, hint, ...area }: Labelled & ComponentProps<"textarea">): VNode {
+  const control = (linked: Linked): VNode => <textarea rows={3} {...linked} {...area} />;
+  return <Field label={label} name={name} hint={hint} control={control} />;
 }
 
 /** `options` maps each value to its label. The first is chosen unless `initial` names another. */
 export function Select(props: Labelled & { options: Record<string, string>; initial?: string }): VNode {
-  const { label, hint, name, options, initial } = props;
+  const { options, initial, ...labelled } = props;
   const values = Object.keys(options).sort((a, b) => Number(b === initial) - Number(a === initial));
   const control = (linked: Linked): VNode => (
-    <select name={name} {...linked}>
+    <select {...linked}>
       {values.map((value) => (
         <option key={value} value={value}>
           {options[value]}
@@ -50,28 +66,11 @@ export function Select(props: Labelled & { options: Record<string, string>; init
       ))}
     </select>
   );
-  return <Field label={label} hint={hint} control={control} />;
+  return <Field {...labelled} control={control} />;
 }
 
-/** The trimmed text of a field, or undefined if the field is empty. */
-export function fieldText(form: FormData, name: string): string | undefined {
-  return String(form.get(name) ?? "").trim() || undefined;
-}
-
-export function fieldNumber(form: FormData, name: string): number | undefined {
-  const text = fieldText(form, name);
-  return text === undefined ? undefined : Number(text);
-}
-
-export function fieldList(form: FormData, name: string): string[] | undefined {
-  return fieldText(form, name)?.match(/[^\s,;]+/g) ?? undefined;
-}
-
-/** A duration such as `15m`, in seconds. */
-export function fieldSeconds(form: FormData, name: string): number | undefined {
-  const text = fieldText(form, name);
-  if (text === undefined) return undefined;
-  const duration = parseDuration(text.toLowerCase());
-  if (duration === undefined) throw new Error(`“${text}” is not a duration. Write one like 15m, 12h or 7d.`);
-  return toSeconds(duration);
+export function Reason(): VNode {
+  return (
+    <Input label="Reason" name="reason" hint="Optional. It is kept in the audit trail." maxLength={200} />
+  );
 }

@@ -1,5 +1,7 @@
-import type { VNode } from "preact";
+import type { ComponentChildren, VNode } from "preact";
 import { useEffect, useRef } from "preact/hooks";
+import { admin } from "../api.ts";
+import { useQuery } from "../query.ts";
 import { type Filters, setFilters } from "../router.ts";
 
 const TYPING_PAUSE = 200;
@@ -58,4 +60,36 @@ export function Filter({
       ))}
     </select>
   );
+}
+
+/** A filter that a link has set. Pressing it removes the filter. */
+export function Chip({ name, children }: { name: string; children: ComponentChildren }): VNode {
+  return (
+    <button type="button" class="chip" title="Remove this filter" onClick={() => setFilters({ [name]: "" })}>
+      <bdi>{children}</bdi> ×
+    </button>
+  );
+}
+
+export function LicenseChip({ id }: { id: string }): VNode {
+  const license = useQuery("GET /licenses/:key", { key: id }).data;
+  return <Chip name="license">Licence{license && ` of ${license.customer}`}</Chip>;
+}
+
+/** Older addresses hold a licence's key in the filter `name`. This replaces it with the filter `license` and the id. */
+export function useLicenseIdInAddress(name: string, filters: Filters): void {
+  const key = filters[name];
+  useEffect(() => {
+    let isCurrent = true;
+    // A value that names no licence stays as it is, and the list says what it finds for it.
+    if (key) {
+      admin("GET /licenses/:key", { key }).then(
+        ({ id }) => isCurrent && setFilters({ [name]: "", license: id }),
+        () => undefined,
+      );
+    }
+    return () => {
+      isCurrent = false;
+    };
+  }, [key]);
 }

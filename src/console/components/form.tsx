@@ -1,35 +1,186 @@
-import type { ComponentChildren, VNode } from "preact";
-import { useState } from "preact/hooks";
+/** The one way in which the console takes input. A field is named after the field of the request that it fills. */
+import { type ComponentChildren, createContext, type VNode } from "preact";
+import { useLayoutEffect, useMemo, useRef, useState } from "preact/hooks";
+import { hasCode } from "../../platform/errors.ts";
+import type { AdminApi } from "../../server/api/admin/types.ts";
+import { createSender } from "../api.ts";
+import { count } from "../format.ts";
+import { explain, fieldProblems } from "../messages.ts";
+import { FieldError, Question, Submission } from "../submission.ts";
 import { Failure } from "./loaded.tsx";
+import { Notice } from "./text.tsx";
+import { announce } from "./toast.tsx";
+
+type Control = HTMLInputElement | HTMLSelectElement | HTMLTextAreaElement;
+
+/** The message to show beside each field, by the field's name. */
+export const FieldErrors = createContext<ReadonlyMap<string, string>>(new Map());
 
 interface FormProps {
-  /** If this throws, the error is shown above the buttons and the fields keep their values. */
-  submit(form: FormData, button: string | undefined): Promise<unknown>;
+  /** If this throws, the fields keep their values. See `FieldError` and `Question`. */
+  submit(form: Submission): Promise<unknown>;
   buttons: ComponentChildren;
-  onInput?(): void;
+  /** By default the form has a sender of its own. */
+  send?: AdminApi;
+  onInput?(control: Control): void;
+  onBusy?(busy: boolean): void;
   children: ComponentChildren;
 }
 
-export function Form({ submit, buttons, onInput, children }: FormProps): VNode {
-  const [{ busy, error }, setState] = useState<{ busy: boolean; error?: unknown }>({ busy: false });
+interface Problems {
+  fields: ReadonlyMap<string, string>;
+  /** What belongs beside no field. */
+  other?: unknown;
+}
 
-  async function onSubmit(event: SubmitEvent): Promise<void> {
-    event.preventDefault();
-    if (busy) return;
-    setState({ busy: true });
+const NO_PROBLEMS: Problems = { fields: new Map() };
+
+export function Form({ submit, buttons, onInput, onBusy, children, ...props }: FormProps): VNode {
+  const element = useRef<HTMLFormElement>(null);
+  const send = useMemo(() => props.send ?? createSender(), [props.send]);
+  const memory = useRef({
+    initial: new FormData(),
+    answers: new Map<string, unknown>(),
+    busy: false,
+  }).current;
+  const [busy, setBusy] = useState(false);
+  const [problems, setProblems] = useState(NO_PROBLEMS);
+  useLayoutEffect(() => {
+    memory.initial = new FormData(element.current ?? undefined);
+  }, []);
+  useLayoutEffect(() => {
+    if (!busy && element.current) revealProblem(element.current);
+  }, [busy, problems.other, problems.fields.size === 0]);
+
+  function markBusy(isBusy: boolean): void {
+    memory.busy = isBusy;
+    setBusy(isBusy);
+    onBusy?.(isBusy);
+  }
+
+  async function run(button?: string): Promise<void> {
+    const form = element.current;
+    if (memory.busy || !form) return;
+    const fields = invalidFields(form);
+    setProblems({ fields });
+    if (fields.size > 0) return reveal(controlsOf(form).find(({ name }) => fields.has(name)));
+    markBusy(true);
     try {
-      await submit(new FormData(event.target as HTMLFormElement), event.submitter?.dataset.action);
-      setState({ busy: false });
+      await submit(new Submission({ ...memory, values: new FormData(form), button, send }));
+      memory.answers.clear();
     } catch (error) {
-      setState({ busy: false, error });
+      if (form.isConnected) setProblems(problemsOf(error, form));
+      else announce(explain(error).message);
+    } finally {
+      markBusy(false);
     }
   }
 
+  function edited({ target }: Event): void {
+    const control = target as Control;
+    memory.answers.clear();
+    if (problems.other instanceof Question) setProblems(NO_PROBLEMS);
+    else if (problems.fields.has(control.name))
+      setProblems({
+        ...problems,
+        fields: new Map([...problems.fields].filter(([name]) => name !== control.name)),
+      });
+    onInput?.(control);
+  }
+
+  function accept({ id, answer }: Question): void {
+    memory.answers.set(id, answer);
+    void run();
+  }
+
+  function submitted(event: SubmitEvent): void {
+    event.preventDefault();
+    void run(event.submitter?.dataset.action);
+  }
+
+  const { fields, other } = problems;
   return (
-    <form class="stack" aria-busy={busy} onSubmit={onSubmit} onInput={onInput}>
-      {children}
-      <Failure error={error} />
-      <footer class="row">{buttons}</footer>
+    <form ref={element} class="stack" noValidate aria-busy={busy} onSubmit={submitted} onInput={edited}>
+      <FieldErrors.Provider value={fields}>{children}</FieldErrors.Provider>
+      {other instanceof Question ? <Asked question={other} accept={accept} /> : <Failure error={other} />}
+      <footer class="row">
+        {busy && <small role="status">Waiting for the server…</small>}
+        {buttons}
+      </footer>
     </form>
   );
+}
+
+/** The button is not a submit button, so that pressing Enter twice does not accept a question unread. */
+function Asked({ question, accept }: { question: Question; accept(question: Question): void }): VNode {
+  const { title, lines = [], accept: label } = question.text;
+  return (
+    <div role="alert">
+      <Notice tone="warn" title={title}>
+        {lines.map((line) => (
+          <p key={line}>
+            <bdi>{line}</bdi>
+          </p>
+        ))}
+        <button type="button" onClick={() => accept(question)}>
+          {label}
+        </button>
+      </Notice>
+    </div>
+  );
+}
+
+function controlsOf(form: HTMLFormElement): Control[] {
+  return [...form.querySelectorAll<Control>("input, select, textarea")];
+}
+
+/** The browser's own bubble is not used, because it cannot point at a field in a collapsed section. */
+function invalidFields(form: HTMLFormElement): Map<string, string> {
+  return new Map(
+    controlsOf(form).flatMap((control) => {
+      const message = whyInvalid(control);
+      return message ? [[control.name, message] as const] : [];
+    }),
+  );
+}
+
+function whyInvalid(control: Control): string | undefined {
+  const { validity, type, required, value } = control;
+  if (type === "date" && !validity.valid) return "Enter a whole date, with a year of four digits.";
+  if (validity.badInput || validity.stepMismatch) return "Enter a whole number.";
+  if (required && value.trim() === "") return type === "file" ? "Choose a file." : "Fill this in.";
+  if (validity.rangeUnderflow) return `Enter at least ${count(Number(control.getAttribute("min")))}.`;
+  if (validity.rangeOverflow) return `Enter at most ${count(Number(control.getAttribute("max")))}.`;
+  return undefined;
+}
+
+function problemsOf(error: unknown, form: HTMLFormElement): Problems {
+  if (hasCode(error, "UNAUTHORIZED") && form.closest(".shell"))
+    return {
+      ...NO_PROBLEMS,
+      other: new Error("Your session had ended, so this was not carried out. Send it again."),
+    };
+  const found = error instanceof FieldError ? [error] : fieldProblems(error);
+  const names = controlsOf(form).map(({ name }) => name);
+  const fields = new Map<string, string>();
+  let isPlaced = found.length > 0;
+  for (const { field, message } of found) {
+    // An error about `add_packages.2` belongs to the field `packages`.
+    const name = [field, field.replace(/^(add|remove)_|\..*/g, "")].find((each) => names.includes(each));
+    if (name) fields.set(name, message);
+    else isPlaced = false;
+  }
+  return { fields, other: isPlaced ? undefined : error };
+}
+
+function revealProblem(form: HTMLFormElement): void {
+  const control = form.querySelector<Control>("[aria-invalid=true]");
+  if (control) reveal(control);
+  else form.querySelector("[role=alert]")?.scrollIntoView({ block: "center" });
+}
+
+function reveal(control: Control | undefined): void {
+  control?.closest("details")?.setAttribute("open", "");
+  control?.focus({ preventScroll: true });
+  control?.scrollIntoView({ block: "center" });
 }

@@ -1,18 +1,32 @@
 import type { VNode } from "preact";
-import { pathOf } from "../router.ts";
+import { addressOf } from "../router.ts";
 
-export function LicenseLink({ to }: { to: { license_key: string; customer: string } }): VNode {
+interface Machine {
+  machine_id: string;
+  label: string | null;
+}
+
+export function LicenseLink({ id, customer }: { id: string; customer: string }): VNode {
   return (
-    <a href={`#${pathOf("licenses", to.license_key)}`}>
-      <bdi>{to.customer}</bdi>
+    <a href={addressOf("licenses", id)}>
+      <bdi>{customer}</bdi>
     </a>
   );
 }
 
-export function MachineLink({ to }: { to: { machine_id: string; label: string | null } }): VNode {
+/** The start of a UUID is enough to tell machines apart, and to search for. An id of another form may differ anywhere. */
+export function shortId(id: string): string {
+  return /^[\da-f]{8}-[\da-f-]{27}$/i.test(id) ? id.slice(0, 8) : id;
+}
+
+/** The id follows the label, because two machines may have the same host name. */
+export function MachineLink({ to: { machine_id, label } }: { to: Machine }): VNode {
   return (
-    <a href={`#${pathOf("machines", to.machine_id)}`}>
-      <bdi>{to.label || to.machine_id}</bdi>
-    </a>
+    <>
+      <a href={addressOf("machines", machine_id)}>
+        <bdi>{label || shortId(machine_id)}</bdi>
+      </a>{" "}
+      {label && <code class="id">{shortId(machine_id)}</code>}
+    </>
   );
 }

@@ -11,7 +11,7 @@ interface Titled {
 export function Page({ title, about, actions, children }: Titled): VNode {
   useEffect(() => {
     document.title = `${title} · Leasehold`;
-  }, [title]);
+  });
   return (
     <div class="stack">
       <div class="row apart">

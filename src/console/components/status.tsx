@@ -13,6 +13,7 @@ const TONES: Record<string, Tone> = {
   expired: "bad",
   revoked: "bad",
   failed: "bad",
+  failing: "bad",
 };
 
 /** The status of a licence, machine, token, webhook or delivery. */

@@ -11,7 +11,7 @@ export interface TableProps<Item> {
   columns: Column<Item>[];
   /** The text to show when there are no rows. */
   empty: string;
-  /** A stable key for the row, so that an open dialog stays with the same item when the list reloads. */
+  /** A stable key for the row, so that the keyboard focus stays with the same item when the list reloads. */
   keyOf(item: Item): string | number;
 }
 
@@ -33,7 +33,7 @@ export function Table<Item>({ items, columns, empty, keyOf }: TableProps<Item> &
           <tr key={keyOf(item)}>
             {columns.map(({ heading, end, cell }) => (
               <td key={heading} data-heading={heading} class={end ? "end" : undefined}>
-                {cell(item)}
+                <div>{cell(item)}</div>
               </td>
             ))}
           </tr>

@@ -1,6 +1,7 @@
 import { type ComponentChildren, Fragment, type VNode } from "preact";
 import { useState } from "preact/hooks";
-import { exactTime, fromNow, withPlainTimes } from "../format.ts";
+import { exactTime, fromNow, PERPETUAL, withPlainTimes } from "../format.ts";
+import { withoutCommands } from "../messages.ts";
 
 export type Tone = "good" | "warn" | "bad" | "quiet";
 
@@ -8,7 +9,7 @@ export function Badge({ tone, children }: { tone: Tone; children: ComponentChild
   return <span class={`badge ${tone}`}>{children}</span>;
 }
 
-export function Notice(props: { tone: Tone; title: string; children?: ComponentChildren }): VNode {
+export function Notice(props: { tone: Tone; title: ComponentChildren; children?: ComponentChildren }): VNode {
   return (
     <div class={`notice ${props.tone}`}>
       <strong>{props.title}</strong>
@@ -24,6 +25,11 @@ export function Time({ at, exact }: { at: string | null | undefined; exact?: boo
       {exact ? exactTime(at) : fromNow(at)}
     </time>
   );
+}
+
+/** The end of a lease, which may have none. */
+export function Until({ at }: { at: string }): VNode {
+  return at.startsWith(PERPETUAL) ? <span>No end</span> : <Time at={at} exact />;
 }
 
 /** A list of names and values. Entries without a value are left out. */
@@ -61,6 +67,16 @@ export function Copyable({ text }: { text: string }): VNode {
 export function Sentence({ text }: { text: string }): VNode {
   const parts = withPlainTimes(text).split("`");
   return <>{parts.map((part, index) => (index % 2 === 1 ? <code key={part}>{part}</code> : part))}</>;
+}
+
+export function Warnings({ warnings }: { warnings: string[] }): VNode {
+  return (
+    <>
+      {warnings.map((warning) => (
+        <Notice key={warning} tone="warn" title={<Sentence text={withoutCommands(warning)} />} />
+      ))}
+    </>
+  );
 }
 
 export function ShownOnce({ what, text }: { what: string; text: string }): VNode {

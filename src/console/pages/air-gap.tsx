@@ -1,31 +1,54 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
+import { LeaseholdError } from "../../platform/errors.ts";
 import type { FileForMachine } from "../../server/licensing/machines/views.ts";
-import { change } from "../api.ts";
-import { fieldSeconds, fieldText, Input, TextArea } from "../components/fields.tsx";
+import { Input, TextArea } from "../components/fields.tsx";
 import { Form } from "../components/form.tsx";
-import { MachineLink } from "../components/links.tsx";
+import { LicenseLink, MachineLink } from "../components/links.tsx";
 import { Card, Page } from "../components/page.tsx";
 import { Status } from "../components/status.tsx";
-import { Facts, Time } from "../components/text.tsx";
+import { Facts, Until } from "../components/text.tsx";
+import { announce } from "../components/toast.tsx";
 import { download, fileName, readAscii } from "../files.ts";
-import { PERPETUAL } from "../format.ts";
+import { isolated } from "../format.ts";
+import { FieldError, Question, type Submission } from "../submission.ts";
 
 const LARGEST_REQUEST = 1024 * 1024;
+
+async function answerRequest(form: Submission): Promise<FileForMachine> {
+  const file = form.file("file");
+  const request = file ? await readAscii(file, LARGEST_REQUEST) : form.text("request");
+  if (request === undefined) throw new FieldError("file", "Choose the request file, or paste what is in it.");
+  try {
+    return await form.send("POST /air-gap/answer", {
+      request,
+      valid_for_seconds: form.seconds("valid_for_seconds"),
+      accept_outdated: form.answers.has("outdated"),
+    });
+  } catch (error) {
+    if (!(error instanceof LeaseholdError && error.details?.outdated)) throw error;
+    const lines = [
+      "Ask for a new request. Answer this one only if it is new, and the machine's clock is behind.",
+    ];
+    throw new Question("outdated", { title: error.message, lines, accept: "Answer it anyway" });
+  }
+}
 
 export function AirGap(): VNode {
   const [answer, setAnswer] = useState<FileForMachine>();
 
-  async function submit(form: FormData): Promise<void> {
-    const file = form.get("file") as File;
-    const request = fieldText(form, "text") ?? (file.name && (await readAscii(file, LARGEST_REQUEST)));
-    if (!request) throw new Error("Choose the request file, or paste what is in it.");
-    setAnswer(
-      await change("POST", "/air-gap/answer", {
-        request,
-        valid_for_seconds: fieldSeconds(form, "valid_for"),
-      }),
-    );
+  async function submit(form: Submission): Promise<void> {
+    setAnswer(undefined);
+    const made = await answerRequest(form);
+    setAnswer(made);
+    announce(`Answered a request of ${isolated(made.customer)}.`);
+  }
+
+  /** A file replaces pasted text, and the other way round, so the form never holds two requests. */
+  function edited({ name, form }: { name: string; form: HTMLFormElement | null }): void {
+    setAnswer(undefined);
+    const other = form?.elements.namedItem({ file: "request", request: "file" }[name] ?? "");
+    if (other instanceof HTMLInputElement || other instanceof HTMLTextAreaElement) other.value = "";
   }
 
   const button = (
@@ -44,14 +67,14 @@ export function AirGap(): VNode {
             </>
           }
         >
-          <Form submit={submit} buttons={button} onInput={() => setAnswer(undefined)}>
+          <Form submit={submit} buttons={button} onInput={edited}>
             <Input label="Request file" name="file" type="file" />
-            <TextArea label="Or paste its text" name="text" spellcheck={false} />
+            <TextArea label="Or paste its text" name="request" spellcheck={false} />
             <Input
               label="Valid for"
-              name="valid_for"
+              name="valid_for_seconds"
               placeholder="Until the licence ends"
-              hint="Such as 90d. Until then, nothing can stop the machine."
+              hint="Such as 90 days or 1 year. Until then, nothing can stop the machine."
             />
           </Form>
         </Card>
@@ -70,17 +93,16 @@ export function AirGap(): VNode {
 }
 
 export function FileToSend({ made, kind }: { made: FileForMachine; kind: "answer" | "extension" }): VNode {
-  const { machine_id, valid_until } = made;
-  const name = fileName(`${kind} ${machine_id.slice(0, 8)}`, "json");
+  const { machine_id, license_id, customer, valid_until } = made;
+  const name = fileName(`${kind} ${machine_id.slice(0, 8)} ${customer}`, "json");
   return (
     <>
       <Facts
         facts={{
-          Machine: <MachineLink to={{ machine_id, label: null }} />,
+          Customer: <LicenseLink id={license_id} customer={customer} />,
+          Machine: <MachineLink to={made} />,
           Status: <Status status={made.status} />,
-          "Lease ends": valid_until && (
-            <Time at={valid_until.startsWith(PERPETUAL) ? null : valid_until} exact />
-          ),
+          "Lease ends": valid_until && <Until at={valid_until} />,
         }}
       />
       <p>

@@ -1,83 +1,140 @@
 import type { VNode } from "preact";
+import { isObject } from "../../platform/json.ts";
 import type { AuditRecord } from "../../server/auth/audit.ts";
-import { Search } from "../components/filters.tsx";
+import { EVENT_TYPES } from "../../server/webhooks/event-types.ts";
+import { Chip, Filter, LicenseChip, Search, useLicenseIdInAddress } from "../components/filters.tsx";
+import { LicenseLink, MachineLink } from "../components/links.tsx";
 import { List } from "../components/list.tsx";
-import { Page } from "../components/page.tsx";
+import { Card, Page } from "../components/page.tsx";
 import type { Column } from "../components/table.tsx";
 import { Time } from "../components/text.tsx";
 import { withPlainTimes, words } from "../format.ts";
-import { type Filters, pathOf, withQuery } from "../router.ts";
+import { type Filters, withFilters } from "../router.ts";
+import { describeChange, describeValue, labelOf } from "../terms.ts";
 
-const LONGEST_DETAILS = 300;
+const LONGEST_DETAIL = 300;
 /** Fields left out of the Details column, because the link to the record or the record's own page shows them. */
-const NOT_DETAILS = ["customer", "label", "license_key", "message"];
+const NOT_DETAILS = ["customer", "label", "license_key"];
+/** A record with `changes` also repeats its request. Of that, only these say something more. */
+const BESIDE_CHANGES = ["reason", "confirmed"];
+
+/** The trail has every event of the webhooks but their tests and alerts, and also each licence of an import. */
+const ACTIONS = [
+  ...EVENT_TYPES.filter((type) => !/^alert\.|^webhook\.test$/.test(type)),
+  "license.imported",
+].sort();
+const ACTION_OPTIONS = {
+  "": "All actions",
+  "license.*": "Anything done to a licence",
+  "machine.*": "Anything done to a machine",
+  ...Object.fromEntries(ACTIONS.map((action) => [action, words(action)])),
+};
 
 const COLUMNS: Column<AuditRecord>[] = [
-  { heading: "Action", cell: ({ action }) => <a href={withQuery("#/audit", { action })}>{words(action)}</a> },
+  {
+    heading: "Action",
+    cell: ({ action }) => <a href={withFilters("#/audit", { action })}>{words(action)}</a>,
+  },
   { heading: "On", cell: (record) => <Target record={record} /> },
-  { heading: "By", cell: ({ actor }) => <bdi>{actor}</bdi> },
+  { heading: "By", cell: (record) => <Actor record={record} /> },
   {
     heading: "Details",
-    cell: (record) => (
-      <small>
-        <bdi>{detailsOf(record)}</bdi>
-      </small>
-    ),
+    cell: (record) =>
+      detailsOf(record).map((detail) => (
+        <small key={detail} class="detail">
+          <bdi>{detail.length > LONGEST_DETAIL ? `${detail.slice(0, LONGEST_DETAIL)}…` : detail}</bdi>
+        </small>
+      )),
   },
   { heading: "When", end: true, cell: ({ at }) => <Time at={at} exact /> },
 ];
 
-function detailsOf({ details }: AuditRecord): string {
-  if (typeof details.message === "string") return withPlainTimes(details.message);
-  const text = Object.entries(details)
-    .map(([name, value]) => [name, typeof value === "string" ? value : JSON.stringify(value)] as const)
-    .filter(([name, value]) => !NOT_DETAILS.includes(name) && !["null", "false", "{}", "[]"].includes(value))
-    .map(([name, value]) => `${words(name)}: ${value.replace(/^\["|"\]$|"(?=,")|(?<=",)"/g, "")}`)
-    .join(" · ");
-  return withPlainTimes(text.length > LONGEST_DETAILS ? `${text.slice(0, LONGEST_DETAILS)}…` : text);
+function detailsOf({ details: { message, changes, ...others } }: AuditRecord): string[] {
+  if (typeof message === "string") return [withPlainTimes(message)];
+  const changed = Object.entries(isObject(changes) ? changes : {}).flatMap(([name, change]) =>
+    isObject(change) ? describeChange(name, change.from, change.to) : [],
+  );
+  const facts = Object.entries(others)
+    .filter(([name]) => (changes ? BESIDE_CHANGES.includes(name) : !NOT_DETAILS.includes(name)))
+    .filter(([name, value]) => describeValue(name, value) !== "none" && (value !== false || name === "trial"))
+    .map(([name, value]) => `${labelOf(name)}: ${describeValue(name, value)}`);
+  return [...changed, withPlainTimes(facts.join(" · "))].filter(Boolean);
 }
 
-function Target({ record: { action, target, details } }: { record: AuditRecord }): VNode | null {
+/** A token's id follows its name, because two tokens may have the same name. */
+function Actor({ record: { actor, actor_id } }: { record: AuditRecord }): VNode {
+  const isToken = actor_id !== null && actor_id !== actor && !actor_id.startsWith("machine:");
+  return (
+    <>
+      <a href={withFilters("#/audit", actor_id ? { actor_id } : { actor })}>
+        <bdi>{actor}</bdi>
+      </a>{" "}
+      {isToken && <code class="id">{actor_id}</code>}
+    </>
+  );
+}
+
+function Target({ record: { action, target, license_id, details } }: { record: AuditRecord }): VNode | null {
   if (!target) return null;
-  const section = (["licenses", "machines"] as const).find((name) =>
-    action.startsWith(`${name.slice(0, -1)}.`),
-  );
-  if (!section) return <code>{target}</code>;
-  const [name, stub] =
-    section === "machines"
-      ? [details.label, `${target.slice(0, 8)}…`]
-      : [details.customer, `…${target.slice(-5)}`];
+  const text = (value: unknown): string | null => (typeof value === "string" && value ? value : null);
+  const customer = text(details.customer);
+  if (action.startsWith("license.")) {
+    const name = customer ?? `…${target.slice(-5).replace(/^\.+/, "")}`;
+    return license_id ? <LicenseLink id={license_id} customer={name} /> : <bdi>{name}</bdi>;
+  }
+  if (!action.startsWith("machine.")) return <code class="id">{target}</code>;
   return (
-    <a href={`#${pathOf(section, target)}`}>
-      <bdi>{typeof name === "string" && name ? name : stub}</bdi>
-    </a>
+    <>
+      <MachineLink to={{ machine_id: target, label: text(details.label) }} />
+      {customer && (
+        <small class="detail">
+          <bdi>{customer}</bdi>
+        </small>
+      )}
+    </>
   );
 }
 
-export function AuditList({ filters, ofOneRecord }: { filters: Filters; ofOneRecord?: boolean }): VNode {
+/** What was done to a licence and to its machines. */
+export function LicenseHistory({ id }: { id: string }): VNode {
   return (
-    <List
-      path="/audit"
-      filters={filters}
-      pageSize={ofOneRecord ? 10 : 50}
-      columns={COLUMNS.filter(({ heading }) => !ofOneRecord || heading !== "On")}
-      keyOf={({ id }) => id}
-      empty="Nothing matches."
-    />
+    <Card title="History" actions={<a href={withFilters("#/audit", { license: id })}>Filter this history</a>}>
+      <List
+        route="GET /audit"
+        input={{ license_id: id }}
+        place="history_page"
+        pageSize={10}
+        columns={COLUMNS}
+        keyOf={({ id }) => id}
+        empty="Nothing yet."
+      />
+    </Card>
   );
 }
 
 export function Audit({ filters }: { filters: Filters }): VNode {
-  const { actor, action, target } = filters;
+  const { actor, actor_id, action, customer, license, target } = filters;
+  useLicenseIdInAddress("target", filters);
+  const actions = { ...ACTION_OPTIONS, ...(action && !(action in ACTION_OPTIONS) && { [action]: action }) };
   return (
-    <Page title="Audit trail" about="Who did what, newest first. Filters match whole values.">
+    <Page title="Audit trail" about="Who did what, newest first.">
       <search class="row">
-        <Search name="actor" label="By: a token's name" filters={filters} />
-        <Search name="action" label="Action, such as license.revoked" filters={filters} />
-        <Search name="target" label="On: a licence key or machine id" filters={filters} />
+        <Search name="customer" label="Search by customer or key" filters={filters} />
+        <Search name="actor" label="By: a token's whole name" filters={filters} />
+        <Filter name="action" label="Action" filters={filters} options={actions} />
+        {license && <LicenseChip id={license} />}
+        {actor_id && <Chip name="actor_id">By {actor_id}</Chip>}
+        {target && <Chip name="target">On {target}</Chip>}
       </search>
       <div class="card">
-        <AuditList filters={{ actor, action, target }} />
+        <List
+          route="GET /audit"
+          input={{ actor, actor_id, action, customer, license_id: license, target }}
+          pageSize={50}
+          columns={COLUMNS}
+          keyOf={({ id }) => id}
+          empty="Nothing matches."
+        />
       </div>
     </Page>
   );

@@ -1,6 +1,6 @@
 import type { VNode } from "preact";
 import type { KeyList } from "../../server/system/signing-keys.ts";
-import { get } from "../api.ts";
+import { admin } from "../api.ts";
 import { QuickAction } from "../components/action.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Card, Page } from "../components/page.tsx";
@@ -24,16 +24,16 @@ const COLUMNS: Column<KeyList["items"][number]>[] = [
 ];
 
 async function downloadVendorFile(): Promise<string> {
-  download("vendor.json", `${JSON.stringify(await get("/vendor-file"), null, 2)}\n`);
+  download("vendor.json", `${JSON.stringify(await admin("GET /vendor-file"), null, 2)}\n`);
   return "Vendor file downloaded.";
 }
 
 export function Keys(): VNode {
-  const query = useQuery<KeyList>("/keys");
+  const query = useQuery("GET /keys", {});
   return (
     <Page
       title="Signing keys"
-      actions={<QuickAction label="Download vendor file" needs="read-only" run={downloadVendorFile} />}
+      actions={<QuickAction label="Download vendor file" needs={["server:read"]} run={downloadVendorFile} />}
     >
       <div class="card">
         <Loaded query={query}>

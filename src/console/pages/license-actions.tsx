@@ -1,28 +1,21 @@
 import type { VNode } from "preact";
-import { useState } from "preact/hooks";
+import { hasCode } from "../../platform/errors.ts";
 import type { ChangedLicense, IssuedLicense, LicenseView } from "../../server/licensing/licenses/views.ts";
-import { change, get } from "../api.ts";
-import { Action, QuickAction } from "../components/action.tsx";
-import { fieldNumber, fieldText, Input, Select } from "../components/fields.tsx";
+import { admin } from "../api.ts";
+import { Action, QuickAction, StatusChange } from "../components/action.tsx";
+import { Input, Reason, Select } from "../components/fields.tsx";
 import { LicenseLink } from "../components/links.tsx";
-import { StatusChange } from "../components/status-change.tsx";
-import { Copyable, Notice } from "../components/text.tsx";
+import { Copyable, Warnings } from "../components/text.tsx";
 import { download, fileName } from "../files.ts";
-import { expiry, PERPETUAL } from "../format.ts";
-import { pathOf } from "../router.ts";
+import { expiry, isolated, PERPETUAL } from "../format.ts";
+import { FieldError, Question, type Submission } from "../submission.ts";
+import { describeDifferences } from "../terms.ts";
 import { LicenseFields, readChanges, readTerms } from "./license-fields.tsx";
 
 type OfLicense = { license: LicenseView };
 
-function Warnings({ warnings }: { warnings: string[] }): VNode {
-  return (
-    <>
-      {warnings.map((warning) => (
-        <Notice key={warning} tone="warn" title={warning} />
-      ))}
-    </>
-  );
-}
+const WRITE = ["licenses:write"] as const;
+const WRITE_AND_SEE_KEYS = ["licenses:write", "license-keys:read"] as const;
 
 /** Returns a toast message or, if the server sent warnings, content that stays on the screen. */
 function outcome(done: string, { warnings }: ChangedLicense): string | VNode {
@@ -35,28 +28,31 @@ function outcome(done: string, { warnings }: ChangedLicense): string | VNode {
   );
 }
 
+function KeyToSend({ license, done }: { license: IssuedLicense; done: string }): VNode {
+  return (
+    <>
+      <p>
+        {done} <LicenseLink {...license} />. Send the key, or the licence file.
+      </p>
+      <Copyable text={license.license_key} />
+      <Warnings warnings={license.warnings} />
+      <div class="row">
+        <Download license={license} />
+      </div>
+    </>
+  );
+}
+
 export function Issue(): VNode {
-  async function run(form: FormData): Promise<VNode> {
-    const license = await change<IssuedLicense>("POST", "/licenses", readTerms(form));
-    return (
-      <>
-        <p>
-          Issued to <LicenseLink to={license} />. Send the key, or the licence file.
-        </p>
-        <Copyable text={license.license_key} />
-        <Warnings warnings={license.warnings} />
-        <div class="row">
-          <Download license={license} />
-        </div>
-      </>
-    );
+  async function run(form: Submission): Promise<VNode> {
+    return <KeyToSend done="Issued to" license={await form.send("POST /licenses", readTerms(form))} />;
   }
   return (
     <Action
       label="Issue licence"
       title="Issue a licence"
       confirm="Issue"
-      needs="support"
+      needs={WRITE_AND_SEE_KEYS}
       look="primary"
       run={run}
     >
@@ -67,65 +63,94 @@ export function Issue(): VNode {
 
 function Download({ license }: OfLicense): VNode {
   async function run(): Promise<string> {
-    const { file } = await get<{ file: string }>(`${pathOf("licenses", license.license_key)}/file`);
+    const { file } = await admin("GET /licenses/:key/file", { key: license.id });
     download(fileName(license.customer, "lic"), file);
     return "Licence file downloaded.";
   }
-  return <QuickAction label="Download" needs="read-only" run={run} />;
+  return <QuickAction label="Download" needs={["license-keys:read"]} run={run} />;
+}
+
+/**
+ * Runs a change that the server refuses if the licence is no longer as the user saw it. The user is then shown what
+ * has changed. If they go ahead, `change` is called again with the newer licence.
+ */
+async function unlessChanged<Result>(
+  form: Submission,
+  opened: LicenseView,
+  change: (seen: LicenseView) => Promise<Result>,
+): Promise<Result> {
+  try {
+    return await change((form.answers.get("conflict") as LicenseView | undefined) ?? opened);
+  } catch (error) {
+    if (!hasCode(error, "CONFLICT")) throw error;
+    const present = await admin("GET /licenses/:key", { key: opened.id });
+    const text = {
+      title: "Someone else has changed this licence. Nothing of yours is saved yet.",
+      lines: describeDifferences(opened, present),
+      accept: "Apply my change as well",
+    };
+    throw new Question("conflict", text, present);
+  }
 }
 
 function Edit({ license }: OfLicense): VNode {
-  const path = pathOf("licenses", license.license_key);
-  async function run(form: FormData): Promise<string | VNode> {
-    const { add_packages, ...changes } = readChanges(form, JSON.parse(String(form.get("opened"))));
-    // If one request both adds packages and sets a date, the date applies only to the new packages. This form's
-    // date is for the whole licence, so the packages are added in a separate request.
-    if (add_packages && changes.expiry_date) await change("PATCH", path, { add_packages });
-    return outcome(
-      "Licence saved.",
-      await change("PATCH", path, changes.expiry_date ? changes : { ...changes, add_packages }),
-    );
+  async function run(form: Submission): Promise<string | VNode> {
+    const changes = readChanges(form, license);
+    if (Object.keys(changes).length === 0) return "Nothing was changed.";
+    return unlessChanged(form, license, async ({ id: key, updated_at: if_updated_at }) => {
+      const saved = await form.send("PATCH /licenses/:key", { key, ...changes, if_updated_at });
+      return outcome(saved.updated_at === if_updated_at ? "Nothing was changed." : "Licence saved.", saved);
+    });
   }
   return (
-    <Action label="Edit" title="Edit the licence" confirm="Save" needs="support" run={run}>
-      <FieldsAsOpened license={license} />
+    <Action label="Edit" title="Edit the licence" confirm="Save" needs={WRITE} run={run}>
+      <LicenseFields license={license} />
     </Action>
   );
 }
 
-/**
- * Remembers the licence as it was when the form opened. The page may reload meanwhile, and changes must be
- * computed against the values that the form showed.
- */
-function FieldsAsOpened({ license }: OfLicense): VNode {
-  const [opened] = useState(license);
-  return (
-    <>
-      <input type="hidden" name="opened" value={JSON.stringify(opened)} />
-      <LicenseFields license={opened} />
-    </>
-  );
+/** The last day of one package or, without one, of the licence's term. */
+function lastDayOf(license: LicenseView, only: string | undefined): string {
+  const { term_end, expiry_date, packages, package_expiry, package_dates } = license;
+  if (only) return new Map(Object.entries(package_expiry)).get(only) ?? expiry_date;
+  return packages.every((name) => Object.hasOwn(package_dates, name)) ? expiry_date : term_end;
 }
 
 function Renew({ license }: OfLicense): VNode {
-  async function run(form: FormData): Promise<string | VNode> {
-    const [expiry_date, only] = [fieldText(form, "expires"), fieldText(form, "package")];
-    const length = expiry_date ? { expiry_date } : { days: fieldNumber(form, "days") };
-    const path = `${pathOf("licenses", license.license_key)}/renew`;
-    const renewed = await change<ChangedLicense>("POST", path, { ...length, packages: only && [only] });
-    const end = (only && renewed.package_expiry[only]) || renewed.expiry_date;
-    return outcome(`Renewed. Expires: ${expiry(end)}.`, renewed);
+  async function run(form: Submission): Promise<string | VNode> {
+    const [expiry_date, days, only] = [form.text("expiry_date"), form.number("days"), form.text("packages")];
+    if (!expiry_date && !days) throw new FieldError("days", "Enter the days to add, or a new last day.");
+    if (expiry_date && days && form.changed("days"))
+      throw new FieldError("days", "Enter the days to add or a new last day, but not both.");
+    return unlessChanged(form, license, async (seen) => {
+      const present = lastDayOf(seen, only);
+      if (expiry_date && expiry_date < present) {
+        const title = `This takes time away: the last day moves from ${expiry(present)} back to ${expiry_date}.`;
+        form.confirm({ title, accept: "Shorten it" });
+      }
+      const renewed = await form.send("POST /licenses/:key/renew", {
+        key: seen.id,
+        ...(expiry_date ? { expiry_date } : { days }),
+        packages: only ? [only] : undefined,
+        if_updated_at: seen.updated_at,
+      });
+      const end = lastDayOf(renewed, only);
+      return outcome(`${end < present ? "Shortened" : "Renewed"}. Last day: ${expiry(end)}.`, renewed);
+    });
   }
   const packages = Object.fromEntries(license.packages.map((name) => [name, `Only ${name}`]));
   return (
     <Action
       label="Renew"
-      title={`Renew \u2068${license.customer}\u2069`}
-      needs="support"
+      title={`Renew ${isolated(license.customer)}`}
+      needs={WRITE}
       look="primary"
       run={run}
     >
-      <p>Expires: {expiry(license.expiry_date)}. Machines take up the new date at their next heartbeat.</p>
+      <p>
+        Last day: {expiry(lastDayOf(license, undefined))}. Machines take up the new date at their next
+        heartbeat.
+      </p>
       <div class="pair">
         <Input
           label="Days to add"
@@ -135,12 +160,12 @@ function Renew({ license }: OfLicense): VNode {
           defaultValue="365"
           hint="From today, if it has expired."
         />
-        <Input label="Or a new last day" name="expires" type="date" max={PERPETUAL} />
+        <Input label="Or a new last day" name="expiry_date" type="date" max={PERPETUAL} />
       </div>
       {license.packages.length > 1 && (
         <Select
           label="What to renew"
-          name="package"
+          name="packages"
           options={{ "": "The licence", ...packages }}
           initial=""
         />
@@ -149,10 +174,46 @@ function Renew({ license }: OfLicense): VNode {
   );
 }
 
+export function Regenerate({ license }: OfLicense): VNode | null {
+  async function run(form: Submission): Promise<VNode> {
+    const input = { key: license.id, reason: form.text("reason"), new_key: form.text("new_key") };
+    return (
+      <KeyToSend
+        done="This is the new key of"
+        license={await form.send("POST /licenses/:key/regenerate", input)}
+      />
+    );
+  }
+  if (license.status === "REVOKED" || license.license_type === "HARDWARE_BOUND") return null;
+  return (
+    <Action
+      label="Regenerate key"
+      title={`Regenerate the key of ${isolated(license.customer)}?`}
+      needs={WRITE_AND_SEE_KEYS}
+      look="danger"
+      run={run}
+    >
+      <p>
+        The present key takes no new seat from now on. Machines that hold a seat keep it, so release any that
+        are not the customer's.
+      </p>
+      <Reason />
+      <details>
+        <summary>Choose the key</summary>
+        <Input
+          label="New key"
+          name="new_key"
+          placeholder="A random one"
+          hint="To repeat what a restore has undone, or to go back to an earlier key."
+        />
+      </details>
+    </Action>
+  );
+}
+
 export function LicenseActions({ license }: OfLicense): VNode | null {
   if (license.status === "REVOKED") return null;
-  const path = pathOf("licenses", license.license_key);
-  const subject = license.customer;
+  const { id: key, customer: subject } = license;
   const effect =
     license.license_type === "HARDWARE_BOUND"
       ? "Its machine never calls the server, and runs until its licence file expires."
@@ -166,9 +227,9 @@ export function LicenseActions({ license }: OfLicense): VNode | null {
         <StatusChange
           label="Resume"
           subject={subject}
-          path={`${path}/resume`}
+          change={(send, reason) => send("POST /licenses/:key/resume", { key, reason })}
           done="Licence resumed."
-          needs="support"
+          needs={WRITE}
         >
           Its machines run again from their next heartbeat.
         </StatusChange>
@@ -176,9 +237,9 @@ export function LicenseActions({ license }: OfLicense): VNode | null {
         <StatusChange
           label="Suspend"
           subject={subject}
-          path={`${path}/suspend`}
+          change={(send, reason) => send("POST /licenses/:key/suspend", { key, reason })}
           done="Licence suspended."
-          needs="support"
+          needs={WRITE}
           look="danger"
         >
           {effect} You can resume it later.
@@ -187,9 +248,9 @@ export function LicenseActions({ license }: OfLicense): VNode | null {
       <StatusChange
         label="Revoke"
         subject={subject}
-        path={`${path}/revoke`}
+        change={(send, reason) => send("POST /licenses/:key/revoke", { key, reason })}
         done="Licence revoked."
-        needs="owner"
+        needs={["licenses:revoke"]}
         look="danger"
       >
         {effect} <strong>This cannot be undone.</strong>

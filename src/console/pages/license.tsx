@@ -1,39 +1,53 @@
 import type { VNode } from "preact";
+import { useEffect } from "preact/hooks";
 import type { LicenseDetail } from "../../server/licensing/licenses/views.ts";
+import { shortId } from "../components/links.tsx";
 import { List } from "../components/list.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Card, Page } from "../components/page.tsx";
 import { type Column, Table } from "../components/table.tsx";
-import { Copyable, Facts, Notice, Sentence, Time } from "../components/text.tsx";
-import { expiry, period, plural } from "../format.ts";
+import { Copyable, Facts, Sentence, Time } from "../components/text.tsx";
+import { formatLength } from "../durations.ts";
+import { daysFromToday, expiry, plural } from "../format.ts";
+import { withoutCommands } from "../messages.ts";
 import { useQuery } from "../query.ts";
-import { pathOf, withQuery } from "../router.ts";
-import { AuditList } from "./audit.tsx";
-import { LicenseActions } from "./license-actions.tsx";
+import { addressOf, withFilters } from "../router.ts";
+import { useHasScopes } from "../scopes.ts";
+import { LicenseHistory } from "./audit.tsx";
+import { LicenseActions, Regenerate } from "./license-actions.tsx";
 import { LicenseBadges, seats } from "./licenses.tsx";
 import { MACHINE_COLUMNS } from "./machines.tsx";
+import { RestoreAlert } from "./restore-alerts.tsx";
 
 const REFUSAL_COLUMNS: Column<LicenseDetail["refusals"][number]>[] = [
-  { heading: "Machine", cell: ({ label, machine_id }) => <bdi>{label ?? machine_id}</bdi> },
-  { heading: "Why", cell: ({ message }) => <Sentence text={message} /> },
+  {
+    heading: "Machine",
+    cell: ({ label, machine_id }) => (
+      <>
+        <bdi>{label}</bdi> <code class="id">{shortId(machine_id)}</code>
+      </>
+    ),
+  },
+  { heading: "Why", cell: ({ message }) => <Sentence text={withoutCommands(message)} /> },
   { heading: "When", end: true, cell: ({ at }) => <Time at={at} /> },
 ];
 
 export function LicensePage({ id }: { id: string }): VNode {
-  const query = useQuery<LicenseDetail>(pathOf("licenses", id));
+  const query = useQuery("GET /licenses/:key", { key: id });
+  // An older address holds the licence's key.
+  const isByKey = query.data !== undefined && query.data.id !== id;
+  useEffect(() => {
+    if (query.data && isByKey) location.replace(addressOf("licenses", query.data.id));
+  }, [isByKey]);
   return (
-    <Loaded query={query}>
+    <Loaded query={isByKey ? { loading: true } : query}>
       {(license) => (
         <Page
           title={license.customer}
           about={<LicenseBadges license={license} />}
           actions={<LicenseActions license={license} />}
         >
-          {license.alerts.map(({ machine_id, remedy }) => (
-            <Notice key={machine_id} tone="bad" title="A machine knows newer terms than the server does.">
-              <Sentence text={remedy} />
-            </Notice>
-          ))}
+          <RestoreAlert license={license} />
           <div class="columns">
             <Grant license={license} />
             <Policy license={license} />
@@ -52,9 +66,7 @@ export function LicensePage({ id }: { id: string }): VNode {
             </Card>
           )}
           <Machines license={license} />
-          <Card title="History">
-            <AuditList filters={{ target: license.license_key }} ofOneRecord />
-          </Card>
+          <LicenseHistory id={license.id} />
         </Page>
       )}
     </Loaded>
@@ -62,15 +74,22 @@ export function LicensePage({ id }: { id: string }): VNode {
 }
 
 function Grant({ license }: { license: LicenseDetail }): VNode {
+  const seesKeys = useHasScopes(["license-keys:read"]);
   const ends = new Map(Object.entries(license.package_expiry));
-  const packages = license.packages.map((name) =>
-    ends.has(name) ? `${name} (until ${ends.get(name)})` : name,
-  );
+  const packages = license.packages.map((name) => {
+    const end = ends.get(name);
+    return end ? `${name} (${end < daysFromToday(0) ? "expired on" : "until"} ${end})` : name;
+  });
   return (
-    <Card title="Licence">
-      <Copyable text={license.license_key} />
+    <Card title="Licence" actions={<Regenerate license={license} />}>
+      {seesKeys && <Copyable text={license.license_key} />}
       <Facts
         facts={{
+          Key: !seesKeys && (
+            <>
+              <code>{license.license_key}</code> <small>Your token hides keys.</small>
+            </>
+          ),
           Packages: packages.join(", "),
           Seats: seats(license),
           Issued: license.issue_date,
@@ -86,11 +105,14 @@ function Grant({ license }: { license: LicenseDetail }): VNode {
 
 function Policy({ license }: { license: LicenseDetail }): VNode {
   const { reclaim_after_seconds: reclaim, trial_days, hardware_fingerprint } = license;
-  const grace = period(license.grace_seconds);
+  const offline = formatLength(license.offline_seconds);
+  const budget = `${formatLength(license.grace_seconds)} in all`;
+  const withLimit =
+    license.offline_seconds < license.grace_seconds ? `${offline} at a time, and ${budget}` : budget;
   const online = {
-    Heartbeat: `Every ${period(license.heartbeat_interval_seconds)}`,
-    Offline: license.offline_policy === "window" ? `${grace} from the last heartbeat` : `${grace} in all`,
-    "Silent seats": reclaim === null ? "Are kept" : `Are reclaimed after ${period(reclaim)}`,
+    Heartbeat: `Every ${formatLength(license.heartbeat_interval_seconds)}`,
+    Offline: license.offline_policy === "window" ? `${offline} from the last heartbeat` : withLimit,
+    "Silent seats": reclaim === null ? "Are kept" : `Are reclaimed after ${formatLength(reclaim)}`,
     Copies: license.on_copy === "flag" ? "Are flagged" : "Are refused",
     Transfers: `${license.transfers_used} of ${license.transfers_per_year} in the last year`,
     Trial: trial_days && `${plural(trial_days, "day")} for each machine`,
@@ -102,15 +124,15 @@ function Policy({ license }: { license: LicenseDetail }): VNode {
   );
 }
 
-function Machines({ license: { license_key } }: { license: LicenseDetail }): VNode {
+function Machines({ license: { id } }: { license: LicenseDetail }): VNode {
   return (
     <Card
       title="Machines"
-      actions={<a href={withQuery("#/machines", { license_key })}>Search these machines</a>}
+      actions={<a href={withFilters("#/machines", { license: id })}>Search these machines</a>}
     >
       <List
-        path="/machines"
-        filters={{ license_key }}
+        route="GET /machines"
+        input={{ license_key: id }}
         pageSize={10}
         columns={MACHINE_COLUMNS.filter(({ heading }) => heading !== "Customer")}
         keyOf={({ machine_id }) => machine_id}

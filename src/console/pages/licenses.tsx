@@ -9,6 +9,7 @@ import type { Column } from "../components/table.tsx";
 import { Badge } from "../components/text.tsx";
 import { count, daysFromToday, expiry } from "../format.ts";
 import type { Filters } from "../router.ts";
+import { useHasScopes } from "../scopes.ts";
 import { Issue } from "./license-actions.tsx";
 import { ExportButton } from "./spreadsheets.tsx";
 
@@ -22,13 +23,31 @@ const VIEWS = {
 };
 
 const COLUMNS: Column<LicenseView>[] = [
-  { heading: "Customer", cell: (license) => <LicenseLink to={license} /> },
-  { heading: "Key", cell: ({ license_key }) => <code class="muted">…{license_key.slice(-5)}</code> },
+  { heading: "Customer", cell: (license) => <LicenseLink {...license} /> },
+  {
+    heading: "Key",
+    cell: ({ license_key }) => <code class="id">…{license_key.slice(-5).replace(/^\.+/, "")}</code>,
+  },
   { heading: "Packages", cell: ({ packages }) => <bdi>{packages.join(", ")}</bdi> },
   { heading: "Status", cell: (license) => <LicenseBadges license={license} /> },
   { heading: "Seats", end: true, cell: seats },
-  { heading: "Expires", end: true, cell: ({ expiry_date }) => <time>{expiry(expiry_date)}</time> },
+  { heading: "Expires", end: true, cell: (license) => <Ends license={license} /> },
 ];
+
+const STATUSES = ["ACTIVE", "EXPIRED", "SUSPENDED", "REVOKED"] as const;
+
+function Ends({ license: { expiry_date, next_end } }: { license: LicenseView }): VNode {
+  return (
+    <>
+      <time>{expiry(expiry_date)}</time>
+      {next_end < expiry_date && (
+        <small class="detail">
+          a package: <time>{next_end}</time>
+        </small>
+      )}
+    </>
+  );
+}
 
 export function seats({ seats_used, max_machines }: LicenseView): string {
   return `${count(seats_used)}\u00a0of\u00a0${count(max_machines)}`;
@@ -36,7 +55,11 @@ export function seats({ seats_used, max_machines }: LicenseView): string {
 
 export function Licenses({ filters }: { filters: Filters }): VNode {
   const { search, show } = filters;
-  const wanted = show === "expiring" ? { expires_by: daysFromToday(30) } : { status: show };
+  const seesKeys = useHasScopes(["license-keys:read"]);
+  const wanted =
+    show === "expiring"
+      ? { expires_by: daysFromToday(30) }
+      : { status: STATUSES.find((status) => status === show) };
   return (
     <Page
       title="Licences"
@@ -48,15 +71,19 @@ export function Licenses({ filters }: { filters: Filters }): VNode {
       }
     >
       <search class="row">
-        <Search name="search" label="Search by customer or key" filters={filters} />
+        <Search
+          name="search"
+          label={`Search by customer or ${seesKeys ? "key" : "end of key"}`}
+          filters={filters}
+        />
         <Filter name="show" label="Show" filters={filters} options={VIEWS} />
       </search>
       <div class="card">
         <List
-          path="/licenses"
-          filters={{ search, ...wanted }}
+          route="GET /licenses"
+          input={{ search, ...wanted }}
           columns={COLUMNS}
-          keyOf={({ license_key }) => license_key}
+          keyOf={({ id }) => id}
           empty={
             search || show ? "No licence matches." : "No licences yet. Issue one, or import a spreadsheet."
           }

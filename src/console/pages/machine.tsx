@@ -1,19 +1,17 @@
 import type { VNode } from "preact";
-import { MINUTE } from "../../platform/duration.ts";
-import type { FileForMachine, MachineDetail } from "../../server/licensing/machines/views.ts";
-import { change } from "../api.ts";
-import { Action } from "../components/action.tsx";
-import { fieldSeconds, Input } from "../components/fields.tsx";
-import { LicenseLink } from "../components/links.tsx";
+import type { MachineDetail } from "../../server/licensing/machines/views.ts";
+import { Action, StatusChange } from "../components/action.tsx";
+import { DiagnosedPackages, DiagnosisNotice } from "../components/diagnosis.tsx";
+import { Input } from "../components/fields.tsx";
+import { LicenseLink, shortId } from "../components/links.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Card, Page } from "../components/page.tsx";
 import { SEVERITY_TONES } from "../components/status.tsx";
-import { StatusChange } from "../components/status-change.tsx";
 import { type Column, Table } from "../components/table.tsx";
-import { Facts, Notice, Sentence, Time } from "../components/text.tsx";
-import { PERPETUAL, period, words } from "../format.ts";
+import { Facts, Notice, Sentence, Time, Until } from "../components/text.tsx";
+import { isolated, period, words } from "../format.ts";
 import { useQuery } from "../query.ts";
-import { pathOf } from "../router.ts";
+import type { Submission } from "../submission.ts";
 import { FileToSend } from "./air-gap.tsx";
 import { MachineBadges } from "./machines.tsx";
 
@@ -33,7 +31,7 @@ const HISTORY_COLUMNS: Column<MachineDetail["history"][number]>[] = [
 ];
 
 export function MachinePage({ id }: { id: string }): VNode {
-  const query = useQuery<MachineDetail>(pathOf("machines", id), MINUTE / 4);
+  const query = useQuery("GET /machines/:id", { id });
   return (
     <Loaded query={query}>
       {(machine) => (
@@ -43,6 +41,7 @@ export function MachinePage({ id }: { id: string }): VNode {
           actions={<Actions machine={machine} />}
         >
           <Verdict machine={machine} />
+          <DiagnosedPackages diagnosis={machine.diagnosis} />
           <Details machine={machine} />
           <Card title="History">
             <Table
@@ -59,15 +58,9 @@ export function MachinePage({ id }: { id: string }): VNode {
 }
 
 function Verdict({ machine: { diagnosis, alerts } }: OfMachine): VNode {
-  const { locked_out, summary, remedy } = diagnosis;
   return (
     <>
-      <Notice
-        tone={locked_out ? "bad" : remedy ? "warn" : "good"}
-        title={locked_out ? "Locked out" : "Licensed"}
-      >
-        <Sentence text={`${summary}\n${remedy ?? ""}`.trim()} />
-      </Notice>
+      <DiagnosisNotice diagnosis={diagnosis} />
       {alerts.map(({ name, severity, message }) => (
         <Notice key={name} tone={SEVERITY_TONES[severity]} title={`The machine reports: ${words(name)}`}>
           <bdi>{message}</bdi>
@@ -84,12 +77,12 @@ function Details({ machine }: OfMachine): VNode {
       <Card title="Seat">
         <Facts
           facts={{
-            Licence: <LicenseLink to={machine} />,
+            Licence: <LicenseLink id={machine.license_id} customer={machine.customer} />,
             Activated: <Time at={machine.activated_at} exact />,
             "Last seen": <Time at={machine.last_seen_at} />,
             "Last answer": words(machine.last_outcome),
-            "Lease ends": <Time at={lease_until.startsWith(PERPETUAL) ? null : lease_until} exact />,
-            "Seat kept until": seat_until && <Time at={seat_until} exact />,
+            "Latest lease ends": <Until at={lease_until} />,
+            "Seat kept until": seat_until && <Until at={seat_until} />,
             "Budget spent": spent_seconds > 0 && period(spent_seconds),
             "Copy seen": copied_at && <Time at={copied_at} exact />,
           }}
@@ -111,14 +104,19 @@ function Details({ machine }: OfMachine): VNode {
 }
 
 function Actions({ machine }: OfMachine): VNode {
-  const { machine_id, status } = machine;
-  const path = pathOf("machines", machine_id);
-  const shared = { subject: machine.label || machine_id, needs: "support" } as const;
+  const { machine_id: id, status, label } = machine;
+  const subject = label ? `${label} (${shortId(id)})` : id;
+  const shared = { subject, needs: ["machines:write"] } as const;
   return (
     <>
-      {status === "ACTIVE" && <Extend path={path} />}
+      {(status === "ACTIVE" || status === "RECLAIMED") && <Extend machine={machine} subject={subject} />}
       {machine.copied && (
-        <StatusChange {...shared} label="Unflag" path={`${path}/unflag`} done="Copy flag cleared.">
+        <StatusChange
+          {...shared}
+          label="Unflag"
+          change={(send, reason) => send("POST /machines/:id/unflag", { id, reason })}
+          done="Copy flag cleared."
+        >
           The copy flag is cleared, and a refused copy is let back in. If two machines still share this
           identity, it is flagged again.
         </StatusChange>
@@ -127,7 +125,7 @@ function Actions({ machine }: OfMachine): VNode {
         <StatusChange
           {...shared}
           label="Release"
-          path={`${path}/release`}
+          change={(send, reason) => send("POST /machines/:id/release", { id, reason })}
           done="Seat released."
           look="danger"
         >
@@ -139,7 +137,7 @@ function Actions({ machine }: OfMachine): VNode {
         <StatusChange
           {...shared}
           label="Decommission"
-          path={`${path}/decommission`}
+          change={(send, reason) => send("POST /machines/:id/decommission", { id, reason })}
           done="Decommissioning ordered."
           look="danger"
         >
@@ -151,28 +149,27 @@ function Actions({ machine }: OfMachine): VNode {
   );
 }
 
-function Extend({ path }: { path: string }): VNode {
-  async function run(form: FormData): Promise<VNode> {
-    const input = { valid_for_seconds: fieldSeconds(form, "valid_for") };
-    return (
-      <FileToSend made={await change<FileForMachine>("POST", `${path}/extend`, input)} kind="extension" />
-    );
+function Extend({ machine, subject }: OfMachine & { subject: string }): VNode {
+  async function run(form: Submission): Promise<VNode> {
+    const input = { id: machine.machine_id, valid_for_seconds: form.seconds("valid_for_seconds") };
+    return <FileToSend made={await form.send("POST /machines/:id/extend", input)} kind="extension" />;
   }
   return (
     <Action
       label="Emergency extension"
-      title="Make an emergency extension"
+      title={`Emergency extension for ${isolated(subject)}`}
       confirm="Make file"
-      needs="support"
+      needs={["machines:write"]}
       run={run}
     >
       <p>
         A file to e-mail to a machine that cannot reach the server. It cannot be taken back once it is sent.
+        {machine.status === "RECLAIMED" && " Its seat was reclaimed, so it takes a free one."}
       </p>
       <Input
         label="Valid for"
-        name="valid_for"
-        defaultValue="7d"
+        name="valid_for_seconds"
+        defaultValue="7 days"
         hint="Never beyond the licence's last day."
         required
       />

@@ -2,6 +2,7 @@ import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import type { LicenseView } from "../../server/licensing/licenses/views.ts";
 import type { MachineFigures } from "../../server/overview/figures.ts";
+import { STATES } from "../components/diagnosis.tsx";
 import { LicenseLink, MachineLink } from "../components/links.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Card } from "../components/page.tsx";
@@ -19,14 +20,18 @@ const ATTENTION_COLUMNS: Column<MachineFigures["attention"][number]>[] = [
   {
     heading: "Problem",
     end: true,
-    cell: ({ problem }) => <Badge tone={problem === "locked_out" ? "bad" : "warn"}>{words(problem)}</Badge>,
+    cell: ({ problem }) => {
+      const isState = problem === "locked_out" || problem === "partly_licensed";
+      const { label, tone } = isState ? STATES[problem] : { label: words(problem), tone: "warn" as const };
+      return <Badge tone={tone}>{label}</Badge>;
+    },
   },
 ];
 
 const EXPIRING_COLUMNS: Column<LicenseView>[] = [
-  { heading: "Customer", cell: (license) => <LicenseLink to={license} /> },
+  { heading: "Customer", cell: (license) => <LicenseLink {...license} /> },
   { heading: "Seats", end: true, cell: seats },
-  { heading: "Last day", end: true, cell: ({ expiry_date }) => <time>{expiry_date}</time> },
+  { heading: "Last day", end: true, cell: ({ next_end }) => <time>{next_end}</time> },
 ];
 
 export function NeedsAttention({ machines }: { machines: MachineFigures["attention"] }): VNode {
@@ -49,7 +54,7 @@ export function NeedsAttention({ machines }: { machines: MachineFigures["attenti
 }
 
 export function NextToExpire(): VNode {
-  const query = useQuery<{ items: LicenseView[] }>(`/licenses?limit=${ROWS}&expires_by=${daysFromToday(90)}`);
+  const query = useQuery("GET /licenses", { limit: ROWS, expires_by: daysFromToday(90) });
   return (
     <Card title="Next to expire">
       <Loaded query={query}>
@@ -57,7 +62,7 @@ export function NextToExpire(): VNode {
           <Table
             items={items}
             columns={EXPIRING_COLUMNS}
-            keyOf={({ license_key }) => license_key}
+            keyOf={({ id }) => id}
             empty="None in the next 90 days."
           />
         )}

@@ -1,18 +1,17 @@
 import type { VNode } from "preact";
 import { MINUTE } from "../../platform/duration.ts";
-import type { LicenseAlert } from "../../server/licensing/licenses/views.ts";
 import type { Figures, Mode } from "../../server/overview/figures.ts";
-import type { Overview } from "../../server/overview/overview.ts";
 import { Bars, Histogram } from "../components/charts.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Card, Page } from "../components/page.tsx";
 import { SEVERITY_TONES } from "../components/status.tsx";
-import { Notice, Sentence, Time, type Tone } from "../components/text.tsx";
+import { Time, type Tone } from "../components/text.tsx";
 import { count, plural, shortDate, words } from "../format.ts";
 import { useQuery } from "../query.ts";
 import { Issue } from "./license-actions.tsx";
 import { NeedsAttention, NextToExpire } from "./overview-lists.tsx";
 import { RekeyAlerts } from "./rekeys.tsx";
+import { LostInRestore } from "./restore-alerts.tsx";
 
 const MODES: Record<Mode, { label: string; tone: Tone; href?: string }> = {
   online: { label: "Online", tone: "good" },
@@ -24,7 +23,7 @@ const MODES: Record<Mode, { label: string; tone: Tone; href?: string }> = {
 };
 
 export function OverviewPage(): VNode {
-  const query = useQuery<Overview>("/overview", MINUTE / 2);
+  const query = useQuery("GET /overview", {}, MINUTE / 2);
   const asOf = query.data?.figures?.as_of;
   return (
     <Page
@@ -51,23 +50,6 @@ export function OverviewPage(): VNode {
         }
       </Loaded>
     </Page>
-  );
-}
-
-function LostInRestore(): VNode | null {
-  const lost = useQuery<{ items: LicenseAlert[] }>("/license-alerts").data?.items ?? [];
-  if (lost.length === 0) return null;
-  return (
-    <Notice
-      tone="bad"
-      title={`Machines know newer terms than the server does, for ${plural(lost.length, "licence")}.`}
-    >
-      {lost.slice(0, 5).map(({ license_key, customer, remedy }) => (
-        <p key={license_key}>
-          <bdi>{customer ?? license_key}</bdi>: <Sentence text={remedy} />
-        </p>
-      ))}
-    </Notice>
   );
 }
 

@@ -1,4 +1,5 @@
 import type { VNode } from "preact";
+import { MINUTE } from "../../platform/duration.ts";
 import type { Figures } from "../../server/overview/figures.ts";
 import type { TelemetrySummary } from "../../server/telemetry/summary.ts";
 import { Bars } from "../components/charts.tsx";
@@ -42,7 +43,7 @@ export function RekeyAlerts({ alerts }: Pick<Figures["rekeys"], "alerts">): VNod
 }
 
 export function Rekeys(): VNode {
-  const query = useQuery<TelemetrySummary>("/telemetry");
+  const query = useQuery("GET /telemetry", {}, MINUTE / 2);
   return (
     <Page title="Rekeying" about="Devices with a local database that reported in the last 24 hours.">
       <Loaded query={query}>

@@ -1,17 +1,19 @@
 import type { VNode } from "preact";
-import type { Session } from "../../server/api/admin/console-sessions.ts";
-import { session } from "../api.ts";
-import { fieldText, Input } from "../components/fields.tsx";
+import { useEffect } from "preact/hooks";
+import { signIn } from "../api.ts";
+import { Input } from "../components/fields.tsx";
 import { Form } from "../components/form.tsx";
 import { Brand, Page } from "../components/page.tsx";
+import type { Submission } from "../submission.ts";
 
-export function SignIn({ onSession }: { onSession(session: Session | null): void }): VNode {
-  async function submit(form: FormData): Promise<void> {
-    // Removes characters that a chat or mail client may have added around the token. They are not valid in a
-    // header.
-    onSession(await session("POST", fieldText(form, "token")?.replace(/[^\w-]/g, "")));
-  }
+/** Removes characters that a chat or mail client may have added around the token. They are not valid in a header. */
+function submit(form: Submission): Promise<void> {
+  return signIn(form.text("token")?.replace(/[^\w-]/g, "") ?? "");
+}
 
+export function SignIn({ isResuming }: { isResuming: boolean }): VNode {
+  // A browser honours `autofocus` only once for each load of the page.
+  useEffect(() => document.querySelector<HTMLElement>(".sign-in input")?.focus(), []);
   const button = (
     <button type="submit" class="primary">
       Sign in
@@ -20,16 +22,15 @@ export function SignIn({ onSession }: { onSession(session: Session | null): void
   return (
     <main class="card stack sign-in">
       <Brand />
-      <Page title="Sign in">
+      <Page title="Sign in" about={isResuming && "Your session has ended. What you were typing is kept."}>
         <Form submit={submit} buttons={button}>
           <Input
             label="Admin token"
             name="token"
             type="password"
             autocomplete="current-password"
-            hint="“leasehold server init” printed the first one. An owner can make more."
+            hint="Setting up the server printed the first one. An owner can make more."
             required
-            autofocus
           />
         </Form>
       </Page>

@@ -1,22 +1,24 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
+import { LeaseholdError } from "../../platform/errors.ts";
 import type { RowError } from "../../server/import/columns.ts";
 import { MAX_IMPORT_BYTES } from "../../server/import/columns.ts";
 import type { ImportResult } from "../../server/import/import.ts";
 import { wholeExport } from "../../server/import/whole-export.ts";
-import { ApiError, change, get } from "../api.ts";
+import { admin } from "../api.ts";
 import { QuickAction } from "../components/action.tsx";
-import { fieldText, Input, Select } from "../components/fields.tsx";
+import { Input, Select } from "../components/fields.tsx";
 import { Form } from "../components/form.tsx";
 import { Card, Page } from "../components/page.tsx";
 import { type Column, Table } from "../components/table.tsx";
-import { Notice } from "../components/text.tsx";
+import { Notice, Warnings } from "../components/text.tsx";
+import { announce } from "../components/toast.tsx";
 import { download, readBase64 } from "../files.ts";
 import { count, daysFromToday, expiry, plural } from "../format.ts";
-import { withQuery } from "../router.ts";
+import { FieldError, type Submission } from "../submission.ts";
 
 const ROWS_SHOWN = 100;
-const DATE_ORDERS = { "": "Refuse it as ambiguous", dmy: "1 February 2030", mdy: "2 January 2030" };
+const DATE_ORDERS = { dmy: "1 February 2030", mdy: "2 January 2030" };
 
 const LICENSE_COLUMNS: Column<ImportResult["licenses"][number]>[] = [
   { heading: "Customer", cell: ({ customer }) => <bdi>{customer}</bdi> },
@@ -34,36 +36,70 @@ const ERROR_COLUMNS: Column<RowError>[] = [
 
 export function ExportButton(): VNode {
   async function run(): Promise<string> {
-    const whole = await wholeExport((cursor) => get(withQuery("/license-export", { cursor })));
+    const whole = await wholeExport((cursor) => admin("GET /license-export", { cursor }));
     download(`licenses-${daysFromToday(0)}.csv`, ...whole.parts);
     return `Exported ${plural(whole.count, "licence")}.`;
   }
-  return <QuickAction label="Export CSV" needs="read-only" run={run} />;
+  return <QuickAction label="Export CSV" needs={["license-keys:read"]} run={run} />;
+}
+
+async function readUpload(form: Submission) {
+  const file = form.file("file");
+  if (!file) throw new FieldError("file", "Choose a file.");
+  return {
+    csv_base64: await readBase64(file, MAX_IMPORT_BYTES),
+    date_order: form.choice("date_order", DATE_ORDERS),
+    encoding: form.text("encoding"),
+    repeat: form.checked("repeat"),
+  };
+}
+
+interface Outcome {
+  result?: ImportResult;
+  /** The request whose dry run gave `result`, as JSON. */
+  checked?: string;
+  errors?: RowError[];
 }
 
 export function Import(): VNode {
-  const [{ result, errors }, setOutcome] = useState<{ result?: ImportResult; errors?: RowError[] }>({});
+  const [{ result, checked, errors }, setOutcome] = useState<Outcome>({});
+  const [canRepeat, setCanRepeat] = useState(false);
 
-  async function submit(form: FormData, button: string | undefined): Promise<void> {
-    const csv_base64 = await readBase64(form.get("file") as File, MAX_IMPORT_BYTES);
-    const options = { date_order: fieldText(form, "date_order"), encoding: fieldText(form, "encoding") };
+  async function check(form: Submission): Promise<void> {
+    setOutcome({});
+    const upload = await readUpload(form);
+    const result = await admin("POST /license-import", { ...upload, dry_run: true });
+    setOutcome({ result, checked: JSON.stringify(upload) });
+    setCanRepeat(result.imported_before !== null);
+  }
+
+  async function importChecked(form: Submission): Promise<void> {
+    const upload = await readUpload(form);
+    // The file may have been saved again, or another chosen while the check was running.
+    if (JSON.stringify(upload) !== checked)
+      throw new FieldError("file", "This is not the file that was checked. Check it again.");
+    const result = await form.send("POST /license-import", upload);
+    setOutcome({ result });
+    setCanRepeat(false);
+    announce(`The import has finished: ${plural(result.imported, "new licence")}.`);
+  }
+
+  async function submit(form: Submission): Promise<void> {
     try {
-      setOutcome({
-        result: await change("POST", "/license-import", {
-          csv_base64,
-          ...options,
-          dry_run: button !== "import",
-        }),
-      });
+      await (form.button === "import" ? importChecked(form) : check(form));
     } catch (error) {
-      setOutcome({
-        errors: error instanceof ApiError ? (error.body.details?.errors as RowError[]) : undefined,
-      });
+      const rows = error instanceof LeaseholdError && error.details?.errors;
+      if (Array.isArray(rows)) setOutcome({ errors: rows });
+      if (error instanceof FieldError) setOutcome({});
       throw error;
     }
   }
 
-  // Importing is offered only for the file and options that have just been checked.
+  function edited({ name }: { name: string }): void {
+    setOutcome({});
+    if (name === "file") setCanRepeat(false);
+  }
+
   const buttons = (
     <>
       <button type="submit">Check file</button>
@@ -80,10 +116,14 @@ export function Import(): VNode {
         title="CSV file"
         about="Columns: customer, packages, machines, expires, and optionally license_key."
       >
-        <Form submit={submit} buttons={buttons} onInput={() => setOutcome({})}>
+        <Form submit={submit} buttons={buttons} onInput={edited}>
           <div class="pair">
             <Input label="File" name="file" type="file" required />
-            <Select label="Read 01/02/2030 as" name="date_order" options={DATE_ORDERS} />
+            <Select
+              label="Read 01/02/2030 as"
+              name="date_order"
+              options={{ "": "Refuse it as ambiguous", ...DATE_ORDERS }}
+            />
             <Input
               label="Encoding"
               name="encoding"
@@ -91,6 +131,14 @@ export function Import(): VNode {
               hint="Or one like shift_jis."
             />
           </div>
+          {canRepeat && (
+            <Input
+              label="Issue its rows without a key again"
+              name="repeat"
+              type="checkbox"
+              hint="The file was imported before, so those customers would get a second licence."
+            />
+          )}
         </Form>
       </Card>
       {errors && (
@@ -121,9 +169,7 @@ function Result({
       >
         {unchanged > 0 && `${count(unchanged)} already there, unchanged.`}
       </Notice>
-      {warnings.map((warning) => (
-        <Notice key={warning} tone="warn" title={warning} />
-      ))}
+      <Warnings warnings={warnings} />
       {imported > 0 && (
         <Card title={imported > ROWS_SHOWN ? `The first ${ROWS_SHOWN} licences` : "Licences"}>
           <Table

@@ -1,26 +1,50 @@
 import type { VNode } from "preact";
 import { DAY, toSeconds } from "../../platform/duration.ts";
+import type { Role } from "../../server/auth/principals.ts";
 import type { AdminToken } from "../../server/auth/token-operations.ts";
-import { change } from "../api.ts";
+import { admin, currentSession } from "../api.ts";
 import { Action } from "../components/action.tsx";
-import { fieldNumber, fieldText, Input, Select } from "../components/fields.tsx";
+import { Input, Select } from "../components/fields.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Page } from "../components/page.tsx";
 import { Status } from "../components/status.tsx";
 import { type Column, Table } from "../components/table.tsx";
-import { ShownOnce, Time } from "../components/text.tsx";
-import { words } from "../format.ts";
+import { Badge, ShownOnce, Time } from "../components/text.tsx";
+import { isolated, words } from "../format.ts";
 import { useQuery } from "../query.ts";
+import { withFilters } from "../router.ts";
+import type { Submission } from "../submission.ts";
 
-const ROLES = {
+const MANAGE = ["tokens:manage"] as const;
+
+const ROLES: Record<Role, string> = {
   support: "Support: looks after licences and machines",
   "read-only": "Read-only: changes nothing",
+  metrics: "Metrics: for Prometheus, and cannot sign in here",
   owner: "Owner: everything, with tokens and webhooks",
 };
 
 const COLUMNS: Column<AdminToken>[] = [
-  { heading: "Name", cell: ({ name }) => <bdi>{name}</bdi> },
-  { heading: "Role", cell: ({ role }) => words(role) },
+  {
+    heading: "Name",
+    cell: ({ id, name }) => (
+      <>
+        <a href={withFilters("#/audit", { actor_id: id })} title="What this token has done">
+          <bdi>{name}</bdi>
+        </a>{" "}
+        <code class="id">{id}</code> {id === currentSession()?.id && <Badge tone="quiet">You</Badge>}
+      </>
+    ),
+  },
+  {
+    heading: "Role",
+    cell: ({ role, hide_keys }) => (
+      <span class="row">
+        {words(role)}
+        {hide_keys && <Badge tone="quiet">Keys hidden</Badge>}
+      </span>
+    ),
+  },
   { heading: "Status", cell: ({ status }) => <Status status={status} /> },
   { heading: "Made", cell: ({ created_at }) => <Time at={created_at} /> },
   { heading: "Expires", cell: ({ expires_at }) => <Time at={expires_at} /> },
@@ -28,7 +52,7 @@ const COLUMNS: Column<AdminToken>[] = [
 ];
 
 export function Tokens(): VNode {
-  const query = useQuery<{ items: AdminToken[] }>("/admin-tokens");
+  const query = useQuery("GET /admin-tokens", {});
   return (
     <Page
       title="Admin tokens"
@@ -45,11 +69,12 @@ export function Tokens(): VNode {
 }
 
 function Create(): VNode {
-  async function run(form: FormData): Promise<VNode> {
-    const days = fieldNumber(form, "days");
-    const { token } = await change<{ token: string }>("POST", "/admin-tokens", {
-      name: fieldText(form, "name"),
-      role: fieldText(form, "role"),
+  async function run(form: Submission): Promise<VNode> {
+    const days = form.number("days");
+    const { token } = await form.send("POST /admin-tokens", {
+      name: form.text("name") ?? "",
+      role: form.choice("role", ROLES) ?? "read-only",
+      hide_keys: form.checked("hide_keys"),
       expires_in_seconds: days && toSeconds(days * DAY),
     });
     return <ShownOnce what="token" text={token} />;
@@ -59,12 +84,18 @@ function Create(): VNode {
       label="New token"
       title="New admin token"
       confirm="Make token"
-      needs="owner"
+      needs={MANAGE}
       look="primary"
       run={run}
     >
       <Input label="Name" name="name" hint="The audit trail shows it." maxLength={100} required />
       <Select label="Role" name="role" options={ROLES} />
+      <Input
+        label="Hide licence keys"
+        name="hide_keys"
+        type="checkbox"
+        hint="It sees only the end of each key. It cannot issue, download, import or export licences, or manage tokens and webhooks."
+      />
       <Input
         label="Days until it expires"
         name="days"
@@ -78,13 +109,29 @@ function Create(): VNode {
 }
 
 function Revoke({ token }: { token: AdminToken }): VNode {
-  const run = (): Promise<string> =>
-    change("POST", `/admin-tokens/${token.id}/revoke`).then(() => "Token revoked.");
+  async function run(form: Submission): Promise<string> {
+    // The list is read again, because a colleague may have revoked the other owner since the page last refreshed.
+    const { items } = await admin("GET /admin-tokens");
+    const owners = items.filter(
+      ({ status, scopes }) => status === "active" && scopes.includes("tokens:manage"),
+    );
+    if (owners.every(({ id }) => id === token.id)) {
+      form.confirm({
+        title: "This is the last token that can make tokens.",
+        lines: [
+          "Without it, a new one can be made only on the server's own machine. Make another owner first.",
+        ],
+        accept: "Revoke it anyway",
+      });
+    }
+    await form.send("POST /admin-tokens/:id/revoke", { id: token.id });
+    return "Token revoked.";
+  }
   return (
-    <Action label="Revoke" title="Revoke this token?" needs="owner" look="danger" run={run}>
+    <Action label="Revoke" title={`Revoke ${isolated(token.name)}?`} needs={MANAGE} look="danger" run={run}>
       <p>
-        The token <bdi>{token.name}</bdi> stops working at once, and whoever signed in with it is signed out.
-        This cannot be undone.
+        The token <code>{token.id}</code> stops working at once, and whoever signed in with it is signed out
+        {token.id === currentSession()?.id && <strong>, including you</strong>}. This cannot be undone.
       </p>
     </Action>
   );

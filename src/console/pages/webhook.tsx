@@ -1,20 +1,23 @@
 import type { VNode } from "preact";
 import { SECOND } from "../../platform/duration.ts";
-import type { Delivery, Webhook, WebhookWithSecret } from "../../server/webhooks/views.ts";
-import { change } from "../api.ts";
+import type { AdminApi } from "../../server/api/admin/types.ts";
+import type { Delivery, Webhook } from "../../server/webhooks/views.ts";
+import { admin } from "../api.ts";
 import { Action, QuickAction } from "../components/action.tsx";
 import { List } from "../components/list.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Card, Page } from "../components/page.tsx";
 import { Status } from "../components/status.tsx";
 import type { Column } from "../components/table.tsx";
-import { Facts, ShownOnce, Time } from "../components/text.tsx";
-import { count } from "../format.ts";
+import { Facts, Notice, ShownOnce, Time } from "../components/text.tsx";
+import { count, plural } from "../format.ts";
 import { useQuery } from "../query.ts";
-import { pathOf } from "../router.ts";
+import type { Submission } from "../submission.ts";
+import { describeChange } from "../terms.ts";
 import { readWebhook, WebhookFields } from "./webhooks.tsx";
 
 const REFRESH = 3 * SECOND;
+const MANAGE = ["webhooks:manage"] as const;
 
 const COLUMNS: Column<Delivery>[] = [
   { heading: "Event", cell: ({ type }) => <code>{type}</code> },
@@ -26,24 +29,28 @@ const COLUMNS: Column<Delivery>[] = [
 ];
 
 export function WebhookPage({ id }: { id: string }): VNode {
-  const path = pathOf("webhooks", id);
-  const query = useQuery<Webhook>(path, REFRESH);
-  const test = (): Promise<string> => change("POST", `${path}/test`).then(() => "Test event queued.");
-  const retry = (): Promise<string> => change("POST", `${path}/retry`).then(() => "Queued again.");
+  const query = useQuery("GET /webhooks/:id", { id }, REFRESH);
+  const test = (send: AdminApi): Promise<string> =>
+    send("POST /webhooks/:id/test", { id }).then(() => "Test event queued.");
+  async function retry(send: AdminApi): Promise<string> {
+    const { queued } = await send("POST /webhooks/:id/retry", { id });
+    return queued > 0 ? `Queued ${plural(queued, "event")} again.` : "Nothing is waiting to be sent.";
+  }
   const deliveryActions = (
     <div class="row">
-      <QuickAction label="Send a test" needs="owner" run={test} />
-      <QuickAction label="Retry now" needs="owner" run={retry} />
+      <QuickAction label="Send a test" needs={MANAGE} run={test} />
+      <QuickAction label="Retry now" needs={MANAGE} run={retry} />
     </div>
   );
   return (
     <Loaded query={query}>
       {(webhook) => (
         <Page title={new URL(webhook.url).host} about="Webhook" actions={<Actions webhook={webhook} />}>
+          <Problems webhook={webhook} />
           <div class="card">
             <Facts
               facts={{
-                Status: <Status status={webhook.status} />,
+                Status: <Status status={webhook.state} />,
                 URL: <code>{webhook.url}</code>,
                 Events: <code>{webhook.events.join(", ")}</code>,
                 Undelivered: `${count(webhook.pending)} pending, ${count(webhook.failed)} given up`,
@@ -52,7 +59,8 @@ export function WebhookPage({ id }: { id: string }): VNode {
           </div>
           <Card title="Deliveries" actions={deliveryActions}>
             <List
-              path={`${path}/deliveries`}
+              route="GET /webhooks/:id/deliveries"
+              input={{ id }}
               every={REFRESH}
               columns={COLUMNS}
               keyOf={({ message_id }) => message_id}
@@ -65,43 +73,74 @@ export function WebhookPage({ id }: { id: string }): VNode {
   );
 }
 
-function Actions({ webhook }: { webhook: Webhook }): VNode {
-  const path = pathOf("webhooks", webhook.id);
-  const paused = webhook.status === "paused";
-  const update = (changes: object): Promise<string> =>
-    change("PATCH", path, changes).then(() => "Webhook saved.");
+function Problems({ webhook: { state, last_error, unknown_events } }: { webhook: Webhook }): VNode {
+  return (
+    <>
+      {state === "failing" && (
+        <Notice tone="bad" title="Events are not arriving.">
+          <bdi>{last_error}</bdi>
+        </Notice>
+      )}
+      {state === "paused" && <Notice tone="warn" title="Nothing is sent until it is resumed." />}
+      {unknown_events.length > 0 && (
+        <Notice tone="warn" title={`No event matches ${unknown_events.join(", ")}.`} />
+      )}
+    </>
+  );
+}
 
-  async function rotate(): Promise<VNode> {
-    const { secret } = await change<WebhookWithSecret>("POST", `${path}/rotate`);
+function Actions({ webhook }: { webhook: Webhook }): VNode {
+  const { id } = webhook;
+  const paused = webhook.status === "paused";
+
+  async function edit(form: Submission): Promise<string> {
+    const typed = readWebhook(form);
+    const changed = (["url", "events"] as const).filter((name) => form.changed(name));
+    if (changed.length === 0) return "Nothing was changed.";
+    // A webhook has no time of its last change that the server could check, so its present values are compared here.
+    const present = await admin("GET /webhooks/:id", { id });
+    const lines = changed
+      .filter((name) => ![webhook[name], typed[name]].map(String).includes(String(present[name])))
+      .map((name) => describeChange(name, webhook[name], present[name]));
+    if (lines.length > 0)
+      form.confirm({
+        title: "Someone else has changed this webhook.",
+        lines,
+        accept: "Replace their change",
+      });
+    await form.send("PATCH /webhooks/:id", {
+      id,
+      ...Object.fromEntries(changed.map((name) => [name, typed[name]])),
+    });
+    return "Webhook saved.";
+  }
+
+  async function pauseOrResume(send: AdminApi): Promise<string> {
+    await send("PATCH /webhooks/:id", { id, status: paused ? "active" : "paused" });
+    return paused ? "Webhook resumed." : "Webhook paused.";
+  }
+
+  async function rotate({ send }: Submission): Promise<VNode> {
+    const { secret } = await send("POST /webhooks/:id/rotate", { id });
     return <ShownOnce what="signing secret" text={secret} />;
   }
 
-  async function remove(): Promise<string> {
-    await change("DELETE", path);
+  async function remove({ send }: Submission): Promise<string> {
+    await send("DELETE /webhooks/:id", { id });
     location.replace("#/webhooks");
     return "Webhook removed.";
   }
 
   return (
     <>
-      <Action
-        label="Edit"
-        title="Edit the webhook"
-        confirm="Save"
-        needs="owner"
-        run={(form) => update(readWebhook(form))}
-      >
+      <Action label="Edit" title="Edit the webhook" confirm="Save" needs={MANAGE} run={edit}>
         <WebhookFields webhook={webhook} />
       </Action>
-      <QuickAction
-        label={paused ? "Resume" : "Pause"}
-        needs="owner"
-        run={() => update({ status: paused ? "active" : "paused" })}
-      />
-      <Action label="Rotate secret" title="Rotate the signing secret?" needs="owner" run={rotate}>
+      <QuickAction label={paused ? "Resume" : "Pause"} needs={MANAGE} run={pauseOrResume} />
+      <Action label="Rotate secret" title="Rotate the signing secret?" needs={MANAGE} run={rotate}>
         <p>The old secret also signs for one more day. Give the new one to the receiver before then.</p>
       </Action>
-      <Action label="Remove" title="Remove this webhook?" needs="owner" look="danger" run={remove}>
+      <Action label="Remove" title="Remove this webhook?" needs={MANAGE} look="danger" run={remove}>
         <p>Whatever it has not sent is dropped. To stop for a while, pause it instead.</p>
       </Action>
     </>

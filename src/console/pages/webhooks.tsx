@@ -1,8 +1,8 @@
 import type { VNode } from "preact";
-import type { Webhook, WebhookWithSecret } from "../../server/webhooks/views.ts";
-import { change } from "../api.ts";
+import { EVENT_TYPES } from "../../server/webhooks/event-types.ts";
+import type { Webhook } from "../../server/webhooks/views.ts";
 import { Action } from "../components/action.tsx";
-import { fieldList, fieldText, Input } from "../components/fields.tsx";
+import { Input } from "../components/fields.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Page } from "../components/page.tsx";
 import { Status } from "../components/status.tsx";
@@ -10,24 +10,26 @@ import { type Column, Table } from "../components/table.tsx";
 import { ShownOnce } from "../components/text.tsx";
 import { count } from "../format.ts";
 import { useQuery } from "../query.ts";
+import { addressOf } from "../router.ts";
+import type { Submission } from "../submission.ts";
 
 const COLUMNS: Column<Webhook>[] = [
   {
     heading: "URL",
     cell: ({ id, url }) => (
-      <a href={`#/webhooks/${id}`}>
+      <a href={addressOf("webhooks", id)}>
         <bdi>{url}</bdi>
       </a>
     ),
   },
   { heading: "Events", cell: ({ events }) => <code>{events.join(", ")}</code> },
-  { heading: "Status", cell: ({ status }) => <Status status={status} /> },
+  { heading: "Status", cell: ({ state }) => <Status status={state} /> },
   { heading: "Pending", end: true, cell: ({ pending }) => count(pending) },
   { heading: "Failed", end: true, cell: ({ failed }) => count(failed) },
 ];
 
 export function Webhooks(): VNode {
-  const query = useQuery<{ items: Webhook[] }>("/webhooks");
+  const query = useQuery("GET /webhooks", {});
   return (
     <Page
       title="Webhooks"
@@ -46,12 +48,19 @@ export function Webhooks(): VNode {
 }
 
 function Add(): VNode {
-  async function run(form: FormData): Promise<VNode> {
-    const { secret } = await change<WebhookWithSecret>("POST", "/webhooks", readWebhook(form));
+  async function run(form: Submission): Promise<VNode> {
+    const { secret } = await form.send("POST /webhooks", readWebhook(form));
     return <ShownOnce what="signing secret" text={secret} />;
   }
   return (
-    <Action label="Add webhook" title="Add a webhook" confirm="Add" needs="owner" look="primary" run={run}>
+    <Action
+      label="Add webhook"
+      title="Add a webhook"
+      confirm="Add"
+      needs={["webhooks:manage"]}
+      look="primary"
+      run={run}
+    >
       <WebhookFields />
     </Action>
   );
@@ -68,10 +77,14 @@ export function WebhookFields({ webhook }: { webhook?: Webhook }): VNode {
         hint="Such as license.issued, machine.* or * for all."
         required
       />
+      <details>
+        <summary>Every event</summary>
+        <code>{EVENT_TYPES.join(", ")}</code>
+      </details>
     </>
   );
 }
 
-export function readWebhook(form: FormData): object {
-  return { url: fieldText(form, "url"), events: fieldList(form, "events") };
+export function readWebhook(form: Submission): Pick<Webhook, "url" | "events"> {
+  return { url: form.text("url") ?? "", events: form.list("events").flatMap((entry) => entry.split(/\s+/)) };
 }

@@ -48,8 +48,6 @@ const overview = z.object({
   figures: figures.nullable().describe("Null until a large fleet is first counted."),
 });
 
-export type Overview = z.output<typeof overview>;
-
 export const showOverview = readOperation({
   summary: "Show the fleet's figures",
   scopes: ["licenses:read"],

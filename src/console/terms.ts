@@ -1,0 +1,49 @@
+/** Names a licence's terms and writes their values, for the audit trail, a conflict and a restore alert. */
+import { isObject } from "../platform/json.ts";
+import { formatLength } from "./durations.ts";
+import { expiry, words } from "./format.ts";
+
+export const TERM_LABELS = {
+  customer: "Customer",
+  status: "Status",
+  packages: "Packages",
+  max_machines: "Machines",
+  expiry_date: "Last day",
+  package_expiry: "Packages that end sooner",
+  features: "Features",
+  trial: "Trial",
+  trial_days: "Days of trial",
+  reclaim_after_seconds: "Reclaim seats after",
+  heartbeat_interval_seconds: "Heartbeat",
+  grace_seconds: "Offline grace",
+  offline_policy: "Offline policy",
+  on_copy: "On a copied machine",
+  transfers_per_year: "Transfers a year",
+  hardware_fingerprint: "Hardware fingerprint",
+};
+
+type Terms = Partial<Record<keyof typeof TERM_LABELS, unknown>>;
+
+export function labelOf(name: string): string {
+  return Object.hasOwn(TERM_LABELS, name) ? TERM_LABELS[name as keyof Terms] : words(name);
+}
+
+export function describeValue(name: string, value: unknown): string {
+  if (value === null || value === undefined) return "none";
+  if (typeof value === "boolean") return value ? "yes" : "no";
+  if (typeof value === "number" && name.endsWith("_seconds")) return formatLength(value);
+  if (Array.isArray(value)) return value.map((item) => describeValue("", item)).join(", ") || "none";
+  if (isObject(value)) return Object.keys(value).length > 0 ? JSON.stringify(value) : "none";
+  return name === "expiry_date" ? expiry(String(value)) : String(value);
+}
+
+export function describeChange(name: string, from: unknown, to: unknown): string {
+  return `${labelOf(name)}: ${describeValue(name, from)} → ${describeValue(name, to)}`;
+}
+
+/** One line for each term of `after` that differs from `before`. */
+export function describeDifferences(before: Terms, after: Terms): string[] {
+  return (Object.keys(TERM_LABELS) as (keyof Terms)[])
+    .filter((name) => name in after && JSON.stringify(before[name]) !== JSON.stringify(after[name]))
+    .map((name) => describeChange(name, before[name], after[name]));
+}
