@@ -1,9 +1,13 @@
 import { readFile } from "node:fs/promises";
+import { pathToFileURL } from "node:url";
 import { sha256 } from "../../../platform/hash.ts";
 import { header, type Route } from "../route.ts";
 
-/** This relative path resolves to the same directory from src/ and from dist/. */
-const ASSET_DIRECTORY = new URL("../../../../dist/console/", import.meta.url);
+/** The relative path resolves to the same directory from src/ and from dist/. */
+function assetUrl(file: string): URL {
+  // A CommonJS bundle has no `import.meta.url`.
+  return new URL(`../../../../dist/console/${file}`, import.meta.url || pathToFileURL(__filename));
+}
 
 const CONTENT_SECURITY_POLICY = [
   "default-src 'none'",
@@ -37,7 +41,7 @@ function asset(path: string, file: string, type: string): Route {
     anonymous: true,
     async handle(_context, request) {
       if (!loaded) {
-        const body = await readFile(new URL(file, ASSET_DIRECTORY), "utf8");
+        const body = await readFile(assetUrl(file), "utf8");
         loaded = { body, etag: `"${sha256(body).slice(0, 32)}"` };
       }
       const headers = { ...HEADERS, "content-type": `${type}; charset=utf-8`, etag: loaded.etag };
