@@ -10,7 +10,7 @@ import {
   isSentinelFingerprint,
   sharedComponents,
 } from "../protocol/fingerprint.ts";
-import { hostHash, openLease } from "../protocol/lease.ts";
+import { hostHash, type Lease, openLease, stableIdOf } from "../protocol/lease.ts";
 import { openLicense, termsOfLicense } from "../protocol/license.ts";
 import { lastDayOf, type Terms } from "../protocol/terms.ts";
 
@@ -55,10 +55,11 @@ export function openGrant(
 
 /** A lease lasts to its own end, but under the terms of a later one for the same licence and machine. */
 function newerTerms(verified: Envelope, update: Envelope, trust: Trust): Terms | undefined {
-  const { license_id, machine_id, updated_at } = unverifiedPayload(verified) ?? {};
+  const older = unverifiedPayload(verified) as unknown as Lease;
   const newer = openLease(update, trust);
-  const isSameHolder = newer?.license_id === license_id && newer?.machine_id === machine_id;
-  return newer && isSameHolder && newer.updated_at > String(updated_at) ? newer : undefined;
+  const isSameHolder =
+    newer && stableIdOf(newer) === stableIdOf(older) && newer.machine_id === older.machine_id;
+  return isSameHolder && newer.updated_at > older.updated_at ? newer : undefined;
 }
 
 function fromLease(envelope: Envelope, trust: Trust): Signed | undefined {

@@ -11,7 +11,10 @@ import { isDatesByPackage, type Terms } from "./terms.ts";
  */
 export interface Lease extends Terms {
   typ: "lease";
+  /** The hash of the licence key that the machine holds. */
   license_id: string;
+  /** The licence's own id, where that differs: its key was regenerated, or is spelt in another way. */
+  stable_id?: string;
   /** `machine_id`, `key_hash` and `host_hash` identify the machine that holds the seat. */
   machine_id?: string;
   key_hash?: string;
@@ -31,6 +34,7 @@ export interface Lease extends Terms {
 
 const SHAPE = {
   license_id: isText,
+  stable_id: absentOr(isText),
   fingerprint: absentOr(isText),
   packages: isTextList,
   package_expiry: isDatesByPackage,
@@ -50,6 +54,11 @@ export function openLease(envelope: unknown, trust: Trust): Lease | undefined {
   return payload && firstInvalidField(payload, SHAPE) === undefined
     ? (payload as unknown as Lease)
     : undefined;
+}
+
+/** The same for every lease of one licence, whichever of its keys the machine holds. */
+export function stableIdOf({ license_id, stable_id }: Pick<Lease, "license_id" | "stable_id">): string {
+  return stable_id ?? license_id;
 }
 
 export function hostHash(hostId: string): string {

@@ -7,7 +7,7 @@ import { SECOND, toSeconds } from "../platform/duration.ts";
 import type { ErrorCode } from "../platform/errors.ts";
 import { isObject } from "../platform/json.ts";
 import type { Lease } from "./lease.ts";
-import { isNonNegativeNumber } from "./shape.ts";
+import { isNonNegativeNumber, isText } from "./shape.ts";
 import { REASONS, type Reason } from "./verdict.ts";
 
 /** Times are the server's, in Unix milliseconds. */
@@ -154,7 +154,7 @@ export function statementOf(
   return {
     source: lease.delivery ?? (lease.fingerprint ? "hardware" : "heartbeat"),
     signed_at: lease.signed_at ?? lease.issued_at * SECOND,
-    updated_at: Date.parse(lease.updated_at) || 0,
+    updated_at: (isText(lease.updated_at) && Date.parse(lease.updated_at)) || 0,
     not_after: lease.not_after * SECOND,
   };
 }

@@ -15,6 +15,25 @@ describe.each(ENGINES)("a licence's id and key on %s", (engine) => {
     return { ...server, id, regenerate };
   }
 
+  test("an installation that was taken for reinstalled gets no seat once its successor is released", async () => {
+    const { activated, clock, order, seats, regenerate } = await leaked();
+    const computer = { ...hardware("m", "b", "d"), label: "pc", directory_hash: "ab" };
+    const first = await activated(computer);
+    await clock.advance(HOUR);
+    const second = await activated(computer);
+    await regenerate();
+    await order("release", second);
+    expect([await first.heartbeat(), await seats()]).toEqual(["LICENSE_KEY_REPLACED", 0]);
+  });
+
+  test("going back to an earlier key brings its spellings back", async () => {
+    const { activated, machine, regenerate } = await leaked({ license_key: "ABCD-EFGH-1234" });
+    await activated({}, "abcd-efgh-1234");
+    await regenerate();
+    await regenerate({ new_key: "ABCD-EFGH-1234" });
+    expect(await machine({}, "abcd-efgh-1234").activate()).toBe("ACTIVE");
+  });
+
   test("every route finds a licence by its id, its key or an earlier key", async () => {
     const { admin, id, key, regenerate, activated } = await leaked();
     const till = await activated();

@@ -71,6 +71,7 @@ describe.each(ENGINES)("principals on %s", (engine) => {
       if (name !== "POST /air-gap/answer") expect(`${decoded}`, name).not.toContain(key);
     }
     expect(refused.filter((name) => !/webhooks|admin-tokens/.test(name))).toEqual([
+      "PUT /server-url",
       "GET /licenses/:key/file",
       "POST /licenses",
       "POST /licenses/:key/regenerate",

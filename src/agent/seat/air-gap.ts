@@ -17,7 +17,7 @@ import {
   notActivated,
   type PendingActivation,
 } from "../state/state.ts";
-import { type Entitlement, entitlementOf, isLeaseOf } from "../verdict/grant.ts";
+import { type Entitlement, entitlementOf, isLeaseOf, isOwnLease } from "../verdict/grant.ts";
 import { heldSeat } from "./activation.ts";
 import { clearLicense, fromNewestReply, stateFor, stopIn } from "./apply-reply.ts";
 import { refusalIn, type VerifiedReply, verifyReply } from "./reply.ts";
@@ -156,10 +156,11 @@ async function applyLease(
 ): Promise<void> {
   const { agentState, extensions } = runtime;
   const { reply, leases, respondedAt } = answer;
-  const isReplacement = request.order !== undefined && replacesCurrentLicense(runtime, request.order);
-  if (isReplacement) requireTimeLeft(runtime, leases, "The answer has run out.");
-  const { errands, stops } = requestsAfter(runtime, request);
-  const before = await stateFor(runtime, request.order, reply.license_file);
+  const isOtherKey = request.order !== undefined && replacesCurrentLicense(runtime, request.order);
+  if (request.order && replacesCurrentLicense(runtime, request.order, leases))
+    requireTimeLeft(runtime, leases, "The answer has run out.");
+  const { errands, stops } = requestsAfter(runtime, request, leases);
+  const before = await stateFor(runtime, request.order, leases, reply.license_file);
   // Secrets and content keys are taken once, and never from an answer that a later reply has overtaken.
   const isNews = digest !== request.applied && toSeconds(respondedAt) >= before.state.last_heartbeat_success;
   await agentState.update({
@@ -168,7 +169,7 @@ async function applyLease(
     ...(isNews && fromNewestReply(runtime, before.state, answer)),
     errands: errands.map((each) => (each === request ? { ...each, applied: digest } : each)),
   });
-  if (isNews) await extensions.receive(reply, "file", isReplacement);
+  if (isNews) await extensions.receive(reply, "file", isOtherKey);
   requireEffect(runtime, leases, "answer");
 }
 
@@ -179,10 +180,11 @@ async function applyLease(
 function requestsAfter(
   runtime: AgentRuntime,
   request: FileRequest,
+  granted: Entitlement[],
 ): { errands: FileRequest[]; stops: Stop[] } {
   const { activated, errands = [] } = runtime.agentState.state;
   const activation = request.order;
-  if (!activation || (activated && !replacesCurrentLicense(runtime, activation)))
+  if (!activation || (activated && !replacesCurrentLicense(runtime, activation, granted)))
     return { errands, stops: [] };
   const same = errands.filter(({ order }) => order?.key === activation.key);
   const later = errands.slice(errands.indexOf(request)).filter(({ order }) => order);
@@ -202,13 +204,16 @@ async function applyExtension(runtime: AgentRuntime, envelope: Envelope): Promis
   const request = state.activated ? undefined : state.errands?.findLast(({ order }) => isFor(order));
   const seat = state.activated ? { key: state.license_key } : (request?.order ?? state.lost);
   if (!seat || (isDecommissioned(state) && !request)) throw notActivated();
-  if (!lease || !isFor(seat)) throw wrongMachine();
+  if (lease?.delivery !== "extension" || !(state.activated ? isOwnLease(lease, state, binding) : isFor(seat)))
+    throw wrongMachine();
   if (lease.issued_at <= (state.lost?.ended_at ?? 0)) throw overtaken("extension");
-
   const entitlement = entitlementOf(lease, envelope);
+  if (!state.activated && entitlement.signed_at <= (state.left_at ?? 0))
+    throw stale("The extension is for a seat that this machine has given back.");
+
   agentState.time.advanceTo(entitlement.signed_at);
   const { errands, stops } = request
-    ? requestsAfter(runtime, request)
+    ? requestsAfter(runtime, request, [entitlement])
     : { errands: state.errands, stops: [] };
   const before = await stateFor(runtime, state.activated ? undefined : seat);
   await agentState.update({

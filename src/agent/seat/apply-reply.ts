@@ -6,7 +6,7 @@ import { maskLicenseKey } from "../../protocol/license-key.ts";
 import { type Stop, stopReasonOf } from "../../protocol/statements.ts";
 import type { AgentRuntime } from "../core/runtime.ts";
 import { isHardwareBound, NO_LICENSE, type PendingActivation, type State } from "../state/state.ts";
-import { readGrant } from "../verdict/grant.ts";
+import { type Entitlement, readGrant } from "../verdict/grant.ts";
 import { withAnnouncedAddress } from "./addresses.ts";
 import type { Exchange } from "./exchange.ts";
 import { refusalIn, type VerifiedReply } from "./reply.ts";
@@ -33,8 +33,9 @@ export async function applyReply(
   const refusal = leases.length > 0 ? undefined : refusalIn(answer);
   const stop = stopIn(answer);
   if (refusal && !stop) return refusal;
-  const isReplacement = activation !== undefined && replacesCurrentLicense(runtime, activation);
-  const ours = agentState.state.activated && !isReplacement;
+  const isOtherKey = activation !== undefined && replacesCurrentLicense(runtime, activation);
+  const ours =
+    agentState.state.activated && !(isOtherKey && replacesCurrentLicense(runtime, activation, leases));
   if (ours && isBehind(answer, runtime)) {
     return new LeaseholdError(
       "STALE_LICENSE",
@@ -47,7 +48,7 @@ export async function applyReply(
   if (reply.status !== "REFUSED") agentState.time.confirm(answer.respondedAt, answer.sentAt);
   if (stop && !ours) return refusal;
 
-  const before = await stateFor(runtime, stop ? undefined : activation);
+  const before = await stateFor(runtime, stop ? undefined : activation, leases);
   const merged = withStatements(before, stop ? [stop] : leases, "network");
   agentState.clearBlockingReason();
   await agentState.update({
@@ -58,9 +59,9 @@ export async function applyReply(
     copy_token: reply.copy_token ?? before.state.copy_token,
   });
   if (stop) return refusal;
-  await extensions.receive(reply, "network", isReplacement);
-  // The request did not report secrets, because the machine's belonged to the old licence. A heartbeat fetches them.
-  if (isReplacement) runtime.heartbeatSoon();
+  await extensions.receive(reply, "network", isOtherKey);
+  // The request did not report secrets, because the machine's might be of another licence. A heartbeat fetches them.
+  if (isOtherKey) runtime.heartbeatSoon();
   return undefined;
 }
 
@@ -76,16 +77,17 @@ export function stopIn(answer: VerifiedReply): Stop | undefined {
 }
 
 /**
- * The state that new statements are merged into. With an `activation`, that licence has taken the place of the
- * current one. `offered` may be a newer file for a hardware-bound licence.
+ * The state that new statements are merged into. With an `activation`, for which `leases` were granted, that licence
+ * has taken the place of the current one. `offered` may be a newer file for a hardware-bound licence.
  */
 export async function stateFor(
   runtime: AgentRuntime,
   activation: PendingActivation | undefined,
+  leases: readonly Entitlement[] = [],
   offered?: unknown,
 ): Promise<StateAndGrant> {
   const { context, agentState, extensions } = runtime;
-  const isReplacement = activation !== undefined && replacesCurrentLicense(runtime, activation);
+  const isReplacement = activation !== undefined && replacesCurrentLicense(runtime, activation, leases);
   if (isReplacement) await extensions.forget();
   let { state } = agentState;
   if (activation && (isReplacement || !state.activated)) {
@@ -123,5 +125,5 @@ export async function clearLicense(
   rest: Partial<State> = {},
 ): Promise<void> {
   await extensions.forget();
-  await agentState.update({ ...NO_LICENSE, ...rest });
+  await agentState.update({ ...NO_LICENSE, left_at: agentState.time.proven(), ...rest });
 }

@@ -10,21 +10,26 @@ import { hostHash, type Lease } from "../../protocol/lease.ts";
 import { type SignedRequest, signRequest } from "../../protocol/signed-request.ts";
 import { isFileLease, type LeaseStatement, type Statement, statementOf } from "../../protocol/statements.ts";
 import type { AgentRuntime } from "../core/runtime.ts";
-import type { PendingActivation } from "../state/state.ts";
+import { heldLicenseId, type PendingActivation } from "../state/state.ts";
 import { alertsOf } from "../status/alerts.ts";
-import { componentsOf, fileLeasesIn, stopsIn } from "../verdict/grant.ts";
+import { componentsOf, type Entitlement, fileLeasesIn, stopsIn } from "../verdict/grant.ts";
 
 const SYSTEMS: Record<string, string> = { win32: "windows" };
 const PROCESSORS: Record<string, string> = { x64: "amd64", ia32: "386" };
 const PLATFORM = `${SYSTEMS[process.platform] ?? process.platform}_${PROCESSORS[process.arch] ?? process.arch}`;
 
-/** Whether an activation discards the machine's current lease, offline budget and secrets. */
+/**
+ * Whether an activation discards the machine's current lease, offline budget and secrets. Another key is taken to be
+ * of another licence, until a lease that was `granted` for it shows otherwise.
+ */
 export function replacesCurrentLicense(
   { agentState: { state } }: AgentRuntime,
   activation: PendingActivation,
+  [granted]: readonly Entitlement[] = [],
 ): boolean {
   const { key, machine_id = state.machine_id } = activation;
-  return state.activated && (key !== state.license_key || machine_id !== state.machine_id);
+  const isSameLicense = key === state.license_key || granted?.licenseId === heldLicenseId(state);
+  return state.activated && (!isSameLicense || machine_id !== state.machine_id);
 }
 
 export function buildRequest(

@@ -1,9 +1,11 @@
 /** Pure functions that compute the state changes for what the vendor has signed. */
 import { toSeconds } from "../../platform/duration.ts";
 import { type Envelope, retiredKeysIn, type Trust, unverifiedPayload } from "../../protocol/envelope.ts";
+import { licenseId } from "../../protocol/license-key.ts";
 import { isFileLease, isStop, merge, mergeLiveReply, type Statement } from "../../protocol/statements.ts";
 import {
   type Credential,
+  heldLicenseId,
   licenseIn,
   NO_LICENSE,
   type PendingActivation,
@@ -29,7 +31,7 @@ export function withStatements(
   delivery: "network" | "file",
 ): Partial<State> {
   const held = [...grant.held, ...stopsIn(state, grant.held)];
-  const { kept, leases, stop } =
+  const { kept, leases, newest, stop } =
     delivery === "network" ? mergeLiveReply(held, statements) : merge([...held, ...statements]);
   const isOnline = (each: Statement<Entitlement>): each is Entitlement =>
     !isStop(each) && each.source === "heartbeat";
@@ -41,7 +43,9 @@ export function withStatements(
   // The budget is charged for the silence under a heartbeat lease, so a file that leaves that lease in place does
   // not end the silence.
   const endsSilence = delivery === "network" || leases.some(isOnline) !== grant.entitlements.some(isOnline);
+  const id = newest?.licenseId ?? heldLicenseId(state);
   return {
+    stable_id: id === licenseId(state.license_key) ? undefined : id,
     lease: kept.find(isOnline)?.proof,
     file_lease,
     other_file_leases: others.length > 0 ? others : undefined,
@@ -73,22 +77,24 @@ export function newerFile(offered: WithFile, held: WithFile): Credential["file"]
 
 /**
  * Returns the state with `activation` as its licence, before the new lease is applied. Activating the same licence
- * again keeps its data.
+ * again, under any of its keys, keeps its data.
  */
 export function withActivationApplied(
   state: State,
   activation: PendingActivation,
   isReplacement: boolean,
 ): State {
-  const same = state.license_key === activation.key && !isReplacement;
+  const isSameKey = state.license_key === activation.key;
+  const same = (isSameKey || state.activated) && !isReplacement;
   // An old answer can be applied again at any time, and must not cancel the activation of another licence.
   const order = state.order?.key === activation.key ? undefined : state.order;
   return {
     ...state,
     ...(same ? { order, refused: undefined, farewell: undefined } : NO_LICENSE),
+    ...(same && !isSameKey && { stable_id: heldLicenseId(state) }),
     activated: true,
     machine_id: activation.machine_id ?? state.machine_id,
     license_key: activation.key,
-    license_file: activation.file ?? (same ? state.license_file : undefined),
+    license_file: activation.file ?? (same && isSameKey ? state.license_file : undefined),
   };
 }

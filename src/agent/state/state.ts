@@ -2,6 +2,7 @@ import { type ErrorBody, LeaseholdError } from "../../platform/errors.ts";
 import { isObject, parseObject } from "../../platform/json.ts";
 import { type Envelope, isEnvelope, unverifiedPayload } from "../../protocol/envelope.ts";
 import type { License } from "../../protocol/license.ts";
+import { licenseId } from "../../protocol/license-key.ts";
 import { firstInvalidField, isNonNegativeNumber, isText, type Test } from "../../protocol/shape.ts";
 import { isStatement, type Stop } from "../../protocol/statements.ts";
 import type { Reason } from "../../protocol/verdict.ts";
@@ -65,6 +66,8 @@ export interface State {
   grace_remaining_seconds: number;
   grace_exhausted: boolean;
 
+  /** The licence's own id, where that is not the hash of `license_key`. */
+  stable_id?: string | undefined;
   license_file?: Envelope | undefined;
   customer?: string | undefined;
   /** From the last heartbeat. */
@@ -93,6 +96,8 @@ export interface State {
   errands?: FileRequest[] | undefined;
   /** The text of the deactivation request, kept in case the user loses the file. */
   farewell?: string | undefined;
+  /** The proven time at which the machine last gave up a licence, and so forgot its stops. */
+  left_at?: number | undefined;
   /** A hash of the licence that the agent was last started with. */
   started_with?: string | undefined;
   /** The `sequence` of the last request that had one. */
@@ -114,6 +119,7 @@ export const NO_LICENSE = {
   last_heartbeat_success: 0,
   grace_remaining_seconds: 0,
   grace_exhausted: false,
+  stable_id: undefined,
   license_file: undefined,
   customer: undefined,
   lease: undefined,
@@ -140,6 +146,11 @@ export function licenseIn({ file }: Pick<Credential, "file">): License | undefin
   return file && (unverifiedPayload(file) as License | undefined);
 }
 
+/** The id of the activated licence. It stays the same when the machine is given another key of that licence. */
+export function heldLicenseId({ stable_id, license_key }: State): string {
+  return stable_id ?? licenseId(license_key);
+}
+
 export function isHardwareBound(credential: Pick<Credential, "file">): boolean {
   return licenseIn(credential)?.license_type === "HARDWARE_BOUND";
 }
@@ -160,6 +171,8 @@ const SHAPE: Record<string, Test> = {
   license_key: (value) => typeof value === "string",
   last_heartbeat_success: Number.isFinite,
   grace_remaining_seconds: Number.isFinite,
+  stable_id: ifPresent(isText),
+  left_at: ifPresent(isNonNegativeNumber),
   license_file: ifPresent(isEnvelope),
   lease: ifPresent(isEnvelope),
   file_lease: ifPresent(isEnvelope),

@@ -6,13 +6,13 @@ import { startOf } from "../../protocol/dates.ts";
 import { type Envelope, retiredKeysIn, type Trust } from "../../protocol/envelope.ts";
 import { fitsMachine } from "../../protocol/fingerprint.ts";
 import { keyHash } from "../../protocol/keys.ts";
-import { hostHash, type Lease, openLease } from "../../protocol/lease.ts";
+import { hostHash, type Lease, openLease, stableIdOf } from "../../protocol/lease.ts";
 import { type License, openLicense, termsOfLicense } from "../../protocol/license.ts";
 import { licenseId } from "../../protocol/license-key.ts";
 import { type LeaseStatement, merge, type Stop, statementOf } from "../../protocol/statements.ts";
 import { type DatedTerms, datedTerms, type Terms } from "../../protocol/terms.ts";
 import type { Reason } from "../../protocol/verdict.ts";
-import { isHardwareBound, type State } from "../state/state.ts";
+import { heldLicenseId, isHardwareBound, type State } from "../state/state.ts";
 
 /** A lease or licence that the vendor signed for this machine. Times are in milliseconds. */
 export interface Entitlement extends LeaseStatement {
@@ -20,6 +20,8 @@ export interface Entitlement extends LeaseStatement {
   /** Its own terms. Only their offline policy applies, unless this is the newest entitlement. */
   terms: Terms;
   startsAt: number;
+  /** The licence's id, if a lease names it. */
+  licenseId?: string;
 }
 
 export interface Grant {
@@ -50,17 +52,27 @@ export function componentsOf(host: Host): Parameters<typeof fitsMachine>[1] {
   return { machine: host.id, ...host.hardware() };
 }
 
-export function isLeaseOf(lease: Lease, machineId: string, key: string, binding: MachineBinding): boolean {
+function isForMachine(lease: Lease, machineId: string, binding: MachineBinding): boolean {
   return (
-    lease.license_id === licenseId(key) &&
     lease.machine_id === machineId &&
     lease.key_hash === keyHash(binding.machineKey) &&
     lease.host_hash === hostHash(binding.host.id)
   );
 }
 
+export function isLeaseOf(lease: Lease, machineId: string, key: string, binding: MachineBinding): boolean {
+  return lease.license_id === licenseId(key) && isForMachine(lease, machineId, binding);
+}
+
+/** Whether a lease is for this machine and its activated licence, under any of that licence's keys. */
+export function isOwnLease(lease: Lease, state: State, binding: MachineBinding): boolean {
+  const isOfLicense =
+    lease.license_id === licenseId(state.license_key) || stableIdOf(lease) === heldLicenseId(state);
+  return isOfLicense && isForMachine(lease, state.machine_id, binding);
+}
+
 export function entitlementOf(lease: Lease, proof: Envelope): Entitlement {
-  return { ...statementOf(lease), proof, terms: lease, startsAt: 0 };
+  return { ...statementOf(lease), proof, terms: lease, startsAt: 0, licenseId: stableIdOf(lease) };
 }
 
 export function fileLeasesIn({ file_lease, other_file_leases = [] }: State): Envelope[] {
@@ -89,8 +101,7 @@ export function readGrant(state: State, binding: MachineBinding): Grant {
   for (const envelope of envelopes) {
     const lease = openLease(envelope, binding.trust);
     if (!lease) continue;
-    if (isLeaseOf(lease, state.machine_id, state.license_key, binding))
-      held.push(entitlementOf(lease, envelope));
+    if (isOwnLease(lease, state, binding)) held.push(entitlementOf(lease, envelope));
     else problem = "wrong_machine";
   }
   const { leases, newest } = merge<Entitlement>([...held, ...stopsIn(state, held)]);

@@ -6,7 +6,8 @@ import { changeFacts } from "../runtime/facts.ts";
 export const setServerUrl = writeOperation({
   summary:
     "Change the address in new files, and tell machines of it. They keep the old one until the new one answers",
-  scopes: ["server:manage"],
+  // Machines send their licence keys to the new address.
+  scopes: ["server:manage", "license-keys:read"],
   input: z.strictObject({
     url: z
       .string()

@@ -271,3 +271,15 @@ test("real answers and extensions give the same verdict in any order, with any r
     { numRuns: 8 },
   );
 });
+
+test("an extension from before a deactivation does not stand in for the next activation", async () => {
+  const { activated, admin } = await world();
+  const { device, key, id } = await activated();
+  const { file } = await admin("POST", `/machines/${id}/extend`, { valid_for_seconds: 30 * 86_400 });
+  await device.clock.advance(HOUR);
+  await device.ask("deactivate");
+  unplug(device);
+  await device.ask("request", { key });
+  await expect(device.ask("apply", { file })).rejects.toMatchObject({ code: "STALE_ANSWER" });
+  expect(verdict(device)).toBe("NEVER_OK not_activated");
+});

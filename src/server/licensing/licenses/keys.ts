@@ -115,12 +115,8 @@ export async function recordSpelling(
 }
 
 /** Records that a locked licence's key is replaced by `next`, which may be one that it had before. */
-export async function recordNewKey(
-  { db }: Store,
-  license: License,
-  next: string,
-  now: number,
-): Promise<void> {
+export async function recordNewKey(store: Store, license: License, next: string, now: number): Promise<void> {
+  const { db } = store;
   const row = (license_key: string, replaced_at: number | null): Tables["license_keys"] => ({
     key_id: licenseId(license_key),
     license_id: license.id,
@@ -133,9 +129,12 @@ export async function recordNewKey(
     .where("license_id", "=", license.id)
     .where("replaced_at", "is", null)
     .execute();
+  const spellings = (await allKeysOf(store, license)).filter(
+    (key) => key !== next && key !== license.license_key && looksLikeKey(key, next),
+  );
   await db
     .insertInto("license_keys")
-    .values([row(license.license_key, now), row(next, null)])
+    .values([row(license.license_key, now), ...[next, ...spellings].map((key) => row(key, null))])
     .onConflict((conflict) =>
       conflict.column("key_id").doUpdateSet(({ ref }) => ({ replaced_at: ref("excluded.replaced_at") })),
     )

@@ -110,6 +110,7 @@ export function leaseOf(license: License, holder: LeaseHolder, now: number, seco
   return {
     typ: "lease",
     ...holder,
+    ...(holder.license_id !== license.id && { stable_id: license.id }),
     ...termsOf(license),
     updated_at: new Date(license.updated_at).toISOString(),
     issued_at,

@@ -13,6 +13,7 @@ import { saveEarlierTerms } from "./earlier-terms.ts";
 import { allKeysOf, findLicenseId, recordNewKey } from "./keys.ts";
 import type { Conditions, License } from "./license.ts";
 import { termsOf } from "./license.ts";
+import { overrideReservations } from "./reserved-keys.ts";
 
 export interface LicenseRow extends Omit<License, keyof Conditions> {
   /** JSON. */
@@ -102,6 +103,7 @@ export async function changeLicense(
   await saveEarlierTerms(context, before, after);
 
   const isNewKey = after.license_key !== before.license_key;
+  if (isNewKey) await overrideReservations(context, [after.license_key]);
   if (isNewKey || after.customer !== before.customer) {
     const keys = await allKeysOf(context, before);
     await replaceSearchTerms(

@@ -74,7 +74,7 @@ function wasReclaimedSince({ status, changed_at }: Machine, time: number): boole
 }
 
 /** An agent shows only the message of a code that it does not know, so the message says what to do. */
-function keyReplaced(): LeaseholdError {
+export function keyReplaced(): LeaseholdError {
   const message = "This licence key was replaced, and takes no new seat. Ask the vendor for the new key.";
   return new LeaseholdError("LICENSE_KEY_REPLACED", message);
 }

@@ -5,14 +5,16 @@ import type { Context } from "../../runtime/context.ts";
 import { keyReplacedAt, recordSpelling } from "../licenses/keys.ts";
 import { inactiveError, type License } from "../licenses/license.ts";
 import { unknownLicense } from "../licenses/queries.ts";
+import { overrideReservations } from "../licenses/reserved-keys.ts";
 import { type HistoryEntry, reachOfSeatEvents, recordHistory } from "../machines/history.ts";
 import { afterNetworkReply, holdingsOf, stopFor, storedHoldings } from "../machines/holdings.ts";
 import { type Machine, withStatus } from "../machines/machine.ts";
 import { lockMachine, saveMachine } from "../machines/queries.ts";
 import { deleteRefusal, saveRefusal } from "../machines/refusals.ts";
-import { type Admission, admit } from "./admission.ts";
+import { type Admission, admit, keyReplaced, wasTakenForReinstalled } from "./admission.ts";
 import { assignSeat, transferIfAsked } from "./assign.ts";
 import { checkIn, type Outcome, replayWindowWith } from "./check-in.ts";
+import { seatedSuccessor } from "./reinstall.ts";
 import type { SeatRequest } from "./request.ts";
 import { heldUntil } from "./request.ts";
 import { isOutdated, lastChangeWith, outdatedError } from "./request-order.ts";
@@ -37,6 +39,10 @@ export async function commitCheckIn(context: Context, request: SeatRequest): Pro
     if (obstacle?.code === `LICENSE_${admission.status}`) await recordRefusal(context, request, obstacle);
     return { status: admission.status, license };
   }
+  // An old key gets back only a seat that is still held, so releasing the machines in the list shuts all of them out.
+  const isReturning = admission.kind === "seat" && known !== undefined && wasTakenForReinstalled(known);
+  if (isReturning && replacedAt !== undefined && !(await seatedSuccessor(context, license, known)))
+    throw keyReplaced();
   // A lease that is newer than the row shows that the request is newer too.
   const outdated = known !== undefined && admission.kind !== "readmit" && isOutdated(request, known);
   const moves = movesSeat(request, admission);
@@ -49,9 +55,14 @@ export async function commitCheckIn(context: Context, request: SeatRequest): Pro
     admission,
   );
   const { notes, ...outcome } = checkIn(request, license, withKey(request, admitted.machine, admission));
-  if (!outdated && (moves || request.action !== "heartbeat"))
+  // The machine may have been given another key since, and its extensions must name that one.
+  if (outdated) outcome.machine.license_key_id = known.license_key_id;
+  else if (moves || request.action !== "heartbeat")
     outcome.machine.last_change = lastChangeWith(request, outcome.machine);
-  if (request.storedKey !== undefined) await recordSpelling(context, license, request.licenseKey, replacedAt);
+  if (request.storedKey !== undefined) {
+    await overrideReservations(context, [request.licenseKey]);
+    await recordSpelling(context, license, request.licenseKey, replacedAt);
+  }
   await saveMachine(context, known, outcome.machine);
   await deleteRefusal(context, license.id, outcome.machine.id);
   for (const note of [admission.keyChange?.note, admitted.note, ...notes]) {

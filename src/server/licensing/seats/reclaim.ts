@@ -9,6 +9,9 @@ import { withStatus } from "../machines/machine.ts";
 import { deleteMachine, lockMachine, saveMachine } from "../machines/queries.ts";
 
 const AT_ONCE = 100;
+/** In one run of the job. */
+const MAX_LICENSES = 10_000;
+const MAX_FAILURES = 5;
 export const FORGET_AFTER = 90 * DAY;
 
 /** Frees some of a locked licence's lapsed seats, and says how many. */
@@ -37,15 +40,20 @@ export const reclaimJob: Job = {
   every: MINUTE,
   async run(context, signal) {
     const lapsed = context.db.selectFrom("machines").where("seat_until", "<=", context.clock.now());
-    while (!signal.aborted) {
-      const next = await lapsed.select("license_id").limit(1).executeTakeFirst();
-      if (!next) return;
-      const freed = await context.transaction(async (inner) => {
-        const [license] = await lockLicenses(inner, [next.license_id]);
-        return license && reclaimSeats(inner, license);
-      });
-      if (!freed) return;
+    const failures: unknown[] = [];
+    // Each licence is tried, so that one whose lock is stuck holds up no other.
+    for (const { license_id } of await lapsed.select("license_id").distinct().limit(MAX_LICENSES).execute()) {
+      const reclaim = async (inner: Context): Promise<number> => {
+        const [license] = await lockLicenses(inner, [license_id]);
+        return license ? reclaimSeats(inner, license) : 0;
+      };
+      try {
+        while (!signal.aborted && (await context.transaction(reclaim)) === AT_ONCE);
+      } catch (error) {
+        if (failures.push(error) === MAX_FAILURES) break;
+      }
     }
+    if (failures.length > 0) throw failures[0];
   },
 };
 

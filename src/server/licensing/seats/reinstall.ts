@@ -65,39 +65,47 @@ export async function releaseEarlierInstallation(
   return { ...earlier, takeovers: JSON.stringify([...recent, now]) };
 }
 
-/** Takes the seat from whichever machine now holds the one that `original` lost. Returns whether there was one. */
-export async function displaceSuccessor(
-  context: Context,
+/** The machine that now holds the seat that `original` lost, if any does. */
+export async function seatedSuccessor(
+  { db }: Context,
   license: License,
   original: Machine,
-): Promise<boolean> {
+): Promise<Machine | undefined> {
   let next = original.replaced_by;
   for (let step = 0; next !== null && step < MAX_SUCCESSORS; step++) {
-    const query = context.db
+    const query = db
       .selectFrom("machines")
       .selectAll()
       .where("id", "=", next)
       .where("license_id", "=", license.id);
     const successor = await query.forNoKeyUpdate().executeTakeFirst();
-    if (successor && holdsSeat(successor)) {
-      // Like a floating machine, it takes the next free seat by itself.
-      const status = successor.status === "ACTIVE" ? "RECLAIMED" : "DECOMMISSIONED";
-      await saveMachine(context, successor, {
-        ...withStatus(successor, status, context.clock.now()),
-        replaced_by: original.id,
-      });
-      const message = `It was taken for a reinstallation of ${original.id}, which is still running and has the seat back.`;
-      await recordHistory(context, successor, license, {
-        event: "replaced",
-        message,
-        reach: "audit",
-        details: { by: original.id },
-      });
-      return true;
-    }
+    if (successor && holdsSeat(successor)) return successor;
     next = successor?.status === "RELEASED" ? successor.replaced_by : null;
   }
-  return false;
+  return undefined;
+}
+
+/** Takes the seat from the machine that holds the one that `original` lost. Returns whether there was one. */
+export async function displaceSuccessor(
+  context: Context,
+  license: License,
+  original: Machine,
+): Promise<boolean> {
+  const successor = await seatedSuccessor(context, license, original);
+  if (!successor) return false;
+  // Like a floating machine, it takes the next free seat by itself.
+  const status = successor.status === "ACTIVE" ? "RECLAIMED" : "DECOMMISSIONED";
+  await saveMachine(context, successor, {
+    ...withStatus(successor, status, context.clock.now()),
+    replaced_by: original.id,
+  });
+  await recordHistory(context, successor, license, {
+    event: "replaced",
+    message: `It was taken for a reinstallation of ${original.id}, which is still running and has the seat back.`,
+    reach: "audit",
+    details: { by: original.id },
+  });
+  return true;
 }
 
 /** The seat holder that is most like this machine, if any shares a component or its name. The longest silent wins a tie. */
