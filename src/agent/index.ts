@@ -101,12 +101,19 @@ export interface Agent {
    */
   validate(token: string, options?: { package?: string | undefined }): Promise<Validation>;
   /**
-   * Returns the key that decrypts content sealed for a package, for use with `leasehold/files`.
+   * Returns the keys that decrypt content sealed for a package, newest first, for use with `leasehold/files`. If a
+   * file then fails with `WRONG_KEY`, its key may be newer than the last heartbeat: call `sync`, and try again.
    *
    * @param name The package's name.
    * @throws `NOT_LICENSED` while the package is not licensed.
    * @throws `CONTENT_KEY_MISSING` if the package is licensed but its key has not arrived.
    * @throws `USAGE` if `name` is not a valid package name, or the agent is closed.
+   */
+  contentKeys(name: string): Promise<KeyObject[]>;
+  /**
+   * Returns only the first of a package's content keys, which opens what was sealed before any `content rotate`.
+   *
+   * @throws The errors of `contentKeys`.
    */
   contentKey(name: string): Promise<KeyObject>;
   /** Saves the state, stops the heartbeats and unlocks the data directory. The machine keeps its seat. */
@@ -150,11 +157,11 @@ async function startInProcess(options: OpenAgentOptions): Promise<Agent> {
 
   const ask = (op: string, args = {}): Promise<Status> =>
     (async () => statusInApp((await operations[op]?.(args)) as Status))().catch(throwInApp);
-  const contentKey = async (name: string): Promise<KeyObject> => {
+  const contentKeys = async (name: string): Promise<KeyObject[]> => {
     await core.waitForVerdict();
     // A watcher hears of a new licence a moment before its content keys have been stored.
     if (!content.has(name)) await core.idle();
-    return content.key(name);
+    return content.keys(name);
   };
   return {
     activate: async (license, { replace } = {}) =>
@@ -168,7 +175,8 @@ async function startInProcess(options: OpenAgentOptions): Promise<Agent> {
       await core.waitForVerdict();
       return licensing.verdict(name);
     },
-    contentKey: (name) => contentKey(name).catch(throwInApp),
+    contentKeys: (name) => contentKeys(name).catch(throwInApp),
+    contentKey: (name) => contentKeys(name).then((keys) => keys.at(-1) as KeyObject, throwInApp),
     watch(name, listener) {
       let told: Verdict | undefined;
       let watching = true;

@@ -10,7 +10,7 @@ export const COMMANDS: Record<string, string> = {
   admin: "manage admin tokens, and read the server's audit trail",
   webhook: "send the server's events to other systems",
   token: "mint and validate short grants for one machine",
-  content: "seal and open content that needs a licence",
+  content: "seal and open content that needs a licence, and rotate its keys",
   account: "manage the accounts that own snapshots",
   agent: "run and manage the agent on a customer's machine",
   check: "ask the agent whether a package may run",

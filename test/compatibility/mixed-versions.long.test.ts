@@ -31,6 +31,8 @@ async function setUp(mix: (typeof MIXES)[number]) {
   );
   writeFileSync(join(cwd, "map"), CONTENT);
   await vendor("content seal pro map -o map.sealed --chunk-size 1K");
+  // Every agent and client must still open what was sealed before a rotation.
+  if (mix.server === CURRENT) await operator.json("content rotate pro --data-dir V");
 
   const [agent, client] = [mix.agent.at(cwd), mix.client.at(cwd)];
   return {

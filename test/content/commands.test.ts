@@ -30,7 +30,7 @@ async function shipped() {
 }
 
 test("sealed content opens until the licence is revoked, and the customer's own files after that", async () => {
-  const { server, cwd, options, run, license_key } = await shipped();
+  const { server, url, cwd, options, run, license_key } = await shipped();
   expect((await run("content open pro sealed -o out --data-dir till")).status).toBe(2);
   startLeasehold(
     ["agent", "start", "--data-dir", "till", "--vendor", server.vendorFile, "--key", license_key],
@@ -42,14 +42,20 @@ test("sealed content opens until the licence is revoked, and the customer's own 
 
   expect((await run("content open pro sealed -o out --data-dir till")).status).toBe(0);
   expect(readFileSync(join(cwd, "out"))).toEqual(MODEL);
-  expect((await run("content open maps sealed -o no --data-dir till")).json.error).toMatch(
-    /not sealed for maps/,
-  );
   const agent = { vendor: server.vendorFile, dataDir: join(cwd, "till") };
   const content = await openContent("pro", join(cwd, "sealed"), agent);
   expect(await buffer(content.stream())).toEqual(MODEL);
   expect(await content.read({ start: 1000, end: 1099 })).toEqual(MODEL.subarray(1000, 1100));
   await content.close();
+
+  // The agent has not heard of the rotation, and fetches the key when it meets the file.
+  expect((await run(`content rotate pro --server ${url}`)).json).toMatchObject({ key_version: 2 });
+  await run(`content seal pro model -o later --server ${url}`);
+  expect((await run("content open pro later -o out2 --data-dir till")).status).toBe(0);
+  expect(readFileSync(join(cwd, "out2"))).toEqual(MODEL);
+  expect((await run("content open maps sealed -o no --data-dir till")).json.error).toMatch(
+    /not sealed for maps/,
+  );
 
   await server.admin("POST", `/licenses/${license_key}/revoke`);
   await run("agent sync --data-dir till");
@@ -75,5 +81,10 @@ test("an application with the agent inside it opens content too", async () => {
   onTestFinished(() => agent.close());
   await expect(agent.contentKey("pro")).rejects.toMatchObject({ code: "NOT_LICENSED" });
   await agent.activate(license_key);
-  expect(await decrypt(readFileSync(join(cwd, "sealed")), await agent.contentKey("pro"))).toEqual(MODEL);
+  await server.admin("POST", "/content-keys/rotate", { package: "pro" });
+  await agent.sync();
+  const keys = await agent.contentKeys("pro");
+  expect(keys).toHaveLength(2);
+  for (const given of [keys, await agent.contentKey("pro")])
+    expect(await decrypt(readFileSync(join(cwd, "sealed")), given)).toEqual(MODEL);
 });

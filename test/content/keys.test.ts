@@ -18,7 +18,7 @@ async function vendor() {
     const { key } = await made.admin("POST", "/content-keys", { package: name });
     const sealed = await encrypt(Buffer.from("the map"), key);
     try {
-      return String(await decrypt(sealed, device.agent.content.key(name)));
+      return String(await decrypt(sealed, device.agent.content.keys(name)));
     } catch (error) {
       return error.details?.reason ?? error.code;
     }
@@ -145,6 +145,6 @@ test("keys that an earlier release stored are still read", () => {
   const stored = `{"version":1,"digest":"d","keys":{"pro":"${"A".repeat(43)}"}}`;
   expect(decodeContentKeys(Buffer.from(stored))).toEqual({
     digest: "d",
-    keys: new Map([["pro", Buffer.alloc(32)]]),
+    keys: new Map([["pro", { first: Buffer.alloc(32) }]]),
   });
 });

@@ -100,6 +100,7 @@ describe.each(ENGINES)("a backup from %s", (engine) => {
     machines.push(await machineOn(kept), await machineOn(unknown));
     await rotateSigningKey(server.admin, rootKeyPath(server.dataDir));
     await retireSigningKeys(server.admin, rootKeyPath(server.dataDir));
+    await server.admin("POST", "/content-keys/rotate", { package: "pro" });
     const syncAll = () => Promise.allSettled(machines.map((machine) => machine.ask("sync")));
     await server.clock.sleep(2 * DAY);
     await syncAll();
@@ -116,6 +117,7 @@ describe.each(ENGINES)("a backup from %s", (engine) => {
     );
     const node = await server.anotherNode();
     transport = node.transport;
+    expect((await node.admin("POST", "/content-keys", { package: "pro" })).key_version).toBe(2);
 
     await server.clock.sleep(2 * DAY);
     await syncAll();

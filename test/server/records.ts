@@ -37,6 +37,7 @@ export async function serverWithRecords(engine: Engine) {
     "POST /air-gap/answer": () => ({ request: till.requestFile("heartbeat") }),
     "POST /machines/:id/tokens": () => ({ package: "app" }),
     "POST /content-keys": () => ({ package: "app" }),
+    "POST /content-keys/rotate": () => ({ package: "app" }),
     "POST /account-tokens": () => ({ account: randomUUID() }),
     "POST /webhooks": () => ({ url: "http://127.0.0.1:9/hook" }),
   };

@@ -78,6 +78,7 @@ describe.each(ENGINES)("principals on %s", (engine) => {
       "POST /license-import",
       "GET /license-export",
       "POST /content-keys",
+      "POST /content-keys/rotate",
     ]);
     expect(refused.filter((name) => /webhooks|admin-tokens/.test(name))).toHaveLength(12);
     expect(JSON.stringify(await desk("GET /audit", { limit: 1000 }))).not.toMatch(/LH-/);

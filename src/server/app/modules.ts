@@ -2,7 +2,7 @@ import { IDEMPOTENCY_RETENTION } from "../api/admin/idempotency.ts";
 import { AUDIT_RETENTION } from "../auth/audit.ts";
 import { SESSION_RETENTION } from "../auth/sessions.ts";
 import { TOKEN_RETENTION } from "../auth/tokens.ts";
-import { contentModule } from "../content/keys.ts";
+import { contentModule } from "../content/extension.ts";
 import { importModule } from "../import/task.ts";
 import { licensingModule } from "../licensing/module.ts";
 import { overviewModule } from "../overview/overview.ts";

@@ -54,13 +54,13 @@ export async function restore(options: RestoreOptions, path: string): Promise<Re
     if (isAnother && !options.anotherServer) throw ofAnotherServer(path);
     if (hasDatabase) await options.confirm();
     const aside = await mkdtemp(join(dataDir, REPLACED_PREFIX));
-    const saved: Salvage = hasDatabase ? await salvage(options, aside, facts, created_at) : { lost: [] };
+    const { lost, ...kept }: Salvage = hasDatabase
+      ? await salvage(options, aside, facts, created_at)
+      : { lost: [] };
     const epoch = randomUUID();
     // A clock that is earlier than the backup is still doubted.
     const time = { recorded_at: Math.max(clock.now(), facts.time?.recorded_at ?? 0) };
-    await using(openSqlite(scratch), (store) =>
-      writeFacts(store, { epoch, time, keys: saved.keys ?? facts.keys }),
-    );
+    await using(openSqlite(scratch), (store) => writeFacts(store, { epoch, time, ...kept }));
     await installKey(options, keyFile, aside);
     await installDatabase(options, scratch, aside);
     const backup_created_at = new Date(created_at).toISOString();
@@ -77,7 +77,7 @@ export async function restore(options: RestoreOptions, path: string): Promise<Re
       backup_created_at,
       epoch,
       warning: warningFor(backup_created_at),
-      to_repeat: saved.lost,
+      to_repeat: lost,
       replaced,
       replaced_another_server: isAnother,
     };

@@ -3,7 +3,7 @@ import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { systemClock } from "../../platform/clock.ts";
 import { parseObject } from "../../platform/json.ts";
-import { type Facts, readFacts, requireFacts } from "../runtime/facts.ts";
+import { type ContentVersions, type Facts, readFacts, requireFacts } from "../runtime/facts.ts";
 import type { StoredKeys } from "../runtime/keyring.ts";
 import { migrate } from "../store/migrate.ts";
 import { openStore, sqlitePath } from "../store/open.ts";
@@ -36,6 +36,8 @@ export interface LostAction {
 export interface Salvage {
   /** Later keys of the same vendor. Machines that heard of a retirement would refuse the backup's. */
   keys?: StoredKeys;
+  /** Content has been sealed under these, so going back would lock new machines out of it. */
+  content_versions?: ContentVersions;
   lost: LostAction[];
 }
 
@@ -65,12 +67,13 @@ export async function salvage(
   since: number,
 ): Promise<Salvage> {
   const read = async (store: Store): Promise<Salvage> => {
-    const { keys } = await requireFacts(store);
+    const { keys, content_versions = {} } = await requireFacts(store);
     if (keys.root !== backup.keys.root) return { lost: [] };
     const extent = ({ signing, retired }: StoredKeys): number =>
       signing.length + (retired?.payload.length ?? 0);
     return {
       keys: extent(keys) > extent(backup.keys) ? keys : backup.keys,
+      content_versions: laterVersions(content_versions, backup.content_versions ?? {}),
       lost: await withdrawnSince(store, since),
     };
   };
@@ -84,6 +87,10 @@ export async function salvage(
     );
     return read(store);
   });
+}
+
+function laterVersions(a: ContentVersions, b: ContentVersions): ContentVersions {
+  return Object.fromEntries([...Object.entries(a), ...Object.entries(b)].sort(([, x], [, y]) => x - y));
 }
 
 async function withdrawnSince({ db }: Store, since: number): Promise<LostAction[]> {

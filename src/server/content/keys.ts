@@ -1,44 +1,39 @@
 /**
- * A package's content key is derived from the wrapping key. Nothing is stored, so every node agrees on it,
- * and a server restored from a backup of any age still has the key to everything that was ever sealed.
+ * A package's content keys are derived from the wrapping key. Only the number of the current version is stored, so
+ * every node agrees on them, and a server restored from a backup of any age still has the key to all that was sealed.
  */
 
-import { encryptTo } from "../../keystore/jwe.ts";
-import { sha256 } from "../../platform/hash.ts";
-import { type ContentGrant, encodeContentKeys } from "../../protocol/content.ts";
-import { lastDayOf } from "../../protocol/terms.ts";
-import type { HeartbeatInput } from "../licensing/seats/extensions.ts";
-import type { Context, ServerModule } from "../runtime/context.ts";
+import { keyChain, MAX_KEY_VERSION } from "../../protocol/content.ts";
+import type { Context } from "../runtime/context.ts";
+import { type ContentVersions, changeFacts } from "../runtime/facts.ts";
 import type { Wrapper } from "../runtime/wrapping-key.ts";
 
-export function contentKey(wrapper: Wrapper, name: string): Buffer {
-  return wrapper.derive(`content key of ${name}`);
+/** Deriving a key takes up to a thousand hashes, and after a rotation every machine needs the same one. */
+const derived = new WeakMap<Wrapper, Map<string, { version: number; key: Buffer }>>();
+
+export function contentKey(wrapper: Wrapper, name: string, version = 1): Buffer {
+  if (version === 1) return wrapper.derive(`content key of ${name}`);
+  const cache = derived.get(wrapper) ?? new Map();
+  const cached = cache.get(name);
+  if (cached?.version === version) return cached.key;
+  const last = { version: MAX_KEY_VERSION, key: wrapper.derive(`last content key of ${name}`) };
+  const key = keyChain(last, version).at(-1) as Buffer;
+  derived.set(wrapper, cache.set(name, { version, key }));
+  return key;
 }
 
-const salts = new WeakMap<Wrapper, string>();
-
-/**
- * Identifies a set of content keys. The digest differs between installations, so a machine that moves to
- * another installation is sent that installation's keys.
- */
-function digestOf(wrapper: Wrapper, packages: string[]): string {
-  if (!salts.has(wrapper)) salts.set(wrapper, wrapper.derive("content digest").toString("hex"));
-  return sha256(`${salts.get(wrapper)} ${packages.join(" ")}`).slice(0, 32);
+export function versionIn(versions: ContentVersions | undefined, name: string): number {
+  return versions && Object.hasOwn(versions, name) ? (versions[name] as number) : 1;
 }
 
-/** Returns the keys of the licensed packages. If the machine already has them, this costs one hash and no query. */
-async function grantContent(
-  { wrapper }: Context,
-  heartbeat: HeartbeatInput,
-): Promise<ContentGrant | undefined> {
-  const { lease, report, now, delivery } = heartbeat;
-  if (!report && delivery === "network") return undefined;
-  const today = new Date(now).toISOString().slice(0, 10);
-  const packages = lease.packages.filter((name) => (lastDayOf(lease, name) ?? "") >= today);
-  const digest = digestOf(wrapper, packages);
-  if (report?.digest === digest && delivery === "network") return undefined;
-  const keys = new Map(packages.map((name) => [name, contentKey(wrapper, name)]));
-  return { keys: await encryptTo(heartbeat.encryptionKey(), encodeContentKeys(keys, digest)) };
+/** Changes a package's version in the caller's transaction, and returns the new one. */
+export async function changeVersion(
+  context: Context,
+  name: string,
+  change: (version: number, all: ContentVersions) => number,
+): Promise<number> {
+  const facts = await changeFacts(context, ({ content_versions: all = {} }) => ({
+    content_versions: { ...all, [name]: change(versionIn(all, name), all) },
+  }));
+  return versionIn(facts.content_versions, name);
 }
-
-export const contentModule: ServerModule = { heartbeatExtension: { field: "content", reply: grantContent } };

@@ -3,12 +3,16 @@ import { hasTable } from "../store/migrate.ts";
 import { lockName, type Store } from "../store/store.ts";
 import type { StoredKeys } from "./keyring.ts";
 
+/** The current version of each content key that has been rotated, by package. */
+export type ContentVersions = Record<string, number>;
+
 /** What all nodes must agree on. Each is one row of JSON. */
 export interface Facts {
   vendor: { app_name: string; ipc_secret: string; server_url: string };
   /** When `server set-url` last changed `server_url`. From then on, replies tell machines of it. */
   moved_at?: number;
   keys: StoredKeys;
+  content_versions?: ContentVersions;
   /** Changes when a backup is restored. */
   epoch: string;
   /** Written into a backup, and left there by a restore. */

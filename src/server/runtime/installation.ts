@@ -60,6 +60,10 @@ export class Installation {
     return this.#facts.moved_at === undefined ? undefined : this.serverUrl;
   }
 
+  get contentVersions(): Facts["content_versions"] {
+    return this.#facts.content_versions;
+  }
+
   get appName(): string {
     return this.#facts.vendor.app_name;
   }

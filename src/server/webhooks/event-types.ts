@@ -12,6 +12,7 @@ export const EVENT_TYPES = [
   "clock.confirmed",
   "console.signed_in",
   "content.key_fetched",
+  "content.key_rotated",
   "key.prepared",
   "key.retired",
   "key.rotated",

@@ -1,7 +1,7 @@
 import { MAX_AIR_GAP_BYTES } from "../../../protocol/air-gap.ts";
 import { listAudit } from "../../auth/audit.ts";
 import { createAdminToken, listTokens, revokeToken, whoami } from "../../auth/token-operations.ts";
-import { fetchContentKey } from "../../content/operations.ts";
+import { fetchContentKey, rotateContentKey } from "../../content/operations.ts";
 import { MAX_IMPORT_BYTES } from "../../import/columns.ts";
 import { exportLicenses } from "../../import/export.ts";
 import { importLicenses } from "../../import/import.ts";
@@ -104,6 +104,7 @@ export const ADMIN_ROUTES = [
   adminRoute("POST /machines/:id/tokens", issueMachineToken, { status: 201 }),
 
   adminRoute("POST /content-keys", fetchContentKey),
+  adminRoute("POST /content-keys/rotate", rotateContentKey),
   adminRoute("POST /account-tokens", issueAccountToken, { status: 201 }),
   adminRoute("GET /accounts/:account", showAccount),
   adminRoute("DELETE /accounts/:account", eraseAccount),
