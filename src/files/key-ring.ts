@@ -17,20 +17,21 @@ const STORE = "store-";
 const storeEntry = (root: string): string => STORE + sha256(root).slice(0, 32);
 
 export class KeyRing {
-  readonly path: string;
+  readonly paths: readonly string[];
   readonly #keystore: Keystore;
   readonly #context: KeystoreContext;
 
   constructor(keystore: Keystore, context: KeystoreContext) {
     this.#keystore = keystore;
     this.#context = context;
-    this.path = context.dataDir;
+    this.paths = [context.dataDir];
   }
 
   async load(): Promise<Ring> {
     const keys = [...(await this.#entries(KEY)).values()];
     if (keys.length > 0) return toRing(keys);
-    throw new LeaseholdError("MASTER_KEY_MISSING", `No master key was given, and ${this.path} has none.`, {
+    const { dataDir } = this.#context;
+    throw new LeaseholdError("MASTER_KEY_MISSING", `No master key was given, and ${dataDir} has none.`, {
       remedy:
         "Give --key-file or set LEASEHOLD_MASTER_KEY. For new files, `leasehold files keygen` makes a key.",
     });

@@ -3,9 +3,11 @@ import { createSecretKey, type KeyObject } from "node:crypto";
 import { existsSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import type { KeystoreLocation } from "../keystore/system.ts";
+import type { Version } from "../lxenc/header.ts";
 import { systemDisk } from "../platform/disk.ts";
 import { LeaseholdError, toLeaseholdError } from "../platform/errors.ts";
 import { readTextFile } from "../platform/text.ts";
+import { parseKeyRing } from "./lx-annotate.ts";
 import { type MasterKeys, parseMasterKeys, type Ring, toRing } from "./master-key.ts";
 
 export interface KeyOptions extends KeystoreLocation {
@@ -18,25 +20,64 @@ export interface KeyOptions extends KeystoreLocation {
 export interface KeySource {
   /** Reads the current keys from the source. */
   load(): Promise<Ring>;
-  /** The file or directory that holds them, which must never be encrypted or overwritten. */
-  path?: string;
+  /** The files or directories that hold them, which must never be encrypted or overwritten. */
+  paths?: readonly string[];
+  /** Whether one of lx-annotate's variables named them. Its format and its exclusions are then the defaults. */
+  isLxAnnotate?: boolean;
   /** Records that the store at `root` depends on these keys. */
   remember?(root: string): Promise<void>;
 }
 
 const MAX_KEY_FILE_BYTES = 64 * 1024;
 
-function keyFileSource(path: string): KeySource {
+function readKeyFile(path: string, what = "key file"): string {
   if (/^([\w+/-]{43}=|[\w+/-]{22}==)$/.test(path)) {
     // The path looks like a key. Reject it here, because a "file not found" error would print it.
     throw new LeaseholdError("MASTER_KEY_INVALID", "A key was given where the path of a key file belongs.", {
       remedy: "Put the key in a file, or in LEASEHOLD_MASTER_KEY.",
     });
   }
-  const read = (): Ring => parseMasterKeys(readTextFile(path, "key file", MAX_KEY_FILE_BYTES), path);
+  return readTextFile(path, what, MAX_KEY_FILE_BYTES);
+}
+
+function keyFileSource(path: string): KeySource {
+  const read = (): Ring => parseMasterKeys(readKeyFile(path), path);
   const first = read();
   // A pipe, as from `--key-file <(command)`, can be read only once.
-  return statSync(path).isFile() ? { path, load: async () => read() } : { load: async () => first };
+  return statSync(path).isFile() ? { paths: [path], load: async () => read() } : { load: async () => first };
+}
+
+/** The ring is read again at each load, because lx-annotate changes its keys by replacing that file. */
+function keyRingFileSource(path: string): KeySource {
+  const source = {
+    paths: [path],
+    async load(): Promise<Ring> {
+      const files = parseKeyRing(readKeyFile(path, "key ring"), path);
+      const ring = toRing(files.flatMap((file) => parseMasterKeys(readKeyFile(file), file)));
+      source.paths = [path, ...files];
+      return ring;
+    },
+  };
+  return source;
+}
+
+/** Reads the variable `name`, or else the file in `name_FILE`. */
+function variableSource(name: string): KeySource | undefined {
+  const [text, path] = [process.env[name], process.env[`${name}_FILE`]];
+  if (text) return { load: async () => parseMasterKeys(text, name) };
+  return path ? keyFileSource(path) : undefined;
+}
+
+/** The ring comes first, as it does in lx-annotate, where the older variables often still hold a retired key. */
+function lxAnnotateSource(): KeySource | undefined {
+  const ring = process.env.LX_ANNOTATE_MASTER_KEYRING_FILE;
+  const source = ring ? keyRingFileSource(ring) : variableSource("LX_ANNOTATE_MASTER_KEY");
+  return source && Object.assign(source, { isLxAnnotate: true });
+}
+
+/** Returns the format version of new files, for a caller that names none. */
+export function defaultVersion({ isLxAnnotate }: KeySource): Version {
+  return isLxAnnotate ? 1 : 2;
 }
 
 export async function findKeys(options: KeyOptions): Promise<KeySource> {
@@ -46,21 +87,18 @@ export async function findKeys(options: KeyOptions): Promise<KeySource> {
     return { load: async () => ring };
   }
   if (keyFile !== undefined) return keyFileSource(keyFile);
-  for (const name of ["LEASEHOLD_MASTER_KEY", "LX_ANNOTATE_MASTER_KEY"]) {
-    const [text, path] = [process.env[name], process.env[`${name}_FILE`]];
-    if (text) return { load: async () => parseMasterKeys(text, name) };
-    if (path) return keyFileSource(path);
-  }
+  const named = variableSource("LEASEHOLD_MASTER_KEY") ?? lxAnnotateSource();
+  if (named) return named;
   // Imported on demand, because most commands are given a key and start faster without the keystore code.
   const { openKeyRing } = await import("./key-ring.ts");
   return openKeyRing(options);
 }
 
-export function refuseKeyFile(output: string | undefined, keysPath: string | undefined): void {
-  const [target, keys] = [output, keysPath].map((path) =>
+export function refuseKeyFile(output: string | undefined, { paths = [] }: KeySource): void {
+  const [target, ...keys] = [output, ...paths].map((path) =>
     path && existsSync(path) ? statSync(path) : undefined,
   );
-  if (!target || target.ino !== keys?.ino || target.dev !== keys.dev) return;
+  if (!target || !keys.some((key) => target.ino === key?.ino && target.dev === key.dev)) return;
   throw new LeaseholdError("FILE_EXISTS", `${output} is the key file, and is not overwritten.`);
 }
 

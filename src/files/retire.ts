@@ -28,7 +28,7 @@ async function assertUnused(store: string, key: Uint8Array, named: boolean): Pro
     throw inUse(`Files in ${store} may need the key. ${messageOf(error)}`, "Mount it, or add --forget DIR.");
   });
   const { using, others, problems } = await sweep(
-    { root, keysPath: undefined },
+    { root, keyPaths: [] },
     {},
     { using: 0, others: 0 },
     {

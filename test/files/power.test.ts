@@ -6,6 +6,7 @@ import { toRing } from "../../src/files/master-key.ts";
 import { FileStore } from "../../src/files/store/store.ts";
 import { StoreKeys } from "../../src/files/store/store-keys.ts";
 import { type Disk, systemDisk } from "../../src/platform/disk.ts";
+import { silentLog } from "../../src/platform/log.ts";
 import { KEEP_ALL, LOSE_ALL, LossyDisk } from "../support/lossy-disk.ts";
 import { seededRandom } from "../support/random.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
@@ -36,7 +37,7 @@ function storeOn(lossy: LossyDisk, files: Record<string, Buffer>): FileStore {
   return new FileStore(
     root,
     new StoreKeys({ load: async () => ring }, ring),
-    { chunkSize: 64 },
+    { chunkSize: 64, log: silentLog },
     mirrored(lossy),
   );
 }

@@ -2,6 +2,7 @@ import { createCipheriv } from "node:crypto";
 import { readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { openStore, type StoreOptions } from "../../src/files/index.ts";
+import { silentLog } from "../../src/platform/log.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
 export const MIB = 2 ** 20;
@@ -33,7 +34,7 @@ export function namesIn(directory: string): string[] {
 }
 
 export function newStore(options: Partial<StoreOptions> = {}) {
-  return openStore({ root: temporaryDirectory(), keys: KEY, chunkSize: 64, ...options });
+  return openStore({ root: temporaryDirectory(), keys: KEY, chunkSize: 64, log: silentLog, ...options });
 }
 
 export const failure = (code: string, details?: object) => ({ code, ...(details && { details }) });

@@ -1,9 +1,9 @@
 import type { Command } from "commander";
-import { findKeys, refuseKeyFile } from "../../files/key-source.ts";
+import { defaultVersion, findKeys, refuseKeyFile } from "../../files/key-source.ts";
 import { decryptFile, encryptFile } from "../../files/single.ts";
 import {
+  EXCLUDE_FLAG,
   type FormatFlags,
-  formatOptions,
   type KeyFlags,
   keyedCommand,
   keyOptions,
@@ -11,6 +11,7 @@ import {
   type OutputFlags,
   PREFIX_FLAG,
   RANGE_FLAG,
+  ROTATE_FORMAT_FLAG,
   storeCommand,
   withFormat,
 } from "../files/flags.ts";
@@ -19,23 +20,24 @@ import { repeated, subcommand } from "../options.ts";
 
 type ConvertFlags = KeyFlags & FormatFlags & OutputFlags;
 
-async function keysFor(flags: ConvertFlags): Promise<readonly Uint8Array[]> {
+async function keysFor(flags: ConvertFlags) {
   const source = await findKeys(keyOptions(flags));
-  refuseKeyFile(flags.output, source.path);
-  return source.load();
+  const keys = await source.load();
+  refuseKeyFile(flags.output, source);
+  return { keys, version: flags.format ?? defaultVersion(source) };
 }
 
 async function encrypt(name: string | undefined, flags: ConvertFlags): Promise<void> {
   refuseTerminal(flags);
-  const keys = await keysFor(flags);
-  const format = formatOptions(flags);
+  const { keys, version } = await keysFor(flags);
+  const { chunkSize } = flags;
   await writeTo(flags, (output, control) =>
-    encryptFile(inputOf(name), output, keys, { ...control, ...format }),
+    encryptFile(inputOf(name), output, keys, { ...control, version, chunkSize }),
   );
 }
 
 async function decrypt(name: string | undefined, flags: ConvertFlags): Promise<void> {
-  const keys = await keysFor(flags);
+  const { keys } = await keysFor(flags);
   const { range } = flags;
   await writeTo(flags, (output, control) => decryptFile(inputOf(name), output, keys, { ...control, range }));
 }
@@ -100,15 +102,19 @@ export function define(files: Command): void {
 
   withFormat(storeCommand(files, "repair", "encrypt, in place, the files that are in plaintext"))
     .option(...PREFIX_FLAG)
+    .option(...EXCLUDE_FLAG)
     .option("--dry-run", "list them, and change nothing")
     .action(store("repair"));
   storeCommand(files, "verify", "check that what is stored lands encrypted")
     .option(...PREFIX_FLAG)
     .option("--keep", "leave the probe in the store")
     .option("--all", "also authenticate every file")
+    .option(...EXCLUDE_FLAG)
     .action(store("verify"));
   storeCommand(files, "rotate", "re-encrypt every file under the first key")
     .option(...PREFIX_FLAG)
+    .option(...ROTATE_FORMAT_FLAG)
+    .option(...EXCLUDE_FLAG)
     .action(store("rotate"));
 
   storeCommand(files, "serve", "serve the store over HTTP, with ranges")

@@ -1,12 +1,11 @@
 /** The flags that `files` and `content` commands share. */
 import { type Command, InvalidArgumentError } from "commander";
 import type { KeyOptions } from "../../files/key-source.ts";
-import type { FormatOptions } from "../../lxenc/file-key.ts";
 import { isChunkSize, type Version } from "../../lxenc/header.ts";
 import type { Range } from "../../lxenc/range.ts";
 import type { Log } from "../../platform/log.ts";
 import { printable } from "../../platform/text.ts";
-import { type CommonOptions, subcommand } from "../options.ts";
+import { type CommonOptions, repeated, subcommand } from "../options.ts";
 
 export interface KeyFlags extends CommonOptions {
   keyFile?: string;
@@ -20,6 +19,7 @@ export interface FormatFlags {
 export interface StoreFlags extends KeyFlags, FormatFlags {
   root: string;
   pathPrefix?: string;
+  exclude?: string[];
 }
 
 export interface OutputFlags extends CommonOptions {
@@ -30,6 +30,11 @@ export interface OutputFlags extends CommonOptions {
 function parseFormat(text: string): Version {
   if (!/^v?[12]$/i.test(text)) throw new InvalidArgumentError("It must be v1 or v2.");
   return text.endsWith("1") ? 1 : 2;
+}
+
+function parseRotateFormat(text: string): Version | "keep" {
+  if (!/^(v?[12]|keep)$/i.test(text)) throw new InvalidArgumentError("It must be v1, v2 or keep.");
+  return /keep/i.test(text) ? "keep" : parseFormat(text);
 }
 
 function parseChunkSize(text: string): number {
@@ -57,6 +62,17 @@ export const RANGE_FLAG = [
   parseRange,
 ] as const;
 export const PREFIX_FLAG = ["--path-prefix <dir>", "only this directory under the root"] as const;
+export const EXCLUDE_FLAG = [
+  "--exclude <pattern>",
+  "files that stay in plaintext, such as cache/ or '*.tmp'; may be repeated",
+  repeated,
+] as const;
+const DEFAULT_FORMAT = "(default: v2, or v1 with a key from LX_ANNOTATE_*)";
+export const ROTATE_FORMAT_FLAG = [
+  "--format <version>",
+  `v1, v2, or keep to leave each file's version ${DEFAULT_FORMAT}`,
+  parseRotateFormat,
+] as const;
 export const CHUNK_SIZE_FLAG = [
   "--chunk-size <bytes>",
   "plaintext in a chunk, such as 64K (default: 1M)",
@@ -74,18 +90,18 @@ export function storeCommand(parent: Command, usage: string, summary: string): C
 
 export function withFormat(command: Command): Command {
   return command
-    .option("--format <version>", "v2, or v1 for a reader that knows no other (default: v2)", parseFormat)
+    .option("--format <version>", `v2, or v1 for a reader that knows no other ${DEFAULT_FORMAT}`, parseFormat)
     .option(...CHUNK_SIZE_FLAG);
 }
 
+export const CLEAR_LINE = "\r\x1b[K";
+
 const warnings: Log = (level, message) => {
-  if (level === "warn" || level === "error") process.stderr.write(`leasehold: ${printable(message)}\n`);
+  if (level !== "warn" && level !== "error") return;
+  // A progress line may be showing.
+  process.stderr.write(`${process.stderr.isTTY ? CLEAR_LINE : ""}leasehold: ${printable(message)}\n`);
 };
 
 export function keyOptions({ keyFile, dataDir, config }: KeyFlags): KeyOptions {
   return { keyFile, dataDir, config, log: warnings };
-}
-
-export function formatOptions({ format, chunkSize }: FormatFlags): FormatOptions {
-  return { version: format, chunkSize };
 }

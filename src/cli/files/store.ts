@@ -1,4 +1,7 @@
+import { relative, resolve, sep } from "node:path";
 import { findRoot, Listing } from "../../files/store/listing.ts";
+import { isWithin } from "../../files/store/names.ts";
+import type { RotateOptions } from "../../files/store/rotate.ts";
 import { type FileStore, openStore } from "../../files/store/store.ts";
 import type { Problem, Report, SweepOptions } from "../../files/store/sweep.ts";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
@@ -6,7 +9,7 @@ import { printable } from "../../platform/text.ts";
 import { type ConfirmOptions, confirm } from "../confirm.ts";
 import { EXIT } from "../failure.ts";
 import { print, table } from "../output.ts";
-import { formatOptions, keyOptions, type OutputFlags, type StoreFlags } from "./flags.ts";
+import { keyOptions, type OutputFlags, type StoreFlags } from "./flags.ts";
 import { inputOf, keepMemoryFlat, withProgress, writeTo } from "./terminal.ts";
 
 /**
@@ -14,7 +17,8 @@ import { inputOf, keepMemoryFlat, withProgress, writeTo } from "./terminal.ts";
  * or an unmounted disk.
  */
 function open(flags: StoreFlags, create = false): Promise<FileStore> {
-  return openStore({ root: flags.root, create, ...keyOptions(flags), ...formatOptions(flags) });
+  const { root, format: version, chunkSize } = flags;
+  return openStore({ root, create, version, chunkSize, ...keyOptions(flags) });
 }
 
 export async function put(name: string, from: string | undefined, flags: StoreFlags): Promise<void> {
@@ -73,6 +77,19 @@ export async function remove(name: string, flags: StoreFlags & ConfirmOptions): 
   print(flags, { name, removed: true }, "");
 }
 
+/**
+ * A shell completes `store/cache`, where the pattern would be `/cache`. Both readings are excluded, because
+ * encrypting a file that another program must read does more harm than leaving one.
+ */
+function exclusionsOf({ root, exclude = [] }: StoreFlags): string[] {
+  return exclude.flatMap((pattern) => {
+    const isPath = pattern.replaceAll(sep, "/").slice(0, -1).includes("/");
+    const name = isPath && isWithin(resolve(root), resolve(pattern)) ? relative(root, pattern) : "";
+    if (name === "") return [pattern];
+    return pattern.startsWith("..") ? [`/${name}`] : [pattern, `/${name}`];
+  });
+}
+
 /** Runs a pass over the store with a progress line. `onFile` may print. */
 function pass<T>(
   flags: StoreFlags,
@@ -84,6 +101,7 @@ function pass<T>(
     run({
       ...control,
       prefix: flags.pathPrefix,
+      exclude: exclusionsOf(flags),
       onFile(name, outcome) {
         if (onFile) progress.clear();
         onFile?.(name, outcome);
@@ -121,9 +139,11 @@ export async function repair(flags: StoreFlags & { dryRun?: boolean }): Promise<
   printReport(flags, report, summary, { dry_run: dryRun, files: dryRun ? files.sort() : undefined });
 }
 
-export async function rotate(flags: StoreFlags): Promise<void> {
+type RotateFlags = Omit<StoreFlags, "format"> & { format?: RotateOptions["version"] };
+
+export async function rotate({ format: version, ...flags }: RotateFlags): Promise<void> {
   const store = await open(flags);
-  const report = await pass(flags, (options) => store.rotate(options));
+  const report = await pass(flags, (options) => store.rotate({ ...options, version }));
   const { rotated, unchanged, plaintext, skipped } = report;
   const left = plaintext > 0 ? ` ${plaintext} in plaintext: \`leasehold files repair\` encrypts them.` : "";
   printReport(flags, report, `${rotated} rotated, ${unchanged} current already, ${skipped} skipped.${left}`);
@@ -150,14 +170,19 @@ export async function verify(flags: StoreFlags & { all?: boolean; keep?: boolean
   const summary = [
     probe ? probed(probe) : "No probe could be written here.",
     `${version1 + version2} authentic, ${report.skipped} skipped.`,
-    version1 > 0 &&
+    store.version === 2 &&
+      version1 > 0 &&
       `${version1} in version 1, which cannot show a cut end: \`leasehold files rotate\` upgrades them.`,
+    store.version === 1 &&
+      version2 > 0 &&
+      `${version2} in version 2, which lx-annotate may be unable to read: \`leasehold files rotate\` converts them.`,
   ];
   printReport(flags, report, summary.filter(Boolean).join("\n"), {
     probe: probe ?? null,
     kept: keep,
     authentic: version1 + version2,
     version_1: version1,
+    version_2: version2,
     plaintext: namesWith(report.problems, "NOT_ENCRYPTED"),
     damaged: namesWith(report.problems, "FILE_DAMAGED"),
   });

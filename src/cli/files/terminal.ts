@@ -5,11 +5,10 @@ import type { Input } from "../../files/convert.ts";
 import type { Output } from "../../files/single.ts";
 import { hasCode, LeaseholdError } from "../../platform/errors.ts";
 import { print } from "../output.ts";
-import type { OutputFlags } from "./flags.ts";
+import { CLEAR_LINE, type OutputFlags } from "./flags.ts";
 
 const FIRST_AFTER = 300;
 const EVERY = 100;
-const CLEAR_LINE = "\r\x1b[K";
 
 function formatBytes(bytes: number): string {
   const units = ["B", "KiB", "MiB", "GiB", "TiB"];

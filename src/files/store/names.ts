@@ -57,6 +57,6 @@ export async function resolveName(root: string, name: string): Promise<string> {
 }
 
 /** Whether `path` is `outer` or lies under it. */
-export function isWithin(outer: string | undefined, path: string): boolean {
-  return outer !== undefined && (path + sep).startsWith(outer + sep);
+export function isWithin(outer: string, path: string): boolean {
+  return (path + sep).startsWith(outer + sep);
 }

@@ -1,7 +1,7 @@
 /** Replaces files in place for `repair` and `rotate`, without undoing a change that was made meanwhile. */
 import { lstatSync, type Stats } from "node:fs";
-import { type FileHandle, lstat, rmdir } from "node:fs/promises";
-import { join } from "node:path";
+import { type FileHandle, lstat, readdir, readlink, rmdir } from "node:fs/promises";
+import { join, sep } from "node:path";
 import { changed, type FileSource } from "../../lxenc/source.ts";
 import { replaceFile } from "../../platform/durable.ts";
 import { HOUR } from "../../platform/duration.ts";
@@ -89,4 +89,38 @@ export async function rewrite(
       throw hasCode(error, "ENOENT") ? changed() : error;
     },
   );
+}
+
+export function stillBeingWritten(): LeaseholdError {
+  return new LeaseholdError("FILE_CHANGED", "A program is still writing to the file.", {
+    remedy: "Try again when it has finished.",
+  });
+}
+
+/** On the link in /proc, this bit says that the descriptor was opened for writing (proc_pid_fd(5)). */
+const WRITABLE = 0o200;
+
+/**
+ * Returns the paths under `root` that are open for writing. A pass must not replace them: the writer would
+ * continue in the replaced file, and its data would be lost. This works only on Linux, and only for processes
+ * that this user may inspect.
+ */
+export async function openForWriting(root: string): Promise<Set<string>> {
+  const paths = new Set<string>();
+  if (process.platform !== "linux") return paths;
+  const note = async (link: string): Promise<void> => {
+    const path = await readlink(link);
+    if (path.startsWith(join(root, sep)) && (await lstat(link)).mode & WRITABLE) paths.add(path);
+  };
+  for (const pid of await namesIn("/proc")) {
+    if (!/^\d+$/.test(pid)) continue;
+    const descriptors = await namesIn(`/proc/${pid}/fd`);
+    // A descriptor may close, or its process end, at any moment.
+    await Promise.allSettled(descriptors.map((descriptor) => note(`/proc/${pid}/fd/${descriptor}`)));
+  }
+  return paths;
+}
+
+function namesIn(directory: string): Promise<string[]> {
+  return readdir(directory).catch(() => []);
 }

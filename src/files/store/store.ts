@@ -4,7 +4,7 @@ import { type FileHandle, realpath } from "node:fs/promises";
 import { dirname, sep } from "node:path";
 import type { Bytes } from "../../lxenc/byte-reader.ts";
 import { type FormatOptions, unwrap } from "../../lxenc/file-key.ts";
-import { parseHeader } from "../../lxenc/header.ts";
+import { parseHeader, type Version } from "../../lxenc/header.ts";
 import { storedHeader } from "../../lxenc/metadata.ts";
 import type { Range } from "../../lxenc/range.ts";
 import { type EncryptedFile, toEncryptedFile, type Unlocked, unlock } from "../../lxenc/reader.ts";
@@ -12,6 +12,7 @@ import type { FileSource } from "../../lxenc/source.ts";
 import { type Disk, systemDisk } from "../../platform/disk.ts";
 import { ensureDirectory, replaceFile } from "../../platform/durable.ts";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import type { Log } from "../../platform/log.ts";
 import type { Control } from "../control.ts";
 import {
   type DecryptOptions,
@@ -20,15 +21,17 @@ import {
   encryptInput,
   type Input,
 } from "../convert.ts";
-import { findKeys, type KeyOptions, refuseKeyFile } from "../key-source.ts";
+import { defaultVersion, findKeys, type KeyOptions, refuseKeyFile } from "../key-source.ts";
+import { isExcludedByLxAnnotate } from "../lx-annotate.ts";
 import { forNewContent } from "../ordering.ts";
 import { asFileError, type Output, writeOutput } from "../single.ts";
 import { temporaryBeside } from "../temporary.ts";
+import { compileExclusions } from "./exclusions.ts";
 import { isPlaintext, openSource, withSource } from "./inspect.ts";
 import { findRoot, Listing, notAFile } from "./listing.ts";
 import { isWithin, resolveName } from "./names.ts";
 import { type RepairOptions, type RepairReport, repair } from "./repair.ts";
-import { type RotateReport, reencrypt, rotate } from "./rotate.ts";
+import { type RotateOptions, type RotateReport, reencrypt, rotate } from "./rotate.ts";
 import { sharingSyncs } from "./shared-syncs.ts";
 import { StoreKeys } from "./store-keys.ts";
 import type { SweepContext, SweepOptions } from "./sweep.ts";
@@ -43,15 +46,23 @@ export interface StoreOptions extends KeyOptions, FormatOptions {
 const MAX_SYNCED_DIRECTORIES = 4096;
 
 export class FileStore extends Listing {
+  /** The format version of new files, unless a call names another. */
+  readonly version: Version;
   readonly #keys: StoreKeys;
-  readonly #format: FormatOptions;
+  readonly #options: FormatOptions & { log?: Log | undefined };
   /** Directories whose own names are known to be on the disk. */
   readonly #synced = new Set<string>();
 
-  constructor(root: string, keys: StoreKeys, format: FormatOptions, disk?: Disk<FileHandle>) {
+  constructor(
+    root: string,
+    keys: StoreKeys,
+    options: FormatOptions & { log?: Log | undefined },
+    disk?: Disk<FileHandle>,
+  ) {
     super(root, disk);
     this.#keys = keys;
-    this.#format = format;
+    this.#options = options;
+    this.version = options.version ?? defaultVersion(keys.source);
   }
 
   /**
@@ -59,7 +70,7 @@ export class FileStore extends Listing {
    *
    * @param name A path relative to the store's root.
    * @param content The plaintext.
-   * @param options A progress callback and an abort signal.
+   * @param options A format other than the store's, a progress callback and an abort signal.
    * @returns The size of the plaintext.
    * @throws `NAME_INVALID` or `NAME_OUTSIDE_ROOT` if the name is not allowed.
    * @throws `USAGE` if the content is a string instead of bytes.
@@ -70,7 +81,7 @@ export class FileStore extends Listing {
    * @example
    * await store.put("uploads/scan.mp4", request);
    */
-  async put(name: string, content: Bytes, options: Control = {}): Promise<number> {
+  async put(name: string, content: Bytes, options: EncryptOptions = {}): Promise<number> {
     if (typeof content !== "string") return this.#write(name, content, options);
     throw new LeaseholdError("USAGE", "Expected bytes, and got a string.", {
       remedy: "Pass text through Buffer.from(), or a path to putFile().",
@@ -82,7 +93,7 @@ export class FileStore extends Listing {
    *
    * @param name A path relative to the store's root.
    * @param path The plaintext file to read.
-   * @param options A progress callback and an abort signal.
+   * @param options A format other than the store's, a progress callback and an abort signal.
    * @returns The size of the plaintext.
    * @throws `NAME_INVALID` or `NAME_OUTSIDE_ROOT` if the name is not allowed.
    * @throws `FILE_CHANGED` if that file changes while it is read.
@@ -91,7 +102,7 @@ export class FileStore extends Listing {
    *   the file system refuses.
    * @throws `BUSY` if a suspended process keeps the file's directory locked for a minute.
    */
-  putFile(name: string, path: string, options: Control = {}): Promise<number> {
+  putFile(name: string, path: string, options: EncryptOptions = {}): Promise<number> {
     return this.#write(name, path, options);
   }
 
@@ -140,7 +151,7 @@ export class FileStore extends Listing {
    * @throws `BUSY` if a suspended process keeps the output's directory locked for a minute.
    */
   async copyTo(name: string, output: Output, options: DecryptOptions = {}): Promise<number> {
-    if (typeof output === "string") refuseKeyFile(output, this.#keys.source.path);
+    if (typeof output === "string") refuseKeyFile(output, this.#keys.source);
     const unlocked = await this.#unlock(name);
     const copying = writeOutput(output, options.signal, (sink) => decryptUnlocked(unlocked, sink, options));
     return copying.finally(unlocked.source.close);
@@ -149,41 +160,51 @@ export class FileStore extends Listing {
   /**
    * Encrypts the store's plaintext files in place.
    *
-   * @param options `dryRun`, a prefix, progress callbacks and an abort signal.
+   * @param options `dryRun`, a format other than the store's, a prefix, exclusions, progress callbacks and an abort signal.
    * @returns The counts, and in `problems` each file that failed. One such file does not stop the others.
    * @throws `CANCELLED` if `options.signal` is aborted.
    * @throws `BUSY` if another repair or rotation is running in this store.
    * @throws `DISK_FULL` or `READ_ONLY` if the disk cannot be written.
+   * @throws `USAGE` if an exclusion is malformed.
    */
-  async repair(options: Omit<RepairOptions, keyof FormatOptions> = {}): Promise<RepairReport> {
-    return repair(await this.#sweepContext(!options.dryRun), { ...options, ...this.#format });
+  async repair(options: RepairOptions = {}): Promise<RepairReport> {
+    return repair(await this.#sweepContext(!options.dryRun, options), this.#withFormat(options));
   }
 
   /**
-   * Re-encrypts every file in version 2 under the first key. After an interruption, call it again to
-   * continue.
+   * Re-encrypts every file under the first key. After an interruption, call it again to continue. Before the
+   * first file changes its format version, a warning goes to the store's `log`.
    *
-   * @param options A prefix, progress callbacks and an abort signal.
+   * @param options The format version, a prefix, exclusions, progress callbacks and an abort signal.
    * @returns The counts, and in `problems` each file that failed. One such file does not stop the others.
    * @throws `CANCELLED` if `options.signal` is aborted.
    * @throws `BUSY` if another repair or rotation is running in this store.
    * @throws `DISK_FULL` or `READ_ONLY` if the disk cannot be written.
+   * @throws `USAGE` if the version or an exclusion is malformed.
    * @example
-   * const { rotated, problems } = await store.rotate();
+   * const { rotated, problems } = await store.rotate({ version: "keep" });
    */
-  async rotate(options: SweepOptions = {}): Promise<RotateReport> {
-    return rotate(await this.#sweepContext(true), options);
+  async rotate(options: RotateOptions = {}): Promise<RotateReport> {
+    // A store that was merely opened with version 1 is upgraded, as it has been since the first release.
+    const { version = this.#keys.source.isLxAnnotate ? this.version : 2 } = options;
+    if (![1, 2, "keep"].includes(version))
+      throw new LeaseholdError("USAGE", 'The version is 1, 2 or "keep".');
+    const { log } = this.#options;
+    return rotate(await this.#sweepContext(true, options), { ...options, version }, (message) =>
+      log ? log("warn", message) : process.emitWarning(message, "LeaseholdWarning"),
+    );
   }
 
   /**
-   * Authenticates every file. A plaintext file is reported as a problem.
+   * Authenticates every file. A plaintext file is reported as a problem, unless it is excluded.
    *
-   * @param options A prefix, progress callbacks and an abort signal.
+   * @param options A prefix, exclusions, progress callbacks and an abort signal.
    * @returns The counts, and in `problems` each file that failed. One such file does not stop the others.
    * @throws `CANCELLED` if `options.signal` is aborted.
+   * @throws `USAGE` if an exclusion is malformed.
    */
   async verify(options: SweepOptions = {}): Promise<VerifyReport> {
-    return verify(await this.#sweepContext(false), options);
+    return verify(await this.#sweepContext(false, options), options);
   }
 
   /**
@@ -197,23 +218,27 @@ export class FileStore extends Listing {
     return probe(this, options);
   }
 
-  async #write(name: string, input: Input, control: Control): Promise<number> {
+  #withFormat<Options extends FormatOptions>(options: Options): Options {
+    const { version = this.version, chunkSize = this.#options.chunkSize } = options;
+    return { ...options, version, chunkSize };
+  }
+
+  async #write(name: string, input: Input, options: EncryptOptions): Promise<number> {
     const path = await resolveName(this.root, name);
     await this.#refuseKeys(path, name);
-    const options: EncryptOptions = { ...control, ...this.#format };
     const keys = await this.#keys.forWriting(this.root);
     const temporary = temporaryBeside(path);
     let size = 0;
     const content = async (file: FileHandle): Promise<void> => {
-      size = await encryptInput(input, file, keys, options);
+      size = await encryptInput(input, file, keys, this.#withFormat(options));
     };
     let [key] = keys;
     const beforeRename = async (): Promise<void> => {
-      key = await this.#followRotation(temporary, key, control);
+      key = await this.#followRotation(temporary, key, options);
     };
     try {
       await this.#ensureDirectory(dirname(path));
-      await replaceFile(forNewContent(this.disk, control.signal), path, content, { temporary, beforeRename });
+      await replaceFile(forNewContent(this.disk, options.signal), path, content, { temporary, beforeRename });
       await this.#followLateRotation(path, key);
     } catch (error) {
       throw hasCode(error, "EISDIR") ? notAFile(name) : asFileError(error, `store ${name}`);
@@ -247,7 +272,7 @@ export class FileStore extends Listing {
     context.keys = [...context.keys, used];
     const reencrypted = await withSource(path, async (source) => {
       if ((await isPlaintext(source)) || !unwrap(parseHeader(await storedHeader(source)), used)) return false;
-      await reencrypt(context, path, source, { signal, ...this.#format });
+      await reencrypt(context, path, source, { signal });
       return true;
     });
     return reencrypted ? this.#followRotation(path, context.keys[0], { signal }) : used;
@@ -265,7 +290,7 @@ export class FileStore extends Listing {
   }
 
   async #refuseKeys(path: string, name: string): Promise<void> {
-    if (!isWithin(await this.#keysPath(), path)) return;
+    if (!(await this.#keyPaths()).some((keys) => isWithin(keys, path))) return;
     throw new LeaseholdError("NAME_INVALID", `${name} is where the store's keys are kept.`, {
       remedy: "Choose another name, or give the store a directory of its own.",
     });
@@ -281,22 +306,25 @@ export class FileStore extends Listing {
     }
   }
 
-  async #keysPath(): Promise<string | undefined> {
-    const { path } = this.#keys.source;
-    const real = path && (await realpath(path).catch(() => undefined));
+  async #keyPaths(): Promise<string[]> {
+    const { paths = [] } = this.#keys.source;
+    const found = await Promise.all(paths.map((path) => realpath(path).catch(() => [])));
     // If the store is inside the data directory, that directory must not be treated as the location of the
     // keys.
-    return real && !this.root.startsWith(real + sep) ? real : undefined;
+    return found.flat().filter((path) => !this.root.startsWith(path + sep));
   }
 
-  async #sweepContext(writes: boolean): Promise<SweepContext> {
+  async #sweepContext(writes: boolean, { exclude = [] }: SweepOptions = {}): Promise<SweepContext> {
+    const matches = compileExclusions(exclude);
+    const { isLxAnnotate = false } = this.#keys.source;
     const keys = await this.#keys.reload();
     if (writes) await this.#keys.forWriting(this.root);
     return {
       root: this.root,
       disk: sharingSyncs(this.disk),
       keys,
-      keysPath: await this.#keysPath(),
+      keyPaths: await this.#keyPaths(),
+      isExcluded: (name) => matches(name) || (isLxAnnotate && isExcludedByLxAnnotate(name)),
       confirmKey: () => this.#keys.confirm(this.root, keys[0]),
     };
   }
@@ -304,6 +332,8 @@ export class FileStore extends Listing {
 
 /**
  * Opens a directory of encrypted files. It loads the master keys first, so nothing is created without a key.
+ * If the keys come from an `LX_ANNOTATE_*` variable, the store defaults to version 1, and leaves in plaintext
+ * the files that lx-annotate leaves.
  *
  * @param options The root directory, the key sources, and the format for new files.
  * @throws `MASTER_KEY_MISSING` if no key is found, or `MASTER_KEY_INVALID` if a key is malformed.
@@ -318,7 +348,7 @@ export class FileStore extends Listing {
  * const plaintext = await store.read("notes/a.txt");
  */
 export async function openStore(options: StoreOptions): Promise<FileStore> {
-  const { root, create = true, version, chunkSize } = options;
+  const { root, create = true, version, chunkSize, log } = options;
   const source = await findKeys(options);
   const keys = new StoreKeys(source, await source.load());
   if (create) {
@@ -326,5 +356,5 @@ export async function openStore(options: StoreOptions): Promise<FileStore> {
       throw toLeaseholdError(error, `make the store ${root}`);
     });
   }
-  return new FileStore(await findRoot(root), keys, { version, chunkSize });
+  return new FileStore(await findRoot(root), keys, { version, chunkSize, log });
 }

@@ -9,7 +9,7 @@ import { type ErrorCode, hasCode, toLeaseholdError } from "../../platform/errors
 import { serial } from "../../platform/serial.ts";
 import { type Control, stopIfAborted } from "../control.ts";
 import type { Ring } from "../master-key.ts";
-import { withSource } from "./inspect.ts";
+import { isPlaintext, withSource } from "./inspect.ts";
 import { isWithin } from "./names.ts";
 import { type Entry, hasVanished, walk } from "./walk.ts";
 
@@ -17,8 +17,10 @@ export interface SweepContext {
   root: string;
   disk: Disk<FileHandle>;
   keys: Ring;
-  /** The location of the keys. It is skipped if it is under the root. */
-  keysPath: string | undefined;
+  /** The locations of the keys. They are skipped if they are under the root. */
+  keyPaths: readonly string[];
+  /** Whether the file with this name may stay in plaintext. By default, none may. */
+  isExcluded?: ((name: string) => boolean) | undefined;
   /** Rejects if the first of `keys` has been retired since. */
   confirmKey(): Promise<void>;
 }
@@ -26,6 +28,11 @@ export interface SweepContext {
 export interface SweepOptions extends Control {
   /** Limits the pass to one directory or file under the root. */
   prefix?: string | undefined;
+  /**
+   * Patterns, as in `.gitignore`, for the files that are in plaintext on purpose. Those files are skipped. An
+   * encrypted file that matches is still rotated and verified, because it depends on a key.
+   */
+  exclude?: readonly string[] | undefined;
   /** Called after each file has been processed. */
   onFile?: ((name: string, outcome: string) => void) | undefined;
 }
@@ -38,14 +45,16 @@ export interface Problem {
 }
 
 export interface Report {
-  /** The number of entries skipped: symbolic links, sockets, devices and key files. */
+  /** The number of entries skipped: symbolic links, sockets, devices, key files and excluded files. */
   skipped: number;
   problems: Problem[];
 }
 
 interface Visitor<Outcome> {
   /** Processes one file. A result of undefined is not counted. */
-  file(source: FileSource, path: string, control: Control): Promise<Outcome | undefined>;
+  file(source: FileSource, path: string, control: Control, isExcluded: boolean): Promise<Outcome | undefined>;
+  /** Whether an excluded file is visited if it is encrypted. Otherwise it is not even opened. */
+  visitsExcluded?: boolean;
   temporary?: ((path: string) => Promise<void>) | undefined;
 }
 
@@ -57,7 +66,7 @@ const CONCURRENCY = 16;
 const LARGE_BYTES = 4 * 1024 * 1024;
 
 export async function sweep<Outcome extends string>(
-  { root, keysPath }: Pick<SweepContext, "root" | "keysPath">,
+  { root, keyPaths, isExcluded }: Pick<SweepContext, "root" | "keyPaths" | "isExcluded">,
   { prefix, onFile, onProgress, signal, blocking }: SweepOptions,
   counts: Record<Outcome, number>,
   visitor: Visitor<Outcome>,
@@ -66,27 +75,37 @@ export async function sweep<Outcome extends string>(
   const oneAtATime = serial();
   let bytes = 0;
 
-  function visitFile(source: FileSource, path: string): Promise<Outcome | undefined> {
+  function visitFile(source: FileSource, path: string, excluded: boolean): Promise<Outcome | undefined> {
     let counted = 0;
     const advance = (done: number): void => {
       bytes += done - counted;
       counted = done;
       onProgress?.(bytes, undefined);
     };
-    const visit = () => visitor.file(source, path, { signal, blocking, onProgress: advance });
+    const visit = () => visitor.file(source, path, { signal, blocking, onProgress: advance }, excluded);
     return source.size > LARGE_BYTES ? oneAtATime(visit) : visit();
   }
 
+  function skip(): string {
+    report.skipped++;
+    return "skipped";
+  }
+
   async function outcomeOf(entry: Entry): Promise<string | undefined> {
-    if (entry.kind === "unreadable") throw entry.error;
-    if (entry.kind === "temporary") return void (await visitor.temporary?.(entry.path));
-    if (entry.kind === "other" || isWithin(keysPath, entry.path)) {
-      report.skipped++;
-      return "skipped";
+    if (entry.kind === "unreadable") {
+      if (isExcluded?.(`${entry.name}/`) && !visitor.visitsExcluded) return skip();
+      throw entry.error;
     }
-    const outcome = await withSource(entry.path, (source) => visitFile(source, entry.path));
-    if (outcome) counts[outcome]++;
-    return outcome;
+    if (entry.kind === "temporary") return void (await visitor.temporary?.(entry.path));
+    if (entry.kind === "other" || keyPaths.some((keys) => isWithin(keys, entry.path))) return skip();
+    const excluded = isExcluded?.(entry.name) ?? false;
+    if (excluded && !visitor.visitsExcluded) return skip();
+    return withSource(entry.path, async (source) => {
+      if (excluded && (await isPlaintext(source))) return skip();
+      const outcome = await visitFile(source, entry.path, excluded);
+      if (outcome) counts[outcome]++;
+      return outcome;
+    });
   }
 
   function failed({ name }: Entry, thrown: unknown): string | undefined {

@@ -68,6 +68,7 @@ export function verify(context: SweepContext, options: SweepOptions): Promise<Ve
     options,
     { version1: 0, version2: 0 },
     {
+      visitsExcluded: true,
       async file(source, _path, control) {
         if (await isPlaintext(source)) throw new LeaseholdError("NOT_ENCRYPTED", "The file is in plaintext.");
         const unlocked = await unlock(source, context.keys);
