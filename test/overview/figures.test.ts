@@ -28,6 +28,14 @@ describe.each(ENGINES)("the overview on %s", (engine) => {
     expect((await admin("GET", "/overview")).figures.machines).toMatchObject({
       total: 6,
       by_mode: { online: 1, offline: 1, air_gapped: 1, locked_out: 1, unlicensed: 1, decommissioning: 1 },
+      by_state: {
+        licensed: 3,
+        partly_licensed: 0,
+        unconfirmed: 0,
+        locked_out: 1,
+        still_running: 2,
+        stopped: 0,
+      },
       rotation_failures: 1,
       alerts: [{ name: "rotation_failing", machines: 1 }],
       attention: [

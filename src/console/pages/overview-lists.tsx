@@ -7,7 +7,7 @@ import { LicenseLink, MachineLink } from "../components/links.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Card } from "../components/page.tsx";
 import { type Column, Table } from "../components/table.tsx";
-import { Badge } from "../components/text.tsx";
+import { Badge, Time } from "../components/text.tsx";
 import { daysFromToday, words } from "../format.ts";
 import { useQuery } from "../query.ts";
 import { seats } from "./licenses.tsx";
@@ -17,6 +17,7 @@ const ROWS = 5;
 const ATTENTION_COLUMNS: Column<MachineFigures["attention"][number]>[] = [
   { heading: "Machine", cell: (machine) => <MachineLink to={machine} /> },
   { heading: "Customer", cell: ({ customer }) => <bdi>{customer}</bdi> },
+  { heading: "Last seen", cell: ({ last_seen_at }) => <Time at={last_seen_at} /> },
   {
     heading: "Problem",
     end: true,

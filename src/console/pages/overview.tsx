@@ -2,6 +2,7 @@ import type { VNode } from "preact";
 import { MINUTE } from "../../platform/duration.ts";
 import type { Figures, Mode } from "../../server/overview/figures.ts";
 import { Bars, Histogram } from "../components/charts.tsx";
+import { STATES } from "../components/diagnosis.tsx";
 import { Loaded } from "../components/loaded.tsx";
 import { Card, Page } from "../components/page.tsx";
 import { SEVERITY_TONES } from "../components/status.tsx";
@@ -73,6 +74,10 @@ function Figure({
 }
 
 function Fleet({ machines, licenses, rekeys }: Figures): VNode {
+  const states = Object.entries(STATES).map(([state, bar]) => ({
+    ...bar,
+    value: machines.by_state[state as keyof typeof STATES],
+  }));
   const modes = Object.entries(MODES).map(([mode, bar]) => ({
     ...bar,
     value: machines.by_mode[mode as Mode],
@@ -108,12 +113,19 @@ function Fleet({ machines, licenses, rekeys }: Figures): VNode {
         <Figure label="Copies flagged" value={machines.copied} tone="bad" href="#/machines?show=copied" />
       </ul>
       <div class="columns">
+        <Card title="Machines by state" about="By what each is known to hold">
+          <Bars bars={states} />
+        </Card>
         <Card title="Machines by mode" about="As their last contact implies">
           <Bars bars={modes} />
         </Card>
+      </div>
+      <NeedsAttention machines={machines.attention} />
+      <div class="columns">
         <Card title="Licences about to expire" about="By week, for the next 12">
           <Histogram bars={weeks} />
         </Card>
+        <NextToExpire />
         <Card
           title="Rotation failures and other alerts"
           about="Machines that reported each at their last heartbeat"
@@ -132,8 +144,6 @@ function Fleet({ machines, licenses, rekeys }: Figures): VNode {
           <Histogram bars={days} />
           <RekeyAlerts alerts={rekeys.alerts} />
         </Card>
-        <NeedsAttention machines={machines.attention} />
-        <NextToExpire />
       </div>
     </>
   );

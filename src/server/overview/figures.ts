@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { diagnosis } from "../licensing/machines/views.ts";
 
 export const MODES = [
   "online",
@@ -9,11 +10,16 @@ export const MODES = [
   "decommissioning",
 ] as const;
 
+export const STATES = diagnosis.shape.state.options;
+
 export type Mode = (typeof MODES)[number];
 
 const machineFigures = z.object({
   total: z.number().describe("Those that hold a seat."),
   by_mode: z.record(z.enum(MODES), z.number()),
+  by_state: z
+    .record(z.enum(STATES), z.number())
+    .describe("By their diagnosis. One that is locked out until it applies a file counts as `locked_out`."),
   copied: z.number(),
   rotation_failures: z
     .number()
@@ -28,7 +34,7 @@ const machineFigures = z.object({
         label: z.string().nullable(),
         customer: z.string(),
         last_seen_at: z.iso.datetime(),
-        problem: z.string().describe("`locked_out`, or the name of an alert."),
+        problem: z.string().describe("`locked_out`, `partly_licensed`, or the name of an alert."),
       }),
     )
     .describe("Up to 100 machines in trouble: the locked out first, then the last heard from."),

@@ -10,7 +10,7 @@ import { holdsSeat, type Machine } from "../licensing/machines/machine.ts";
 import type { Diagnosis } from "../licensing/machines/views.ts";
 import type { Context } from "../runtime/context.ts";
 import type { MachineFigures, Mode } from "./figures.ts";
-import { MODES } from "./figures.ts";
+import { MODES, STATES } from "./figures.ts";
 
 const BATCH = 500;
 const MAX_IN_TROUBLE = 100;
@@ -22,10 +22,10 @@ export async function countMachines(
   context: Context,
   rest?: (worked: number) => Promise<void>,
 ): Promise<MachineFigures> {
-  const by_mode = Object.fromEntries(MODES.map((mode) => [mode, 0])) as MachineFigures["by_mode"];
   const sum: MachineFigures = {
     total: 0,
-    by_mode,
+    by_mode: zeroes(MODES),
+    by_state: zeroes(STATES),
     copied: 0,
     rotation_failures: 0,
     alerts: [],
@@ -45,6 +45,10 @@ export async function countMachines(
   return sum;
 }
 
+function zeroes<Name extends string>(names: readonly Name[]): Record<Name, number> {
+  return Object.fromEntries(names.map((name) => [name, 0])) as Record<Name, number>;
+}
+
 function batchAfter({ db }: Context, last: Machine | undefined): Promise<Machine[]> {
   const query = db.selectFrom("machines").selectAll().orderBy("created_at").orderBy("id").limit(BATCH);
   return (
@@ -56,6 +60,7 @@ function add(sum: MachineFigures, { machine, license, diagnosis }: Diagnosed, no
   const mode = modeOf(machine, license, diagnosis, now);
   sum.total++;
   sum.by_mode[mode]++;
+  sum.by_state[mode === "locked_out" ? mode : diagnosis.state]++;
   if (machine.copied_at !== null) sum.copied++;
   if (mode === "unlicensed" || mode === "decommissioning") return;
 

@@ -10,7 +10,7 @@ const LAST_TIME = Date.parse("9999-12-31T23:59:59.999Z");
 
 export const isoUntil = (end: number): string => iso(Math.min(end, LAST_TIME));
 
-const diagnosis = z.object({
+export const diagnosis = z.object({
   state: z
     .enum(["licensed", "partly_licensed", "unconfirmed", "locked_out", "still_running", "stopped"])
     .describe(
