@@ -16,9 +16,9 @@ import { FakeClock } from "../test/support/fake-clock.ts";
 import type { WireMachine } from "../test/support/wire-machine.ts";
 
 const LOOKS = [
-  { name: "wide", width: 1280, height: 800, colorScheme: "light" },
-  { name: "dark", width: 1280, height: 800, colorScheme: "dark" },
-  { name: "phone", width: 375, height: 740, colorScheme: "light" },
+  { name: "wide", width: 1440, height: 900, colorScheme: "light" },
+  { name: "dark", width: 1150, height: 800, colorScheme: "dark" },
+  { name: "phone", width: 390, height: 740, colorScheme: "light" },
 ] as const;
 
 async function saveEveryPage(

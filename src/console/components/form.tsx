@@ -48,9 +48,16 @@ export function Form({ submit, buttons, onInput, onBusy, children, ...props }: F
   useLayoutEffect(() => {
     memory.initial = new FormData(element.current ?? undefined);
   }, []);
+  // Not after every change of `problems`: that would move the focus while the user corrects the first of two.
+  const [refusal, setRefusal] = useState<Problems>();
   useLayoutEffect(() => {
-    if (!busy && element.current) revealProblem(element.current);
-  }, [busy, problems.other, problems.fields.size === 0]);
+    if (refusal && element.current) reveal(element.current, refusal);
+  }, [refusal]);
+
+  function refuse(found: Problems): void {
+    setProblems(found);
+    setRefusal(found);
+  }
 
   function markBusy(isBusy: boolean): void {
     memory.busy = isBusy;
@@ -62,14 +69,14 @@ export function Form({ submit, buttons, onInput, onBusy, children, ...props }: F
     const form = element.current;
     if (memory.busy || !form) return;
     const fields = invalidFields(form);
-    setProblems({ fields });
-    if (fields.size > 0) return reveal(controlsOf(form).find(({ name }) => fields.has(name)));
+    if (fields.size > 0) return refuse({ fields });
+    setProblems(NO_PROBLEMS);
     markBusy(true);
     try {
       await submit(new Submission({ ...memory, values: new FormData(form), button, send }));
       memory.answers.clear();
     } catch (error) {
-      if (form.isConnected) setProblems(problemsOf(error, form));
+      if (form.isConnected) refuse(problemsOf(error, form));
       else announce(explain(error).message);
     } finally {
       markBusy(false);
@@ -79,7 +86,7 @@ export function Form({ submit, buttons, onInput, onBusy, children, ...props }: F
   function edited({ target }: Event): void {
     const control = target as Control;
     memory.answers.clear();
-    if (problems.other instanceof Question) setProblems(NO_PROBLEMS);
+    if (problems.other instanceof Question || control.type === "file") setProblems(NO_PROBLEMS);
     else if (problems.fields.has(control.name))
       setProblems({
         ...problems,
@@ -173,14 +180,10 @@ function problemsOf(error: unknown, form: HTMLFormElement): Problems {
   return { fields, other: isPlaced ? undefined : error };
 }
 
-function revealProblem(form: HTMLFormElement): void {
-  const control = form.querySelector<Control>("[aria-invalid=true]");
-  if (control) reveal(control);
-  else form.querySelector("[role=alert]")?.scrollIntoView({ block: "center" });
-}
-
-function reveal(control: Control | undefined): void {
+/** Brings the first problem into view, even if it is in a collapsed section. */
+function reveal(form: HTMLFormElement, { fields }: Problems): void {
+  const control = controlsOf(form).find(({ name }) => fields.has(name));
   control?.closest("details")?.setAttribute("open", "");
   control?.focus({ preventScroll: true });
-  control?.scrollIntoView({ block: "center" });
+  (control ?? form.querySelector(":scope > [role=alert]"))?.scrollIntoView({ block: "center" });
 }

@@ -50,19 +50,17 @@ export function Rekeys(): VNode {
         {(summary) => (
           <>
             <RekeyAlerts alerts={summary.alerts} />
-            <div class="columns">
-              <Reasons events={summary.events} />
-              {Object.entries(SLICES).map(([slice, heading]) => (
-                <Card key={slice} title={`By ${heading.toLowerCase()}`}>
-                  <Table
-                    items={summary[slice as keyof typeof SLICES]}
-                    columns={[{ heading, cell: ({ value }) => <bdi>{value}</bdi> }, ...TALLY_COLUMNS]}
-                    keyOf={({ value }) => value}
-                    empty="No device has reported."
-                  />
-                </Card>
-              ))}
-            </div>
+            <Reasons events={summary.events} />
+            {Object.entries(SLICES).map(([slice, heading]) => (
+              <Card key={slice} title={`By ${heading.toLowerCase()}`}>
+                <Table
+                  items={summary[slice as keyof typeof SLICES]}
+                  columns={[{ heading, cell: ({ value }) => <bdi>{value}</bdi> }, ...TALLY_COLUMNS]}
+                  keyOf={({ value }) => value}
+                  empty="No device has reported."
+                />
+              </Card>
+            ))}
           </>
         )}
       </Loaded>
@@ -75,7 +73,11 @@ function Reasons({ events }: Pick<TelemetrySummary, "events">): VNode {
   for (const { event, detail, count } of events) {
     if (event.endsWith("_deferred")) totals.set(detail, (totals.get(detail) ?? 0) + count);
   }
-  const bars = [...totals].map(([reason, value]) => ({ label: words(reason), value, tone: "warn" as const }));
+  const bars = [...totals].map(([reason, value]) => ({
+    label: words(reason.replace(/^db_/, "database_")),
+    value,
+    tone: "warn" as const,
+  }));
   return (
     <Card title="Why rekeys were deferred" about="In the last 14 days">
       {bars.length > 0 ? (
