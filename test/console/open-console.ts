@@ -15,11 +15,14 @@ interface ConsoleOptions {
   terms?: Partial<IssueInput>;
   role?: Role;
   screen?: BrowserContextOptions;
+  /** Starts a reverse proxy in front of the server, and returns the console's address on it. */
+  proxy?(server: URL): Promise<string>;
 }
 
-export async function openConsole({ terms, role, screen }: ConsoleOptions = {}) {
+export async function openConsole({ terms, role, screen, proxy }: ConsoleOptions = {}) {
   const server = await fleet("sqlite", terms, { clock: new FakeClock(Date.now()) });
-  const origin = await server.listen();
+  const direct = await server.listen();
+  const origin = (await proxy?.(new URL(direct))) ?? direct;
   browser ??= launchChromium();
   const page = await (await browser).newPage(screen);
   page.setDefaultTimeout(60_000);
@@ -32,16 +35,39 @@ export async function openConsole({ terms, role, screen }: ConsoleOptions = {}) 
     "console",
     (message) => /Content.Security|Trusted/i.test(message.text()) && faults.push(message.text()),
   );
-  page.on("request", (request) => request.url().includes(origin) || faults.push(request.url()));
+  page.on(
+    "request",
+    (request) => request.url().includes(new URL(origin).origin) || faults.push(request.url()),
+  );
   onTestFinished(async () => {
     await page.close();
     expect(faults).toEqual([]);
   });
-  await signIn(page, origin, role ? await server.tokenFor(role) : server.token);
+  await signIn(page, `${origin}/`, role ? await server.tokenFor(role) : server.token);
 
   const dialog = page.getByRole("dialog");
   const click = (name: string) => page.getByRole("button", { name, exact: true }).last().click();
   const sees = (text: string | RegExp) => page.getByText(text).first().waitFor();
+  const field = (label: string) => page.getByLabel(label, { exact: true });
+  async function visit(place: string): Promise<void> {
+    await page.goto(`${origin}/#${place}`);
+    await waitUntilLoaded(page);
+  }
+  async function fill(fields: Record<string, string | boolean>): Promise<void> {
+    for (const [label, value] of Object.entries(fields)) {
+      const control = dialog.getByLabel(label, { exact: true });
+      await (typeof value === "string" ? control.fill(value) : control.setChecked(value));
+    }
+  }
+  /** Opens a dialog and its collapsed sections, and fills in fields by their labels. */
+  async function open(name: string, fields: Record<string, string | boolean> = {}): Promise<void> {
+    await click(name);
+    await dialog.evaluate((box) => {
+      for (const section of box.querySelectorAll("details")) section.open = true;
+    });
+    await fill(fields);
+  }
+  const submit = () => dialog.locator("[type=submit]").click();
   return {
     ...server,
     page,
@@ -50,23 +76,38 @@ export async function openConsole({ terms, role, screen }: ConsoleOptions = {}) 
     dialog,
     click,
     sees,
-    async visit(place: string) {
-      await page.goto(`${origin}/#${place}`);
+    field,
+    visit,
+    fill,
+    open,
+    submit,
+    async act(name: string, fields: Record<string, string | boolean> = {}) {
+      await open(name, fields);
+      await submit();
+    },
+    /** Waits for the error beside a field, and returns its text. */
+    errorAt: (label: string) => field(label).locator("~ .error").innerText(),
+    /** The text of each table row, in one card or on the whole page, with single spaces. */
+    async rows(card?: string): Promise<string[]> {
+      const within = card ? page.getByRole("region", { name: card, exact: true }) : page;
+      const texts = await within.locator("tbody tr").allInnerTexts();
+      return texts.map((text) => text.replace(/\s+/g, " ").trim());
+    },
+    /** Moves the server's clock so far that the session ends, and signs in again at `place`. */
+    async returnAfter(time: number, place: string) {
+      await server.clock.advance(time);
+      await page.goto("about:blank");
+      await signIn(page, `${origin}/#${place}`, server.token);
       await waitUntilLoaded(page);
     },
-    /** Opens a dialog, fills in its fields by their labels, and confirms. */
-    async act(name: string, fields: Record<string, string> = {}) {
-      await click(name);
-      for (const summary of await dialog.locator("summary").all()) await summary.click();
-      for (const [label, value] of Object.entries(fields))
-        await dialog.getByLabel(label, { exact: true }).fill(value);
-      await dialog.locator("[type=submit]").click();
-    },
+    /** The server gets the next request that matches, and the browser never gets the reply. */
+    loseReply: (url: string) =>
+      page.route(url, (route) => route.fetch().then(() => route.abort()), { times: 1 }),
     async download(name: string): Promise<string> {
       const [file] = await Promise.all([page.waitForEvent("download"), click(name)]);
       return readFileSync(await file.path(), "utf8");
     },
-    upload: (label: string, buffer: Buffer) =>
-      page.getByLabel(label, { exact: true }).setInputFiles({ name: "file", mimeType: "text/plain", buffer }),
+    upload: (label: string, content: Buffer | string) =>
+      field(label).setInputFiles({ name: "file", mimeType: "text/plain", buffer: Buffer.from(content) }),
   };
 }

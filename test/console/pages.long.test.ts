@@ -4,8 +4,10 @@ import { describe, expect, test } from "vitest";
 import { DAY } from "../../src/platform/duration.ts";
 import { dateOf } from "../../src/protocol/dates.ts";
 import { hasPrograms } from "../support/requirements.ts";
-import { waitUntilLoaded } from "./chromium.ts";
+import { startReceiver } from "../webhooks/receiver.ts";
+import { signIn, waitUntilLoaded } from "./chromium.ts";
 import { openConsole } from "./open-console.ts";
+import { reportRekeys } from "./sample-fleet.ts";
 
 const MARKUP = `<img src=x onerror=alert(1)>"'</script>\u202e`;
 const HOSTILE = MARKUP + "W".repeat(60);
@@ -25,6 +27,18 @@ const SECTIONS = [
 async function accessibilityFaults(page: Page): Promise<string[]> {
   const { violations } = await page.evaluate<axe.AxeResults>("axe.run({ preload: false })");
   return violations.map(({ id, nodes }) => `${id}: ${nodes[0]?.html} ${nodes[0]?.failureSummary}`);
+}
+
+/** The tables and cells whose content is wider than the room for it, and the values that have no heading. */
+function layoutFaults(page: Page): Promise<string[]> {
+  return page.evaluate(`[
+    ...[...document.querySelectorAll("html, main .stack, td, dt, dd")].filter((box) => box.scrollWidth > box.clientWidth + 1),
+    ...[...document.querySelectorAll("td")].filter((cell) => {
+      const heading = cell.closest("table").tHead.rows[0].cells[cell.cellIndex];
+      const isLabelled = heading.checkVisibility() || /\\w/.test(getComputedStyle(cell, "::before").content.replace("none", ""));
+      return cell.checkVisibility() && !(isLabelled && heading.textContent);
+    }),
+  ].map((box) => box.innerText.slice(0, 80))`);
 }
 
 describe.skipIf(!hasPrograms("chromium"))("the console's pages", () => {
@@ -68,6 +82,40 @@ describe.skipIf(!hasPrograms("chromium"))("the console's pages", () => {
     240_000,
   );
 
+  test("tables fit their cards, and every value has its label, at 390, 1,150 and 1,440 pixels", async () => {
+    const opened = await openConsole();
+    const { page, visit, activated, admin, key, upload, click, sees, runJobs } = opened;
+    const machine = await activated({ label: "reception-desk.branch-office-north.example.com" });
+    await admin("POST", `/machines/${machine.id}/decommission`);
+    await reportRekeys(opened, 1, 3, () => 0);
+    const receiver = await startReceiver();
+    receiver.answer(500);
+    const webhook = await admin("POST", "/webhooks", { url: receiver.url, events: ["*"] });
+    await runJobs();
+
+    async function expectToFit(place: string): Promise<void> {
+      for (const width of [390, 1150, 1440]) {
+        await page.setViewportSize({ width, height: 800 });
+        expect(await layoutFaults(page), `${place} at ${width}`).toEqual([]);
+      }
+    }
+    for (const place of [
+      ...SECTIONS,
+      `licenses/${key}`,
+      `machines/${machine.id}`,
+      `webhooks/${webhook.id}`,
+    ]) {
+      await visit(`/${place}`);
+      await expectToFit(place);
+    }
+    await visit("/import");
+    await upload("File", `customer,packages,machines,expires\nBirch,app,many,${"9".repeat(60)}\n`);
+    await click("Check file");
+    await sees("Errors");
+    await page.locator("td").first().waitFor();
+    await expectToFit("the errors of an import");
+  });
+
   test("a licence is found and suspended with the keyboard alone", async () => {
     const { page, dialog, sees, license } = await openConsole();
     const focused = () => page.evaluate("document.activeElement.textContent");
@@ -104,13 +152,54 @@ describe.skipIf(!hasPrograms("chromium"))("the console's pages", () => {
     await sees("your token may not see it");
   });
 
+  test("a token that hides keys is shown none, and a token for metrics cannot sign in", async () => {
+    const { page, origin, key, activated, visit, act, click, dialog, field, tokenFor } = await openConsole();
+    const machine = await activated();
+    await visit("/tokens");
+    await act("New token", { Name: "desk", "Hide licence keys": true });
+    const token = await dialog.locator(".secret").innerText();
+    await click("Done");
+    await click("Sign out");
+    await field("Admin token").fill(await tokenFor("metrics"));
+    await click("Sign in");
+    expect(await page.getByRole("alert").innerText()).toMatch(/metrics/);
+
+    await signIn(page, origin, token);
+    expect(await page.getByRole("navigation").innerText()).not.toContain("Import");
+    for (const place of ["", "audit", `machines/${machine.id}`, "licenses"]) {
+      await visit(`/${place}`);
+      expect(await page.content(), place).not.toContain(key.slice(0, -6));
+    }
+    expect(await page.locator("main button").count()).toBe(0);
+    await page.getByRole("link", { name: "Acme" }).click();
+    await waitUntilLoaded(page);
+    expect(await page.content()).not.toContain(key.slice(0, -6));
+    expect(await page.locator("main button").allInnerTexts()).toEqual(["Edit", "Renew", "Suspend"]);
+  });
+
+  test("an older address that holds a licence's key leads to one that holds its id", async () => {
+    const { page, origin, key, license, activated, visit, rows } = await openConsole();
+    const { id } = await license();
+    await activated({ label: "till" });
+    for (const [older, present, row] of [
+      [`licenses/${key}`, `licenses/${id}`, "till"],
+      [`machines?license_key=${key}`, `machines?license=${id}`, "till"],
+      [`audit?target=${key}`, `audit?license=${id}`, "Licence issued"],
+    ]) {
+      await visit(`/${older}`);
+      await expect.poll(() => page.url()).toBe(`${origin}/#/${present}`);
+      await expect.poll(rows).toContainEqual(expect.stringContaining(row));
+      expect(await page.locator(`a[href*="${key}"]`).count()).toBe(0);
+    }
+  });
+
   test("an expired session returns to the sign-in page, and the browser never stores the token", async () => {
     const { page, clock, token } = await openConsole();
     const readable = "JSON.stringify([document.cookie, localStorage, sessionStorage, location.href])";
     expect(await page.evaluate(readable)).not.toMatch(new RegExp(`${token}|leasehold_`));
     await waitUntilLoaded(page);
     await clock.advance(DAY);
-    await page.getByRole("link", { name: "Machines", exact: true }).click();
+    await page.evaluate("location.hash = '#/machines'");
     await page.getByRole("heading", { name: "Sign in" }).waitFor();
   });
 

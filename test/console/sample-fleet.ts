@@ -79,7 +79,7 @@ async function addCustomer(server: Server, index: number, random: () => number):
   return machines;
 }
 
-async function reportRekeys(
+export async function reportRekeys(
   server: Server,
   day: number,
   devices: number,

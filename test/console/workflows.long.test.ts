@@ -1,8 +1,9 @@
 import { describe, expect, test } from "vitest";
-import { DAY } from "../../src/platform/duration.ts";
+import { DAY, MINUTE } from "../../src/platform/duration.ts";
 import { parseAnswerFile } from "../../src/protocol/air-gap.ts";
 import { openEnvelope } from "../../src/protocol/envelope.ts";
 import { openLease } from "../../src/protocol/lease.ts";
+import { Certificate, forwardTo, startWebServer } from "../support/network.ts";
 import { hasPrograms } from "../support/requirements.ts";
 import { startReceiver } from "../webhooks/receiver.ts";
 import { signIn } from "./chromium.ts";
@@ -54,8 +55,8 @@ describe.skipIf(!hasPrograms("chromium"))("vendor workflows in the console", () 
   });
 
   test("retrying an issue request whose reply was lost does not create a second licence", async () => {
-    const { page, act, click, sees, audited } = await openConsole();
-    await page.route("**/admin/licenses", (route) => route.fetch().then(() => route.abort()), { times: 1 });
+    const { loseReply, act, click, sees, audited } = await openConsole();
+    await loseReply("**/admin/licenses");
     await act("Issue licence", { Customer: "Once", Packages: "app" });
     await sees("The server did not answer");
     await click("Issue");
@@ -82,12 +83,10 @@ describe.skipIf(!hasPrograms("chromium"))("vendor workflows in the console", () 
   });
 
   test("a locked-out machine is found from the overview, explained, extended and decommissioned", async () => {
-    const { page, origin, token, activated, clock, act, click, sees, download, vendor, show } =
+    const { page, returnAfter, activated, clock, act, click, sees, download, vendor, show } =
       await openConsole();
     const machine = await activated({ label: "till 4" });
-    await clock.advance(8 * DAY);
-    await page.reload();
-    await signIn(page, origin, token);
+    await returnAfter(8 * DAY, "/");
     await page.getByRole("link", { name: "till 4" }).click();
     await sees(/last heard from 8d ago, and its lease ended/);
     await act("Emergency extension", { "Valid for": "2d" });
@@ -102,6 +101,63 @@ describe.skipIf(!hasPrograms("chromium"))("vendor workflows in the console", () 
     await act("Release");
     await sees("Seat released.");
     expect((await show(machine)).status).toBe("RELEASED");
+  });
+
+  test("a leaked key is regenerated, and the licence keeps its address", async () => {
+    const { page, key, machine, visit, act, dialog } = await openConsole();
+    await visit(`/licenses/${key}`);
+    const address = page.url();
+    await act("Regenerate key", { Reason: "Posted in a forum" });
+    const next = await dialog.locator(".secret").innerText();
+    await page.locator("main").getByText(next).waitFor();
+    expect([await machine().activate(), await machine({}, next).activate(), page.url()]).toEqual([
+      "LICENSE_KEY_REPLACED",
+      "ACTIVE",
+      address,
+    ]);
+  });
+
+  test("a change that a restore has lost is shown, and the present terms can be confirmed", async () => {
+    const { page, key, admin, activated, backUp, clock, act, sees } = await openConsole({
+      terms: { expiry_date: "2090-01-01" },
+    });
+    const [till, restore] = [await activated(), await backUp()];
+    await clock.advance(MINUTE);
+    await admin("POST", `/licenses/${key}/renew`, { days: 1 });
+    await till.heartbeat();
+    await restore();
+    expect(await till.heartbeat()).toBe("STALE_LICENSE");
+    await page.reload();
+    await page.locator(".notice").getByRole("link", { name: "Acme" }).click();
+    await sees("Last day: 2090-01-01 → 2090-01-02");
+    await act("Confirm terms");
+    await sees("Terms confirmed.");
+    expect(await till.heartbeat()).toBe("ACTIVE");
+  });
+
+  test.skipIf(!hasPrograms("openssl"))("it works over HTTPS, under a path of a reverse proxy", async () => {
+    async function proxy({ port }: URL): Promise<string> {
+      const forward = forwardTo(port);
+      const site = await startWebServer((request, response) => {
+        if (!request.url?.startsWith("/licensing/")) return void response.writeHead(404).end();
+        request.url = request.url.slice("/licensing".length);
+        request.headers.host = `127.0.0.1:${port}`;
+        forward(request, response);
+      }, new Certificate("root").issue());
+      return `${site}/licensing`;
+    }
+    const { page, key, visit, act, click, sees, license } = await openConsole({
+      proxy,
+      screen: { ignoreHTTPSErrors: true },
+    });
+    expect(await page.context().cookies()).toMatchObject([{ secure: true, httpOnly: true }]);
+    await visit(`/licenses/${key}`);
+    await act("Suspend");
+    await sees("Licence suspended.");
+    expect([page.url().slice(0, 6), (await license()).status]).toEqual(["https:", "SUSPENDED"]);
+    await click("Sign out");
+    await page.getByRole("heading", { name: "Sign in" }).waitFor();
+    expect(await page.context().cookies()).toEqual([]);
   });
 
   test("a copy is listed, and its flag can be cleared", async () => {
