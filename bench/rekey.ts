@@ -10,7 +10,7 @@ import Sqlite from "better-sqlite3-multiple-ciphers";
 import { openDatabase } from "../dist/database/index.js";
 import { openKeystore } from "../dist/keystore/index.js";
 import { Child } from "../test/support/child.ts";
-import { inTurns, median, report, timed } from "./report.ts";
+import { interleavedMedians, median, report, timed } from "./report.ts";
 
 const MB = 1e6;
 const SETTINGS = { keystore: { backend: "file" } };
@@ -106,7 +106,7 @@ async function rekeyInChild(dataDir: string): Promise<Observed> {
 export async function reportRekey(megabytes: number, rounds: number): Promise<void> {
   const runs: Observed[] = [];
   const [ours, bare] = await withDatabaseOf(megabytes, (dataDir) =>
-    inTurns(
+    interleavedMedians(
       rounds,
       async () => {
         runs.unshift(await rekeyInChild(dataDir));

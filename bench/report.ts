@@ -27,7 +27,10 @@ export function median(values: number[]): number {
 }
 
 /** Returns the median of each measurement. They run in rotation, so that other load affects all of them equally. */
-export async function inTurns(rounds: number, ...measures: (() => Promise<number>)[]): Promise<number[]> {
+export async function interleavedMedians(
+  rounds: number,
+  ...measures: (() => Promise<number>)[]
+): Promise<number[]> {
   const results = measures.map((): number[] => []);
   for (let round = 0; round < rounds; round++) {
     for (const [index, measure] of measures.entries()) results[index].push(await measure());

@@ -3,7 +3,7 @@ import { randomUUID } from "node:crypto";
 import { connect } from "node:net";
 import { DRM_PATHS } from "../../src/protocol/drm.ts";
 import { unverifiedPayload } from "../../src/protocol/envelope.ts";
-import { headersOf, signRequest } from "../../src/protocol/signed-request.ts";
+import { headersOf, type SignedRequest, signRequest } from "../../src/protocol/signed-request.ts";
 import { timed } from "../report.ts";
 import { type Fleet, licenseOf, type MachineKey, machineId } from "./seed.ts";
 
@@ -38,10 +38,24 @@ export function heartbeats(
     const stamp = { timestamp: String(Math.floor(Date.now() / 1000)), nonce: randomUUID() };
     const signed = signRequest({ path: DRM_PATHS.heartbeat, machineId: machine_id, ...stamp, body }, key);
     // The bare server has no database to find the key in.
-    const headers = { host: "bench", ...headersOf(signed), "x-key": packed, "content-length": body.length };
-    const lines = Object.entries(headers).map(([name, value]) => `${name}: ${value}\r\n`);
-    return Buffer.from(`POST ${signed.path} HTTP/1.1\r\n${lines.join("")}\r\n${body}`);
+    return httpRequest(signed, { "x-key": packed });
   });
+}
+
+export function httpRequest(signed: SignedRequest, extraHeaders = {}): Buffer {
+  const headers = {
+    host: "bench",
+    ...headersOf(signed),
+    ...extraHeaders,
+    "content-length": signed.body.length,
+  };
+  const lines = Object.entries(headers).map(
+    ([name, value]) => `${name}: ${value}
+`,
+  );
+  return Buffer.from(`POST ${signed.path} HTTP/1.1
+${lines.join("")}
+${signed.body}`);
 }
 
 /** Scattered, so that heartbeats which follow each other share no page of the database. */

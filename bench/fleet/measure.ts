@@ -9,7 +9,7 @@ import { initialize } from "../../src/server/app/initialize.ts";
 import { withNode } from "../../src/server/app/node.ts";
 import { connectAdmin } from "../../src/server/index.ts";
 import { Child, spawnLeasehold } from "../../test/support/child.ts";
-import { inTurns, report, timed } from "../report.ts";
+import { interleavedMedians, report, timed } from "../report.ts";
 import { heartbeats, rate } from "./load.ts";
 import { type Fleet, licenseOf, type MachineKey, machineId, makeKeys, seed } from "./seed.ts";
 
@@ -77,8 +77,8 @@ async function measureHeartbeats([small, large]: Site[], bare: number, keys: Mac
     turn(bare, small.fleet, 1),
     turn(small.port, small.fleet, 1),
   ];
-  await inTurns(1, ...turns);
-  const [base, atSmall, atLarge, baseAgain, again] = await inTurns(ROUNDS, ...turns);
+  await interleavedMedians(1, ...turns);
+  const [base, atSmall, atLarge, baseAgain, again] = await interleavedMedians(ROUNDS, ...turns);
   const percent = (name: string, value: number, of: number, atLeast: number) =>
     report(name, (100 * value) / of, "%", `${Math.round(value)}/s against ${Math.round(of)}/s`, { atLeast });
   percent("heartbeats with 100,000 machines, of a bare server's", atSmall, base, 50);
@@ -111,7 +111,7 @@ async function measureLists(sites: Site[]): Promise<void> {
           const { items } = await admin<{ items: unknown[] }>("GET", path, query(fleet));
           if (items.length === 0) throw new Error(`The list of ${name} is empty.`);
         });
-    const [small, large] = await inTurns(21, ...sites.map(fetchFrom));
+    const [small, large] = await interleavedMedians(21, ...sites.map(fetchFrom));
     report(`list of ${name}`, large / small, "x", `${large.toFixed(1)} ms against ${small.toFixed(1)} ms`, {
       atMost: 2,
     });

@@ -9,7 +9,7 @@ import { initialize } from "../../src/server/app/initialize.ts";
 import { type ServerNode, withNode } from "../../src/server/app/node.ts";
 import { keepCensus, takeCensus } from "../../src/server/overview/census.ts";
 import { makeKeys, seed } from "../fleet/seed.ts";
-import { inTurns, report, timed } from "../report.ts";
+import { interleavedMedians, report, timed } from "../report.ts";
 
 async function withServer<T>(work: (node: ServerNode, vendor: Vendor) => Promise<T>): Promise<T> {
   const dataDir = mkdtempSync(join(tmpdir(), "lh-"));
@@ -26,7 +26,7 @@ function overviewOf(size: number): Promise<{ request: number; count: number }> {
   return withServer(async (node, vendor) => {
     await seed(node, vendor, size, makeKeys(1));
     const count = await timed(async () => keepCensus(node.context, await takeCensus(node.context)));
-    const [request] = await inTurns(101, () => timed(() => node.admin("GET", "/overview")));
+    const [request] = await interleavedMedians(101, () => timed(() => node.admin("GET", "/overview")));
     return { request, count };
   });
 }

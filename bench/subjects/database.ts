@@ -1,6 +1,6 @@
 import type Sqlite from "better-sqlite3-multiple-ciphers";
 import { openBare, openIn, reportRekey, withDatabaseOf } from "../rekey.ts";
-import { inTurns, report, timed } from "../report.ts";
+import { interleavedMedians, report, timed } from "../report.ts";
 
 type Queried = Pick<Sqlite.Database, "prepare" | "transaction">;
 
@@ -37,7 +37,7 @@ export async function run(): Promise<void> {
     await database.rekey();
     const bare = await openBare(dataDir);
     for (const [name, workload] of Object.entries(WORKLOADS)) {
-      const [ours, theirs] = await inTurns(
+      const [ours, theirs] = await interleavedMedians(
         101,
         ...[database, bare].map(workload).map((work) => () => timed(work)),
       );

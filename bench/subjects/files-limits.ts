@@ -9,7 +9,7 @@ import { pipeline } from "node:stream/promises";
 import { setTimeout as sleep } from "node:timers/promises";
 import * as files from "../../dist/files/index.js";
 import { type Bench, MIB, SCALE, withBench } from "../files/process.ts";
-import { inTurns, report, timed } from "../report.ts";
+import { interleavedMedians, report, timed } from "../report.ts";
 
 const SIZE = 1024 * SCALE;
 
@@ -32,7 +32,7 @@ async function ranges(store: files.FileStore): Promise<void> {
     const start = Math.floor((Math.random() * mebibytes * MIB) / 4096) * 4096;
     return timed(() => store.read(name, { start, end: start + 4095 }));
   };
-  const [large, small] = await inTurns(301, read("large", SIZE), read("small", 10));
+  const [large, small] = await interleavedMedians(301, read("large", SIZE), read("small", 10));
   const basis = `${large.toFixed(2)} ms and ${small.toFixed(2)} ms, opening included`;
   report(`4 KiB from ${SIZE} MiB, against 10 MiB`, large / small, " times", basis, { atMost: 1.5 });
 }
@@ -62,7 +62,7 @@ async function pauses(bench: Bench, store: files.FileStore): Promise<void> {
     "store.verify": () => store.verify(),
   };
   const measures = [() => sleep(300), ...Object.values(calls)].map((call) => () => longestPause(call));
-  const [idle, ...longest] = await inTurns(3, ...measures);
+  const [idle, ...longest] = await interleavedMedians(3, ...measures);
   for (const [index, name] of Object.keys(calls).entries()) {
     const basis = `median of 3 runs; idle ${idle.toFixed(1)} ms`;
     report(`longest pause of the event loop in ${name}`, longest[index], " ms", basis, { atMost: 10 });

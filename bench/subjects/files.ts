@@ -3,7 +3,7 @@ import { execFileSync } from "node:child_process";
 import { rmSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { type Bench, MIB, SCALE, withBench } from "../files/process.ts";
-import { inTurns, report } from "../report.ts";
+import { interleavedMedians, report } from "../report.ts";
 
 const SIZE = 1024 * SCALE;
 const rate = (milliseconds: number) => (SIZE * MIB) / 1000 / milliseconds;
@@ -19,7 +19,7 @@ function opensslRate(): number {
 
 async function compare(bench: Bench, name: string, ours: string, age: string): Promise<void> {
   const discarded = (script: string) => () => bench.time(`${script} >/dev/null`);
-  const [own, peer] = await inTurns(9, discarded(ours), discarded(age));
+  const [own, peer] = await interleavedMedians(9, discarded(ours), discarded(age));
   report(`${name} ${SIZE} MiB`, peer / own, " times age", `${shown(own)}; age ${shown(peer)}`, {
     atLeast: 2,
   });
@@ -32,7 +32,11 @@ async function compare(bench: Bench, name: string, ours: string, age: string): P
   );
 
   const toFile = (script: string) => () => bench.time(script).finally(() => rmSync(bench.path("out")));
-  const [ownFile, peerFile] = await inTurns(3, toFile(`${ours} -o out`), toFile(`${age} >out && sync out`));
+  const [ownFile, peerFile] = await interleavedMedians(
+    3,
+    toFile(`${ours} -o out`),
+    toFile(`${age} >out && sync out`),
+  );
   const basis = `${shown(ownFile)}; age and sync ${shown(peerFile)}`;
   report(`${name} to a file, synced`, peerFile / ownFile, " times age", basis);
 

@@ -9,7 +9,7 @@ import { probeFile } from "../../src/platform/host-id.ts";
 import { Deployment } from "../../test/check/deployment.ts";
 import { isAlive } from "../../test/check/processes.ts";
 import { type Child, COMMAND, until } from "../../test/support/child.ts";
-import { inTurns, median, report, timed } from "../report.ts";
+import { interleavedMedians, median, report, timed } from "../report.ts";
 
 const ROUNDS = 41;
 const IDLE_FOR = 20_000;
@@ -35,7 +35,7 @@ async function idleMemory(deployment: Deployment, agent: Child): Promise<void> {
 }
 
 async function commandStart({ dataDir }: Deployment): Promise<void> {
-  const [ours, base] = await inTurns(
+  const [ours, base] = await interleavedMedians(
     ROUNDS,
     startupTime(COMMAND, "check", "pro", "--data-dir", dataDir),
     startupTime("-e", "0"),
@@ -52,9 +52,12 @@ async function clientImport({ directory }: Deployment, name: string, entry: stri
     );
     return path;
   });
-  const [ours, base] = await inTurns(ROUNDS, ...programs.map((path) => startupTime(path)));
+  const [ours, base] = await interleavedMedians(ROUNDS, ...programs.map((path) => startupTime(path)));
   report(`importing ${name}, time`, ours - base, " ms", `${ms(ours)}, ${ms(base)}`, { atMost: 15 });
-  const [held, bare] = await inTurns(5, ...programs.map((path) => async () => Number(node(path)) / 1e6));
+  const [held, bare] = await interleavedMedians(
+    5,
+    ...programs.map((path) => async () => Number(node(path)) / 1e6),
+  );
   report(`importing ${name}, memory`, held - bare, " MB", `${mb(held)}, ${mb(bare)}`, { atMost: 5 });
 }
 

@@ -3,7 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { openSnapshots } from "../../dist/database/index.js";
 import { freePort, leaseholdJson, spawnLeasehold } from "../../test/support/child.ts";
-import { inTurns, report, timed } from "../report.ts";
+import { interleavedMedians, report, timed } from "../report.ts";
 
 const [FEW, MANY] = [10_000, 100_000];
 
@@ -43,7 +43,12 @@ export async function run(): Promise<void> {
 
   try {
     await server.waitForOutput(/listening/);
-    const [none, ...totals] = await inTurns(3, await account(0), await account(FEW), await account(MANY));
+    const [none, ...totals] = await interleavedMedians(
+      3,
+      await account(0),
+      await account(FEW),
+      await account(MANY),
+    );
     const [few, many] = totals.map((total) => total - none);
     const times = `${Math.round(many)} ms for ${MANY} against ${Math.round(few)} ms for ${FEW}, after ${Math.round(none)} ms to open`;
     report("rehydration time per snapshot, at ten times as many", many / MANY / (few / FEW), "x", times, {

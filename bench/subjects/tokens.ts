@@ -11,7 +11,7 @@ import { Deployment } from "../../test/check/deployment.ts";
 import { until } from "../../test/support/child.ts";
 import { hasSecretService, SecretService } from "../../test/support/secret-service.ts";
 import { hasSwtpm, Swtpm } from "../../test/support/swtpm.ts";
-import { inTurns, report, timed } from "../report.ts";
+import { interleavedMedians, report, timed } from "../report.ts";
 
 const ROUNDS = 7;
 const PER_ROUND = 2400;
@@ -86,7 +86,7 @@ async function measure(name: string, start: (directory: string) => Promise<Backe
       [`one token, ${IN_FLIGHT} in flight`]: validation(session, tokens.slice(0, 1), IN_FLIGHT),
       "one token, one at a time": validation(session, tokens.slice(0, 1), 1),
     };
-    const [bare, ...rates] = await inTurns(ROUNDS, bareVerification(), ...Object.values(cases));
+    const [bare, ...rates] = await interleavedMedians(ROUNDS, bareVerification(), ...Object.values(cases));
     session.close();
     for (const [index, how] of Object.keys(cases).entries()) {
       const basis = `${Math.round(rates[index])}/s, ${Math.round(bare)}/s`;

@@ -3,6 +3,8 @@ import { spawnSync } from "node:child_process";
 import { existsSync, mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, symlinkSync } from "node:fs";
 import { delimiter, join } from "node:path";
 
+export const RELEASED_COMMIT = "f68cbf2";
+
 const PROJECT = join(import.meta.dirname, "../..");
 const MODULES = join(PROJECT, "node_modules");
 const CACHE = join(PROJECT, ".cache/releases");

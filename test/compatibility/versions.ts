@@ -13,9 +13,7 @@ import { pathToFileURL } from "node:url";
 import { supervised } from "../support/background.ts";
 import { Child, type ChildOptions, COMMAND, freePort } from "../support/child.ts";
 import { available } from "../support/requirements.ts";
-import { buildCommit, isInHistory } from "./build-commit.ts";
-
-const RELEASED_COMMIT = "f68cbf2";
+import { buildCommit, isInHistory, RELEASED_COMMIT } from "./build-commit.ts";
 
 export const hasRelease = () =>
   available(
