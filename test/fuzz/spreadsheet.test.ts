@@ -1,14 +1,24 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { isDate } from "../../src/protocol/dates.ts";
-import { COLUMNS } from "../../src/server/import/columns.ts";
 import { decodeSpreadsheet } from "../../src/server/import/encoding.ts";
+import { Answers } from "../../src/server/import/mapping.ts";
+import { KnownPackages } from "../../src/server/import/packages-cell.ts";
 import { readRow } from "../../src/server/import/read-row.ts";
-import { readTable } from "../../src/server/import/table.ts";
+import { scanSheet } from "../../src/server/import/sheet.ts";
 
 const SAMPLE = Buffer.from(
   'customer,packages,machines,expires,license_key,status,leasehold_terms\nA,p q,5,25/03/2031,K,active,"{""trial"":true}"\n"B, C",p,1,2 Jan 2030,,,\n',
 );
+
+const RULES = {
+  now: 0,
+  dateOrder: undefined,
+  answers: new Answers({}),
+  holds: "lists",
+  isList: false,
+  known: new KnownPackages(),
+} as const;
 
 const byte = fc.oneof(fc.constantFrom(...Buffer.from('",;\t\r\n\0 09{')), fc.nat(255));
 const edits = fc.array(fc.tuple(fc.nat(SAMPLE.length), fc.nat(3), fc.array(byte, { maxLength: 3 })), {
@@ -22,16 +32,15 @@ test("a damaged file is refused, or each row gives a valid licence or a list of 
     for (const [at, removed, added] of changes) bytes.splice(at, removed, ...added);
     let rows;
     try {
-      rows = readTable(decodeSpreadsheet(Buffer.from(bytes)), COLUMNS).rows;
+      rows = [...scanSheet(decodeSpreadsheet(Buffer.from(bytes)), {})].flatMap((part) => part.rows);
     } catch (error) {
       expect(error).toMatchObject({ code: "INVALID_SPREADSHEET" });
       return void seen.add("refusal");
     }
-    for (const read of rows.map((row) => readRow(row, undefined, 0))) {
-      seen.add(Array.isArray(read) ? "errors" : "licence");
-      expect(Array.isArray(read) ? read.length > 0 : isDate(read.expiry_date) && read.max_machines > 0).toBe(
-        true,
-      );
+    for (const read of rows.map((row) => readRow(row, RULES))) {
+      seen.add("errors" in read ? "errors" : "licence");
+      if ("errors" in read) expect(read.errors).not.toEqual([]);
+      else expect(isDate(read.license?.expiry_date) && read.license.max_machines > 0).toBe(true);
     }
   });
   fc.assert(property, { seed: 1, numRuns: 1000 });

@@ -5,7 +5,7 @@ import { readCount } from "../../src/server/import/cell.ts";
 import { readExpiry } from "../../src/server/import/date-cell.ts";
 import { csvLine, unescapeFormula } from "../../src/server/import/formula.ts";
 
-const problem = (text: string) => ({ problem: expect.stringContaining(text) });
+const problem = (text: string) => expect.objectContaining({ problem: expect.stringContaining(text) });
 
 describe("a date", () => {
   test.each([
@@ -25,6 +25,7 @@ describe("a date", () => {
     "25-Mar-31",
     "March 25th, 2031",
     "Tuesday, 25 March 2031",
+    "1932249599",
   ])("is read from %s", (cell) => {
     expect(readExpiry(cell)).toEqual({ value: "2031-03-25" });
   });
@@ -33,6 +34,7 @@ describe("a date", () => {
     expect(readExpiry("01/02/2030")).toEqual(problem("ambiguous: it could be 2030-02-01 or 2030-01-02"));
     expect(readExpiry("31/12/30")).toEqual(problem("ambiguous: its year has only two digits"));
     expect(readExpiry("47932")).toEqual(problem("serial number"));
+    expect(readExpiry("1-Jan-00")).toEqual(problem("could be 2000-01-01, or FlexLM's"));
   });
 
   test("is no longer ambiguous once the order is known, or does not matter", () => {
@@ -50,9 +52,12 @@ describe("a date", () => {
     },
   );
 
-  test.each(["", "Never", "perpetual"])("of '%s' means no end", (cell) => {
-    expect(readExpiry(cell)).toEqual({ value: "9999-12-31" });
-  });
+  test.each(["", "Never", "perpetual", "permanent", "Lifetime", "1-jan-0", "01-JAN-0000"])(
+    "of '%s' means no end",
+    (cell) => {
+      expect(readExpiry(cell)).toEqual({ value: "9999-12-31" });
+    },
+  );
 });
 
 describe("a count", () => {

@@ -35,3 +35,24 @@ test("the command lists bad rows, takes a date order, and exports what it can im
   expect((await license("export")).stdout).toBe(csv);
   expect((await license("import", "out.csv", "--json")).json).toMatchObject({ imported: 0, unchanged: 2 });
 });
+
+test("the command lists a shop's columns, and names the flags that answer its questions", async () => {
+  const server = await testServer();
+  const [url, cwd] = [await server.listen(), temporaryDirectory()];
+  const env = { LEASEHOLD_ADMIN_TOKEN: server.token };
+  const load = (...args: string[]) =>
+    leasehold(["license", "import", "in.csv", ...args, "--server", url], { cwd, env });
+  writeFileSync(
+    join(cwd, "in.csv"),
+    "Kunde,Item Name,Refunded,Disputed,Expiry\nIda,Ida's $(Maps): a=b,1,?,never\n",
+  );
+
+  const lacking = (await load()).stderr;
+  expect(lacking).toMatch(/Item Name +packages\n[\s\S]*not read: Kunde\./);
+  expect(lacking).toContain('--map machines=HEADING, or --default "machines=NUMBER"');
+  const columns = ["--map", "customer=kunde", "--default", "machines=2", "--ignore", "Disputed"];
+  expect((await load(...columns)).stderr).toContain(`--map 'packages:Ida'\\''s $(Maps): a=b=PACKAGE'`);
+  expect((await load(...columns, "--map", "packages:Ida's $(Maps): a=b=maps")).stdout).toMatch(
+    /Ida +maps +2 +9999-12-31 +SUSPENDED/,
+  );
+});

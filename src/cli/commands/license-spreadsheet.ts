@@ -7,11 +7,17 @@ import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 import { oneOf } from "../../platform/settings/kinds.ts";
 import { printable } from "../../platform/text.ts";
 import type { AdminApi } from "../../server/api/admin/types.ts";
-import type { RowError } from "../../server/import/columns.ts";
-import { describeRowError, MAX_IMPORT_BYTES } from "../../server/import/columns.ts";
+import { MAX_IMPORT_BYTES } from "../../server/import/columns.ts";
 import { DATE_ORDERS } from "../../server/import/date-cell.ts";
 import type { ImportResult } from "../../server/import/import.ts";
 import { streamExport } from "../../server/import/whole-export.ts";
+import {
+  describeColumns,
+  explainRefusal,
+  type MappingOptions,
+  mappingFrom,
+  withMappingFlags,
+} from "../licensing/import-mapping.ts";
 import { fileWriter } from "../licensing/output-file.ts";
 import { parsedAs } from "../options.ts";
 import { print, table } from "../output.ts";
@@ -20,7 +26,7 @@ import { type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts
 /** A large import takes minutes, and may first have to wait for another. */
 const LONG_TIMEOUT = { network: { timeout: "20m" } };
 
-interface ImportOptions extends VendorOptions {
+interface ImportOptions extends VendorOptions, MappingOptions {
   dryRun?: boolean;
   repeat?: boolean;
   dateOrder?: (typeof DATE_ORDERS)[number];
@@ -28,7 +34,9 @@ interface ImportOptions extends VendorOptions {
 }
 
 export function defineSpreadsheet(command: Command): void {
-  vendorCommand(command, "import <file>", "issue the licences in a CSV file: all of them, or none")
+  withMappingFlags(
+    vendorCommand(command, "import <file>", "issue the licences in a CSV file: all of them, or none"),
+  )
     .option("--dry-run", "check the file and show what it would issue")
     .option("--repeat", "issue the rows without a key again, although the file was imported before")
     .option("--date-order <order>", "how to read 01/02/2030: dmy or mdy", parsedAs(oneOf(DATE_ORDERS)))
@@ -50,9 +58,11 @@ async function importFile(path: string, options: ImportOptions): Promise<void> {
     date_order,
     encoding,
     repeat,
+    mapping: mappingFrom(options),
   };
   const send = (admin: AdminApi): Promise<ImportResult> => admin("POST /license-import", input);
   const result = await withAdmin(options, send, LONG_TIMEOUT).catch(explainRefusal);
+  process.stderr.write(describeColumns(result.columns));
   for (const warning of result.warnings) process.stderr.write(`warning: ${printable(warning)}\n`);
   print(options, result, options.json ? "" : summarize(result));
 }
@@ -67,19 +77,6 @@ async function readBytes(path: string): Promise<Buffer> {
   });
 }
 
-/** Lists the rows' errors, of which the message has only the first, and names the flag that would help. */
-function explainRefusal(error: unknown): never {
-  if (!(error instanceof LeaseholdError) || error.code !== "INVALID_SPREADSHEET") throw error;
-  const lines = ((error.details?.errors ?? []) as RowError[]).map(describeRowError);
-  if (lines.length > 1) for (const line of lines) process.stderr.write(`${printable(line)}\n`);
-  const remedy = [
-    error.remedy,
-    lines.some((line) => line.includes("date order")) && "A date order is given as --date-order dmy or mdy.",
-    error.remedy?.includes("encoding") && "Give it with --encoding.",
-  ];
-  throw LeaseholdError.fromJSON({ ...error.toJSON(), remedy: remedy.filter(Boolean).join(" ") });
-}
-
 function summarize({ dry_run, imported, unchanged, imported_before, licenses }: ImportResult): string {
   const count = `${imported} ${imported === 1 ? "licence" : "licences"}`;
   const kept = unchanged > 0 ? ` ${unchanged} already there, unchanged.` : "";
@@ -88,14 +85,17 @@ function summarize({ dry_run, imported, unchanged, imported_before, licenses }: 
     : `Imported ${count}.${kept}`;
   if (imported === 0)
     return imported_before ? `${summary} --repeat issues rows without a key again.` : summary;
+  const showsStatus = licenses.some(({ status }) => status === "SUSPENDED" || status === "REVOKED");
+  const headings = ["KEY", "CUSTOMER", "PACKAGES", "MACHINES", "EXPIRES", ...(showsStatus ? ["STATUS"] : [])];
   const rows = licenses.map((made) => [
     made.license_key,
     made.customer,
     made.packages,
     made.max_machines,
     made.expiry_date,
+    ...(showsStatus ? [made.status] : []),
   ]);
-  return `${table([["KEY", "CUSTOMER", "PACKAGES", "MACHINES", "EXPIRES"], ...rows])}\n\n${summary}`;
+  return `${table([headings, ...rows])}\n\n${summary}`;
 }
 
 async function exportTo(output: string | undefined, options: VendorOptions): Promise<void> {

@@ -1,7 +1,11 @@
 import { printable } from "../../platform/text.ts";
 
-/** A cell's value, or the reason why it cannot be read. */
-export type Reading<Value> = { value: Value } | { problem: string };
+/**
+ * A cell's value, with any `note` to warn of, or the reason why it cannot be read. `ask` is the text whose meaning a
+ * mapping could give.
+ */
+export type Reading<Value> =
+  { value: Value; note?: string | undefined } | { problem: string; ask?: string | undefined };
 
 /** A cell's text, short and harmless enough to repeat in a message. */
 export function quoted(cell: string): string {
@@ -22,4 +26,12 @@ export function readCount(cell: string): Reading<number> {
   if (/^[1-9]\d{0,2}([.,'’ ])\d{3}(\1\d{3})*$/.test(text)) return { value: Number(text.replace(/\D/g, "")) };
   const value = /^\d+([.,]0+|([.,]\d+)?e\+?\d+)?$/i.test(text) ? Number(text.replace(",", ".")) : Number.NaN;
   return Number.isSafeInteger(value) ? { value } : { problem: `${quoted(cell)} is not a whole number.` };
+}
+
+/** Without the line breaks, padding and look-alike spaces that a cell picks up. */
+export function plainName(cell: string): string {
+  return cell
+    .normalize("NFC")
+    .replace(/[\s\0]+/g, (gap) => (/^[ \u3000]+$/.test(gap) ? gap : " "))
+    .trim();
 }

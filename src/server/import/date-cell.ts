@@ -1,5 +1,6 @@
 /** Dates as spreadsheets write them. One that could be two different days is never guessed. */
-import { isDate, PERPETUAL } from "../../protocol/dates.ts";
+import { SECOND } from "../../platform/duration.ts";
+import { dateOf, isDate, PERPETUAL } from "../../protocol/dates.ts";
 import { quoted, type Reading } from "./cell.ts";
 
 export const DATE_ORDERS = ["dmy", "mdy"] as const;
@@ -14,11 +15,19 @@ const YEAR_LAST = /^(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)$/;
 const DAY_THEN_NAME =
   /^(?<day>\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?(?<name>[a-z]{3,})\.?,?[-/ ]?(?<year>\d{4}|\d\d)$/;
 const NAME_THEN_DAY = /^(?<name>[a-z]{3,})\.?[- ](?<day>\d\d?)(?:st|nd|rd|th)?,?[- ](?<year>\d{4})$/;
+const NO_END = ["", "never", "perpetual", "permanent", "lifetime"];
 
 export function readExpiry(cell: string, order?: DateOrder): Reading<string> {
   const spelled = cell.slice(0, 100).normalize("NFKC").toLowerCase();
-  if (["", "never", "perpetual"].includes(spelled)) return { value: PERPETUAL };
+  if (NO_END.includes(spelled)) return { value: PERPETUAL };
   const text = spelled.replace(TIME_OF_DAY, "").replace(/^[a-z]+day,? /, "");
+  // FlexLM writes the year 0 for no end. A spreadsheet shortens both that and 2000 to "00".
+  if (/^\d\d?-[a-z]{3}-(0|000|0000)$/.test(text)) return { value: PERPETUAL };
+  if (/^0?1-jan-00$/.test(text)) {
+    return { problem: `${quoted(cell)} could be 2000-01-01, or FlexLM's way to say never.`, ask: cell };
+  }
+  // Unix time, from 2001 on.
+  if (/^[1-9]\d{9}$/.test(text)) return { value: dateOf(Number(text) * SECOND) };
   if (/^\d{5}([.,]\d+)?$/.test(text)) {
     return { problem: `${quoted(cell)} is a spreadsheet's serial number. Format the column as YYYY-MM-DD.` };
   }
@@ -30,6 +39,7 @@ export function readExpiry(cell: string, order?: DateOrder): Reading<string> {
   if (value !== undefined) return { value };
   return {
     problem: `${quoted(cell)} is not a date${order ? ` in ${order} order` : ""}. Write it as YYYY-MM-DD.`,
+    ask: cell,
   };
 }
 

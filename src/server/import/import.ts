@@ -7,12 +7,15 @@ import { reserveKeys } from "../licensing/licenses/reserved-keys.ts";
 import type { Context } from "../runtime/context.ts";
 import { pacer, restAfter } from "../runtime/pacing.ts";
 import { runTask, type TaskReceipt } from "../runtime/tasks.ts";
-import { COLUMNS, type ColumnName } from "./columns.ts";
+import { ROLES } from "./columns.ts";
 import { DATE_ORDERS } from "./date-cell.ts";
 import { decodeSpreadsheet } from "./encoding.ts";
+import type { Layout } from "./headings.ts";
 import { earlierImport, findEarlierImport, hashBytes, RowsHash, recordImport } from "./history.ts";
+import { Answers, mappingInput } from "./mapping.ts";
+import { KnownPackages } from "./packages-cell.ts";
 import { type Comparison, type Entry, hasKey, type ImportSummary, Review } from "./review.ts";
-import { scanTable, type Table } from "./table.ts";
+import { scanSheet } from "./sheet.ts";
 import { importTask, type ListedLicense, listed, listedLicense } from "./task.ts";
 
 const importInput = z
@@ -21,6 +24,7 @@ const importInput = z
     csv_base64: z.string().optional().describe("The file's bytes, for the server to decode."),
     encoding: z.string().max(40).optional().describe("Of the bytes, if neither Unicode nor Windows-1252."),
     date_order: z.enum(DATE_ORDERS).optional(),
+    mapping: mappingInput.optional().describe("For another product's export."),
     dry_run: z.boolean().default(false),
     repeat: z
       .boolean()
@@ -40,6 +44,7 @@ const importResult = z.object({
     .describe("Rows whose licence the server already has, by its key or from an earlier import of the file."),
   imported_before: earlierImport.nullable().describe("The latest earlier import of this file."),
   warnings: z.array(z.string()),
+  columns: z.array(z.object({ heading: z.string(), read_as: z.enum(ROLES).nullable() })),
   licenses: z.array(listedLicense),
 });
 
@@ -49,10 +54,11 @@ export type ImportResult = z.output<typeof importResult>;
 /** A file, and what a first reading has found out about it. */
 interface Upload {
   input: ImportInput;
-  scan(): Iterable<Table<ColumnName>>;
+  scan(): ReturnType<typeof scanSheet>;
   hashes: string[];
   rowCount: number;
-  ignoredColumns: string[];
+  layout: Layout;
+  known: KnownPackages;
 }
 
 export const importLicenses = longOperation({
@@ -62,45 +68,52 @@ export const importLicenses = longOperation({
   input: importInput,
   output: importResult,
   async run(context, input, receipt) {
-    const upload = await surveyUpload(input);
+    const upload = await surveyUpload(context, input);
     return input.dry_run ? dryRun(context, upload) : importUpload(context, upload, receipt);
   },
 });
 
-async function surveyUpload(input: ImportInput): Promise<Upload> {
-  const { csv, csv_base64 = "", encoding } = input;
+async function surveyUpload(context: Context, input: ImportInput): Promise<Upload> {
+  const { csv, csv_base64 = "", encoding, mapping = {} } = input;
   const pace = pacer();
   const bytes = csv === undefined ? Buffer.from(csv_base64, "base64") : Buffer.from(csv);
-  const scan = (): Iterable<Table<ColumnName>> =>
-    scanTable(decodeSpreadsheet(bytes, csv === undefined ? encoding : undefined), COLUMNS);
+  const scan: Upload["scan"] = () =>
+    scanSheet(decodeSpreadsheet(bytes, csv === undefined ? encoding : undefined), mapping);
   await restAfter(bytes.length);
-  const rowsHash = new RowsHash();
-  const found = { rowCount: 0, ignoredColumns: [] as string[] };
-  for (const { rows, ignoredColumns } of scan()) {
-    for (const row of rows) rowsHash.add(row);
-    found.rowCount += rows.length;
-    found.ignoredColumns = ignoredColumns;
+  const [rowsHash, known] = [new RowsHash(), new KnownPackages()];
+  let layout: Layout | undefined;
+  let rowCount = 0;
+  for (const part of scan()) {
+    for (const row of part.rows) {
+      rowsHash.add(row);
+      known.addFromCell(row.cells.packages);
+    }
+    rowCount += part.rows.length;
+    layout = part.layout;
     await pace();
   }
-  return { input, scan, hashes: [await hashBytes(bytes), rowsHash.digest()], ...found };
+  if (!layout) throw new Error("A file without a header was not refused.");
+  await known.addFromServer(context);
+  return { input, scan, hashes: [await hashBytes(bytes), rowsHash.digest()], rowCount, layout, known };
 }
 
 /** Reviews every row. `handle` compares each batch with the server's licences, and keeps what it needs of it. */
 async function reviewUpload(
   context: Context,
-  { input, scan, hashes, rowCount, ignoredColumns }: Upload,
+  { input, scan, hashes, rowCount, layout, known }: Upload,
   handle: (review: Review, entries: Entry[]) => Promise<Comparison>,
 ): Promise<ImportSummary> {
   const earlier = await findEarlierImport(context, hashes);
-  const { date_order: dateOrder, repeat } = input;
-  const review = new Review({
+  const { date_order: dateOrder, repeat, mapping = {} } = input;
+  const rules = {
     now: context.clock.now(),
     dateOrder,
-    repeat,
-    earlier,
-    rowCount,
-    ignoredColumns,
-  });
+    answers: new Answers(mapping),
+    holds: layout.packages,
+    isList: mapping.split_packages ?? false,
+    known,
+  };
+  const review = new Review({ rules, repeat, earlier, rowCount, layout });
   const pace = pacer();
   for (const { rows } of scan()) {
     const entries = review.read(rows);
@@ -122,7 +135,7 @@ async function dryRun(context: Context, upload: Upload): Promise<ImportResult> {
     }
     return comparison;
   });
-  return { dry_run: true, ...summary, licenses };
+  return { dry_run: true, ...summary, columns: upload.layout.columns, licenses };
 }
 
 async function importUpload(
@@ -161,6 +174,7 @@ async function importUpload(
     ...summary,
     imported: licenses.length,
     warnings: [...summary.warnings, ...skipped],
+    columns: upload.layout.columns,
     licenses,
   };
 }

@@ -2,14 +2,16 @@
 import { z } from "zod";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { type JsonObject, parseObject } from "../../platform/json.ts";
-import { isDate } from "../../protocol/dates.ts";
+import { isDate, PERPETUAL } from "../../protocol/dates.ts";
 import { issueInput } from "../licensing/licenses/input.ts";
 import type { License } from "../licensing/licenses/license.ts";
 import { draftLicense } from "../licensing/licenses/terms.ts";
-import { quoted, type Reading, readCount } from "./cell.ts";
-import type { ColumnName, RowError } from "./columns.ts";
+import { plainName, quoted, type Reading, readCount } from "./cell.ts";
+import type { ColumnName, Role, RowError } from "./columns.ts";
 import { type DateOrder, readExpiry } from "./date-cell.ts";
-import type { Row } from "./table.ts";
+import { type PackageRules, readPackages } from "./packages-cell.ts";
+import type { SheetRow } from "./sheet.ts";
+import { readStatus } from "./status-cells.ts";
 
 const date = z.string().refine(isDate, "must be a date, written YYYY-MM-DD");
 const rowInput = issueInput.extend({
@@ -36,94 +38,107 @@ const FIELDS = {
 } as const;
 const NAMED_COLUMNS = Object.keys(FIELDS) as (keyof typeof FIELDS)[];
 
-const STATUSES = new Map([
-  ["", "ACTIVE"],
-  ["active", "ACTIVE"],
-  ["expired", "ACTIVE"],
-  ["suspended", "SUSPENDED"],
-  ["revoked", "REVOKED"],
-]);
+export interface RowRules extends PackageRules {
+  now: number;
+  dateOrder: DateOrder | undefined;
+}
 
-export function readRow(
-  row: Row<ColumnName>,
-  order: DateOrder | undefined,
-  now: number,
-): License | RowError[] {
-  const error = (message: string, column?: ColumnName): RowError => ({ row: row.number, column, message });
-  const shapeError = isTotal(row)
-    ? "This looks like a row of totals, not a licence. Delete it."
-    : row.shapeError;
-  if (shapeError) return [error(shapeError)];
+/** `notes` are what the vendor is warned of. A row without a licence is left out, and its note says why. */
+export type RowReading = { license?: License; notes: string[] } | { errors: RowError[] };
 
-  const errors: RowError[] = [];
-  const take = <Value>(column: ColumnName, reading: Reading<Value>): Value | undefined => {
-    if ("value" in reading) return reading.value;
-    errors.push(error(reading.problem, column));
-    return undefined;
+export function readRow(row: SheetRow, rules: RowRules): RowReading {
+  const error = (message: string, column?: Role): RowError => ({ row: row.number, column, message });
+  if (row.isTotals) return { notes: ["Left out, as a row of totals"] };
+  if (row.shapeError) return { errors: [error(row.shapeError)] };
+
+  const [errors, notes]: [RowError[], string[]] = [[], []];
+  const take = <Value>(column: Role, reading: Reading<Value>): Value | undefined => {
+    if ("problem" in reading)
+      return void errors.push({ ...error(reading.problem, column), value: reading.ask });
+    if (reading.note) notes.push(reading.note);
+    return reading.value;
   };
-  const fields = { ...take("leasehold_terms", readTerms(row.cells.leasehold_terms)) };
-  const readings = readCells(row.cells, order);
-  for (const column of NAMED_COLUMNS) fields[FIELDS[column]] = take<unknown>(column, readings[column]);
-  if (errors.length > 0) return errors;
+  const { answers } = rules;
+  const { customer = "", packages = "", machines = "", license_key = "", leasehold_terms } = row.cells;
+  const fields = take("leasehold_terms", readTerms(leasehold_terms)) ?? {};
+  fields.customer = take(
+    "customer",
+    answers.read("customer", customer, readCustomer) ?? readCustomer(customer),
+  );
+  const names = take(
+    "packages",
+    readPackages(packages, leasehold_terms ? { ...rules, isList: true } : rules),
+  );
+  if (names?.length === 0) return { notes: ["Left out, as the mapping says"] };
+  fields.packages = names;
+  fields.max_machines = take(
+    "machines",
+    answers.read("machines", machines, readMachines) ?? readMachines(machines),
+  );
+  fields.expiry_date = take(...readLastDay(row, rules));
+  fields.license_key = take("license_key", readKey(license_key));
+  fields.status = take("status", readStatus(row, answers, take));
+  if (errors.length > 0) return { errors };
 
   const parsed = rowInput.safeParse(fields);
-  if (!parsed.success) return parsed.error.issues.map((issue) => error(...explain(issue, row)));
+  if (!parsed.success) return { errors: parsed.error.issues.map((issue) => error(...explain(issue, row))) };
   try {
-    const { status, issue_date, package_expiry = {}, term, ...input } = parsed.data;
-    const license = draftLicense(input, now);
-    return { ...license, status, package_expiry, term, issue_date: issue_date ?? license.issue_date };
+    const { status, issue_date, package_expiry = {}, term } = parsed.data;
+    const license = draftLicense(parsed.data, rules.now);
+    Object.assign(license, { status, package_expiry, term, issue_date: issue_date ?? license.issue_date });
+    return { license, notes };
   } catch (refusal) {
-    if (refusal instanceof LeaseholdError) return [error(refusal.message)];
+    if (refusal instanceof LeaseholdError) return { errors: [error(refusal.message)] };
     throw refusal;
   }
 }
 
-function isTotal({ cells }: Row<ColumnName>): boolean {
-  return /^(grand |sub)?(total|sum)s?:?$/i.test(cells.customer ?? "") && !cells.packages;
+function readCustomer(cell: string): Reading<string> {
+  return cell ? { value: plainName(cell) } : { problem: "It is empty. Name the customer.", ask: cell };
 }
 
-function readCells(
-  cells: Row<ColumnName>["cells"],
-  order: DateOrder | undefined,
-): Record<keyof typeof FIELDS, Reading<unknown>> {
-  const { customer = "", packages = "", machines = "", expires = "", license_key, status = "" } = cells;
-  const names = packages.match(/[^\s,;|]+/g);
-  const known = STATUSES.get(status.toLowerCase());
+function readMachines(cell: string): Reading<number> {
+  const count = readCount(cell);
+  const hasNoLimit = "value" in count ? count.value === 0 : /^(unlimited|uncounted|-1)$/i.test(cell);
+  if (hasNoLimit) {
+    return {
+      problem: `${quoted(cell)} may mean no limit, but a licence needs one. Give a number from 1.`,
+      ask: cell,
+    };
+  }
+  return "value" in count ? count : { ...count, ask: cell };
+}
+
+function readLastDay({ cells }: SheetRow, { answers, dateOrder }: RowRules): [Role, Reading<string>] {
+  const { expires = "", recurrence } = cells;
+  const read = (text: string): Reading<string> => readExpiry(text, dateOrder);
+  // A shop gives a subscription no date until it ends, and it must not become a licence for ever.
+  if (!expires && recurrence) {
+    const problem = `A subscription that renews ${quoted(recurrence)} has no last day. Give one.`;
+    return ["recurrence", answers.read("recurrence", recurrence, read) ?? { problem, ask: recurrence }];
+  }
+  const answer = answers.read("expires", expires, read);
+  return [
+    "expires",
+    answer ?? (expires ? read(expires) : { value: PERPETUAL, note: "No date, so it never expires" }),
+  ];
+}
+
+function readKey(cell: string): Reading<string | undefined> {
+  if (!/^\d[.,]\d+E\+\d+$/.test(cell)) return { value: cell || undefined };
   return {
-    customer: customer ? { value: plainName(customer) } : { problem: "It is empty. Name the customer." },
-    packages: names ? { value: names } : { problem: "It is empty. Name at least one package." },
-    machines: readCount(machines),
-    expires: readExpiry(expires, order),
-    license_key: /^\d[.,]\d+E\+\d+$/.test(license_key ?? "")
-      ? {
-          problem:
-            "A spreadsheet has rounded this key as a number. Format the column as text, and enter it again.",
-        }
-      : { value: license_key || undefined },
-    status: known
-      ? { value: known }
-      : {
-          problem: `${quoted(status)} is not active, suspended or revoked. To ignore the column, rename it.`,
-        },
+    problem: "A spreadsheet has rounded this key as a number. Format the column as text, and enter it again.",
   };
 }
 
-/** Without the line breaks, padding and look-alike spaces that a cell picks up. */
-export function plainName(cell: string): string {
-  return cell
-    .normalize("NFC")
-    .replace(/[\s\0]+/g, (gap) => (/^[ \u3000]+$/.test(gap) ? gap : " "))
-    .trim();
-}
-
 function readTerms(cell: string | undefined): Reading<JsonObject> {
-  const value = parseObject(cell || "{}");
+  const value = cell ? parseObject(cell) : {};
   return value
     ? { value }
     : { problem: "It is not the JSON that an export writes. Restore it, or leave the cell empty." };
 }
 
-function explain({ path, message }: z.core.$ZodIssue, { cells }: Row<ColumnName>): [string, ColumnName] {
+function explain({ path, message }: z.core.$ZodIssue, { cells }: SheetRow): [string, ColumnName] {
   const column = NAMED_COLUMNS.find((name) => FIELDS[name] === path[0]);
   if (!column) return [`${[...path.map(String), message].join(": ").slice(0, 200)}.`, "leasehold_terms"];
   // A key is a credential, and is not repeated in an error.

@@ -1,6 +1,7 @@
 /** Checks a file's rows, a batch at a time, and decides which of them are new licences. */
 
 import { LeaseholdError } from "../../platform/errors.ts";
+import { sha256 } from "../../platform/hash.ts";
 import { dateOf } from "../../protocol/dates.ts";
 import { licenseId } from "../../protocol/license-key.ts";
 import { keysInUse } from "../licensing/licenses/insert.ts";
@@ -8,19 +9,23 @@ import { regeneratedLicenseIds } from "../licensing/licenses/keys.ts";
 import type { License } from "../licensing/licenses/license.ts";
 import { licenseFromRow } from "../licensing/licenses/queries.ts";
 import type { Store } from "../store/store.ts";
-import { COLUMN_NAMES, type ColumnName, describeRowError, type RowError } from "./columns.ts";
-import type { DateOrder } from "./date-cell.ts";
+import { plainName } from "./cell.ts";
+import { COLUMN_NAMES, type ColumnName, describeRowError, type Question, type RowError } from "./columns.ts";
+import type { Layout } from "./headings.ts";
 import type { EarlierImport } from "./history.ts";
-import { plainName, readRow } from "./read-row.ts";
-import type { Row } from "./table.ts";
+import { LONGEST_TEXT, valueId } from "./mapping.ts";
+import { type RowRules, readRow } from "./read-row.ts";
+import type { SheetRow } from "./sheet.ts";
 import { cellsOf } from "./write-row.ts";
 
 const ERRORS_IN_DETAILS = 1000;
+const MAX_QUESTIONS = 100;
 const ROWS_IN_WARNING = 5;
 
 export interface Entry {
-  row: Row<ColumnName>;
+  row: SheetRow;
   license: License;
+  notes: string[];
 }
 
 /** The entries of one batch, by what is to become of them. */
@@ -38,20 +43,21 @@ export interface ImportSummary {
 }
 
 export interface ReviewOptions {
-  now: number;
-  dateOrder: DateOrder | undefined;
+  rules: RowRules;
   repeat: boolean;
   earlier: EarlierImport | null;
   rowCount: number;
-  ignoredColumns: string[];
+  layout: Layout;
 }
 
 export class Review {
   readonly #options: ReviewOptions;
   readonly #rowOfId = new Map<string, number>();
+  /** For another product's export, a hash of what each row with a key says. */
+  readonly #contentOfRow = new Map<number, number>();
   readonly #errors: RowError[] = [];
-  readonly #endless = new RowList("No date, so it never expires");
-  readonly #expired = new RowList("Expired already");
+  readonly #questions = new Map<string, Required<Question>>();
+  readonly #notes = new Map<string, RowList>();
   readonly #count = { read: 0, errors: 0, imported: 0, unchanged: 0, notRepeated: 0 };
 
   constructor(options: ReviewOptions) {
@@ -63,21 +69,38 @@ export class Review {
   }
 
   /** Returns the rows that are valid in themselves, and notes the errors of the others. */
-  read(rows: Row<ColumnName>[]): Entry[] {
-    const { now, dateOrder, rowCount } = this.#options;
+  read(rows: SheetRow[]): Entry[] {
+    const { rules, rowCount } = this.#options;
     return rows.flatMap((row) => {
       // A millisecond apart, so that lists and exports keep the file's order.
-      const created_at = now - rowCount + ++this.#count.read;
-      const license = readRow(row, dateOrder, now);
-      if (Array.isArray(license)) return this.#noteErrors(license);
-      const earlierRow = this.#rowOfId.get(license.id) ?? this.#rowOfId.get(license.license_key);
-      if (earlierRow)
-        return this.#noteErrors([
-          { row: row.number, column: "license_key", message: `Row ${earlierRow} has the same key.` },
-        ]);
-      if (hasKey({ row })) this.#rowOfId.set(license.id, row.number);
-      return [{ row, license: { ...license, created_at, updated_at: created_at } }];
+      const created_at = rules.now - rowCount + ++this.#count.read;
+      const reading = readRow(row, rules);
+      if ("errors" in reading) return this.#noteErrors(reading.errors);
+      const { license, notes } = reading;
+      if (!license) return this.#warn(row, notes);
+      if (hasKey({ row }) && !this.#isFirstWithKey(row, license)) return [];
+      license.created_at = license.updated_at = created_at;
+      return [{ row, license, notes }];
     });
+  }
+
+  /** A shop lists a subscription's key again with each charge. Any other repeated key is noted as an error. */
+  #isFirstWithKey(row: SheetRow, license: License): boolean {
+    const content = this.#options.layout.isOwn ? undefined : contentOf(license);
+    const earlier = this.#rowOfId.get(license.id) ?? this.#rowOfId.get(license.license_key);
+    if (earlier === undefined) {
+      this.#rowOfId.set(license.id, row.number);
+      if (content !== undefined) this.#contentOfRow.set(row.number, content);
+      return true;
+    }
+    if (content !== undefined && content === this.#contentOfRow.get(earlier)) {
+      this.#warn(row, ["Left out, because an earlier row has the same key and says the same"]);
+    } else {
+      this.#noteErrors([
+        { row: row.number, column: "license_key", message: `Row ${earlier} has the same key.` },
+      ]);
+    }
+    return false;
   }
 
   /** Compares entries with the server's licences. It notes nothing, because its transaction may be run again. */
@@ -102,55 +125,92 @@ export class Review {
     this.#count.imported += fresh.length;
     this.#count.unchanged += unchanged.length;
     this.#count.notRepeated += unchanged.filter((entry) => !hasKey(entry)).length;
-    const today = dateOf(this.#options.now);
-    for (const { row, license } of fresh) {
-      if (!row.cells.expires) this.#endless.add(row.number);
-      if (license.expiry_date < today) this.#expired.add(row.number);
+    const today = dateOf(this.#options.rules.now);
+    for (const { row, license, notes } of fresh) {
+      this.#warn(row, notes);
+      if (license.expiry_date < today) this.#warn(row, ["Expired already"]);
+      else if (license.status === "ACTIVE" && /^expired$/i.test(row.cells.status ?? "")) {
+        this.#warn(row, ["Marked as expired, but it runs until its last day"]);
+      }
     }
   }
 
   /** Throws `INVALID_SPREADSHEET` if any row had an error. */
   conclude(): ImportSummary {
-    if (this.hasErrors) throw refusal(this.#errors, this.#count.errors);
-    const { earlier, rowCount, ignoredColumns } = this.#options;
+    if (this.hasErrors) throw this.#refusal();
+    const { earlier, rowCount, layout, rules } = this.#options;
+    const ignoredColumns = layout.columns.filter(({ read_as }) => !read_as).map(({ heading }) => heading);
     const { imported, unchanged, notRepeated } = this.#count;
     const warnings = [
       rowCount === 0 && "The file has a header and no rows.",
       earlier && describeEarlier(earlier, notRepeated),
       rowCount > 0 && ignoredColumns.length > 0 && `Columns that are not read: ${ignoredColumns.join(", ")}.`,
-      this.#endless.warning(),
-      this.#expired.warning(),
+      rules.answers.warning(),
+      ...[...this.#notes].map(([note, rows]) => `${note}: ${rows}.`),
     ].filter((warning) => typeof warning === "string");
     return { imported, unchanged, warnings, imported_before: earlier };
   }
 
+  #warn({ number }: SheetRow, notes: string[]): [] {
+    for (const note of notes) this.#notes.set(note, (this.#notes.get(note) ?? new RowList()).add(number));
+    return [];
+  }
+
   #noteErrors(errors: RowError[]): [] {
     this.#count.errors += errors.length;
+    for (const error of errors) if (!this.#ask(error)) error.value = undefined;
     // Errors arrive out of order within a batch, so more are kept than will be shown.
     if (this.#errors.length < 2 * ERRORS_IN_DETAILS) this.#errors.push(...errors);
     return [];
+  }
+
+  /** Makes one question of the errors that have the same value. Returns whether this error belongs to a question. */
+  #ask({ row, column, value, message }: RowError): boolean {
+    if (!column || value === undefined || value.length > LONGEST_TEXT) return false;
+    const id = valueId(column, value);
+    const asked = this.#questions.get(id);
+    if (asked) asked.rows.count++;
+    else if (this.#questions.size === MAX_QUESTIONS) return false;
+    else this.#questions.set(id, { column, value, message, rows: { first: row, count: 1 } });
+    return true;
+  }
+
+  #refusal(): LeaseholdError {
+    const errors = this.#errors.toSorted((a, b) => a.row - b.row).slice(0, ERRORS_IN_DETAILS);
+    const [error_count, questions] = [this.#count.errors, [...this.#questions.values()]];
+    const count = error_count === 1 ? "an error" : `${error_count} errors`;
+    const [first] = errors.map(describeRowError);
+    return new LeaseholdError(
+      "INVALID_SPREADSHEET",
+      `The file has ${count}, so nothing was imported. ${first}`,
+      {
+        remedy: `${questions.length > 0 ? "Say what these values mean, or correct" : "Correct"} the file, and import all of it again.`,
+        details: { error_count, errors, questions, columns: this.#options.layout.columns },
+      },
+    );
   }
 }
 
 /** The rows that one warning applies to. */
 class RowList {
-  readonly #what: string;
   readonly #first: number[] = [];
   #more = 0;
 
-  constructor(what: string) {
-    this.#what = what;
-  }
-
-  add(row: number): void {
+  add(row: number): this {
     if (this.#first.length < ROWS_IN_WARNING) this.#first.push(row);
     else this.#more++;
+    return this;
   }
 
-  warning(): string | undefined {
-    if (this.#first.length === 0) return undefined;
-    return `${this.#what}: row ${this.#first.join(", ")}${this.#more > 0 ? ` and ${this.#more} more` : ""}.`;
+  toString(): string {
+    return `row ${this.#first.join(", ")}${this.#more > 0 ? ` and ${this.#more} more` : ""}`;
   }
+}
+
+/** 52 bits of a hash, which take less memory than the row would. */
+function contentOf({ license_key, customer, packages, max_machines, expiry_date, status }: License): number {
+  const content = JSON.stringify([license_key, customer, packages, max_machines, expiry_date, status]);
+  return Number.parseInt(sha256(content).slice(0, 13), 16);
 }
 
 export function hasKey({ row }: Pick<Entry, "row">): boolean {
@@ -171,7 +231,10 @@ async function storedLicenses(store: Store, keys: string[]): Promise<Map<string,
 function conflictOf({ row, license }: Entry, stored: License | undefined): RowError | undefined {
   if (!stored) return { row: row.number, column: "license_key", message: "It is the id of another licence." };
   const [given, held] = [license, { ...stored, customer: plainName(stored.customer) }].map(cellsOf);
-  const isStated = (column: ColumnName): boolean => column === "expires" || Boolean(row.cells[column]);
+  const isStated = (column: ColumnName): boolean =>
+    column === "expires" ||
+    (column === "status" && license.status !== "ACTIVE") ||
+    Boolean(row.cells[column]);
   const column = COLUMN_NAMES.find((name) => isStated(name) && given?.[name] !== held?.[name]);
   const message =
     "A licence with this key exists already, and differs here. An import never changes a licence.";
@@ -183,18 +246,4 @@ function describeEarlier({ at, actor }: EarlierImport, notRepeated: number): str
   return notRepeated > 0
     ? `${when} Its rows without a key are not issued again, unless you ask for a repeat.`
     : when;
-}
-
-function refusal(errors: RowError[], error_count: number): LeaseholdError {
-  const shown = errors.toSorted((a, b) => a.row - b.row).slice(0, ERRORS_IN_DETAILS);
-  const count = error_count === 1 ? "an error" : `${error_count} errors`;
-  const [first] = shown.map(describeRowError);
-  return new LeaseholdError(
-    "INVALID_SPREADSHEET",
-    `The file has ${count}, so nothing was imported. ${first}`,
-    {
-      remedy: "Correct the file, and import all of it again.",
-      details: { error_count, errors: shown },
-    },
-  );
 }

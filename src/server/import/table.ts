@@ -9,7 +9,7 @@ const MAX_TITLE_ROWS = 50;
 const LONGEST_LINE = 64 * 1024;
 const ROWS_AT_ONCE = 100;
 const CHARACTERS_AT_ONCE = 16 * 1024;
-/** Of the separators that end a line, this many are kept beyond the last column that is read. */
+/** Of the separators that end a line, this many are kept beyond the last heading. */
 const PADDING_KEPT = 16;
 const BLANK_LINE = /^[\s,;|\0\cZ]*$/;
 const SEPARATORS = [",", ";", "\t", "|"];
@@ -34,55 +34,84 @@ export interface Table<Name extends string> {
   ignoredColumns: string[];
 }
 
-interface Header<Name> {
+export interface Header {
   separator: string;
   /** The line that it is on, from zero. */
   line: number;
   /** How many cells it has, empty ones included. */
   width: number;
-  named: { name: Name; index: number }[];
-  ignoredColumns: string[];
+  /** Up to the last one that is not empty. */
+  headings: string[];
+}
+
+/** A row that is not empty, with all of its cells. */
+export interface RawRow {
+  number: number;
+  cells: string[];
+  shapeError?: string | undefined;
+}
+
+/** What a caller knows about its kind of table. `Layout` is its account of which column holds what. */
+export interface HeaderReader<Layout> {
+  /** The first of the lines with the highest score is the header. */
+  score(headings: string[]): number;
+  /** Throws if the header will not do. An empty file has none. */
+  read(header: Header | undefined): Layout;
 }
 
 /**
- * Reads the table a few rows at a time. Each part that it yields has cost little work, so that the caller can let other
- * requests run. For that reason, some parts have no rows.
+ * Reads a table whose columns have fixed names, a few rows at a time. Some parts have no rows, as with `scanRows`.
+ * Throws `INVALID_SPREADSHEET` if a required column is missing, or if `scanRows` does.
  */
 export function* scanTable<Name extends string>(
   text: Iterable<string>,
   columns: Columns<Name>,
 ): Generator<Table<Name>> {
+  const score = (headings: string[]): number => -missingFrom(namesOf(headings, columns), columns).length;
+  for (const part of scanRows(text, { score, read: (header) => namedColumns(header, columns) })) {
+    yield {
+      rows: part?.rows.map((row) => withNames(row, part.layout.names, columns)) ?? [],
+      ignoredColumns: part?.layout.ignoredColumns ?? [],
+    };
+  }
+}
+
+/**
+ * Finds the header, and reads the rows below it. Each part that it yields has cost little work, so that the caller can
+ * let other requests run. For that reason, some parts have no rows, and those before the header are undefined.
+ * Throws `INVALID_SPREADSHEET` for too many rows, too long a line, or a quotation mark that is not closed.
+ */
+export function* scanRows<Layout>(
+  text: Iterable<string>,
+  reader: HeaderReader<Layout>,
+): Generator<{ layout: Layout; rows: RawRow[] } | undefined> {
   const lines = splitLines(text);
   const top: string[] = [];
-  const candidates: Header<Name>[] = [];
+  let header: Header | undefined;
+  let highest = -Infinity;
   while (top.length <= MAX_TITLE_ROWS) {
     const { done, value: line } = lines.next();
     if (done) break;
     if (line !== undefined) {
-      candidates.push(...SEPARATORS.map((separator) => asHeader(line, top.length, separator, columns)));
+      for (const candidate of SEPARATORS.map((separator) => asHeader(line, top.length, separator))) {
+        const score = reader.score(candidate.headings);
+        if (score > highest) [header, highest] = [candidate, score];
+      }
       top.push(line);
     }
-    yield { rows: [], ignoredColumns: [] };
+    yield undefined;
   }
-  const header = chooseHeader(candidates, columns);
-  const { ignoredColumns } = header;
+  const layout = reader.read(header);
+  if (!header) return;
   let [number, count] = [header.line + 2, 0];
   for (const records of readRecords(concat(top.slice(header.line + 1), lines), header)) {
     do {
-      const rows = records
-        .splice(0, ROWS_AT_ONCE)
-        .flatMap((record) => toRow(record, number++, header, columns) ?? []);
+      const rows = records.splice(0, ROWS_AT_ONCE).flatMap((record) => toRow(record, number++, header) ?? []);
       count += rows.length;
       if (count > MAX_ROWS) throw tooManyRows();
-      yield { rows, ignoredColumns };
+      yield { layout, rows };
     } while (records.length > 0);
   }
-}
-
-/** Reads a small table whole. */
-export function readTable<Name extends string>(text: Iterable<string>, columns: Columns<Name>): Table<Name> {
-  const parts = [...scanTable(text, columns)];
-  return { rows: parts.flatMap(({ rows }) => rows), ignoredColumns: parts.at(-1)?.ignoredColumns ?? [] };
 }
 
 function* concat<Item>(...lists: Iterable<Item>[]): Generator<Item> {
@@ -131,55 +160,68 @@ function lengthWithout(line: string, characters: string): number {
   return end;
 }
 
-function chooseHeader<Name extends string>(
-  candidates: Header<Name>[],
-  { required }: Columns<Name>,
-): Header<Name> {
-  const lacking = ({ named }: Header<Name>): Name[] =>
-    required.filter((name) => !named.some((column) => column.name === name));
-  const [best] = candidates.toSorted((a, b) => lacking(a).length - lacking(b).length);
-  const remedy = `Start the table with a row that names its columns: ${required.join(", ")}.`;
-  if (!best) throw invalidSpreadsheet("The file is empty.", remedy);
-  if (lacking(best).length === required.length)
-    throw invalidSpreadsheet("The file has no header row.", remedy);
-  if (lacking(best).length > 0) {
-    const missing = lacking(best).join(", ");
-    throw invalidSpreadsheet(`The header, in row ${best.line + 1}, is missing: ${missing}.`, remedy);
-  }
-  const names = best.named.map(({ name }) => name);
-  const twice = names.find((name, index) => names.indexOf(name) !== index);
-  if (twice) throw invalidSpreadsheet(`The header has two columns for ${twice}.`, "Remove or rename one.");
-  return best;
-}
-
-function asHeader<Name extends string>(
-  text: string,
-  line: number,
-  separator: string,
-  { required, optional, synonyms }: Columns<Name>,
-): Header<Name> {
+function asHeader(text: string, line: number, separator: string): Header {
   const unpadded = text.slice(0, lengthWithout(text, separator));
   const [record = []] = parse(unpadded, { ...dialect(separator), skip_records_with_error: true });
-  const spellings = record.map(normalizeHeading);
+  const width = record.length + text.length - unpadded.length;
+  return { separator, line, width, headings: record.map((heading) => heading.trim()) };
+}
+
+/** The name of each column, if its heading is that name or a synonym. */
+export function namesOf<Name extends string>(
+  headings: string[],
+  { required, optional, synonyms }: Columns<Name>,
+): (Name | undefined)[] {
+  const spellings = headings.map(normalizeHeading);
   const present = new Set(spellings);
   const nameOf = new Map([
     // Beside a "customer" column, "company" is just another column.
     ...Object.entries(synonyms).filter(([, name]) => !present.has(normalizeHeading(name))),
     ...[...required, ...optional].map((name) => [normalizeHeading(name), name] as const),
   ]);
-  const names = spellings.map((spelling) => nameOf.get(spelling));
-  return {
-    separator,
-    line,
-    width: record.length + text.length - unpadded.length,
-    named: names.flatMap((name, index) => (name ? [{ name, index }] : [])),
-    ignoredColumns: record
-      .map((heading) => heading.trim())
-      .filter((heading, index) => heading && !names[index]),
-  };
+  return spellings.map((spelling) => nameOf.get(spelling));
 }
 
-function normalizeHeading(heading: string): string {
+function missingFrom<Name extends string>(names: (Name | undefined)[], { required }: Columns<Name>): Name[] {
+  return required.filter((name) => !names.includes(name));
+}
+
+function namedColumns<Name extends string>(
+  header: Header | undefined,
+  columns: Columns<Name>,
+): { names: (Name | undefined)[]; ignoredColumns: string[] } {
+  const remedy = `Start the table with a row that names its columns: ${columns.required.join(", ")}.`;
+  if (!header) throw invalidSpreadsheet("The file is empty.", remedy);
+  const names = namesOf(header.headings, columns);
+  const missing = missingFrom(names, columns);
+  if (missing.length === columns.required.length)
+    throw invalidSpreadsheet("The file has no header row.", remedy);
+  if (missing.length > 0) {
+    const message = `The header, in row ${header.line + 1}, is missing: ${missing.join(", ")}.`;
+    throw invalidSpreadsheet(message, remedy);
+  }
+  const twice = names.find((name, index) => name && names.indexOf(name) !== index);
+  if (twice) throw invalidSpreadsheet(`The header has two columns for ${twice}.`, "Remove or rename one.");
+  return { names, ignoredColumns: header.headings.filter((heading, index) => heading && !names[index]) };
+}
+
+function withNames<Name extends string>(
+  row: RawRow,
+  names: (Name | undefined)[],
+  { required }: Columns<Name>,
+): Row<Name> {
+  const cells: Partial<Record<Name, string>> = {};
+  for (const [index, name] of names.entries()) if (name) cells[name] = row.cells[index];
+  const absent = required.find((name) => cells[name] === undefined);
+  return { number: row.number, cells, shapeError: absent ? endsBefore(absent) : row.shapeError };
+}
+
+export function endsBefore(column: string): string {
+  return `The row ends before its ${column} column.`;
+}
+
+/** Case, spaces, punctuation and the spelling of "licence" do not count. */
+export function normalizeHeading(heading: string): string {
   return heading
     .normalize("NFKC")
     .toLowerCase()
@@ -200,9 +242,9 @@ function dialect(delimiter: string) {
 }
 
 /** Parses the lines below the header in groups. A quoted cell that runs past the end of a group is carried over. */
-function* readRecords(lines: Iterable<string | undefined>, header: Header<string>): Generator<string[][]> {
-  const { separator, named } = header;
-  const padding = (named.at(-1)?.index ?? 0) + PADDING_KEPT;
+function* readRecords(lines: Iterable<string | undefined>, header: Header): Generator<string[][]> {
+  const { separator, headings } = header;
+  const padding = headings.length + PADDING_KEPT;
   let group: string[] = [];
   let [size, nextRow] = [0, header.line + 2];
   const parseGroup = (isLast: boolean): string[][] => {
@@ -245,23 +287,12 @@ function unclosedQuote(row: number): Error {
 }
 
 /** Undefined for an empty row. */
-function toRow<Name extends string>(
-  raw: string[],
-  number: number,
-  { named, width, separator }: Header<Name>,
-  { required }: Columns<Name>,
-): Row<Name> | undefined {
-  const record = raw.map((cell) => unescapeFormula(cell).trim());
-  if (record.every((cell) => cell === "")) return undefined;
-  const cells: Partial<Record<Name, string>> = {};
-  for (const { name, index } of named) cells[name] = record[index];
-  const absent = required.find((name) => cells[name] === undefined);
-  if (absent) return { number, cells, shapeError: `The row ends before its ${absent} column.` };
-  if (record.slice(width).every((cell) => cell === "")) return { number, cells };
+function toRow(record: string[], number: number, { width, separator }: Header): RawRow | undefined {
+  const cells = record.map((cell) => unescapeFormula(cell).trim());
+  const last = cells.findLastIndex((cell) => cell !== "");
+  if (last < 0) return undefined;
+  if (last < width) return { number, cells };
   const within = separator === "\t" ? "a tab" : `"${separator}"`;
-  return {
-    number,
-    cells,
-    shapeError: `The row has more cells than the header. Quote any cell that holds ${within}.`,
-  };
+  const shapeError = `The row has more cells than the header. Quote any cell that holds ${within}.`;
+  return { number, cells, shapeError };
 }

@@ -15,6 +15,7 @@ export const listedLicense = z.object({
   packages: z.array(z.string()),
   max_machines: z.number(),
   expiry_date: z.string(),
+  status: z.enum(["ACTIVE", "SUSPENDED", "REVOKED"]),
 });
 
 export type ListedLicense = z.output<typeof listedLicense>;
@@ -31,8 +32,8 @@ interface Outcome {
 }
 
 export function listed({ row, license }: StagedLicense): ListedLicense {
-  const { license_key, customer, packages, max_machines, expiry_date } = license;
-  return { row, license_key, customer, packages, max_machines, expiry_date };
+  const { license_key, customer, packages, max_machines, expiry_date, status } = license;
+  return { row, license_key, customer, packages, max_machines, expiry_date, status };
 }
 
 const keysOf = (batch: StagedLicense[]): string[] => batch.map(({ license }) => license.license_key);
