@@ -49,13 +49,8 @@ export function httpRequest(signed: SignedRequest, extraHeaders = {}): Buffer {
     ...extraHeaders,
     "content-length": signed.body.length,
   };
-  const lines = Object.entries(headers).map(
-    ([name, value]) => `${name}: ${value}
-`,
-  );
-  return Buffer.from(`POST ${signed.path} HTTP/1.1
-${lines.join("")}
-${signed.body}`);
+  const lines = Object.entries(headers).map(([name, value]) => `${name}: ${value}\r\n`);
+  return Buffer.from(`POST ${signed.path} HTTP/1.1\r\n${lines.join("")}\r\n${signed.body}`);
 }
 
 /** Scattered, so that heartbeats which follow each other share no page of the database. */
