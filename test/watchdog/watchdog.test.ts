@@ -154,6 +154,89 @@ test("a failing start is tried less and less often, until it works", async () =>
   await inTime(() => [service.running(), watchdog.problems()]).toEqual([true, []]);
 });
 
+/** The hooks call the service's own script, so that its calls show their order and they can be made to fail. */
+function withHooks(rc: string) {
+  return { rc, after_start: [rc, "up"], after_stop: [rc, "down"] };
+}
+
+const actions = (calls: string[]) => calls.filter((call) => call !== "onestatus").join(" ");
+
+test("after_start follows a start, and after_stop follows even a stop that fails", async () => {
+  const service = daemons()("a");
+  service.make("fail-stop");
+  const { watchdog, licensing, inTime } = await watch([withHooks(service.rc)]);
+  await expect.poll(() => actions(service.calls())).toBe("onestart up");
+  licensing.set("revoked");
+  await expect.poll(() => watchdog.problems()).toEqual(["Service a: The stop command exited with 3."]);
+  expect([actions(service.calls()), service.running()]).toEqual(["onestart up onestop down", true]);
+  // The service never stopped, but what after_stop removed must come back.
+  licensing.set("valid");
+  await inTime(() => actions(service.calls())).toBe("onestart up onestop down up");
+});
+
+test.each([
+  ["after_start", "up", "valid", /^onestart( up){2,}$/],
+  ["after_stop", "down", "revoked", /^down( down)+$/],
+] as const)(
+  "a failing %s is reported, and is retried alone until it works",
+  async (key, verb, reason, calls) => {
+    const [service, licensing] = [daemons()("a"), new ScriptedLicense()];
+    service.make(`fail-${verb}`);
+    licensing.set(reason);
+    const { watchdog, inTime } = await watch([withHooks(service.rc)], licensing);
+    await expect.poll(() => watchdog.problems()).toEqual([`Service a: The ${key} command exited with 3.`]);
+    rmSync(`${service.rc}.fail-${verb}`);
+    await inTime(() => watchdog.problems()).toEqual([]);
+    const before = service.calls().length;
+    await inTime(() => service.calls().length).toBeGreaterThan(before + 1);
+    expect(actions(service.calls().slice(before))).toBe("");
+    expect(actions(service.calls())).toMatch(calls);
+  },
+);
+
+test("a refusal cuts short a hanging after_start", async () => {
+  const service = daemons()("a");
+  service.make("hang-up");
+  const { licensing } = await watch([withHooks(service.rc)]);
+  await expect.poll(service.hanging).toBe(true);
+  licensing.set("revoked");
+  await expect.poll(() => actions(service.calls())).toBe("onestart up onestop down");
+});
+
+test("a running service that is disabled is stopped only on request, and only by exit status 1", async () => {
+  const daemon = daemons();
+  const [kept, stopped] = [daemon("kept"), daemon("stopped")];
+  const answer = (status: number) => writeFileSync(`${kept.rc}.answer`, String(status));
+  const enabled = ["sh", "-c", 'exit "$(cat "$0")"', `${kept.rc}.answer`];
+  answer(0);
+  const { watchdog, states, inTime } = await watch([
+    { rc: kept.rc, enabled },
+    { ...withHooks(stopped.rc), enabled, stop_when_disabled: true },
+  ]);
+  await expect.poll(states).toEqual(["running", "running"]);
+  answer(2);
+  await inTime(() => watchdog.problems()).toEqual(["Service stopped: The enabled command exited with 2."]);
+  expect(stopped.running()).toBe(true);
+  answer(1);
+  await inTime(states).toEqual(["running", "disabled"]);
+  expect([actions(kept.calls()), actions(stopped.calls())]).toEqual(["onestart", "onestart up onestop down"]);
+});
+
+test("a refusal does not interrupt the stop of a disabled service", async () => {
+  const service = daemons()("a");
+  const first = await watch([{ rc: service.rc }]);
+  await expect.poll(first.states).toEqual(["running"]);
+  await first.watchdog.close();
+  service.make("hang-stop");
+  const { licensing } = await watch([{ ...withHooks(service.rc), enabled: false, stop_when_disabled: true }]);
+  await expect.poll(service.hanging).toBe(true);
+  rmSync(`${service.rc}.hang-stop`);
+  licensing.set("revoked");
+  process.kill(Number(probeFile(`${service.rc}.hung.pid`)));
+  // An interrupted pass would have skipped the first after_stop.
+  await expect.poll(() => actions(service.calls())).toBe("onestart onestop down onestop down");
+});
+
 test("a unit is driven through systemctl, which gets none of the agent's secrets", async () => {
   const bin = temporaryDirectory();
   const script = `#!/bin/sh\necho "$* $LEASEHOLD_KEYSTORE_PASSPHRASE" >>${bin}/calls\n[ $1 != is-active ]`;
@@ -195,6 +278,8 @@ test.each([
   [{ systemd: "a", pakage: "a" }, "unknown key pakage"],
   [{ systemd: "a", package: "a b" }, "needs the name of a package"],
   [{ systemd: "a", name: "" }, "has a name that is empty"],
+  [{ systemd: "a", after_stop: "clean --all" }, "needs a list of words as after_stop"],
+  [{ systemd: "a", stop_when_disabled: "maybe" }, "needs true or false as stop_when_disabled"],
   [{ systemd: "a", timeout: 30 }, "needs a duration"],
 ])("the faulty entry %j is refused: it %s", async (entry, cause) => {
   await expect(watch([entry])).rejects.toThrow(cause);

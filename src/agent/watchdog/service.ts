@@ -8,7 +8,20 @@ import { isText } from "../../protocol/shape.ts";
 import { isPackageName } from "../../protocol/terms.ts";
 
 const MAX_SERVICES_PER_FILE = 100;
-const KEYS = ["name", "package", "systemd", "rc", "start", "stop", "status", "enabled", "timeout"];
+const KEYS = [
+  "name",
+  "package",
+  "systemd",
+  "rc",
+  "start",
+  "stop",
+  "status",
+  "after_start",
+  "after_stop",
+  "enabled",
+  "stop_when_disabled",
+  "timeout",
+];
 
 /** A program and its arguments. No shell reads them. */
 export type Command = readonly [program: string, ...args: string[]];
@@ -23,7 +36,10 @@ interface Commands {
 export interface Service extends Commands {
   name: string;
   package: string;
+  afterStart: Command | undefined;
+  afterStop: Command | undefined;
   enabled: boolean | Command;
+  stopWhenDisabled: boolean;
   timeout: number | undefined;
   /** Where its commands run: the directory of the file that names it. */
   directory: string;
@@ -61,9 +77,14 @@ function parseService(entry: JsonObject, directory: string, refuse: Refuse): Ser
     name,
     package: entry.package,
     ...commands,
+    afterStart: entry.after_start === undefined ? undefined : commandIn(entry, "after_start", refuse),
+    afterStop: entry.after_stop === undefined ? undefined : commandIn(entry, "after_stop", refuse),
     enabled: Array.isArray(enabled)
       ? commandIn(entry, "enabled", refuse)
       : (boolean.parse(enabled, "") ?? refuse("needs true, false or a command as enabled")),
+    stopWhenDisabled:
+      boolean.parse(entry.stop_when_disabled ?? false, "") ??
+      refuse("needs true or false as stop_when_disabled"),
     timeout:
       entry.timeout === undefined
         ? undefined

@@ -13,6 +13,17 @@ const CLOSING_GRACE = 2 * SECOND;
 /** `leave` means do nothing. It is used while the agent has no final verdict. */
 export type DesiredState = "run" | "stop" | "leave";
 
+type Hook = "after_start" | "after_stop";
+
+/** One attempt to bring a service to its desired state. */
+interface Pass {
+  desiredState: DesiredState;
+  abort: AbortController;
+  done: Promise<void>;
+  /** Whether it has begun to run `stop` or `after_stop`. */
+  isStopping?: boolean;
+}
+
 export interface ServiceStatus {
   name: string;
   package: string;
@@ -39,7 +50,9 @@ export class ServiceSupervisor {
   readonly status: ServiceStatus;
   readonly #options: SupervisorOptions;
   #desiredState: DesiredState = "leave";
-  #pass: { desiredState: DesiredState; abort: AbortController; done: Promise<void> } | undefined;
+  #pass: Pass | undefined;
+  /** `after_stop` is due from the beginning, because the service may have exited while no agent was running. */
+  readonly #dueHooks = new Set<Hook>(["after_stop"]);
   #wasAllowed = false;
   #cancelNext: Cancel | undefined;
 
@@ -56,7 +69,8 @@ export class ServiceSupervisor {
     this.status.failures = 0;
     // Abort a start, so that it cannot delay the stop. A stop is allowed to finish, because interrupting it could
     // damage data.
-    if (desiredState === "stop" && this.#pass?.desiredState === "run") this.#pass.abort.abort();
+    const pass = this.#pass;
+    if (desiredState === "stop" && pass?.desiredState === "run" && !pass.isStopping) pass.abort.abort();
     this.#begin();
   }
 
@@ -77,10 +91,11 @@ export class ServiceSupervisor {
     const attempt =
       desiredState === "run" ? this.#keepRunning(signal) : this.#keepStopped(signal, this.#wasAllowed);
     const done = attempt.then((problem) => {
+      const wasStopping = desiredState === "stop" || this.#pass?.isStopping === true;
       this.#pass = undefined;
       if (desiredState !== this.#desiredState || signal.aborted) return this.#begin();
       this.#record(problem);
-      this.#scheduleNext();
+      this.#scheduleNext(wasStopping);
     });
     this.#pass = { desiredState, abort, done };
     this.#wasAllowed = desiredState === "run";
@@ -92,47 +107,82 @@ export class ServiceSupervisor {
     if (problem) this.#log("error", problem, { failures: this.status.failures });
   }
 
-  #scheduleNext(): void {
+  #scheduleNext(wasStopping: boolean): void {
     const { clock, interval } = this.#options;
     const { failures } = this.status;
-    const cap = Math.max(FIRST_RETRY, interval, this.#desiredState === "run" ? LONGEST_START_RETRY : 0);
+    const cap = Math.max(FIRST_RETRY, interval, wasStopping ? 0 : LONGEST_START_RETRY);
     const retry = backoff(failures, { base: FIRST_RETRY, cap, jitter: 0.2 }, Math.random());
     this.#cancelNext = clock.after(failures > 0 ? retry : interval, () => this.#begin());
   }
 
-  /** Resolves to a description of the failure, or to undefined on success. So does `#keepStopped`. */
+  /** Resolves to a description of the failure, or to undefined on success. So do the steps below. */
   async #keepRunning(signal: AbortSignal): Promise<string | undefined> {
-    const { enabled, start } = this.service;
+    const { enabled, stopWhenDisabled } = this.service;
     const seen = await this.#queryStatus(signal);
     if (seen.status === undefined) return `The status command ${seen.description}.`;
-    if (seen.status === 0) return undefined;
+    const isRunning = seen.status === 0;
+    if (isRunning && !stopWhenDisabled) return this.#runDueHook("after_start", signal);
     const asked = typeof enabled === "boolean" ? undefined : await this.#execute(enabled, signal);
-    if (asked && asked.status === undefined) return `The enabled command ${asked.description}.`;
-    if (asked ? asked.status !== 0 : !enabled) {
-      this.status.state = "disabled";
-      return undefined;
+    // Only status 1 may stop a service. A higher one is how a script says that it could not read its settings.
+    if (asked && (asked.status === undefined || (stopWhenDisabled && asked.status > 1))) {
+      return `The enabled command ${asked.description}.`;
     }
     if (this.#desiredState !== "run") return undefined;
-    this.status.state = "unknown";
-    const started = await this.#execute(start, signal);
-    if (started.status !== 0) return `The start command ${started.description}.`;
-    this.status.state = "running";
-    this.#log("info", "Started a service.");
-    return undefined;
+    if (asked ? asked.status !== 0 : !enabled) return this.#keepDisabled(isRunning, signal);
+    return isRunning ? this.#runDueHook("after_start", signal) : this.#start(signal);
+  }
+
+  async #keepDisabled(isRunning: boolean, signal: AbortSignal): Promise<string | undefined> {
+    let problem: string | undefined;
+    if (isRunning) problem = await this.#stop("disabled", signal);
+    else if (this.service.stopWhenDisabled) problem = await this.#runDueHook("after_stop", signal);
+    if (this.status.state === "stopped") this.status.state = "disabled";
+    return problem;
   }
 
   async #keepStopped(signal: AbortSignal, wasAllowed: boolean): Promise<string | undefined> {
     // If the service was probably running a moment ago, skip its status command, which may be slow.
     const isLikelyRunning = wasAllowed && ["running", "unknown"].includes(this.status.state);
-    if (!isLikelyRunning && (await this.#isStopped(signal))) return undefined;
+    const isStopped = !isLikelyRunning && (await this.#isStopped(signal));
     if (this.#desiredState !== "stop") return undefined;
-    const stopped = await this.#execute(this.service.stop, signal);
+    return isStopped ? this.#runDueHook("after_stop", signal) : this.#stop("not licensed", signal);
+  }
+
+  async #start(signal: AbortSignal): Promise<string | undefined> {
+    this.status.state = "unknown";
+    this.#dueHooks.add("after_start").add("after_stop");
+    const started = await this.#execute(this.service.start, signal);
+    if (started.status !== 0) return `The start command ${started.description}.`;
+    this.status.state = "running";
+    this.#log("info", "Started a service.");
+    return this.#runDueHook("after_start", signal);
+  }
+
+  async #stop(reason: "disabled" | "not licensed", signal: AbortSignal): Promise<string | undefined> {
+    if (this.#pass) this.#pass.isStopping = true;
+    this.#dueHooks.add("after_stop");
+    const { status, description } = await this.#execute(this.service.stop, signal);
     // A program that checks its own licence has often exited already, which makes its stop command fail.
-    if (stopped.status !== 0 && (stopped.status === undefined || !(await this.#isStopped(signal)))) {
-      return `The stop command ${stopped.description}.`;
-    }
+    const failed = status !== 0 && (status === undefined || !(await this.#isStopped(signal)));
+    const hookProblem = await this.#runDueHook("after_stop", signal);
+    if (failed) return [`The stop command ${description}.`, hookProblem].filter(Boolean).join(" ");
     this.status.state = "stopped";
-    this.#log("warn", "Stopped a service that is not licensed.");
+    this.#log("warn", `Stopped a service that is ${reason}.`);
+    return hookProblem;
+  }
+
+  /** A hook that fails stays due, so that the next pass retries it without starting or stopping again. */
+  async #runDueHook(hook: Hook, signal: AbortSignal): Promise<string | undefined> {
+    const command = hook === "after_start" ? this.service.afterStart : this.service.afterStop;
+    if (!command || !this.#dueHooks.has(hook)) return undefined;
+    if (hook === "after_stop") {
+      if (this.#pass) this.#pass.isStopping = true;
+      // If the service survives or is started by hand, whatever this hook removes must be put back.
+      this.#dueHooks.add("after_start");
+    }
+    const { status, description } = await this.#execute(command, signal);
+    if (status !== 0) return `The ${hook} command ${description}.`;
+    this.#dueHooks.delete(hook);
     return undefined;
   }
 
@@ -144,6 +194,7 @@ export class ServiceSupervisor {
   async #queryStatus(signal: AbortSignal): Promise<Outcome> {
     const seen = await this.#execute(this.service.status, signal);
     if (seen.status !== undefined) this.status.state = seen.status === 0 ? "running" : "stopped";
+    if (seen.status === 0) this.#dueHooks.add("after_stop");
     return seen;
   }
 
