@@ -51,6 +51,12 @@ async function isInstalled(path: string): Promise<boolean> {
   });
 }
 
+/** Returns the path of the file that an earlier release installed under another name, if there is one. */
+async function findFormer(installer: Installer, name: string, { root }: Target): Promise<string | undefined> {
+  const path = installer.formerPath && join(root, installer.formerPath(name));
+  return path && (await systemDisk.read(path))?.includes(MARK) ? path : undefined;
+}
+
 /** Stops the service. Failures are ignored, because the commands fail if it is not running. */
 function stop(installer: Installer, name: string, { run }: Target): void {
   for (const command of installer.stop(name)) {
@@ -96,13 +102,15 @@ export async function install(manager: Manager, service: Service, target: Target
   // A packaged service with the same name may be overridden only if Leasehold wrote it. Otherwise this throws.
   for (const other of installer.packaged?.(name) ?? []) await isInstalled(join(root, other));
   const replacing = await isInstalled(path);
+  const former = await findFormer(installer, name, target);
   provide(dataDir, 0o700, service, target);
   if (socketDirectory && !/^(\/var)?\/run\b/.test(socketDirectory))
     provide(socketDirectory, 0o755, service, target);
   mkdirSync(dirname(path), { recursive: true });
   await replaceFile(systemDisk, path, text);
   chmodSync(path, installer.mode);
-  if (replacing) stop(installer, name, target);
+  if (replacing || former) stop(installer, name, target);
+  if (former) await removeFile(systemDisk, former);
   if (installer.bootLink) {
     const link = join(root, installer.bootLink(name));
     mkdirSync(dirname(link), { recursive: true });
@@ -117,9 +125,11 @@ export async function install(manager: Manager, service: Service, target: Target
 export async function uninstall(manager: Manager, name: string, target: Target): Promise<string | undefined> {
   const installer = installerOf(manager, target);
   const path = join(target.root, installer.path(name));
-  if (!(await isInstalled(path))) return undefined;
+  const current = (await isInstalled(path)) ? path : undefined;
+  const files = [current, await findFormer(installer, name, target)].filter((file) => file !== undefined);
+  if (files.length === 0) return undefined;
   stop(installer, name, target);
   if (installer.bootLink) rmSync(join(target.root, installer.bootLink(name)), { force: true });
-  await removeFile(systemDisk, path);
-  return path;
+  for (const file of files) await removeFile(systemDisk, file);
+  return files[0];
 }

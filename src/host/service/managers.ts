@@ -1,9 +1,10 @@
+import { existsSync } from "node:fs";
 import { launchd } from "./launchd.ts";
-import { rcd } from "./rcd.ts";
+import { PFSENSE_MARKER, pfsense, rcd } from "./rcd.ts";
 import { systemd } from "./systemd.ts";
 import { windows } from "./windows.ts";
 
-export const MANAGERS = { systemd, "rc.d": rcd, launchd, windows };
+export const MANAGERS = { systemd, "rc.d": rcd, pfsense, launchd, windows };
 export type ManagerName = keyof typeof MANAGERS;
 
 const NATIVE: Partial<Record<NodeJS.Platform, ManagerName>> = {
@@ -13,5 +14,6 @@ const NATIVE: Partial<Record<NodeJS.Platform, ManagerName>> = {
 };
 
 export function nativeManager(): ManagerName {
+  if (process.platform === "freebsd" && existsSync(PFSENSE_MARKER)) return "pfsense";
   return NATIVE[process.platform] ?? "systemd";
 }

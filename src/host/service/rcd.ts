@@ -24,12 +24,20 @@ function prepareSocketDirectory({ socketDirectory, socketGroup, user }: Service)
 `;
 }
 
-function render(service: Service): string {
+/**
+ * pfSense deletes rc.conf, so its script has no variable to enable it. pfSense also runs `start` again whenever it
+ * restarts its packages, as after a change of the WAN address.
+ */
+function render(service: Service, system: "FreeBSD" | "pfSense"): string {
   const { name: fullName, description, command, environment, user } = service;
   const name = identifier(fullName);
   const variables = Object.entries(environment).map(([variable, value]) => `${variable}=${value}`);
   const daemon = ["/usr/sbin/daemon", "-f", "-r", "-S", "-T", name, "-P", `/var/run/${name}.pid`];
   const start = [...daemon, ...(user ? ["-u", user] : []), "/usr/bin/env", ...variables, ...command];
+  const [rcvar, disabledByDefault, skipIfRunning] =
+    system === "pfSense"
+      ? ["", "", '\t[ -z "$(check_pidfile $pidfile $command)" ] || return 0\n']
+      : [`rcvar=${name}_enable\n`, `: "\${${name}_enable:=NO}"\n`, ""];
   return `#!/bin/sh
 # ${MARK}
 
@@ -42,27 +50,29 @@ function render(service: Service): string {
 
 name=${name}
 desc=${quote(description)}
-rcvar=${name}_enable
-pidfile=/var/run/${name}.pid
+${rcvar}pidfile=/var/run/${name}.pid
 command=/usr/sbin/daemon
 start_cmd=${name}_start
 
 ${name}_start() {
-${prepareSocketDirectory(service)}\t${start.map(quote).join(" ")}
+${skipIfRunning}${prepareSocketDirectory(service)}\t${start.map(quote).join(" ")}
 }
 
 load_rc_config $name
-: "\${${name}_enable:=NO}"
-run_rc_command "$1"`;
+${disabledByDefault}run_rc_command "$1"`;
+}
+
+function scriptPath(name: string): string {
+  return `/usr/local/etc/rc.d/${identifier(name)}`;
 }
 
 export const rcd: Manager = {
   dataDirectory: (name) => `/var/db/${name}`,
   runDirectory: "/var/run",
-  render,
+  render: (service) => render(service, "FreeBSD"),
   installer: {
     markerPath: "/etc/rc.subr",
-    path: (name) => `/usr/local/etc/rc.d/${identifier(name)}`,
+    path: scriptPath,
     mode: 0o755,
     packaged: (name) => [`/etc/rc.d/${identifier(name)}`],
     start: (name) => [
@@ -72,6 +82,26 @@ export const rcd: Manager = {
     stop: (name) => [
       ["service", identifier(name), "onestop"],
       ["sysrc", "-x", `${identifier(name)}_enable`],
+    ],
+  },
+};
+
+/** The program that starts `rc.d/*.sh` when pfSense boots. It starts no other script in that directory. */
+export const PFSENSE_MARKER = "/etc/rc.start_packages";
+
+export const pfsense: Manager = {
+  ...rcd,
+  render: (service) => render(service, "pfSense"),
+  installer: {
+    markerPath: PFSENSE_MARKER,
+    path: (name) => `${scriptPath(name)}.sh`,
+    formerPath: scriptPath,
+    mode: 0o755,
+    packaged: (name) => [scriptPath(name)],
+    start: (name) => [[`${scriptPath(name)}.sh`, "restart"]],
+    stop: (name) => [
+      [`${scriptPath(name)}.sh`, "onestop"],
+      [scriptPath(name), "onestop"],
     ],
   },
 };

@@ -36,6 +36,8 @@ export interface Installer {
   /** A path that exists only on a machine that uses this service manager. */
   markerPath: string;
   path(name: string): string;
+  /** Where an earlier release put the file on this system. Installing and uninstalling both remove it. */
+  formerPath?(name: string): string;
   mode: number;
   /** The paths where a package would install a service of the same name, which ours would override. */
   packaged?(name: string): string[];
