@@ -1,51 +1,40 @@
-import { cpSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { expect, test } from "vitest";
 import { deploy } from "../check/deploy.ts";
+import { appliance } from "../examples/zid-appliance.ts";
 import { COMMAND } from "../support/child.ts";
 import { hasPrograms } from "../support/requirements.ts";
 import { daemons } from "./daemons.ts";
 
 const ROOT = join(import.meta.dirname, "../..");
 
-test.runIf(hasPrograms("socat", "openssl"))(
+test.runIf(hasPrograms("socat", "openssl", "pgrep"))(
   "the zid-packages example follows a real licence, even if one stop command hangs",
   async () => {
     const site = await deploy("--package zid-proxy --package zid-logs");
-    const [proxy, appid, logs, geolocation] = [
-      "zid-proxy.sh",
-      "zid-appid",
-      "zid_logs",
-      "zid_geolocation",
-    ].map(daemons());
-    // Only the paths differ from the example: the scripts' directory, and the socket.
-    const etc = join(site.directory, "etc");
-    cpSync(join(ROOT, "examples/zid-packages"), etc, { recursive: true });
-    for (const name of readdirSync(join(etc, "services.d"))) {
-      const path = join(etc, "services.d", name);
-      writeFileSync(path, readFileSync(path, "utf8").replaceAll('rc = "', `rc = "${dirname(proxy.rc)}/`));
-    }
+    const box = appliance();
     const socket = join(site.directory, "zid-packages.sock");
     await site.startAgent("zid-proxy", {
-      flags: ["--config", join(etc, "leasehold.toml")],
+      flags: ["--config", box.config],
       env: { LEASEHOLD_AGENT_SOCKET: socket },
     });
-    const running = () => [proxy, appid, geolocation].map((service) => service.running());
     const version1 = async () =>
       (
         await site.spawn("sh", [join(ROOT, "clients/leasehold.sh"), "zid-proxy", site.vendor, socket])
           .finished
       ).json.reason;
 
-    await expect.poll(() => [...running(), logs.running()]).toEqual([true, true, false, true]);
-    logs.make("hang-stop");
+    const licensed = ["zid-appid", "zid-logs", "zid-proxy", "zid-threatd"];
+    await expect.poll(box.running).toEqual(licensed);
+    box.write("/usr/local/etc/rc.d/zid_logs.hang", "");
     await site.order("suspend");
-    await expect.poll(() => [...running(), logs.hanging()]).toEqual([false, false, false, true]);
+    await expect.poll(() => [box.running(), box.rules()]).toEqual([["zid-logs"], []]);
     expect(await version1()).toBe("suspended");
     await site.order("resume");
-    await expect.poll(running).toEqual([true, true, false]);
+    await expect.poll(box.running).toEqual(licensed);
     expect(await version1()).toBe("valid");
-    expect((await site.asCustomer("agent", "status")).services).toHaveLength(4);
+    expect((await site.asCustomer("agent", "status")).services).toHaveLength(7);
   },
 );
 
