@@ -19,12 +19,12 @@ import {
   statementOf,
 } from "../../../protocol/statements.ts";
 import type { Machine } from "../../licensing/machines/machine.ts";
+import { packKey, unpackKey } from "../../licensing/machines/public-key.ts";
 import type { LicenseAndMachine } from "../../licensing/seats/fast-path.ts";
 import type { HeldLease, SeatRequest } from "../../licensing/seats/request.ts";
 import { notActivated } from "../../licensing/seats/request.ts";
 import type { ParsedRequest } from "./parse.ts";
 import { malformed, reportOf } from "./parse.ts";
-import { packKey, unpackKey } from "./public-key.ts";
 
 /** Throws unless the request is signed with the machine's stored key, or with the key that it presents. */
 export async function authenticateRequest(
