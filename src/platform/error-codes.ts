@@ -130,6 +130,7 @@ export const ERROR_CODES = {
   SERVER_DATABASE_FAILED: "The server's database cannot be reached or read.",
   WRONG_WRAPPING_KEY: "The wrapping key is missing, or is not the one for this database.",
   WRONG_ROOT_KEY: "The root key is missing, or is not this vendor's.",
+  INVALID_SIGNING_KEY: "The file given to `server init` holds no single, unencrypted P-256 private key.",
   INVALID_CERTIFICATE: "The server's TLS certificate or its key cannot be used.",
   LISTEN_FAILED: "The address is taken, or is not this machine's.",
   NOT_A_SERVER_BACKUP: "The file is no server backup, or is damaged.",
@@ -137,6 +138,8 @@ export const ERROR_CODES = {
 
   // Issuing licences
   INVALID_TERMS: "The licence's terms contradict each other, or are too large.",
+  INVALID_LICENSE_FILES:
+    "Some licence files of an import are damaged, or not signed by this vendor. Nothing was imported.",
   LICENSE_EXISTS: "A licence with this key has been issued already.",
   LICENSE_KEY_REPLACED: "The vendor has regenerated the licence's key, and the old one takes no new seat.",
   LICENSE_NEEDS_FILE: "A hardware-bound licence is activated with its file, not with its key.",

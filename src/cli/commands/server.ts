@@ -1,7 +1,11 @@
+import type { KeyObject } from "node:crypto";
 import type { Command } from "commander";
 import { notifyReady } from "../../host/ready.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
 import { stderrLog } from "../../platform/log.ts";
-import { vendorFilePath, writeVendorFile } from "../../server/app/directory.ts";
+import { readTextFile } from "../../platform/text.ts";
+import { writeVendorFile } from "../../server/app/directory.ts";
+import { parseSigningKey } from "../../server/runtime/foreign-keys.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { type CommonOptions, subcommand } from "../options.ts";
 import { fields, print } from "../output.ts";
@@ -9,6 +13,17 @@ import { untilStopped } from "../signals.ts";
 import { callAdmin, locateServer, type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
 import { defineDataCommands } from "../vendor/data.ts";
 import { defineKeys } from "../vendor/keys.ts";
+import { currentVendorFile, refreshVendorFile } from "../vendor/vendor-file.ts";
+
+const MAX_KEY_FILE_BYTES = 64 * 1024;
+const MAX_SECRET_BYTES = 4096;
+
+interface InitOptions extends CommonOptions {
+  url: string;
+  appName?: string;
+  signingKey?: string;
+  ipcSecretFile?: string;
+}
 
 interface StartOptions extends CommonOptions {
   listen?: string;
@@ -20,6 +35,8 @@ export function define(server: Command): void {
   subcommand(server, "init", "make the keys, the database, an admin token and the vendor file")
     .requiredOption("--url <url>", "the address at which machines will reach this server")
     .option("--app-name <name>", "names the data directory and service on customers' machines")
+    .option("--signing-key <file>", "sign with this P-256 private key, in PEM form; - is standard input")
+    .option("--ipc-secret-file <file>", "use the ipc_secret that your deployed programs have built in")
     .action(init);
 
   subcommand(server, "start", "run the server in the foreground")
@@ -40,7 +57,7 @@ export function define(server: Command): void {
   vendorCommand(server, "vendor-file", "print the vendor file, with today's keys")
     .option("-o, --output <file>", "write it to a file")
     .action(async (options: VendorOptions & { output?: string }) => {
-      const file = await callAdmin(options, "GET /vendor-file");
+      const file = await withAdmin(options, (admin) => currentVendorFile(admin, options));
       if (options.output) await writeVendorFile(options.output, file);
       print(options, file, options.output ? `Wrote ${options.output}.` : JSON.stringify(file, null, 2));
     });
@@ -57,9 +74,14 @@ export function define(server: Command): void {
   defineKeys(server.command("keys").description("list, rotate and retire the signing keys"));
 }
 
-async function init(options: CommonOptions & { url: string; appName?: string }): Promise<void> {
+async function init(options: InitOptions): Promise<void> {
+  const adopted = {
+    signingKey: options.signingKey === undefined ? undefined : readSigningKey(options.signingKey),
+    ipcSecret: options.ipcSecretFile === undefined ? undefined : readIpcSecret(options.ipcSecretFile),
+  };
   const { initialize } = await import("../../server/app/initialize.ts");
-  const made = await initialize(await locateServer(options, { app: { name: options.appName } }), options.url);
+  const place = await locateServer(options, { app: { name: options.appName } });
+  const made = await initialize(place, options.url, adopted);
   const text = `The server for ${made.server_url} is set up.
 
 Vendor file   ${made.vendor_file}
@@ -71,6 +93,18 @@ Wrapping key  ${made.wrapping_key_file}
 Admin token   ${made.admin_token}
               For the console and the admin API. It is shown only now.`;
   print(options, made, text);
+}
+
+function readSigningKey(path: string): KeyObject {
+  return parseSigningKey(readTextFile(path === "-" ? 0 : path, "signing key", MAX_KEY_FILE_BYTES));
+}
+
+function readIpcSecret(path: string): string {
+  const secret = readTextFile(path, "ipc_secret file", MAX_SECRET_BYTES).trim();
+  if (/^\P{Cc}+$/u.test(secret)) return secret;
+  throw new LeaseholdError("USAGE", `${path} ${secret === "" ? "is empty" : "is not one line of text"}.`, {
+    remedy: "Put only the secret in it, exactly as your programs have it.",
+  });
 }
 
 async function start(options: StartOptions): Promise<void> {
@@ -96,12 +130,7 @@ async function confirmClock(options: VendorOptions & ConfirmOptions): Promise<vo
 async function setUrl(url: string, options: VendorOptions): Promise<void> {
   const moved = await withAdmin(options, async (admin) => {
     const result = await admin("PUT /server-url", { url });
-    if (options.server === undefined) {
-      await writeVendorFile(
-        vendorFilePath((await locateServer(options)).dataDir),
-        await admin("GET /vendor-file"),
-      );
-    }
+    await refreshVendorFile(admin, options);
     return result;
   });
   const text = `The server's address is now ${moved.server_url}.

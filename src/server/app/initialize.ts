@@ -5,6 +5,7 @@ import { systemDisk } from "../../platform/disk.ts";
 import { ensureDirectory, replaceFile, setAside } from "../../platform/durable.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { silentLog } from "../../platform/log.ts";
+import { assertOwnDirectory } from "../../platform/owner.ts";
 import { isHttpUrl } from "../../platform/settings/kinds.ts";
 import { generatePrivateKey, privateKeyPem } from "../../protocol/keys.ts";
 import type { VendorFile } from "../../protocol/vendor.ts";
@@ -25,8 +26,23 @@ export function alreadyInitialized(where: string): LeaseholdError {
   });
 }
 
-/** Makes the keys, the database, the first admin token and the vendor file. */
-export async function initialize(options: NodeOptions, url: string): Promise<Initialized> {
+/** What the vendor's deployed software already has built in. Whatever is not given is generated. */
+interface Adopted {
+  /** A P-256 private key, which becomes the first signing key. */
+  signingKey?: KeyObject | undefined;
+  ipcSecret?: string | undefined;
+}
+
+/**
+ * Makes the keys, the database, the first admin token and the vendor file.
+ *
+ * @throws `USAGE` for a bad URL, `SERVER_ALREADY_INITIALIZED`, or `PERMISSION_DENIED` for root in another user's directory.
+ */
+export async function initialize(
+  options: NodeOptions,
+  url: string,
+  adopted: Adopted = {},
+): Promise<Initialized> {
   const { dataDir, settings } = options;
   if (!isHttpUrl(url) || /[?#@]/.test(url)) {
     throw new LeaseholdError(
@@ -39,6 +55,7 @@ export async function initialize(options: NodeOptions, url: string): Promise<Ini
   }
   // The vendor file is written last, so a directory with one has been in use.
   if (existsSync(vendorFilePath(dataDir))) throw alreadyInitialized(dataDir);
+  assertOwnDirectory(dataDir);
   await ensureDirectory(systemDisk, dataDir);
   const { vendor, result } = await using(
     openStore(dataDir, settings.server, "maintenance"),
@@ -51,7 +68,7 @@ export async function initialize(options: NodeOptions, url: string): Promise<Ini
             store.engine === "sqlite" ? sqlitePath(dataDir) : "the PostgreSQL database",
           );
         }
-        return populate(transaction, options, url.replace(/\/$/, ""));
+        return populate(transaction, options, url.replace(/\/$/, ""), adopted);
       });
     },
   );
@@ -63,6 +80,7 @@ async function populate(
   store: Store,
   { dataDir, settings, clock = systemClock }: NodeOptions,
   server_url: string,
+  { signingKey, ipcSecret = randomBytes(32).toString("hex") }: Adopted,
 ): Promise<{ vendor: VendorFile; result: Initialized }> {
   const now = clock.now();
   const wrapping_key_file = wrappingKeyPath(dataDir, settings);
@@ -71,8 +89,8 @@ async function populate(
   const root = await makeRootKey(rootKeyPath(dataDir));
   const app_name = settings.app.name ?? `leasehold-${randomBytes(4).toString("hex")}`;
   const facts: Facts = {
-    vendor: { app_name, ipc_secret: randomBytes(32).toString("hex"), server_url },
-    keys: firstKeys(root, wrapper, now),
+    vendor: { app_name, ipc_secret: ipcSecret, server_url },
+    keys: firstKeys(root, wrapper, now, signingKey),
     epoch: randomUUID(),
   };
   await writeFacts(store, facts);

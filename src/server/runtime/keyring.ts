@@ -42,8 +42,7 @@ export interface Keyring {
   readonly retired: Envelope | undefined;
 }
 
-export function makeSigningKey(wrapper: Wrapper): UncertifiedKey {
-  const key = generatePrivateKey();
+export function makeSigningKey(wrapper: Wrapper, key = generatePrivateKey()): UncertifiedKey {
   const id = keyId(key);
   return {
     id,
@@ -52,8 +51,9 @@ export function makeSigningKey(wrapper: Wrapper): UncertifiedKey {
   };
 }
 
-export function firstKeys(root: KeyObject, wrapper: Wrapper, now: number): StoredKeys {
-  const key = makeSigningKey(wrapper);
+/** The keys of a new server. `adopted` is the vendor's existing signing key, if there is one. */
+export function firstKeys(root: KeyObject, wrapper: Wrapper, now: number, adopted?: KeyObject): StoredKeys {
+  const key = makeSigningKey(wrapper, adopted);
   const cert = certifyKey(createPublicKey(key.public_key), root);
   return { root: publicKeyPem(root), signing: [{ ...key, cert, created_at: now }] };
 }
