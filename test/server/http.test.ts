@@ -94,7 +94,7 @@ test("an overloaded node answers 503 before it looks at a request, and stays ali
   const url = await server.listen();
   const slow = [fetch(`${url}/slow`), fetch(`${url}/slow`)];
   await expect.poll(() => server.waiting.length).toBe(2);
-  const refused = await post(`${url}/api/v1/drm/heartbeat/`, { body: "garbage" });
+  const refused = await post(`${url}/api/v1/drm/heartbeat/`, { body: '{"protocol":2}' });
   expect([refused.status, refused.headers.get("retry-after")]).toEqual([503, "30"]);
   expect((await fetch(`${url}/healthz`)).status).toBe(200);
   for (const finish of server.waiting) finish();

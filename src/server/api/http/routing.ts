@@ -1,4 +1,6 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from "fastify";
+import { parseObject } from "../../../platform/json.ts";
+import { DRM_PATHS } from "../../../protocol/drm.ts";
 import { REQUEST_HEADERS } from "../../../protocol/signed-request.ts";
 import type { Context } from "../../runtime/context.ts";
 import { handleRequest, JSON_TYPE } from "../dispatch.ts";
@@ -7,6 +9,8 @@ import { DEFAULT_BODY_LIMIT, header, json, type Reply, type Request, type Route 
 import { translateFastifyError } from "./client-errors.ts";
 import type { Caller } from "./rate-limit.ts";
 import type { Traffic } from "./traffic.ts";
+
+const DEVICE_PATHS = new Set<string | undefined>(Object.values(DRM_PATHS));
 
 const HEADERS = {
   "content-type": JSON_TYPE,
@@ -24,6 +28,10 @@ export function send(response: FastifyReply, { status, headers, body }: Reply): 
 export function mount(app: FastifyInstance, context: Context, traffic: Traffic, routes: Route[]): void {
   const finish = (name: string, caller: Caller | undefined, response: FastifyReply, reply: Reply): void => {
     traffic.recordReply(name, caller, reply.status);
+    if (wouldStopSentinel(response.request, reply)) {
+      response.hijack().raw.destroy();
+      return;
+    }
     if (traffic.stopping) response.header("connection", "close");
     send(response, reply);
   };
@@ -68,6 +76,15 @@ export function mount(app: FastifyInstance, context: Context, traffic: Traffic, 
       },
     });
   }
+}
+
+/**
+ * A Sentinel client uses its grace only when the connection fails. On any HTTP error at its start, it exits. So a
+ * failure that is no verdict on its licence must reach it as a lost connection.
+ */
+function wouldStopSentinel({ routeOptions, body }: FastifyRequest, { status }: Reply): boolean {
+  if (status !== 429 && status < 500) return false;
+  return DEVICE_PATHS.has(routeOptions.url) && parseObject(String(body))?.protocol !== 2;
 }
 
 function callerOf(incoming: FastifyRequest): Caller {
