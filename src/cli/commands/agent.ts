@@ -4,6 +4,7 @@ import type { ProvidedLicense } from "../../agent/seat/credential.ts";
 import type { Status } from "../../agent/status/status.ts";
 import { componentsOf } from "../../agent/verdict/grant.ts";
 import { notifyReady } from "../../host/ready.ts";
+import { readSentinelFingerprint } from "../../host/sentinel-fingerprint.ts";
 import { systemDisk } from "../../platform/disk.ts";
 import { replaceFile } from "../../platform/durable.ts";
 import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
@@ -49,7 +50,9 @@ export function define(agent: Command): void {
   command("deactivate", "give the seat back")
     .option(...YES_FLAG)
     .action(deactivate);
-  command("fingerprint", "print what a HARDWARE_BOUND licence for this machine needs").action(fingerprint);
+  command("fingerprint", "print what a HARDWARE_BOUND licence for this machine needs")
+    .option("--sentinel", "the 64 digits that a Sentinel DRM client needs")
+    .action(fingerprint);
   withLicense("request", "write a request for the vendor, on a machine without a network")
     .requiredOption("-o, --output <file>", "where to write it")
     .addOption(new Option("--deactivate", "stop now, and give the seat back").conflicts(["license", "key"]))
@@ -127,9 +130,10 @@ async function deactivate(options: Options): Promise<void> {
   print(options, await perform(options, "deactivate"), "The seat was given back.");
 }
 
-async function fingerprint(options: Options): Promise<void> {
-  const host = systemHost((await locateDevice(options)).settings.agent.host_id_file);
-  const value = fingerprintOf(componentsOf(host));
+async function fingerprint(options: Options & { sentinel?: boolean }): Promise<void> {
+  const value = options.sentinel
+    ? readSentinelFingerprint()
+    : fingerprintOf(componentsOf(systemHost((await locateDevice(options)).settings.agent.host_id_file)));
   if (!value) {
     throw new LeaseholdError("INVALID_FINGERPRINT", "This machine shows nothing that tells it from others.", {
       remedy: "Run as the agent's user, or put a unique id in the file that agent.host_id_file names.",

@@ -1,16 +1,26 @@
 import type { Command } from "commander";
+import { askAgent } from "../../agent/admin/client.ts";
+import type { Status } from "../../agent/status/status.ts";
 import { notLicensed } from "../../client/answer.ts";
+import type { AgentOptions } from "../../client/target.ts";
 import { runLicensed } from "../../host/run/index.ts";
+import type { LicenseIdentity } from "../../host/run/sentinel-ipc.ts";
 import { SECOND } from "../../platform/duration.ts";
+import { LeaseholdError } from "../../platform/errors.ts";
 import { duration, type Kind } from "../../platform/settings/kinds.ts";
+import { readTextFile } from "../../platform/text.ts";
+import { MAX_LICENSE_BYTES, openLicense, parseLicenseFile } from "../../protocol/license.ts";
+import { loadVendor, vendorSource } from "../../protocol/vendor.ts";
 import { agentOrRefusal, SOCKET_FLAG, type SocketOptions } from "../agent-options.ts";
-import { VENDOR_FLAG } from "../device.ts";
+import { locateDevice, VENDOR_FLAG } from "../device.ts";
 import { parsedAs, withCommonOptions } from "../options.ts";
 
 interface Options extends SocketOptions {
   interval?: number;
   reconnect?: number;
   stopTimeout?: number;
+  sentinelIpc?: boolean;
+  license?: string;
 }
 
 /** Parses a duration. A plain number of seconds is accepted too, because service managers write timeouts that way. */
@@ -31,8 +41,15 @@ export function define(command: Command): void {
     .option("--interval <duration>", "how often to ask again (default: 60s)", wait(10))
     .option("--reconnect <duration>", "how long a vanished agent has to come back (default: 5s)", wait())
     .option("--stop-timeout <duration>", "the time between SIGTERM and SIGKILL (default: 10s)", wait())
+    .option("--sentinel-ipc", "answer the program on SENTINEL_IPC_SOCKET, as Sentinel DRM's client does")
+    .option("--license <file>", "with --sentinel-ipc: the licence file whose key and ids get_license gives")
     .action(async (name: string, program: string, args: string[], options: Options) => {
       const { interval, reconnect, stopTimeout = 10 * SECOND } = options;
+      if (options.license !== undefined && !options.sentinelIpc)
+        throw new LeaseholdError(
+          "USAGE",
+          "--license is only for --sentinel-ipc. The agent holds the licence.",
+        );
       const agent = await agentOrRefusal(name, options);
       if ("licensed" in agent) throw notLicensed(agent);
       process.exitCode = await runLicensed({
@@ -43,6 +60,34 @@ export function define(command: Command): void {
         program,
         args,
         stopTimeout,
+        sentinelIdentity: options.sentinelIpc ? sentinelIdentity(name, agent, options) : undefined,
       });
     });
+}
+
+/** A lease holds no licence key, because any program may see it. So the key comes from the licence file, or from the agent's status. */
+function sentinelIdentity(
+  name: string,
+  agent: AgentOptions,
+  options: Options,
+): () => Promise<LicenseIdentity> {
+  if (options.license !== undefined) {
+    const envelope = parseLicenseFile(readTextFile(options.license, "licence file", MAX_LICENSE_BYTES));
+    const { license_key, license_type, org_id, software_id } = openLicense(
+      envelope,
+      loadVendor(vendorSource(agent.vendor)),
+    );
+    return async () => ({ license_key, license_type, org_id, software_id });
+  }
+  let hasWarned = false;
+  return async () => {
+    const { license_key = "", license_type = "" } = await locateDevice(options)
+      .then(({ dataDir }) => askAgent<Partial<Status>>(dataDir, "status"))
+      .catch((): Partial<Status> => ({}));
+    const empty = license_key === "" ? "license_key, license_type and org_id" : "org_id";
+    if (!hasWarned)
+      process.stderr.write(`leasehold: warning: get_license has no ${empty} without --license FILE.\n`);
+    hasWarned = true;
+    return { license_key, license_type, org_id: "", software_id: name };
+  };
 }

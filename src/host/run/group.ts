@@ -34,11 +34,11 @@ export class ProcessGroup {
   readonly #guard: ChildProcess | undefined;
   readonly #stopTimeout: number;
 
-  constructor(program: string, args: string[], stopTimeout: number) {
+  constructor(program: string, args: string[], stopTimeout: number, env = process.env) {
     this.#stopTimeout = stopTimeout;
     // On Windows, Node itself ends the children that are not detached.
     this.#guard = WINDOWS ? undefined : startGuard(stopTimeout);
-    this.#leader = spawn(program, args, { stdio: "inherit", detached: !WINDOWS });
+    this.#leader = spawn(program, args, { stdio: "inherit", detached: !WINDOWS, env });
     if (this.#leader.pid !== undefined) this.#guard?.stdin?.write(`${this.#leader.pid}\n`);
     this.exited = once(this.#leader, "exit").then(
       ([status, signal]) => status ?? 128 + constants.signals[signal as NodeJS.Signals],

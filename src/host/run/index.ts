@@ -1,6 +1,7 @@
 import { type Answer, notLicensed } from "../../client/answer.ts";
 import { type WatchOptions, watch } from "../../client/watch.ts";
 import { ProcessGroup } from "./group.ts";
+import { type LicenseIdentity, type SentinelIpc, serveSentinelIpc } from "./sentinel-ipc.ts";
 
 /**
  * A terminal sends these signals to a whole process group. The other signals go only to the leader, which handles
@@ -13,20 +14,36 @@ export interface RunOptions extends WatchOptions {
   program: string;
   args: string[];
   stopTimeout: number;
+  /** If given, the program can ask about its licence as it would under Sentinel DRM. */
+  sentinelIdentity?: (() => Promise<LicenseIdentity>) | undefined;
 }
 
 /** Runs a program while its package is licensed. Resolves to its exit status, or throws `NOT_LICENSED`. */
-export async function runLicensed({ program, args, stopTimeout, ...options }: RunOptions): Promise<number> {
+export async function runLicensed({
+  program,
+  args,
+  stopTimeout,
+  sentinelIdentity: identity,
+  ...options
+}: RunOptions): Promise<number> {
   let refuse: (answer: Answer) => void;
   const refused = new Promise<Answer>((resolve) => {
     refuse = resolve;
   });
   const license = await watch(options, (answer) => answer.licensed || refuse(answer));
   let group: ProcessGroup | undefined;
-  const stopForwarding = forwardSignals(() => group);
+  let ipc: SentinelIpc | undefined;
+  let stopForwarding: (() => void) | undefined;
   try {
     if (!license.answer.licensed) throw notLicensed(license.answer);
-    group = new ProcessGroup(program, args, stopTimeout);
+    ipc = identity && (await serveSentinelIpc({ answer: () => license.answer, identity }));
+    stopForwarding = forwardSignals(() => group);
+    group = new ProcessGroup(
+      program,
+      args,
+      stopTimeout,
+      ipc && { ...process.env, SENTINEL_IPC_SOCKET: ipc.path },
+    );
     const outcome = await Promise.race([group.exited, refused]);
     if (typeof outcome !== "number") throw notLicensed(outcome);
     return outcome;
@@ -34,7 +51,8 @@ export async function runLicensed({ program, args, stopTimeout, ...options }: Ru
     license.close();
     // End the group after a normal exit too, or the program's child processes would keep running unchecked.
     await group?.end();
-    stopForwarding();
+    ipc?.close();
+    stopForwarding?.();
   }
 }
 
