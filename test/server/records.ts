@@ -27,6 +27,7 @@ export async function serverWithRecords(engine: Engine) {
   });
   const ids = { machines: till.id, webhooks: webhook.id, "admin-tokens": token.id };
   const { id } = await server.license();
+  const { file } = await admin("GET", `/licenses/${id}/file`);
 
   const bodies: Record<string, () => object> = {
     "POST /admin-tokens": () => ({ name: "shop", role: "support" }),
@@ -34,6 +35,10 @@ export async function serverWithRecords(engine: Engine) {
     "POST /licenses": () => ({ customer: "Acme", packages: ["app"] }),
     "POST /licenses/:key/renew": () => ({ days: 1 }),
     "POST /license-import": () => ({ csv: "customer,packages,machines,expires\nAcme,app,1,never" }),
+    "POST /license-file-import": () => ({ files: [{ name: "acme.lic", text: file }] }),
+    "POST /machine-import": () => ({
+      csv: `machine_id,license_key,public_key_pem\n${randomUUID()},${key},"${publicKeyPem(till.key)}"`,
+    }),
     "POST /air-gap/answer": () => ({ request: till.requestFile("heartbeat") }),
     "POST /machines/:id/tokens": () => ({ package: "app" }),
     "POST /content-keys": () => ({ package: "app" }),

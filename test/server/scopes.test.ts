@@ -76,7 +76,9 @@ describe.each(ENGINES)("principals on %s", (engine) => {
       "POST /licenses",
       "POST /licenses/:key/regenerate",
       "POST /license-import",
+      "POST /license-file-import",
       "GET /license-export",
+      "POST /machine-import",
       "POST /content-keys",
       "POST /content-keys/rotate",
     ]);

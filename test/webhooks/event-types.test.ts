@@ -6,7 +6,13 @@ import { EVENT_TYPES } from "../../src/server/webhooks/event-types.ts";
 const ROOT = join(import.meta.dirname, "../..");
 
 /** These reach the audit trail or a machine's history, but no webhook. */
-const NOT_SENT = ["license.imported", "machine.refused", "machine.returned", "machine.told"];
+const NOT_SENT = [
+  "license.imported",
+  "machine.imported",
+  "machine.refused",
+  "machine.returned",
+  "machine.told",
+];
 
 function findInSource(folder: string, pattern: RegExp): string[] {
   const files = readdirSync(join(ROOT, folder), { recursive: true, encoding: "utf8" });

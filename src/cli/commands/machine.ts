@@ -11,6 +11,7 @@ import { machineTable, section, stateOf, warn } from "../licensing/text.ts";
 import { parsedAs } from "../options.ts";
 import { fields, print } from "../output.ts";
 import { callAdmin, listAll, type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
+import { defineMachineImport } from "../vendor/import-machines.ts";
 
 interface ListOptions extends VendorOptions {
   search?: string;
@@ -74,6 +75,8 @@ export function define(command: Command): void {
     .option("--valid-for <duration>", "how long it lasts, from now (default: 7d)", inSeconds)
     .requiredOption("-o, --output <file>", "where to write it")
     .action(extend);
+
+  defineMachineImport(command);
 }
 
 async function list({ search, license, status, copied, limit, ...options }: ListOptions): Promise<void> {

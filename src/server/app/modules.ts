@@ -3,6 +3,7 @@ import { AUDIT_RETENTION } from "../auth/audit.ts";
 import { SESSION_RETENTION } from "../auth/sessions.ts";
 import { TOKEN_RETENTION } from "../auth/tokens.ts";
 import { contentModule } from "../content/extension.ts";
+import { machineImportModule } from "../import/machine-task.ts";
 import { importModule } from "../import/task.ts";
 import { licensingModule } from "../licensing/module.ts";
 import { overviewModule } from "../overview/overview.ts";
@@ -22,6 +23,7 @@ export const MODULES: readonly ServerModule[] = [
   tasksModule,
   licensingModule,
   importModule,
+  machineImportModule,
   contentModule,
   secretsModule,
   snapshotsModule,

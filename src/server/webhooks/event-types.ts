@@ -33,6 +33,7 @@ export const EVENT_TYPES = [
   "machine.decommission_ordered",
   "machine.decommissioned",
   "machine.extended",
+  "machine.file_imported",
   "machine.key_replaced",
   "machine.readmitted",
   "machine.reclaimed",

@@ -5,6 +5,8 @@ import { fetchContentKey, rotateContentKey } from "../../content/operations.ts";
 import { MAX_IMPORT_BYTES } from "../../import/columns.ts";
 import { exportLicenses } from "../../import/export.ts";
 import { importLicenses } from "../../import/import.ts";
+import { importLicenseFiles } from "../../import/license-files.ts";
+import { importMachines } from "../../import/machines.ts";
 import {
   confirmLicense,
   issueLicense,
@@ -88,6 +90,7 @@ export const ADMIN_ROUTES = [
   adminRoute("POST /licenses/:key/resume", resumeLicense),
   adminRoute("POST /licenses/:key/revoke", revokeLicense),
   adminRoute("POST /license-import", importLicenses, { bodyLimit: 1.5 * MAX_IMPORT_BYTES }),
+  adminRoute("POST /license-file-import", importLicenseFiles, { bodyLimit: 1.5 * MAX_IMPORT_BYTES }),
   adminRoute("GET /license-export", exportLicenses),
 
   adminRoute("GET /machines", listMachines),
@@ -96,6 +99,7 @@ export const ADMIN_ROUTES = [
   adminRoute("POST /machines/:id/decommission", decommissionMachine),
   adminRoute("POST /machines/:id/unflag", unflagMachine),
   adminRoute("POST /machines/:id/extend", extendMachine),
+  adminRoute("POST /machine-import", importMachines, { bodyLimit: 1.5 * MAX_IMPORT_BYTES }),
   adminRoute("POST /air-gap/answer", answerRequestFile, { bodyLimit: 2 * MAX_AIR_GAP_BYTES }),
 
   adminRoute("GET /machines/:id/secrets", listSecrets),
