@@ -40,6 +40,7 @@ test("a vendor moves its key, licences and machines, and later one program", {
   expect(imported.json.licenses).toMatchObject([{ customer: "acme" }, { customer: "eu/zenith" }]);
   expect(imported.stderr).toContain("left out: org.pem");
   expect(await json("license import old/eu/zenith.json --data-dir V")).toMatchObject({ unchanged: 1 });
+  expect(await json("license import old/acme.lic old/eu --data-dir V")).toMatchObject({ unchanged: 2 });
 
   const client = new SentinelClient("KEY-1", systemClock);
   write("machines.csv", csvOf(client.row));

@@ -1,9 +1,11 @@
-import { sql } from "kysely";
 import { describe, expect, test } from "vitest";
 import { DAY } from "../../src/platform/duration.ts";
 import { retireSigningKeys, rotateSigningKey } from "../../src/server/api/admin/root-key.ts";
 import { json, type Route } from "../../src/server/api/route.ts";
 import { ROUTES } from "../../src/server/api/routes.ts";
+import { sqlitePath } from "../../src/server/store/open.ts";
+import { openSqlite } from "../../src/server/store/sqlite.ts";
+import { inTransaction, using } from "../../src/server/store/store.ts";
 import { csvOf, movedServer, sentinelFile } from "./fixture.ts";
 
 async function withClient(options: Parameters<typeof movedServer>[0] = {}) {
@@ -50,10 +52,10 @@ describe("a Sentinel client loses its connection, and an agent is told why,", ()
     expect(await both()).toEqual(["grace", 503]);
   });
 
-  test("when the database cannot be written", async () => {
-    const { node, both } = await withClient();
-    await sql`pragma query_only = on`.execute(node.context.db);
-    expect(await both()).toEqual(["grace", 503]);
+  test("when the database does not answer in time", async () => {
+    const { dataDir, both } = await withClient({ server: { query_timeout: "100ms" } });
+    const whileLocked = using(openSqlite(sqlitePath(dataDir)), (store) => inTransaction(store, () => both()));
+    expect(await whileLocked).toEqual(["grace", 503]);
   });
 
   test("on an unexpected error", async () => {

@@ -22,6 +22,7 @@ import { fileWriter } from "../licensing/output-file.ts";
 import { parsedAs } from "../options.ts";
 import { print, table } from "../output.ts";
 import { type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
+import { importLicenseFiles, namesLicenseFiles } from "../vendor/import-license-files.ts";
 
 /** A large import takes minutes, and may first have to wait for another. */
 const LONG_TIMEOUT = { network: { timeout: "20m" } };
@@ -35,13 +36,20 @@ interface ImportOptions extends VendorOptions, MappingOptions {
 
 export function defineSpreadsheet(command: Command): void {
   withMappingFlags(
-    vendorCommand(command, "import <file>", "issue the licences in a CSV file: all of them, or none"),
+    vendorCommand(
+      command,
+      "import <file>",
+      "issue the licences in a CSV file, in licence files, or in a folder",
+    ),
   )
     .option("--dry-run", "check the file and show what it would issue")
     .option("--repeat", "issue the rows without a key again, although the file was imported before")
     .option("--date-order <order>", "how to read 01/02/2030: dmy or mdy", parsedAs(oneOf(DATE_ORDERS)))
     .option("--encoding <name>", "such as windows-1251, if the file is neither Unicode nor Windows-1252")
-    .action(importFile);
+    .allowExcessArguments()
+    .action((path: string, options: ImportOptions, { args }: Command) =>
+      namesLicenseFiles(args) ? importLicenseFiles(args, options) : importFile(path, options),
+    );
 
   vendorCommand(command, "export [file]", "write every licence as CSV, to a file or to standard output")
     .option("-o, --output <file>", "another way to name the file")
