@@ -1,12 +1,24 @@
 import { readFile } from "node:fs/promises";
+import { createRequire } from "node:module";
 import { pathToFileURL } from "node:url";
+import { LeaseholdError } from "../../../platform/errors.ts";
 import { sha256 } from "../../../platform/hash.ts";
 import { header, type Route } from "../route.ts";
 
-/** The relative path resolves to the same directory from src/ and from dist/. */
+/** A bundled application does not hold the console's files, so it serves those of the installed package. */
 function assetUrl(file: string): URL {
   // A CommonJS bundle has no `import.meta.url`.
-  return new URL(`../../../../dist/console/${file}`, import.meta.url || pathToFileURL(__filename));
+  const self = import.meta.url || pathToFileURL(__filename).href;
+  // This relative path resolves to the same directory from src/ and from dist/.
+  if (/\/admin\/console-assets\.[jt]s$/.test(self)) return new URL(`../../../../dist/console/${file}`, self);
+  try {
+    const manifest = createRequire(self).resolve("leasehold/package.json");
+    return new URL(`dist/console/${file}`, pathToFileURL(manifest));
+  } catch {
+    throw new LeaseholdError("NOT_FOUND", "This bundled server does not have the console's files.", {
+      remedy: "Install the same version of leasehold in a node_modules beside or above the bundle.",
+    });
+  }
 }
 
 const CONTENT_SECURITY_POLICY = [
