@@ -33,6 +33,11 @@ export function describeValue(name: string, value: unknown): string {
   if (typeof value === "boolean") return value ? "yes" : "no";
   if (typeof value === "number" && name.endsWith("_seconds")) return formatLength(value);
   if (Array.isArray(value)) return value.map((item) => describeValue("", item)).join(", ") || "none";
+  if (isObject(value) && name.startsWith("package_"))
+    return describeValue(
+      "",
+      Object.entries(value).map(([each, day]) => `${each} (${day})`),
+    );
   if (isObject(value)) return Object.keys(value).length > 0 ? JSON.stringify(value) : "none";
   return name === "expiry_date" ? expiry(String(value)) : String(value);
 }

@@ -58,7 +58,9 @@ const PACKAGE_COLUMNS: Column<Diagnosis["packages"][number]>[] = [
   {
     heading: "Answer",
     cell: ({ licensed, reason }) => (
-      <Badge tone={licensed ? "good" : "bad"}>{licensed ? "Runs" : words(reason)}</Badge>
+      <Badge tone={licensed ? "good" : "bad"}>
+        {licensed ? "Runs" : words(reason.replace(/^license_/, ""))}
+      </Badge>
     ),
   },
   { heading: "Runs until", cell: ({ until }) => until && <Until at={until} /> },

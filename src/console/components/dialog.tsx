@@ -90,7 +90,7 @@ function Dialog(props: { content: DialogContent; hidden: boolean; remove(): void
       onClose={closed}
     >
       <div class="stack">
-        <h2 id={heading}>{content.title}</h2>
+        <h2 id={heading}>{outcome ? content.title.replace(/\?$/, "") : content.title}</h2>
         {outcome ?? (
           <Form submit={submit} buttons={buttons} send={content.send} onBusy={setBusy}>
             {content.children}

@@ -18,10 +18,10 @@ import type { Submission } from "../submission.ts";
 const MANAGE = ["tokens:manage"] as const;
 
 const ROLES: Record<Role, string> = {
-  support: "Support: looks after licences and machines",
+  support: "Support: licences and machines",
   "read-only": "Read-only: changes nothing",
-  metrics: "Metrics: for Prometheus, and cannot sign in here",
-  owner: "Owner: everything, with tokens and webhooks",
+  metrics: "Metrics: only for Prometheus",
+  owner: "Owner: everything",
 };
 
 const COLUMNS: Column<AdminToken>[] = [

@@ -24,7 +24,11 @@ const COLUMNS: Column<Delivery>[] = [
   { heading: "Queued", cell: ({ created_at }) => <Time at={created_at} /> },
   { heading: "Status", cell: ({ status }) => <Status status={status} /> },
   { heading: "Attempts", cell: ({ attempts }) => attempts },
-  { heading: "Next attempt", cell: ({ next_attempt_at: at }) => at && <Time at={at} /> },
+  {
+    heading: "Next attempt",
+    cell: ({ next_attempt_at: at }) =>
+      at && (Date.parse(at) > Date.now() + 5 * SECOND ? <Time at={at} /> : "Due"),
+  },
   { heading: "Last error", cell: ({ last_error }) => last_error },
 ];
 

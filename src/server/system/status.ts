@@ -14,8 +14,6 @@ const serverStatus = z.object({
   clock_doubt: z.string().nullable().describe("Why the node does not believe its clock."),
 });
 
-export type ServerStatus = z.output<typeof serverStatus>;
-
 export const showStatus = readOperation({
   summary: "Describe the node that answers",
   scopes: ["server:read"],
