@@ -96,6 +96,7 @@ export class DatabaseLifecycle {
         session: { dbFile: file.dbFile, reopenable: this.reopenable, key: file.key, fileKey: file.fileKey },
         records: this.#records,
         automatic: options.autoRekey ?? true,
+        mayRekey: async (status) => !options.mayRekey || (await options.mayRekey(status)) === true,
         isSynced: source.isSynced,
         mayReset: () => mayReset(options, source).catch(() => false),
         afterReset: (reset) => {

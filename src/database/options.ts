@@ -1,5 +1,6 @@
 import type { KeystoreLocation } from "../keystore/system.ts";
 import type { DatabaseEvent } from "../protocol/snapshots-telemetry.ts";
+import type { RekeyStatus } from "./rekey/status.ts";
 import type { Reset } from "./storage/open.ts";
 
 export type MaybePromise<T> = T | Promise<T>;
@@ -14,6 +15,11 @@ export interface CommonOptions extends KeystoreLocation {
   trusted?: boolean | (() => MaybePromise<boolean>) | undefined;
   /** If false, a rekey runs only when the application calls `rekey()` or `idle()`. */
   autoRekey?: boolean | undefined;
+  /**
+   * Returns whether a rekey that is due may start now: for example, only while the device is idle, on mains
+   * power and online. Anything but true, or an error, defers it. `rekey()` does not ask.
+   */
+  mayRekey?(status: RekeyStatus): MaybePromise<boolean>;
   /** The application's version, by which the server groups events. */
   appVersion?: string | undefined;
   onEvent?(event: DatabaseEvent): void;

@@ -19,11 +19,18 @@ export type DatabaseEventBody =
   | {
       event: "resume_local_rekey_deferred";
       reason: DeferralReason;
+      /** The precondition that was not met. */
+      check: string;
       free_space_bytes: number;
       db_size_bytes: number;
       required_min_bytes: number;
+      active_connections: number;
+      wal_size_bytes: number;
       attempts: number;
       last_attempt_at: string;
+      /** Whether the open database will try again by itself. If not, `next_attempt_at` is null. */
+      retry_scheduled: boolean;
+      next_attempt_at: string | null;
     };
 
 /** `at` is in ISO 8601. */

@@ -220,10 +220,16 @@ describe("a rekey", () => {
       wal_size_bytes: expect.any(Number),
     });
     const at = "2026-06-01T12:00:00.000Z";
+    const retry = { retry_scheduled: true, next_attempt_at: "2026-06-01T12:00:30.000Z" };
+    expect(error.details).toMatchObject(retry);
     expect(d.events).toEqual([
       {
         event: "resume_local_rekey_deferred",
         at,
+        check,
+        ...retry,
+        active_connections,
+        wal_size_bytes: expect.any(Number),
         reason,
         ...sizes,
         required_min_bytes: 2 * sizes.db_size_bytes,

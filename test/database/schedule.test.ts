@@ -1,7 +1,7 @@
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
-import { describe, expect, it } from "vitest";
+import { describe, expect, it, vi } from "vitest";
 import {
   defer,
   isDue,
@@ -84,6 +84,39 @@ describe("an open database", () => {
     await database.idle();
     const due_at = new Date(d.clock.now() + 180 * DAY).toISOString();
     expect(database.status()).toMatchObject({ status: "ok", attempts: 0, due_at });
+  });
+
+  it("waits while the application says so, without syncing, and then rekeys by itself", async () => {
+    const d = await device();
+    await d.seed(1);
+    d.clock.reboot(194 * DAY);
+    const mayRekey = vi
+      .fn()
+      .mockReturnValueOnce(false)
+      .mockRejectedValueOnce(new Error())
+      .mockReturnValue(true);
+    const isSynced = vi.fn(() => true);
+    const database = await d.open({ mayRekey, isSynced });
+    await database.idle();
+    await database.idle();
+    const deferral = { check: "application_ready", retry_scheduled: true };
+    expect(d.events).toMatchObject([deferral, deferral]);
+    expect(database.status()).toMatchObject({
+      reason: "not_ready",
+      next_attempt_at: d.events[1].next_attempt_at,
+    });
+    expect(mayRekey).toHaveBeenLastCalledWith(expect.objectContaining({ status: "overdue", attempts: 1 }));
+    expect(isSynced).not.toHaveBeenCalled();
+    await d.clock.advance(60 * SECOND);
+    await expect.poll(() => d.eventNames().at(-1), { timeout: 10_000 }).toBe("rekey_success");
+  });
+
+  it("does not ask the application about a rekey that it requested, and says when no retry is scheduled", async () => {
+    const d = await device();
+    const database = await d.open({ autoRekey: false, mayRekey: () => false, isSynced: () => false });
+    const details = { check: "synced", retry_scheduled: false, next_attempt_at: null };
+    await expect(database.rekey()).rejects.toMatchObject({ details });
+    expect(d.events).toMatchObject([details]);
   });
 
   it("rekeys while opening when it is overdue because it was never idle", async () => {

@@ -25,7 +25,7 @@ export interface Preferences {
 const isTime = (value: unknown): boolean => isNonNegativeNumber(value) && value < 8e15;
 
 const DEFERRAL_SHAPE = {
-  reason: (value: unknown) => [...DEFERRAL_REASONS, "failed"].includes(value as string),
+  reason: (value: unknown) => [...DEFERRAL_REASONS, "not_ready", "failed"].includes(value as string),
   attempts: isNonNegativeNumber,
   firstAttemptAt: isTime,
   lastAttemptAt: isTime,

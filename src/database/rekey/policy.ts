@@ -19,6 +19,8 @@ export interface RekeyPlan {
   method: Method;
   /** Whether to retry with a blocking export if the application writes during the background export. */
   mayBlock: boolean;
+  /** False if the application has asked this rekey to wait. */
+  allowed: boolean;
   isSynced(): Promise<boolean>;
   mayReset(): Promise<boolean>;
 }
@@ -27,6 +29,11 @@ export interface RekeyPlan {
 export async function rekey(plan: RekeyPlan): Promise<Reset | undefined> {
   const { session, records } = plan;
   const { dbFile, reopenable } = session;
+  // This comes before `isSynced`, which may use a network that the application is waiting for.
+  if (!plan.allowed) {
+    requireOpen(reopenable);
+    throw preconditionError("application_ready", await diagnose(dbFile, reopenable));
+  }
   const synced = await plan.isSynced().catch(() => false);
   const maintenance = await acquireMaintenanceLock(session);
   try {

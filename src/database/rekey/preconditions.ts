@@ -12,6 +12,8 @@ import { sizeOf } from "../storage/layout.ts";
 const SPACE_FACTOR = 2;
 
 const CHECKS = {
+  // Released servers refuse a report that has a new reason, so this check shares one.
+  application_ready: ["db_busy", "the application asked it to wait", "Try again later, or call rekey()."],
   synced: ["not_synced", "some changes have not reached the server", "Go online and sync first."],
   free_space: [
     "low_disk",

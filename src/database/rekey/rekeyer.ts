@@ -10,12 +10,14 @@ import { type RekeyPlan, rekey } from "./policy.ts";
 import type { DeferralDetails } from "./preconditions.ts";
 import { requireOpen } from "./rotation.ts";
 import { defer, isDue, nextAttemptAt, rekeyUrgency, type Schedule } from "./schedule.ts";
+import { type RekeyStatus, rekeyStatus } from "./status.ts";
 
 /** Timers do not advance while a computer sleeps, so the schedule is checked at least this often. */
 const LONGEST_WAIT = HOUR;
 
-interface RekeyerOptions extends Omit<RekeyPlan, "method" | "mayBlock"> {
+interface RekeyerOptions extends Omit<RekeyPlan, "method" | "mayBlock" | "allowed"> {
   automatic: boolean;
+  mayRekey(status: RekeyStatus): Promise<boolean>;
   afterReset(reset: Reset): Promise<void>;
 }
 
@@ -66,8 +68,9 @@ export class Rekeyer {
   /** Rekeys if one is due. It never rejects: the status and the events report any failure. */
   rekeyIfDue(due: (schedule: Schedule, now: number) => boolean = isDue): Promise<void> {
     return this.#serially(async () => {
-      if (due(this.schedule, this.#now)) await this.#attempt("export").catch(() => undefined);
-      else this.#scheduleNext();
+      if (!due(this.schedule, this.#now)) return this.#scheduleNext();
+      const allowed = await this.#options.mayRekey(rekeyStatus(this.schedule, this.#now)).catch(() => false);
+      await this.#attempt("export", allowed).catch(() => undefined);
     });
   }
 
@@ -85,21 +88,25 @@ export class Rekeyer {
     return this.#system.clock.now();
   }
 
+  get #runsOnTimer(): boolean {
+    return this.#options.automatic && this.#options.session.reopenable.connection.open;
+  }
+
   #scheduleNext(): void {
     this.#cancelTimer?.();
-    if (!this.#options.automatic || !this.#options.session.reopenable.connection.open) return;
+    if (!this.#runsOnTimer) return;
     const wait = Math.min(LONGEST_WAIT, nextAttemptAt(this.schedule, this.#now) - this.#now);
     this.#cancelTimer = this.#system.clock.after(wait, () => {
       void this.rekeyIfDue((schedule, now) => nextAttemptAt(schedule, now) <= now);
     });
   }
 
-  async #attempt(method: Method): Promise<void> {
+  async #attempt(method: Method, allowed = true): Promise<void> {
     const { session, records, afterReset } = this.#options;
     requireOpen(session.reopenable);
     try {
       const mayBlock = rekeyUrgency(this.schedule, this.#now) === "overdue";
-      const reset = await rekey({ ...this.#options, method, mayBlock });
+      const reset = await rekey({ ...this.#options, method, mayBlock, allowed });
       const { connection } = session.reopenable;
       const stamp = connection.open ? readMeta(connection, "last_rotated_at") : undefined;
       await records.change(() => ({
@@ -108,36 +115,38 @@ export class Rekeyer {
       }));
       await (reset ? afterReset(reset) : records.emit({ event: "resume_local_rekey_success" }));
     } catch (thrown) {
-      const error = explain(thrown, `rekey ${session.dbFile.layout.file}`);
-      if (error.code !== "CANCELLED") await this.#recordDeferral(error);
+      const explained = explain(thrown, `rekey ${session.dbFile.layout.file}`);
+      const error = explained.code === "CANCELLED" ? explained : await this.#recordDeferral(explained);
       throw error.code === "SQL_FAILED" ? new LeaseholdError("REKEY_FAILED", error.message, error) : error;
     } finally {
       this.#scheduleNext();
     }
   }
 
-  async #recordDeferral({ code, details }: LeaseholdError): Promise<void> {
+  /** Schedules the next attempt. If `error` is a deferral, returns it with that schedule in its details. */
+  async #recordDeferral(error: LeaseholdError): Promise<LeaseholdError> {
     const { records } = this.#options;
-    const deferred = code === "REKEY_PRECONDITION_FAILED" ? (details as DeferralDetails) : undefined;
+    const deferred =
+      error.code === "REKEY_PRECONDITION_FAILED" ? (error.details as DeferralDetails) : undefined;
+    const cause = deferred?.check === "application_ready" ? "not_ready" : (deferred?.reason ?? "failed");
     const now = this.#now;
     await records.change(({ deferral }) => ({
-      deferral: defer(
-        { ...this.schedule, deferral },
-        deferred?.reason ?? "failed",
-        now,
-        this.#system.random(),
-      ),
+      deferral: defer({ ...this.schedule, deferral }, cause, now, this.#system.random()),
     }));
-    if (!deferred) return;
-    const { reason, free_space_bytes, db_size_bytes, required_min_bytes } = deferred;
+    if (!deferred) return error;
+    const { attempts, next_attempt_at } = rekeyStatus(this.schedule, now);
+    const retry_scheduled = this.#runsOnTimer;
+    const details = {
+      ...deferred,
+      retry_scheduled,
+      next_attempt_at: retry_scheduled ? next_attempt_at : null,
+    };
     await records.emit({
       event: "resume_local_rekey_deferred",
-      reason,
-      free_space_bytes,
-      db_size_bytes,
-      required_min_bytes,
-      attempts: records.current.deferral?.attempts ?? 1,
+      ...details,
+      attempts,
       last_attempt_at: new Date(now).toISOString(),
     });
+    return new LeaseholdError(error.code, error.message, { remedy: error.remedy, details });
   }
 }

@@ -11,7 +11,7 @@ const REMINDER_AFTER = 7 * DAY;
 const OVERDUE_AFTER = 14 * DAY;
 const CLOCK_TOLERANCE = DAY;
 
-export type DeferralCause = DeferralReason | "failed";
+export type DeferralCause = DeferralReason | "not_ready" | "failed";
 
 export interface Deferral {
   reason: DeferralCause;
@@ -75,6 +75,7 @@ const ADVICE: Record<DeferralCause, string> = {
   low_disk: "there is not enough free space. Free some storage and try again",
   db_busy: "the data is in use. Close other copies of the application and try again",
   not_synced: "some changes have not reached the server. Go online and try again",
+  not_ready: "it is waiting for a better moment, and will run by itself",
   failed: "the last attempt failed. Try again, and contact support if it keeps failing",
 };
 
