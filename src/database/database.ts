@@ -1,6 +1,7 @@
 import { HOUR } from "../platform/duration.ts";
 import { LeaseholdError } from "../platform/errors.ts";
 import { Alarm } from "../platform/timer.ts";
+import type { Backup } from "./backup/backup.ts";
 import { DatabaseLifecycle } from "./lifecycle.ts";
 import type { CommonOptions, MaybePromise } from "./options.ts";
 import type { DatabaseStatus } from "./rekey/status.ts";
@@ -31,7 +32,7 @@ export interface RekeyOptions {
  * prepared statements stay valid across a rekey.
  */
 export class Database extends Handle {
-  /** Resolves after `close()`, once any rekey has stopped and the locks are released. */
+  /** Resolves after `close()`, once any rekey or backup has stopped and the locks are released. */
   readonly closed: Promise<void>;
   #lifecycle: DatabaseLifecycle;
   #end: () => void;
@@ -82,6 +83,23 @@ export class Database extends Handle {
     if (!rekeyer) throw new LeaseholdError("REKEY_FAILED", "The database is in memory only, and has no key.");
     await rekeyer.rekey(options.inPlace ? "in place" : "export");
     return this.status();
+  }
+
+  /**
+   * Writes an encrypted backup of what has been committed, while the application keeps working. It opens with
+   * this machine's keystore after any number of rekeys, and anywhere with a recovery key that exists now.
+   *
+   * @param file A path that does not exist yet.
+   * @throws `FILE_EXISTS` if it does, and `USAGE` if the database is in memory.
+   * @throws `DATABASE_CORRUPT` if the database is damaged.
+   * @throws `BUSY` if a rekey outlasts `database.open_timeout`, and `CANCELLED` if the database is closed first.
+   * @throws `FILE_NOT_FOUND`, `PERMISSION_DENIED`, `DISK_FULL`, `IO_FAILED` or a `KEYSTORE_` code if the file or
+   *   its key cannot be written.
+   * @example
+   * const { recovery_keys } = await database.backupTo(`/media/stick/notes-${Date.now()}.backup`);
+   */
+  backupTo(file: string): Promise<Backup> {
+    return this.#lifecycle.backUp(file);
   }
 
   /**

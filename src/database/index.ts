@@ -1,3 +1,5 @@
+import { type Adoption, type AdoptOptions, adoptOn } from "./adopt/adopt.ts";
+import { type Restoration, type RestoreOptions, restoreOn } from "./backup/restore.ts";
 import { type Database, type DatabaseOptions, openOn } from "./database.ts";
 import type { SnapshotOptions } from "./snapshots/replica.ts";
 import { openSnapshotsOn, type Snapshots } from "./snapshots/store.ts";
@@ -5,12 +7,22 @@ import { locateSystem } from "./system.ts";
 
 export { LeaseholdError } from "../platform/errors.ts";
 export type { DatabaseEvent } from "../protocol/snapshots-telemetry.ts";
+export type { Backup } from "./backup/backup.ts";
 export type { RekeyOptions } from "./database.ts";
 export type { DatabaseStatus } from "./rekey/status.ts";
 export type { SnapshotEntry } from "./snapshots/store.ts";
 export type { Conflict, SyncResult } from "./snapshots/sync.ts";
 export { RETRY_DELAY_MS, type Reset } from "./storage/open.ts";
-export type { Database, DatabaseOptions, SnapshotOptions, Snapshots };
+export type {
+  Adoption,
+  AdoptOptions,
+  Database,
+  DatabaseOptions,
+  Restoration,
+  RestoreOptions,
+  SnapshotOptions,
+  Snapshots,
+};
 
 /**
  * Opens the encrypted database `<data dir>/databases/<name>.db`. The first call creates the file and its key.
@@ -38,6 +50,51 @@ export type { Database, DatabaseOptions, SnapshotOptions, Snapshots };
  */
 export async function openDatabase(name: string, options: DatabaseOptions = {}): Promise<Database> {
   return openOn(await locateSystem(options), name, options);
+}
+
+/**
+ * Creates the database `name` from a plaintext SQLite or a SQLCipher 3 or 4 file, which is left unchanged.
+ * Close every connection to that file first. After a crash, the database is either complete or absent.
+ *
+ * @param name The name for {@link openDatabase}.
+ * @param file The existing database. Its WAL or hot journal must be beside it.
+ * @param options The data directory, and the passphrase of a SQLCipher file.
+ * @throws `FILE_EXISTS` if the database `name` exists.
+ * @throws `DATABASE_UNDECRYPTABLE` if the passphrase is missing or wrong, or the file is no database.
+ * @throws `DATABASE_CORRUPT` if the file is damaged, and `FILE_CHANGED` if another program writes to it.
+ * @throws `SQL_FAILED` if a table or index needs a function or collation that `setup` does not register.
+ * @throws `USAGE`, `FILE_NOT_FOUND`, `BUSY`, `PERMISSION_DENIED`, `DISK_FULL` or a `KEYSTORE_` code.
+ * @example
+ * await adoptDatabase("notes", "/home/ada/.acme/notes.sqlite", { appName: "acme", passphrase });
+ */
+export async function adoptDatabase(
+  name: string,
+  file: string,
+  options: AdoptOptions = {},
+): Promise<Adoption> {
+  return adoptOn(await locateSystem(options), name, file, options);
+}
+
+/**
+ * Checks a backup, and makes it the database `name`, which must be closed. The present database is set aside
+ * with its key. After a crash, the database is either the former or the restored one.
+ *
+ * @param name The name for {@link openDatabase}.
+ * @param file A file that `backupTo` wrote, or a database that was set aside.
+ * @param options The data directory and, on a new machine, the recovery key.
+ * @throws `NOT_A_DATABASE_BACKUP` if the file is no backup, or is damaged.
+ * @throws `DATABASE_KEY_LOST` if neither the keystore nor `recoveryKey` opens it.
+ * @throws `BUSY` if the database is open, and `USAGE` if it would be replaced by another database's backup.
+ * @throws `INVALID_RECOVERY_KEY`, `UNSUPPORTED_VERSION`, `FILE_NOT_FOUND`, `DISK_FULL` or a `KEYSTORE_` code.
+ * @example
+ * const { set_aside } = await restoreDatabase("notes", "/media/stick/notes.backup", { appName: "acme" });
+ */
+export async function restoreDatabase(
+  name: string,
+  file: string,
+  options: RestoreOptions = {},
+): Promise<Restoration> {
+  return restoreOn(await locateSystem(options), name, file, options);
 }
 
 /**

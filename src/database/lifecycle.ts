@@ -1,13 +1,16 @@
+import { LeaseholdError } from "../platform/errors.ts";
 import type { Lock } from "../platform/lock.ts";
+import { type Backup, backUp } from "./backup/backup.ts";
 import type { CommonOptions } from "./options.ts";
 import { Records } from "./records/records.ts";
 import { Telemetry } from "./records/telemetry.ts";
 import { Rehydration } from "./rehydration.ts";
+import type { Session } from "./rekey/attempt.ts";
 import { Rekeyer } from "./rekey/rekeyer.ts";
 import { type DatabaseStatus, IN_MEMORY, rekeyStatus } from "./rekey/status.ts";
 import type { Post } from "./remote.ts";
 import type { Connection } from "./sqlite/driver.ts";
-import { setMetaSql } from "./sqlite/meta.ts";
+import { META_TABLE, setMetaSql } from "./sqlite/meta.ts";
 import { ReopenableConnection } from "./sqlite/reopenable-connection.ts";
 import { shareWhenSpaceIsFree } from "./storage/full-disk.ts";
 import { layoutOf } from "./storage/layout.ts";
@@ -44,6 +47,8 @@ export class DatabaseLifecycle {
   readonly #telemetry: Telemetry;
   readonly #lock: Lock | undefined;
   readonly #reset: Reset | undefined;
+  readonly #session: Session | undefined;
+  readonly #backups = new Set<Promise<Backup>>();
 
   static async open(
     system: System,
@@ -90,10 +95,16 @@ export class DatabaseLifecycle {
     this.#telemetry = new Telemetry(system, this.#records, options.appVersion);
     this.rehydration = new Rehydration(system, this.reopenable, this.#records, source.rehydrate);
     if (file) shareWhenSpaceIsFree(file.dbFile, this.reopenable, this.signal);
+    this.#session = file && {
+      dbFile: file.dbFile,
+      reopenable: this.reopenable,
+      key: file.key,
+      fileKey: file.fileKey,
+    };
     this.rekeyer =
-      file &&
+      this.#session &&
       new Rekeyer({
-        session: { dbFile: file.dbFile, reopenable: this.reopenable, key: file.key, fileKey: file.fileKey },
+        session: this.#session,
         records: this.#records,
         automatic: options.autoRekey ?? true,
         mayRekey: async (status) => !options.mayRekey || (await options.mayRekey(status)) === true,
@@ -137,6 +148,14 @@ export class DatabaseLifecycle {
     };
   }
 
+  async backUp(file: string): Promise<Backup> {
+    if (!this.#session)
+      throw new LeaseholdError("USAGE", "The database is in memory only, so it is not backed up.");
+    const backup = backUp(this.#session, this.#name, file);
+    this.#backups.add(backup);
+    return backup.finally(() => this.#backups.delete(backup));
+  }
+
   /**
    * Sends telemetry. An in-memory database sends none: it has no rekeys, and would look like a new device at
    * every start.
@@ -151,6 +170,7 @@ export class DatabaseLifecycle {
     this.#ending.abort();
     this.rehydration.stop();
     await this.rekeyer?.stop();
+    await Promise.allSettled(this.#backups);
     await this.#lock?.release();
     await this.#records.flush();
   }
@@ -175,6 +195,6 @@ async function mayReset(
 }
 
 function inMemory({ driver }: System, { rehydrate }: Source): Connection {
-  const markPending = rehydrate ? setMetaSql("rehydration", "pending") : "";
+  const markPending = rehydrate ? setMetaSql(META_TABLE, "rehydration", "pending") : "";
   return driver.open(":memory:").exec(`PRAGMA temp_store = MEMORY; ${markPending}`);
 }

@@ -3,7 +3,7 @@ import { HOUR, SECOND } from "../platform/duration.ts";
 import type { Cancel } from "../platform/timer.ts";
 import type { Records } from "./records/records.ts";
 import { explain } from "./sqlite/driver.ts";
-import { readMeta, setMetaSql } from "./sqlite/meta.ts";
+import { metaTableOf, readMeta, setMetaSql } from "./sqlite/meta.ts";
 import type { ReopenableConnection } from "./sqlite/reopenable-connection.ts";
 import type { System } from "./system.ts";
 
@@ -73,7 +73,8 @@ export class Rehydration {
     await this.#records.emit({ event: "resume_local_rehydrate_start" });
     try {
       await fill();
-      this.#reopenable.connection.exec(setMetaSql("rehydration", "done"));
+      const { connection } = this.#reopenable;
+      connection.exec(setMetaSql(metaTableOf(connection), "rehydration", "done"));
     } catch (error) {
       const error_class = explain(error, "rehydrate").code;
       await this.#records.emit({ event: "resume_local_rehydrate_failure", error_class, recovery: "retry" });

@@ -2,6 +2,9 @@ import { statfs } from "node:fs/promises";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Keystore } from "../keystore/keystore.ts";
 import { type KeystoreContext, openNamespace } from "../keystore/open.ts";
+import { type Recipient, readRecord } from "../keystore/record.ts";
+import { inheritRecoveryKey } from "../keystore/recovery/create.ts";
+import type { RecoveryKey } from "../keystore/recovery/key.ts";
 import { assertOwner } from "../keystore/rewrite.ts";
 import { type KeystoreLocation, locateContext } from "../keystore/system.ts";
 import { type Clock, systemClock } from "../platform/clock.ts";
@@ -28,6 +31,9 @@ export interface System {
   sleep(delay: number): Promise<void>;
   /** The keystore warns when a key has no recovery key, unless the data is `replaceable`. */
   keystore(name: string, replaceable: boolean): Promise<Keystore>;
+  /** Returns the public halves of the recovery keys that cover databases. */
+  recoveryKeys(): Promise<Recipient[]>;
+  inheritRecoveryKey(key: RecoveryKey): Promise<void>;
   /** Returns the free and total space of the disk that holds `path`, in bytes. */
   space(path: string): Promise<{ free: number; total: number }>;
 }
@@ -48,6 +54,9 @@ export function systemOf(context: KeystoreContext, settings: Settings): System {
     sleep,
     keystore: (name, replaceable) =>
       openNamespace(replaceable ? { ...context, log: silentLog } : context, `database/${name}`),
+    recoveryKeys: async () =>
+      (await readRecord(context))?.recovery.filter(({ databases }) => databases) ?? [],
+    inheritRecoveryKey: (key) => inheritRecoveryKey(context, key),
     async space(path) {
       const { bavail, blocks, bsize } = await statfs(path);
       return { free: bavail * bsize, total: blocks * bsize };

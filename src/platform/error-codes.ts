@@ -103,6 +103,7 @@ export const ERROR_CODES = {
   DATABASE_KEY_LOST: "The database is there, and the keystore holds no key for it.",
   DATABASE_UNDECRYPTABLE: "The database does not decrypt: it has another key, or is no database at all.",
   DATABASE_CORRUPT: "The database decrypts, but some of its pages are damaged.",
+  NOT_A_DATABASE_BACKUP: "The file is no backup of a database, or is damaged.",
   ENCRYPTION_UNAVAILABLE: "The SQLite driver was built without encryption, and ignores the key.",
   REKEY_PRECONDITION_FAILED: "A rekey was deferred, and nothing changed. `details.check` says why.",
   REKEY_FAILED: "A rekey could not be completed.",

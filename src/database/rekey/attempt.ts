@@ -1,20 +1,14 @@
 import { LeaseholdError } from "../../platform/errors.ts";
 import { deriveFileKey, type FileKey, newKey } from "../sqlite/cipher.ts";
-import { requireIntegrity, runInWorker } from "../sqlite/job.ts";
+import { traitsOf } from "../sqlite/copy.ts";
+import { requireIntegrity, runInWorker, runWithFallback } from "../sqlite/job.ts";
 import type { ReopenableConnection } from "../sqlite/reopenable-connection.ts";
 import { CURRENT, type DatabaseFile, PENDING, promote, removeTemporary } from "../storage/database-file.ts";
 import type { Unlocked } from "../storage/recovery.ts";
 import { exportBlocking, exportInBackground } from "./export.ts";
 import { rekeyInPlace } from "./in-place.ts";
 import type { Diagnostics } from "./preconditions.ts";
-import {
-  allowsBackgroundWork,
-  deferBecause,
-  logStep,
-  requireClosable,
-  requireOpen,
-  runJob,
-} from "./rotation.ts";
+import { allowsBackgroundWork, deferBecause, logStep, requireClosable, requireOpen } from "./rotation.ts";
 
 /** A WAL larger than this is checkpointed in a worker thread, because that takes noticeable time. */
 const LARGE_WAL_BYTES = 256 * 1024;
@@ -51,14 +45,15 @@ export async function rekeyOnce(session: Session, method: Method, diagnostics: D
   // before that slot is overwritten.
   if (!(await dbFile.keystore.get(CURRENT))?.equals(old)) await dbFile.keystore.set(CURRENT, old);
   await savePending(dbFile, next);
-  const rotation = {
-    ...attempt,
-    from,
-    to,
-    switched: () => Object.assign(session, { key: next, fileKey: to }),
-  };
   try {
     requireOpen(reopenable);
+    const rotation = {
+      ...attempt,
+      from,
+      to,
+      traits: traitsOf(reopenable.connection),
+      switched: () => Object.assign(session, { key: next, fileKey: to }),
+    };
     if (method === "in place") rekeyInPlace(rotation);
     else if (method === "export" && allowsBackgroundWork(reopenable)) await exportInBackground(rotation);
     else await exportBlocking(rotation);
@@ -98,7 +93,11 @@ async function savePending(dbFile: DatabaseFile, key: Buffer): Promise<void> {
 async function checkIntegrity(attempt: Attempt, key: FileKey): Promise<void> {
   const { dbFile, reopenable } = attempt;
   if (!reopenable.connection.open || allowsBackgroundWork(reopenable)) {
-    await runJob(attempt, { path: dbFile.layout.file, key, check: true });
+    await runWithFallback(
+      dbFile.system.driver,
+      { path: dbFile.layout.file, key, check: true },
+      reopenable.applySetup,
+    );
   } else requireIntegrity(reopenable.pragma("integrity_check(1)"));
 }
 

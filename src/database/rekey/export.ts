@@ -2,27 +2,19 @@
 import { chmodSync, chownSync, close, closeSync, existsSync, openSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { moveFileSync, syncDirectorySync, syncFileSync } from "../../platform/durable.ts";
-import { connect, encryptionUnavailable, quoted } from "../sqlite/driver.ts";
+import { copyJob, finishJob } from "../sqlite/copy.ts";
+import { connect, encryptionUnavailable } from "../sqlite/driver.ts";
 import { type Job, needsApplicationCode, runInWorker, runOnMainThread } from "../sqlite/job.ts";
-import { rotationTimeSql } from "../sqlite/meta.ts";
 import { sampleOf } from "../sqlite/sample.ts";
 import { beginTemporary, verifyAndSyncTemporary } from "../storage/database-file.ts";
 import { deferBecause, logStep, type Rotation, requireClosable, requireOpen } from "./rotation.ts";
 
-/**
- * The driver has no `sqlcipher_export`. A key in the URI of `VACUUM INTO` would do, but becomes part of a
- * file's name unless the addon was loaded with URIs enabled, which a library cannot ensure. Without one, the
- * target takes the key of the main database. So the empty target is opened as main, and the source attached.
- */
-function copyJob({ dbFile: { layout }, from, to }: Rotation): Job {
-  const sql = `ATTACH ${quoted(layout.file)} AS source KEY ${quoted(from.raw)};
-    VACUUM source INTO ${quoted(layout.temporary)}`;
-  return { path: layout.temporary, key: to, sql };
+function exportJob({ dbFile: { layout }, traits, from, to }: Rotation): Job {
+  return copyJob({ ...traits, path: layout.file, key: from.raw }, { path: layout.temporary, key: to });
 }
 
-function checkJob({ dbFile: { layout, system }, to }: Rotation): Job {
-  const sql = `PRAGMA synchronous = FULL; BEGIN; ${rotationTimeSql(system.clock.now())} COMMIT; PRAGMA journal_mode = WAL`;
-  return { path: layout.temporary, key: to, sql, check: true };
+function checkJob({ dbFile: { layout, system }, traits, to }: Rotation): Job {
+  return finishJob(traits, { path: layout.temporary, key: to }, system.clock.now());
 }
 
 /**
@@ -43,7 +35,7 @@ export async function exportInBackground(rotation: Rotation): Promise<void> {
       if (observer.pragma("data_version", { simple: true }) === version) return;
       deferBecause(rotation, "no_commit_meanwhile");
     };
-    await runInWorker(driver, copyJob(rotation));
+    await runInWorker(driver, exportJob(rotation));
     logStep(dbFile, "exported");
     requireUnchanged();
     await runInWorker(driver, checkJob(rotation));
@@ -67,7 +59,7 @@ export async function exportBlocking(rotation: Rotation): Promise<void> {
   const { dbFile, reopenable, to } = rotation;
   await beginTemporary(dbFile);
   withConnectionClosed(rotation, () => {
-    runOnMainThread(dbFile.system.driver, copyJob(rotation), reopenable.applySetup);
+    runOnMainThread(dbFile.system.driver, exportJob(rotation), reopenable.applySetup);
     logStep(dbFile, "exported");
     runOnMainThread(dbFile.system.driver, checkJob(rotation), reopenable.applySetup);
     if (!sampleOf(dbFile.layout.temporary)?.pages.some(to.authenticates)) throw encryptionUnavailable();

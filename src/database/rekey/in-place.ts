@@ -31,7 +31,7 @@ export function rekeyInPlace(rotation: Rotation): void {
     if (switched) rotation.switched();
     const connection = connect(system.driver, layout.file, (switched ? to : from).raw);
     try {
-      if (switched) connection.exec(rotationTimeSql(system.clock.now()));
+      if (switched) connection.exec(rotationTimeSql(rotation.traits.metaTable, system.clock.now()));
     } finally {
       resume(connection);
     }

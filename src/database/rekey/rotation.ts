@@ -1,6 +1,6 @@
 import { LeaseholdError } from "../../platform/errors.ts";
 import type { FileKey } from "../sqlite/cipher.ts";
-import { type Job, needsApplicationCode, runInWorker, runOnMainThread } from "../sqlite/job.ts";
+import type { Traits } from "../sqlite/copy.ts";
 import type { ReopenableConnection } from "../sqlite/reopenable-connection.ts";
 import type { DatabaseFile } from "../storage/database-file.ts";
 import { type Check, type Diagnostics, failedCloseCheck, preconditionError } from "./preconditions.ts";
@@ -11,6 +11,7 @@ export interface Rotation {
   reopenable: ReopenableConnection;
   from: FileKey;
   to: FileKey;
+  traits: Traits;
   diagnostics: Diagnostics;
   /** Called synchronously as soon as the file is encrypted under the new key. */
   switched(): void;
@@ -24,9 +25,9 @@ export function deferBecause({ diagnostics }: Pick<Rotation, "diagnostics">, che
   throw preconditionError(check, diagnostics);
 }
 
-export function requireOpen({ connection }: ReopenableConnection): void {
+export function requireOpen({ connection }: ReopenableConnection, work = "rekey"): void {
   if (!connection.open)
-    throw new LeaseholdError("CANCELLED", "The database was closed before its rekey ended.");
+    throw new LeaseholdError("CANCELLED", `The database was closed before its ${work} ended.`);
 }
 
 export function requireClosable(rotation: Pick<Rotation, "reopenable" | "diagnostics">): void {
@@ -39,19 +40,9 @@ export function requireClosable(rotation: Pick<Rotation, "reopenable" | "diagnos
  * Whether a worker may use a second connection. In other journal or locking modes, it and the application's
  * connection would block each other.
  */
-export function allowsBackgroundWork(reopenable: ReopenableConnection): boolean {
-  return reopenable.pragma("journal_mode") === "wal" && reopenable.pragma("locking_mode") === "normal";
-}
-
-/**
- * Runs a job in a worker thread, or on the main thread if the schema needs the application's SQL functions.
- */
-export async function runJob(
-  { dbFile, reopenable }: Pick<Rotation, "dbFile" | "reopenable">,
-  job: Job,
-): Promise<void> {
-  await runInWorker(dbFile.system.driver, job).catch((error: unknown) => {
-    if (!needsApplicationCode(error)) throw error;
-    runOnMainThread(dbFile.system.driver, job, reopenable.applySetup);
-  });
+export function allowsBackgroundWork({ connection }: ReopenableConnection): boolean {
+  // Unlike `pragma`, a query works while an iterator is open.
+  const query =
+    "SELECT 1 FROM pragma_journal_mode, pragma_locking_mode WHERE journal_mode = 'wal' AND locking_mode = 'normal'";
+  return connection.prepare(query).get() !== undefined;
 }

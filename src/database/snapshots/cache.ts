@@ -46,7 +46,8 @@ export function signedInAccount(database: Handle): string {
 
 /** False only for a snapshot store that is signed in and has changes to push. */
 export function snapshotsAreSynced(database: Handle): boolean {
-  const account = hasTable(database, "leasehold_accounts") ? signedInAccount(database) : ANONYMOUS;
+  // Look for the index, because an adopted database may have its own table of the same name as one of these.
+  const account = hasTable(database, "leasehold_snapshots_waiting") ? signedInAccount(database) : ANONYMOUS;
   return account === ANONYMOUS || new Cache(database, account).countWaiting() === 0;
 }
 

@@ -106,7 +106,7 @@ export function encryptionUnavailable(): LeaseholdError {
 }
 
 export const RESTORE_REMEDY =
-  "Restore the database and its keystore from one backup, or move the file away to start afresh.";
+  "Run `leasehold db restore`, or restore the database and its keystore from one copy, or move the file away to start afresh.";
 
 const SQLITE_ERRORS: Record<string, [code: ErrorCode, what: string, remedy: string]> = {
   BUSY: ["BUSY", "another process holds it", "Try again when that process has finished."],

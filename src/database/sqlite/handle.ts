@@ -170,7 +170,8 @@ export class Handle implements Omit<Connection, "rekey" | ChainingMethod> {
   }
 
   /**
-   * Runs the driver's `backup()`. A rekey is deferred while it runs.
+   * Runs the driver's `backup()`, which cannot copy an encrypted file: use `backupTo`. A rekey is deferred while
+   * it runs.
    *
    * @param destination The path to write to.
    * @param options The driver's options.

@@ -7,7 +7,10 @@ import { type Connection, type Driver, keyingSql, RESTORE_REMEDY } from "./drive
 export interface Job {
   path: string;
   key: FileKey;
-  sql?: string;
+  /** One script, or several that run in turn. */
+  sql?: string | string[];
+  /** Whether the SQL may write to SQLite's own tables. */
+  unsafe?: boolean;
   /** Whether to run `integrity_check` after the SQL. */
   check?: boolean;
 }
@@ -18,11 +21,12 @@ const CHECK = "integrity_check(1)";
 
 // The worker is source text instead of a file, so that it still works after an application is bundled.
 const WORKER = `
-  const { parentPort, workerData: { driver, path, sql, check } } = require("node:worker_threads");
+  const { parentPort, workerData: { driver, path, scripts, unsafe, check } } = require("node:worker_threads");
   let connection, outcome;
   try {
     connection = new (require(driver))(path, { fileMustExist: true });
-    connection.exec(sql);
+    connection.unsafeMode(unsafe);
+    for (const script of scripts) connection.exec(script);
     outcome = { verdict: check ? connection.pragma("${CHECK}", { simple: true }) : "ok" };
   } catch ({ code, message }) {
     outcome = { failure: { code, message } };
@@ -36,8 +40,10 @@ interface Outcome {
   failure?: { code?: string; message: string };
 }
 
-export async function runInWorker(driver: Driver, { path, key, sql = "", check }: Job): Promise<void> {
-  const workerData = { driver: driver.path, path, sql: `${keyingSql(key.raw)}${BEFORE_CHECK};${sql}`, check };
+export async function runInWorker(driver: Driver, job: Job): Promise<void> {
+  const { path, key, sql = [], unsafe = false, check } = job;
+  const scripts = [`${keyingSql(key.raw)}${BEFORE_CHECK}`, sql].flat();
+  const workerData = { driver: driver.path, path, scripts, unsafe, check };
   const { verdict, failure } = await new Promise<Outcome>((resolve, reject) => {
     new Worker(WORKER, { eval: true, workerData, execArgv: [] })
       .once("message", resolve)
@@ -58,11 +64,24 @@ export function runOnMainThread(
   try {
     connection.exec(`${keyingSql(job.key.raw)}${BEFORE_CHECK}`);
     applySetup(connection);
-    connection.exec(job.sql ?? "");
+    if (job.unsafe) connection.unsafeMode();
+    for (const script of [job.sql ?? []].flat()) connection.exec(script);
     if (job.check) requireIntegrity(connection.pragma(CHECK, { simple: true }));
   } finally {
     connection.close();
   }
+}
+
+/** Runs a job in a worker thread, or on the main thread if the schema needs the application's SQL functions. */
+export async function runWithFallback(
+  driver: Driver,
+  job: Job,
+  applySetup: (connection: Connection) => void,
+): Promise<void> {
+  await runInWorker(driver, job).catch((error: unknown) => {
+    if (!needsApplicationCode(error)) throw error;
+    runOnMainThread(driver, job, applySetup);
+  });
 }
 
 /** Whether a job failed because the schema uses code that only the application's thread has. */

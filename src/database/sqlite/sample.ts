@@ -51,7 +51,8 @@ function recordAt(path: string, position: number, headerBytes: number): Page | u
   return { number: record.readUInt32BE(), bytes: record.subarray(headerBytes) };
 }
 
-function readAt(path: string, position: number, length: number): Buffer {
+/** Returns fewer bytes at the end of the file, and none if it is missing. The caution on `sampleOf` applies. */
+export function readAt(path: string, position: number, length: number): Buffer {
   const buffer = Buffer.alloc(length);
   let file: number;
   try {

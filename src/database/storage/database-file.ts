@@ -9,7 +9,7 @@ import { moveFile, setAside } from "../../platform/durable.ts";
 import { deriveFileKey, type FileKey, newKey } from "../sqlite/cipher.ts";
 import { encryptionUnavailable } from "../sqlite/driver.ts";
 import { runOnMainThread } from "../sqlite/job.ts";
-import { rotationTimeSql, setMetaSql } from "../sqlite/meta.ts";
+import { META_TABLE, rotationTimeSql, setMetaSql } from "../sqlite/meta.ts";
 import { sampleOf } from "../sqlite/sample.ts";
 import type { System } from "../system.ts";
 import { type Layout, SIDECARS } from "./layout.ts";
@@ -36,12 +36,18 @@ export async function promote({ keystore }: DatabaseFile, key: Buffer): Promise<
 }
 
 export async function removeTemporary({ system, layout }: DatabaseFile): Promise<void> {
-  for (const suffix of [...SIDECARS, ""]) await system.disk.remove(layout.temporary + suffix);
+  for (const path of [layout.temporary, layout.staged]) {
+    for (const suffix of [...SIDECARS, ""]) await system.disk.remove(path + suffix);
+  }
 }
 
 export async function beginTemporary(dbFile: DatabaseFile): Promise<void> {
   await removeTemporary(dbFile);
-  await (await dbFile.system.disk.open(dbFile.layout.temporary, "wx", 0o600)).close();
+  await createTemporary(dbFile);
+}
+
+export async function createTemporary({ system, layout }: DatabaseFile): Promise<void> {
+  await (await system.disk.open(layout.temporary, "wx", 0o600)).close();
 }
 
 /** Checks that the temporary file is encrypted under `fileKey`, and syncs it to the disk. */
@@ -64,8 +70,8 @@ export async function createFile(dbFile: DatabaseFile): Promise<DatabaseKey> {
   await keystore.setAside(PENDING);
   const key = await keystore.create(CURRENT, newKey());
   const fileKey = await deriveFileKey(key);
-  const meta = [setMetaSql("format", "1"), rotationTimeSql(system.clock.now())];
-  if (dbFile.rehydrates) meta.push(setMetaSql("rehydration", "pending"));
+  const meta = [setMetaSql(META_TABLE, "format", "1"), rotationTimeSql(META_TABLE, system.clock.now())];
+  if (dbFile.rehydrates) meta.push(setMetaSql(META_TABLE, "rehydration", "pending"));
   try {
     await beginTemporary(dbFile);
     const sql = `BEGIN; ${meta.join("")} COMMIT; PRAGMA journal_mode = WAL`;

@@ -7,6 +7,10 @@ export interface Layout {
   file: string;
   /** Where a new file is built before it is renamed into place. */
   temporary: string;
+  /** A working copy of a file that is being adopted or restored. */
+  staged: string;
+  /** An adopted or restored file that is complete, and is about to become the database. */
+  incoming: string;
   preferences: string;
   locks: {
     /** Held in shared mode for as long as the database is open. */
@@ -22,8 +26,12 @@ export interface Layout {
 
 export const SIDECARS = ["-wal", "-shm", "-journal"];
 
+export function isDatabaseName(name: unknown): boolean {
+  return typeof name === "string" && /^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$/.test(name);
+}
+
 export function layoutOf(dataDir: string, name: string): Layout {
-  if (typeof name !== "string" || !/^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$/.test(name)) {
+  if (!isDatabaseName(name)) {
     throw new LeaseholdError("USAGE", "That is no name for a database.", {
       remedy: "Use up to 64 letters, digits, dots, dashes and underscores, starting with a letter or digit.",
     });
@@ -33,6 +41,8 @@ export function layoutOf(dataDir: string, name: string): Layout {
   return {
     file,
     temporary: `${file}.tmp`,
+    staged: `${file}.tmp-source`,
+    incoming: `${file}.incoming`,
     preferences: join(dataDir, "databases", `${name}.json`),
     locks: { openers: lock("openers"), maintenance: lock("gate"), preferences: lock("preferences") },
   };

@@ -6,6 +6,7 @@ import { acquireLock, type Lock, withLock } from "../../platform/lock.ts";
 import { explain, RESTORE_REMEDY } from "../sqlite/driver.ts";
 import { sampleOf } from "../sqlite/sample.ts";
 import { CURRENT, createFile, type DatabaseFile, setFileAside } from "./database-file.ts";
+import { finishInstall } from "./install.ts";
 import { requireWritable, sizeOf } from "./layout.ts";
 import { joinOpeners, recover, type Unlocked, unlockWith } from "./recovery.ts";
 
@@ -92,13 +93,14 @@ async function openAsOnlyOpener(
   firstTryFoundLoss: boolean,
 ): Promise<Omit<OpenedFile, "lock">> {
   const { file } = request.layout;
+  const dbFile = await openDatabaseFile(request);
+  await finishInstall(dbFile);
   const sample = sampleOf(file);
   if (sample?.plaintext) {
     throw new LeaseholdError("DATABASE_NOT_ENCRYPTED", `${file} is a plaintext SQLite database.`, {
-      remedy: "Move it away, then ATTACH it with KEY '' to the new database and copy its tables.",
+      remedy: "Move it to another directory, and take it over with `leasehold db adopt`.",
     });
   }
-  const dbFile = await openDatabaseFile(request);
   try {
     if (sample) return { ...(await recover(dbFile, sample)), dbFile };
     await refuseEmptied(dbFile);

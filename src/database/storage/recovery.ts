@@ -3,7 +3,7 @@ import { hasCode, LeaseholdError } from "../../platform/errors.ts";
 import { deriveFileKey, type FileKey, passphraseOf } from "../sqlite/cipher.ts";
 import { type Connection, connect, isOutOfSpace, RESTORE_REMEDY, reconnectorOf } from "../sqlite/driver.ts";
 import { needsApplicationCode, runInWorker } from "../sqlite/job.ts";
-import { rotationTimeSql } from "../sqlite/meta.ts";
+import { metaTableOf, rotationTimeSql } from "../sqlite/meta.ts";
 import type { Sample } from "../sqlite/sample.ts";
 import {
   CURRENT,
@@ -86,7 +86,7 @@ async function finishRekey(
     // acceptable: these pages passed the same check during the rekey.
     if (!needsApplicationCode(error)) throw error;
   });
-  connection.exec(rotationTimeSql(system.clock.now()));
+  connection.exec(rotationTimeSql(metaTableOf(connection), system.clock.now()));
   await promote(dbFile, key);
 }
 

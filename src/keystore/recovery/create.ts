@@ -3,7 +3,7 @@ import { toLeaseholdError } from "../../platform/errors.ts";
 import type { KeystoreContext, Namespace } from "../context.ts";
 import { listNamespaces, withKeystoreLock, writeNamespaceFile } from "../directory.ts";
 import { covers } from "../namespace-key.ts";
-import { recordOrChoice, writeRecord } from "../record.ts";
+import { readRecord, recordOrChoice, writeRecord } from "../record.ts";
 import { assertOwner, type Contents, copyOf, readContents, switchTo } from "../rewrite.ts";
 import { encryptFor, RecoveryKey } from "./key.ts";
 
@@ -38,12 +38,12 @@ async function save({ disk }: KeystoreContext, key: RecoveryKey, path: string): 
 export async function createRecoveryKey(
   context: KeystoreContext,
   { replace = false, output, ...asked }: CreateOptions = {},
+  key = RecoveryKey.generate(),
 ): Promise<{ key: RecoveryKey; databases: boolean; covered: Namespace[] }> {
   assertOwner(context);
   return withKeystoreLock(context, async () => {
     const { backend, recovery } = await recordOrChoice(context);
     const databases = asked.databases || (replace && recovery.some((earlier) => earlier.databases));
-    const key = RecoveryKey.generate();
     const recipient = key.recipient(databases);
     const record = { backend, recovery: [...(replace ? [] : recovery), recipient] };
     const namespaces = await listNamespaces(context);
@@ -64,4 +64,13 @@ export async function createRecoveryKey(
     await writeRecord(context, record);
     return { key, databases, covered: namespaces.filter((namespace) => covers(recipient, namespace)) };
   });
+}
+
+/**
+ * Makes the recovery key of an earlier machine open this machine's keys too. It does nothing if this machine
+ * has a recovery key, because `key` may be one that was replaced.
+ */
+export async function inheritRecoveryKey(context: KeystoreContext, key: RecoveryKey): Promise<void> {
+  if ((await readRecord(context))?.recovery.length) return;
+  await createRecoveryKey(context, { databases: true }, key);
 }
