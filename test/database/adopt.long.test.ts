@@ -1,9 +1,17 @@
 import { appendFileSync, copyFileSync, mkdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
-import { describe, expect, it } from "vitest";
+import { describe, expect, it, vi } from "vitest";
 import { type AdoptOptions, adoptOn } from "../../src/database/adopt/adopt.ts";
 import { snapshotsAreSynced } from "../../src/database/snapshots/cache.ts";
 import { count, type Device, device } from "./device.ts";
 import { contentOf, EVERYTHING, foreignFile, PASSPHRASE, shout, sqlcipher } from "./foreign.ts";
+
+// Leasehold's own keys, 64 hex digits, are derived with one round, because these tests make hundreds.
+vi.mock("node:crypto", async (original) => {
+  const crypto = await original<typeof import("node:crypto")>();
+  const pbkdf2 = (key, salt, rounds, length, digest, done) =>
+    crypto.pbkdf2(key, salt, /^[0-9a-f]{64}$/.test(key) ? 1 : rounds, length, digest, done);
+  return { ...crypto, pbkdf2 };
+});
 
 const QUICK = { passphrase: PASSPHRASE, kdfIter: 1 };
 const NOTES = "CREATE TABLE notes (body); INSERT INTO notes VALUES ('one');";
@@ -52,9 +60,9 @@ describe("adoption", () => {
       { passphrase: Buffer.from(PASSPHRASE) },
     ],
     [
-      "stock SQLCipher 3 in UTF-16",
+      "stock SQLCipher 3 in UTF-16, all in its WAL",
       "sqlcipher3",
-      `${sqlcipher(3, "")} PRAGMA encoding = 'UTF-16le';`,
+      `${sqlcipher(3, "")} PRAGMA encoding = 'UTF-16le'; ${WAL}`,
       { passphrase: PASSPHRASE },
     ],
     [

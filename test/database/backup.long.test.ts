@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { describe, expect, it } from "vitest";
+import { describe, expect, it, vi } from "vitest";
 import { adoptOn } from "../../src/database/adopt/adopt.ts";
 import { type RestoreOptions, restoreOn } from "../../src/database/backup/restore.ts";
 import { migrate } from "../../src/keystore/migrate.ts";
@@ -12,6 +12,14 @@ import { silentLog } from "../../src/platform/log.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { count, type Device, device, fill, SECRET } from "./device.ts";
 import { contentOf, EVERYTHING, foreignFile, shout } from "./foreign.ts";
+
+// Leasehold's own keys, 64 hex digits, are derived with one round, because these tests make hundreds.
+vi.mock("node:crypto", async (original) => {
+  const crypto = await original<typeof import("node:crypto")>();
+  const pbkdf2 = (key, salt, rounds, length, digest, done) =>
+    crypto.pbkdf2(key, salt, /^[0-9a-f]{64}$/.test(key) ? 1 : rounds, length, digest, done);
+  return { ...crypto, pbkdf2 };
+});
 
 const newPath = () => join(temporaryDirectory(), "app.backup");
 const contextOf = ({ dataDir }: Device) => locateContext({ dataDir, log: silentLog });
@@ -154,9 +162,14 @@ describe("a backup", () => {
     const { file } = await database.exec("CREATE INDEX loud ON notes (shout(body))").backupTo(newPath());
     await database.close().closed;
     await restore(d, file);
+    // The second restore sets aside a file that has the same key as the one that replaces it.
+    const { set_aside } = await restore(d, file);
     const restored = (await d.open()).function("shout", { deterministic: true }, shout);
     await restored.rekey();
     expect(count(restored)).toBe(3);
+    await restored.close().closed;
+    await restore(d, set_aside);
+    expect(await rowsIn(d)).toBe(3);
   });
 
   it("overwrites nothing, and is refused for a damaged database", async () => {

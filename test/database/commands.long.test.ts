@@ -7,6 +7,7 @@ import { hasSecretService, SecretService } from "../support/secret-service.ts";
 import { hasSwtpm, Swtpm } from "../support/swtpm.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { device } from "./device.ts";
+import { foreignFile, PASSPHRASE, sqlcipher } from "./foreign.ts";
 
 function commandsIn(dataDir: string, env: Record<string, string> = {}) {
   const run = (args: string[], input?: string | Buffer) =>
@@ -32,6 +33,28 @@ describe("leasehold db", () => {
         json: { code: "SQL_FAILED" },
       });
     }
+  });
+
+  it("adopts a SQLCipher file, backs it up beside an application, and restores it on a new machine", async () => {
+    const [d, stick] = [await device(), temporaryDirectory()];
+    const [old, next] = [commandsIn(d.dataDir), commandsIn(temporaryDirectory())];
+    const [backup, key] = [join(stick, "app.backup"), join(stick, "recovery.txt")];
+    const { file } = foreignFile(`${sqlcipher(3)} PRAGMA encoding = 'UTF-16le'; CREATE TABLE t (x)`);
+    const adopt = ["db", "adopt", "app", file, "--kdf-iter", "1", "--passphrase-file"];
+    const mistaken = await old.run([...adopt, PASSPHRASE]);
+    expect([mistaken.json.code, JSON.stringify(mistaken).includes("horse")]).toEqual([
+      "FILE_NOT_FOUND",
+      false,
+    ]);
+    const adopted = await old.run([...adopt, "-"], Buffer.from(`\uFEFF${PASSPHRASE}\r\n`, "utf16le"));
+    expect(adopted.json).toEqual({ path: d.file, format: "sqlcipher3", warnings: [] });
+    const { id } = await old.json("keystore", "recovery", "create", "--databases", "-o", key);
+    (await d.open()).exec("INSERT INTO t VALUES ('committed'); BEGIN; INSERT INTO t VALUES ('not yet')");
+    expect(await old.json("db", "backup", "app", "-o", backup)).toMatchObject({ recovery_keys: [id] });
+    expect(await next.json("db", "restore", "app", backup, "--key-file", key)).toMatchObject({
+      set_aside: null,
+    });
+    expect(await next.json("db", "exec", "app", "SELECT x FROM t")).toEqual([{ x: "committed" }]);
   });
 
   it("defers a rekey while another process has the database open", async () => {

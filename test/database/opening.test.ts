@@ -17,6 +17,7 @@ import {
 import { join } from "node:path";
 import Sqlite from "better-sqlite3-multiple-ciphers";
 import { describe, expect, it, vi } from "vitest";
+import { restoreOn } from "../../src/database/backup/restore.ts";
 import { openDatabase, RETRY_DELAY_MS, type Reset } from "../../src/database/index.ts";
 import { MINUTE } from "../../src/platform/duration.ts";
 import { LeaseholdError } from "../../src/platform/errors.ts";
@@ -201,6 +202,25 @@ describe("opening", () => {
       { key: "resume", value: { page: 12 }, synced: true },
     ]);
     expect(snapshots.database.status()).toMatchObject({ reason: "not_synced", attempts: 1 });
+  });
+});
+
+describe("a backup of format version 1", () => {
+  it("is restored with its recovery key", async () => {
+    const sample = join(import.meta.dirname, "../fixtures/database/v1.backup");
+    const d = await device();
+    const recoveryKey = readFileSync(`${sample}-recovery-key.txt`, "utf8");
+    await restoreOn(d.system, "app", sample, { recoveryKey });
+    expect((await d.open()).prepare("SELECT * FROM notes").all()).toEqual([{ id: 1, body: "grüße" }]);
+  });
+
+  it("is restored with the keystore that made it, which has been rekeyed since", async () => {
+    const sample = join(import.meta.dirname, "../fixtures/database/v1.backup");
+    const dataDir = temporaryDirectory();
+    cpSync(`${sample}-keystore`, dataDir, { recursive: true });
+    const d = await device({ dataDir });
+    await restoreOn(d.system, "app", sample);
+    expect(count(await d.open())).toBe(1);
   });
 });
 

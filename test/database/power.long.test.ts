@@ -3,13 +3,17 @@ import { mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { restoreOn } from "../../src/database/backup/restore.ts";
 import { openOn } from "../../src/database/database.ts";
+import { hasTable } from "../../src/database/sqlite/meta.ts";
 import { locateSystem } from "../../src/database/system.ts";
 import { silentLog } from "../../src/platform/log.ts";
 import { Child } from "../support/child.ts";
 import { canPreload, preloadLibrary } from "../support/preload.ts";
 import { seededRandom } from "../support/random.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
+import { count } from "./device.ts";
+import { foreignFile } from "./foreign.ts";
 import { type Image, RecordedDisk, type Survives, writeImage } from "./recording.ts";
 
 // As in rekey-once.mjs, a key is derived with one round, because thousands of disks are opened.
@@ -21,6 +25,9 @@ vi.mock("node:crypto", async (original) => {
 });
 
 const APPLICATION = fileURLToPath(new URL("./rekey-once.mjs", import.meta.url));
+
+/** Stands for the number of acknowledged rows once an adoption or a restore has returned. */
+const INSTALLED = -1;
 
 const STRATEGIES = {
   "an export in the background": { rekey: {} },
@@ -66,6 +73,38 @@ async function faultOf(image: Image, dataDir: string, acknowledged: number): Pro
   }
 }
 
+/**
+ * Opens a disk after an interrupted adoption or restore. It must hold `before` rows, unless the work was
+ * acknowledged, or `after` rows. In that case the former rows must be in a file that was set aside.
+ */
+async function installFaultOf(image: Image, dataDir: string, before: number, after: number, done: boolean) {
+  writeImage(image, dataDir);
+  try {
+    const system = await locateSystem({ dataDir, log: silentLog });
+    const countRows = async () => {
+      const database = await openOn(system, "app", { autoRekey: false });
+      const rows = hasTable(database, "notes") ? count(database) : 0;
+      await database.close().closed;
+      return rows;
+    };
+    const rows = await countRows();
+    if (rows !== after) return rows === before && !done ? undefined : `${rows} rows`;
+    const files = readdirSync(join(dataDir, "databases"));
+    if (files.some((name) => /tmp|incoming/.test(name))) return `left behind: ${files}`;
+    if (before === 0) return undefined;
+    await restoreOn(
+      system,
+      "app",
+      join(dataDir, "databases", `${files.find((name) => /aside.{26}$/.test(name))}`),
+    );
+    return (await countRows()) === before ? undefined : "the former rows were not kept";
+  } catch (error) {
+    return `${error.code}: ${error.message}`;
+  } finally {
+    rmSync(dataDir, { recursive: true });
+  }
+}
+
 describe.runIf(canPreload())("a power cut", { timeout: 300_000 }, () => {
   const library = preloadLibrary(join(import.meta.dirname, "record-disk.c"));
 
@@ -90,12 +129,19 @@ describe.runIf(canPreload())("a power cut", { timeout: 300_000 }, () => {
     }
 
     /** Cuts the power after each line from `from` on that `cutsAfter` accepts. Stops at the first fault. */
-    async function cutEverywhere(calls: string[], from = 0, cutsAfter = (_line: string) => true) {
+    async function cutEverywhere(
+      calls: string[],
+      from = 0,
+      cutsAfter = (_line: string) => true,
+      examine: typeof faultOf = faultOf,
+    ) {
       const [disk, seen, choices] = [new RecordedDisk(root), new Set<string>(), Object.entries(outcomes())];
       for (const [index, line] of calls.entries()) {
         disk.apply(line);
         if (index < from || !cutsAfter(line)) continue;
-        const acknowledged = Number([...disk.output.matchAll(/row (\d+)/g)].at(-1)?.[1] ?? 0);
+        const acknowledged = disk.output.endsWith("installed\n")
+          ? INSTALLED
+          : Number([...disk.output.matchAll(/row (\d+)/g)].at(-1)?.[1] ?? 0);
         for (const [survivors, survives] of choices) {
           const image = disk.image(survives);
           const hash = createHash("sha1").update(`${acknowledged}`);
@@ -103,7 +149,7 @@ describe.runIf(canPreload())("a power cut", { timeout: 300_000 }, () => {
           const digest = hash.digest("hex");
           if (seen.has(digest)) continue;
           seen.add(digest);
-          const fault = await faultOf(image, join(scratch, "boot"), acknowledged);
+          const fault = await examine(image, join(scratch, "boot"), acknowledged);
           const where = `after call ${index} (${line.slice(0, 70)}), when ${survivors} survives`;
           if (fault) return { disks: seen.size, fault: `${fault}, ${where}` };
         }
@@ -134,6 +180,24 @@ describe.runIf(canPreload())("a power cut", { timeout: 300_000 }, () => {
     const { disks, fault } = await m.cutEverywhere(m.lines());
     expect(fault).toBeUndefined();
     expect(disks).toBeGreaterThan(100);
+  });
+
+  test.each(["adopt", "restore"])("during %s leaves the former database or the new one", async (action) => {
+    const m = machine();
+    const backup = join(temporaryDirectory(), "app.backup");
+    const original = foreignFile("CREATE TABLE notes (body); INSERT INTO notes VALUES (1)").file;
+    if (action === "restore") await m.run({ backup, rekey: {} });
+    const [before, start] = action === "restore" ? [5, m.lines().length] : [0, 0];
+    const { stdout, stderr } = await m.run({ [action]: before ? backup : original });
+    expect([stderr, stdout]).toEqual(["", "installed\n"]);
+    const { disks, fault } = await m.cutEverywhere(
+      m.lines(),
+      start,
+      (line) => /^(say|rename)/.test(line),
+      (image, dataDir, acknowledged) => installFaultOf(image, dataDir, before, 1, acknowledged === INSTALLED),
+    );
+    expect(fault).toBeUndefined();
+    expect(disks).toBeGreaterThan(10);
   });
 
   test.each([

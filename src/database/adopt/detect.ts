@@ -1,11 +1,11 @@
 /** Finds the format, the page size and the key of another program's database, by testing its pages' MACs. */
 import { LeaseholdError } from "../../platform/errors.ts";
-import { deriveSecret, fileKeyOf, KDF_ITERATIONS, SALT_BYTES } from "../sqlite/cipher.ts";
+import { deriveSecret, fileKeyOf, KDF_ITERATIONS, type Page, SALT_BYTES } from "../sqlite/cipher.ts";
 import { readAt, sampleOf } from "../sqlite/sample.ts";
 import { sizeOf } from "../storage/layout.ts";
 import { rollBackJournal } from "./journal.ts";
 
-const PAGE_SIZES = [4096, 1024, 512, 2048, 8192, 16384, 32768, 65536];
+const PAGE_SIZES = [512, 1024, 2048, 4096, 8192, 16384, 32768, 65536];
 const RAW_KEY = /^x'([0-9a-f]{64})(?:[0-9a-f]{32})?'$/i;
 
 /** Each version's hash, and the numbers of iterations that are tried unless one is given. */
@@ -50,18 +50,14 @@ export async function detect(
     });
   }
   const salt = readAt(copy, 0, SALT_BYTES);
+  const pages = possiblePages(copy);
   for (const spelling of spellingsOf(passphrase)) {
     const raw = RAW_KEY.exec(spelling.toString("latin1"))?.[1];
     for (const { version, hash, iterations } of VERSIONS) {
       for (const count of kdfIter ? [kdfIter] : iterations) {
         const secret = raw ? Buffer.from(raw, "hex") : await deriveSecret(spelling, salt, count, hash);
         const { raw: key, authenticates } = fileKeyOf(secret, salt, hash);
-        // A crash may have torn the first page, so the second is tried too.
-        const pageSize = PAGE_SIZES.find((bytes) =>
-          [1, 2].some((number) =>
-            authenticates({ number, bytes: readAt(copy, (number - 1) * bytes, bytes) }),
-          ),
-        );
+        const pageSize = pages.find(authenticates)?.bytes.length;
         if (!pageSize) continue;
         const pragmas = `PRAGMA cipher = 'sqlcipher'; PRAGMA legacy = ${version}; PRAGMA legacy_page_size = ${pageSize};`;
         return { format: `sqlcipher${version}`, pragmas, key };
@@ -75,6 +71,15 @@ export async function detect(
       remedy:
         "Check the passphrase. If the application sets PRAGMA kdf_iter, give that number, as with --kdf-iter.",
     },
+  );
+}
+
+/** Reads the first two pages at every page size. The second is needed if a crash tore the first. */
+function possiblePages(path: string): Page[] {
+  return PAGE_SIZES.flatMap((size) =>
+    [1, 2]
+      .map((number) => ({ number, bytes: readAt(path, (number - 1) * size, size) }))
+      .filter(({ bytes }) => bytes.length === size),
   );
 }
 

@@ -99,16 +99,16 @@ export async function finishInstall(dbFile: DatabaseFile): Promise<void> {
 
 /** Sets the former file and its keys aside, under the names that a reset uses, and stores the new key. */
 async function makeWayFor({ system, layout, keystore }: DatabaseFile, incoming: Incoming): Promise<void> {
-  const key = Buffer.from(incoming.key, "hex");
   for (const suffix of ["", ...SIDECARS]) {
     const path = layout.file + suffix;
     if (existsSync(path)) await moveFile(system.disk, path, `${layout.file}.${incoming.label}${suffix}`);
   }
   for (const name of [CURRENT, PENDING]) {
     const former = await keystore.get(name);
-    if (former && !former.equals(key)) await keystore.create(`${incoming.label}-${name}`, former);
+    // When this is repeated, `create` keeps the key that was saved first.
+    if (former) await keystore.create(`${incoming.label}-${name}`, former);
   }
-  await keystore.set(CURRENT, key);
+  await keystore.set(CURRENT, Buffer.from(incoming.key, "hex"));
   await keystore.delete(PENDING);
   await keystore.delete(INCOMING);
 }
