@@ -63,6 +63,22 @@ describe.skipIf(!hasPrograms("chromium"))("the console's forms", () => {
     expect(await license()).toMatchObject({ max_machines: 9, features: { users: 6, tier: "platinum" } });
   });
 
+  test("a colleague's change to a webhook is replaced only after it has been shown", async () => {
+    const { open, submit, click, sees, admin, visit } = await openConsole();
+    const { url } = await startReceiver();
+    const { id } = await admin("POST", "/webhooks", { url });
+    const storedUrl = async () => (await admin("GET", `/webhooks/${id}`)).url;
+    await visit(`/webhooks/${id}`);
+    await open("Edit", { URL: `${url}/mine` });
+    await admin("PATCH", `/webhooks/${id}`, { url: `${url}/theirs` });
+    await submit();
+    await sees("Someone else has changed this webhook.");
+    expect(await storedUrl()).toBe(`${url}/theirs`);
+    await click("Replace their change");
+    await sees("Webhook saved.");
+    expect(await storedUrl()).toBe(`${url}/mine`);
+  });
+
   test("a trial without days and an empty heartbeat mean the same in Edit as in Issue", async () => {
     const { act, visit, sees, license, dialog } = await openLicense({ heartbeat_interval_seconds: 60 });
     await act("Edit", { Trial: true, Heartbeat: "" });
