@@ -2,7 +2,7 @@ import { chownSync, existsSync, mkdirSync, readdirSync, readFileSync, writeFileS
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { systemClock } from "../../src/platform/clock.ts";
-import { privateKeyPem, publicKeyPem } from "../../src/protocol/keys.ts";
+import { generatePrivateKey, privateKeyPem, publicKeyPem } from "../../src/protocol/keys.ts";
 import { startLeasehold } from "../support/background.ts";
 import { freePort, leasehold, leaseholdJson } from "../support/child.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
@@ -63,6 +63,11 @@ test("a vendor moves its key, licences and machines, and later one program", {
   expect(await ask("--sentinel-ipc")).toMatchObject({
     json: { license: { ...license, org_id: "" } },
     stderr: expect.stringContaining("no org_id without --license"),
+  });
+  write("foreign.lic", sentinelFile("OTHER", {}, generatePrivateKey()));
+  expect(await ask("--sentinel-ipc --license foreign.lic")).toMatchObject({
+    json: { license: { license_key: "KEY-1" } },
+    stderr: expect.stringContaining("foreign.lic is not used"),
   });
 });
 

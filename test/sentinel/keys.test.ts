@@ -12,6 +12,7 @@ const SPELLINGS: [string, (pem: string) => string][] = [
   ["as it is", (pem) => pem],
   ["with CRLF and indented", (pem) => pem.replaceAll("\n", "\r\n    ")],
   ["on one line", (pem) => pem.replaceAll("\n", " ")],
+  ["from a web page", (pem) => pem.replaceAll(" ", "\u00a0")],
   ["from an environment file", (pem) => `KEY="${pem.replaceAll("\n", "\\n")}"`],
   ["without its first and last lines", (pem) => pem.replace(/-----.*-----/g, "")],
 ];

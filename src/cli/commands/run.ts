@@ -6,13 +6,14 @@ import type { AgentOptions } from "../../client/target.ts";
 import { runLicensed } from "../../host/run/index.ts";
 import type { LicenseIdentity } from "../../host/run/sentinel-ipc.ts";
 import { SECOND } from "../../platform/duration.ts";
-import { LeaseholdError } from "../../platform/errors.ts";
+import { LeaseholdError, messageOf } from "../../platform/errors.ts";
 import { duration, type Kind } from "../../platform/settings/kinds.ts";
 import { readTextFile } from "../../platform/text.ts";
 import { MAX_LICENSE_BYTES, openLicense, parseLicenseFile } from "../../protocol/license.ts";
 import { loadVendor, vendorSource } from "../../protocol/vendor.ts";
 import { agentOrRefusal, SOCKET_FLAG, type SocketOptions } from "../agent-options.ts";
 import { locateDevice, VENDOR_FLAG } from "../device.ts";
+import { warn } from "../licensing/text.ts";
 import { parsedAs, withCommonOptions } from "../options.ts";
 
 interface Options extends SocketOptions {
@@ -71,23 +72,31 @@ function sentinelIdentity(
   agent: AgentOptions,
   options: Options,
 ): () => Promise<LicenseIdentity> {
-  if (options.license !== undefined) {
-    const envelope = parseLicenseFile(readTextFile(options.license, "licence file", MAX_LICENSE_BYTES));
-    const { license_key, license_type, org_id, software_id } = openLicense(
-      envelope,
-      loadVendor(vendorSource(agent.vendor)),
-    );
-    return async () => ({ license_key, license_type, org_id, software_id });
-  }
+  const fromFile = options.license !== undefined && identityIn(options.license, agent);
+  if (fromFile) return async () => fromFile;
   let hasWarned = false;
   return async () => {
     const { license_key = "", license_type = "" } = await locateDevice(options)
       .then(({ dataDir }) => askAgent<Partial<Status>>(dataDir, "status"))
       .catch((): Partial<Status> => ({}));
     const empty = license_key === "" ? "license_key, license_type and org_id" : "org_id";
-    if (!hasWarned)
-      process.stderr.write(`leasehold: warning: get_license has no ${empty} without --license FILE.\n`);
+    if (!hasWarned) warn(`get_license has no ${empty} without --license FILE.`);
     hasWarned = true;
     return { license_key, license_type, org_id: "", software_id: name };
   };
+}
+
+/** A signature that no longer holds, as after its key is retired, must not stop a program that the agent has licensed. */
+function identityIn(path: string, { vendor }: AgentOptions): LicenseIdentity | undefined {
+  const envelope = parseLicenseFile(readTextFile(path, "licence file", MAX_LICENSE_BYTES));
+  try {
+    const { license_key, license_type, org_id, software_id } = openLicense(
+      envelope,
+      loadVendor(vendorSource(vendor)),
+    );
+    return { license_key, license_type, org_id, software_id };
+  } catch (error) {
+    warn(`${path} is not used. ${messageOf(error)}`);
+    return undefined;
+  }
 }

@@ -11,7 +11,7 @@ interface Block {
 
 /** Line breaks may have been removed, or written as `\n`. Text around a block is ignored. */
 function blocksIn(text: string): Block[] {
-  const plain = text.replace(/\\+[rn]/g, "\n");
+  const plain = text.replace(/\\+[rn]|\s/g, " ");
   const blocks = [...plain.matchAll(/BEGIN ([A-Z ]{1,40})-----([^-]*)-----END/g)];
   const found = blocks.length > 0 ? blocks : [["", "", plain]];
   return found.map(([, label = "", body = ""]) => ({ label, der: Buffer.from(body, "base64") }));
