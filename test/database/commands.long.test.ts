@@ -42,7 +42,7 @@ describe("leasehold db", () => {
     const { file } = foreignFile(`${sqlcipher(3)} PRAGMA encoding = 'UTF-16le'; CREATE TABLE t (x)`);
     const adopt = ["db", "adopt", "app", file, "--kdf-iter", "1", "--passphrase-file"];
     const mistaken = await old.run([...adopt, PASSPHRASE]);
-    expect([mistaken.json.code, JSON.stringify(mistaken).includes("horse")]).toEqual([
+    expect([mistaken.json.code, (mistaken.stdout + mistaken.stderr).includes("horse")]).toEqual([
       "FILE_NOT_FOUND",
       false,
     ]);
@@ -100,6 +100,26 @@ describe("leasehold db", () => {
     await service.unlock();
     expect(await json("snapshot", "get", "page")).toBe(12);
   });
+
+  it.runIf(hasSwtpm())(
+    "restores a backup after a move to the TPM, and after the TPM is cleared",
+    async () => {
+      const tpm = await Swtpm.start(temporaryDirectory());
+      onTestFinished(() => tpm.stop());
+      const [d, stick] = [await device(), temporaryDirectory()];
+      const [backup, key] = [join(stick, "app.backup"), join(stick, "recovery.txt")];
+      const { run, json } = commandsIn(d.dataDir, tpm.env);
+      await d.seed(3);
+      await json("keystore", "recovery", "create", "--databases", "-o", key);
+      await json("db", "backup", "app", "-o", backup);
+      await json("keystore", "migrate", "--to", "tpm");
+      await json("db", "restore", "app", backup);
+      await tpm.clear();
+      expect((await run(["db", "restore", "app", backup])).json.code).toBe("DATABASE_KEY_LOST");
+      await json("db", "restore", "app", backup, "--key-file", key);
+      expect(await json("db", "exec", "app", "SELECT count(*) AS n FROM notes")).toEqual([{ n: 3 }]);
+    },
+  );
 
   it.runIf(hasSwtpm())(
     "sets the file aside after the TPM is cleared, only when that is allowed",
