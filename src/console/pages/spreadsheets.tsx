@@ -1,7 +1,7 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { LeaseholdError } from "../../platform/errors.ts";
-import type { RowError } from "../../server/import/columns.ts";
+import type { RefusalDetails, RowError } from "../../server/import/columns.ts";
 import { MAX_IMPORT_BYTES } from "../../server/import/columns.ts";
 import type { ImportResult } from "../../server/import/import.ts";
 import { wholeExport } from "../../server/import/whole-export.ts";
@@ -10,12 +10,20 @@ import { QuickAction } from "../components/action.tsx";
 import { Input, Select } from "../components/fields.tsx";
 import { Form } from "../components/form.tsx";
 import { Card, Page } from "../components/page.tsx";
+import { Status } from "../components/status.tsx";
 import { type Column, Table } from "../components/table.tsx";
 import { Notice, Warnings } from "../components/text.tsx";
 import { announce } from "../components/toast.tsx";
 import { download, readBase64 } from "../files.ts";
 import { count, daysFromToday, expiry, plural } from "../format.ts";
 import { FieldError, type Submission } from "../submission.ts";
+import {
+  type Findings,
+  MappingFields,
+  NO_FINDINGS,
+  readMapping,
+  withNewFindings,
+} from "./import-mapping.tsx";
 
 const ROWS_SHOWN = 100;
 const DATE_ORDERS = { dmy: "1 February 2030", mdy: "2 January 2030" };
@@ -24,6 +32,7 @@ const LICENSE_COLUMNS: Column<ImportResult["licenses"][number]>[] = [
   { heading: "Customer", cell: ({ customer }) => <bdi>{customer}</bdi> },
   { heading: "Key", cell: ({ license_key }) => (license_key ? <code>{license_key}</code> : "A new one") },
   { heading: "Packages", cell: ({ packages }) => <bdi>{packages.join(", ")}</bdi> },
+  { heading: "Status", cell: ({ status }) => <Status status={status} /> },
   { heading: "Machines", end: true, cell: ({ max_machines }) => count(max_machines) },
   { heading: "Expires", end: true, cell: ({ expiry_date }) => <time>{expiry(expiry_date)}</time> },
 ];
@@ -43,7 +52,7 @@ export function ExportButton(): VNode {
   return <QuickAction label="Export CSV" needs={["license-keys:read"]} run={run} />;
 }
 
-async function readUpload(form: Submission) {
+async function readUpload(form: Submission, findings: Findings) {
   const file = form.file("file");
   if (!file) throw new FieldError("file", "Choose a file.");
   return {
@@ -51,6 +60,7 @@ async function readUpload(form: Submission) {
     date_order: form.choice("date_order", DATE_ORDERS),
     encoding: form.text("encoding"),
     repeat: form.checked("repeat"),
+    mapping: readMapping(findings, form),
   };
 }
 
@@ -64,17 +74,19 @@ interface Outcome {
 export function Import(): VNode {
   const [{ result, checked, errors }, setOutcome] = useState<Outcome>({});
   const [canRepeat, setCanRepeat] = useState(false);
+  const [findings, setFindings] = useState(NO_FINDINGS);
 
   async function check(form: Submission): Promise<void> {
     setOutcome({});
-    const upload = await readUpload(form);
+    const upload = await readUpload(form, findings);
     const result = await admin("POST /license-import", { ...upload, dry_run: true });
     setOutcome({ result, checked: JSON.stringify(upload) });
     setCanRepeat(result.imported_before !== null);
+    setFindings(withNewFindings(findings, { columns: result.columns }, form));
   }
 
   async function importChecked(form: Submission): Promise<void> {
-    const upload = await readUpload(form);
+    const upload = await readUpload(form, findings);
     // The file may have been saved again, or another chosen while the check was running.
     if (JSON.stringify(upload) !== checked)
       throw new FieldError("file", "This is not the file that was checked. Check it again.");
@@ -88,8 +100,12 @@ export function Import(): VNode {
     try {
       await (form.button === "import" ? importChecked(form) : check(form));
     } catch (error) {
-      const rows = error instanceof LeaseholdError && error.details?.errors;
-      if (Array.isArray(rows)) setOutcome({ errors: rows });
+      if (error instanceof LeaseholdError && error.code === "INVALID_SPREADSHEET") {
+        const details: RefusalDetails = error.details ?? {};
+        // The other errors are shown as questions.
+        setOutcome({ errors: details.errors?.filter(({ value }) => value === undefined) });
+        setFindings(withNewFindings(findings, details, form));
+      }
       if (error instanceof FieldError) setOutcome({});
       throw error;
     }
@@ -98,6 +114,7 @@ export function Import(): VNode {
   function edited({ name }: { name: string }): void {
     setOutcome({});
     if (name === "file") setCanRepeat(false);
+    if (name === "file" || name === "encoding") setFindings(NO_FINDINGS);
   }
 
   const buttons = (
@@ -114,7 +131,7 @@ export function Import(): VNode {
     <Page title="Import" about="Issue licences from a spreadsheet: all of its rows, or none.">
       <Card
         title="CSV file"
-        about="Columns: customer, packages, machines, expires, and optionally license_key."
+        about="Columns: customer, packages, machines, expires, and optionally license_key. Or another product's export."
       >
         <Form submit={submit} buttons={buttons} onInput={edited}>
           <div class="pair">
@@ -131,6 +148,7 @@ export function Import(): VNode {
               hint="Or one like shift_jis."
             />
           </div>
+          <MappingFields findings={findings} />
           {canRepeat && (
             <Input
               label="Issue its rows without a key again"
@@ -141,7 +159,7 @@ export function Import(): VNode {
           )}
         </Form>
       </Card>
-      {errors && (
+      {errors && errors.length > 0 && (
         <Card title="Errors">
           <Table items={errors} columns={ERROR_COLUMNS} keyOf={(error) => errors.indexOf(error)} empty="" />
         </Card>
