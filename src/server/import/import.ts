@@ -18,6 +18,9 @@ import { type Comparison, type Entry, hasKey, type ImportSummary, Review } from 
 import { scanSheet } from "./sheet.ts";
 import { importTask, type ListedLicense, listed, listedLicense } from "./task.ts";
 
+const ROWS_IN_BATCH = 64;
+const ROWS_SORTED_AT_ONCE = 100 * ROWS_IN_BATCH;
+
 const importInput = z
   .strictObject({
     csv: z.string().optional().describe("The file's text."),
@@ -73,12 +76,19 @@ export const importLicenses = longOperation({
   },
 });
 
+/** Removes the file from `input`. The route keeps that to the end, and the file can be 43 MB of text. */
+function takeFile(input: ImportInput): { bytes: Buffer; encoding: string | undefined } {
+  const { csv, csv_base64 = "", encoding } = input;
+  input.csv = input.csv_base64 = undefined;
+  return csv === undefined
+    ? { bytes: Buffer.from(csv_base64, "base64"), encoding }
+    : { bytes: Buffer.from(csv), encoding: undefined };
+}
+
 async function surveyUpload(context: Context, input: ImportInput): Promise<Upload> {
-  const { csv, csv_base64 = "", encoding, mapping = {} } = input;
   const pace = pacer();
-  const bytes = csv === undefined ? Buffer.from(csv_base64, "base64") : Buffer.from(csv);
-  const scan: Upload["scan"] = () =>
-    scanSheet(decodeSpreadsheet(bytes, csv === undefined ? encoding : undefined), mapping);
+  const { bytes, encoding } = takeFile(input);
+  const scan: Upload["scan"] = () => scanSheet(decodeSpreadsheet(bytes, encoding), input.mapping ?? {});
   await restAfter(bytes.length);
   const [rowsHash, known] = [new RowsHash(), new KnownPackages()];
   let layout: Layout | undefined;
@@ -115,13 +125,33 @@ async function reviewUpload(
   };
   const review = new Review({ rules, repeat, earlier, rowCount, layout });
   const pace = pacer();
-  for (const { rows } of scan()) {
-    const entries = review.read(rows);
+  for (const entries of inBatches(scan(), review)) {
     if (entries.length > 0) review.note(await handle(review, entries));
     await pace();
   }
   return review.conclude();
 }
+
+/**
+ * Yields the valid rows in batches whose ids are close together, and an empty one after each step of reading. Most
+ * indexes are ordered by id, so such a batch changes far fewer pages of the database than rows in the file's order do.
+ */
+function* inBatches(parts: ReturnType<typeof scanSheet>, review: Review): Generator<Entry[]> {
+  const waiting: Entry[] = [];
+  function* drain(): Generator<Entry[]> {
+    waiting.sort((a, b) => (a.license.id < b.license.id ? -1 : 1));
+    while (waiting.length > 0)
+      yield waiting.splice(0, ROWS_IN_BATCH).sort((a, b) => a.row.number - b.row.number);
+  }
+  for (const { rows } of parts) {
+    waiting.push(...review.read(rows));
+    yield [];
+    if (waiting.length >= ROWS_SORTED_AT_ONCE) yield* drain();
+  }
+  yield* drain();
+}
+
+const byRow = (a: { row: number }, b: { row: number }): number => a.row - b.row;
 
 async function dryRun(context: Context, upload: Upload): Promise<ImportResult> {
   const licenses: ListedLicense[] = [];
@@ -135,7 +165,7 @@ async function dryRun(context: Context, upload: Upload): Promise<ImportResult> {
     }
     return comparison;
   });
-  return { dry_run: true, ...summary, columns: upload.layout.columns, licenses };
+  return { dry_run: true, ...summary, columns: upload.layout.columns, licenses: licenses.sort(byRow) };
 }
 
 async function importUpload(
@@ -151,7 +181,11 @@ async function importUpload(
         return context.transaction(async (inner) => {
           await lockChosenKeys(inner);
           const comparison = await review.compare(inner, entries);
-          const batch = comparison.fresh.map(({ row, license }) => ({ row: row.number, license }));
+          const batch = comparison.fresh.map(({ row, license }) => ({
+            row: row.number,
+            license,
+            hasNewKey: !hasKey({ row }),
+          }));
           await add(inner, batch.length > 0 ? batch : undefined);
           await reserveKeys(
             inner,
@@ -165,7 +199,7 @@ async function importUpload(
       if (imported > 0) await recordImport(inner, upload.hashes, imported);
     },
   });
-  const licenses = outcomes.flatMap(({ issued }) => issued);
+  const licenses = outcomes.flatMap(({ issued }) => issued).sort(byRow);
   const skipped = outcomes
     .flatMap(({ skipped }) => skipped)
     .map((row) => `Row ${row} was not issued, because another licence took its key during the import.`);

@@ -159,7 +159,7 @@ export class Review {
   #noteErrors(errors: RowError[]): [] {
     this.#count.errors += errors.length;
     for (const error of errors) if (!this.#ask(error)) error.value = undefined;
-    // Errors arrive out of order within a batch, so more are kept than will be shown.
+    // Errors arrive out of order, so more are kept than will be shown.
     if (this.#errors.length < 2 * ERRORS_IN_DETAILS) this.#errors.push(...errors);
     return [];
   }
@@ -191,14 +191,15 @@ export class Review {
   }
 }
 
-/** The rows that one warning applies to. */
+/** The rows that one warning applies to. They are added in any order. */
 class RowList {
   readonly #first: number[] = [];
   #more = 0;
 
   add(row: number): this {
-    if (this.#first.length < ROWS_IN_WARNING) this.#first.push(row);
-    else this.#more++;
+    const later = this.#first.findIndex((other) => other > row);
+    this.#first.splice(later < 0 ? this.#first.length : later, 0, row);
+    this.#more += this.#first.splice(ROWS_IN_WARNING).length;
     return this;
   }
 

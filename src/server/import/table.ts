@@ -256,7 +256,10 @@ function* readRecords(lines: Iterable<string | undefined>, header: Header): Gene
       return null;
     };
     try {
-      parse(group.join(""), { ...dialect(separator), on_record });
+      // Most lines have no quotation mark, and splitting them is much faster than parsing them.
+      if (group.some((line) => line.includes('"')))
+        parse(group.join(""), { ...dialect(separator), on_record });
+      else for (const line of group) records.push(line.split(separator).map((cell) => cell.trim()));
       linesRead = group.length;
     } catch (error) {
       if (!(error instanceof CsvError)) throw error;

@@ -23,6 +23,8 @@ export type ListedLicense = z.output<typeof listedLicense>;
 interface StagedLicense {
   row: number;
   license: License;
+  /** Whether the import made the key. Nothing else can have it, so it is not reserved. */
+  hasNewKey?: boolean;
 }
 
 interface Outcome {
@@ -36,14 +38,21 @@ export function listed({ row, license }: StagedLicense): ListedLicense {
   return { row, license_key, customer, packages, max_machines, expiry_date, status };
 }
 
-const keysOf = (batch: StagedLicense[]): string[] => batch.map(({ license }) => license.license_key);
+function reservedKeysOf(batch: StagedLicense[]): string[] {
+  return batch.filter(({ hasNewKey }) => !hasNewKey).map(({ license }) => license.license_key);
+}
+
+async function release(context: Context, batch: StagedLicense[]): Promise<void> {
+  const keys = reservedKeysOf(batch);
+  if (keys.length > 0) await releaseKeys(context, keys);
+}
 
 export const importTask: TaskKind<StagedLicense[], Outcome, ImportSummary> = {
   name: "import",
 
   async apply(context, batch) {
-    await releaseKeys(context, keysOf(batch));
-    const inUse = await keysInUse(context, keysOf(batch));
+    await release(context, batch);
+    const inUse = await keysInUse(context, reservedKeysOf(batch));
     const isFree = ({ license }: StagedLicense): boolean => !inUse.has(license.license_key);
     const free = batch.filter(isFree);
     if (free.length > 0)
@@ -57,7 +66,7 @@ export const importTask: TaskKind<StagedLicense[], Outcome, ImportSummary> = {
     };
   },
 
-  discard: (context, batch) => releaseKeys(context, keysOf(batch)),
+  discard: release,
 
   async finish(context, { imported, unchanged }) {
     if (imported > 0)

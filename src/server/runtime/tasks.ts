@@ -11,6 +11,7 @@
 
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
+import { sql } from "kysely";
 import { DAY, MINUTE, SECOND } from "../../platform/duration.ts";
 import { LeaseholdError, messageOf } from "../../platform/errors.ts";
 import { lockName, type Store, type Tables } from "../store/store.ts";
@@ -21,6 +22,7 @@ import { pacer } from "./pacing.ts";
 const STALLED_AFTER = 15 * SECOND;
 const LONGEST_WAIT = 10 * MINUTE;
 const POLL = 100;
+const PAGES_PER_CHECKPOINT = 2000;
 /** Longer than an idempotency key is kept, because a repeated request is answered from these rows. */
 const KEEP = 31 * DAY;
 
@@ -222,7 +224,23 @@ async function takeOverStalledTask(context: Context, signal?: AbortSignal): Prom
 /** Applies what is left of a committed task, or discards what is left of an abandoned one. Any node may join in. */
 async function closeTask(context: Context, id: string, signal?: AbortSignal): Promise<void> {
   const pace = pacer();
-  while (!signal?.aborted && (await context.transaction((inner) => advance(inner, id)))) await pace();
+  await withSmallCheckpoints(context, async () => {
+    while (!signal?.aborted && (await context.transaction((inner) => advance(inner, id)))) await pace();
+  });
+}
+
+/**
+ * No request is served while SQLite copies its log into the database and syncs it. Heartbeats rewrite few pages, but a
+ * task fills the log with different ones, so its checkpoints have to come sooner to stay short.
+ */
+async function withSmallCheckpoints({ db, engine }: Store, work: () => Promise<void>): Promise<void> {
+  if (engine !== "sqlite") return work();
+  const set = (pages: number) => sql`pragma wal_autocheckpoint = ${sql.lit(pages)}`.execute(db);
+  const { rows } = await sql<{ wal_autocheckpoint: number }>`pragma wal_autocheckpoint`.execute(db);
+  const usual = rows[0]?.wal_autocheckpoint ?? 0;
+  if (usual <= PAGES_PER_CHECKPOINT) return work();
+  await set(PAGES_PER_CHECKPOINT);
+  await work().finally(() => set(usual));
 }
 
 /** Deals with one batch, or closes the task if none is left. Returns whether there is more to do. */
