@@ -28,12 +28,14 @@ export async function serverWithRecords(engine: Engine) {
   const ids = { machines: till.id, webhooks: webhook.id, "admin-tokens": token.id };
   const { id } = await server.license();
   const { file } = await admin("GET", `/licenses/${id}/file`);
+  const { import_id } = await admin("POST", "/license-import", { csv: "customer,packages,machines,expires" });
 
   const bodies: Record<string, () => object> = {
     "POST /admin-tokens": () => ({ name: "shop", role: "support" }),
     "PUT /server-url": () => ({ url: server.url }),
     "POST /licenses": () => ({ customer: "Acme", packages: ["app"] }),
     "POST /licenses/:key/renew": () => ({ days: 1 }),
+    "GET /license-import": () => ({ import_id }),
     "POST /license-import": () => ({ csv: "customer,packages,machines,expires\nAcme,app,1,never" }),
     "POST /license-file-import": () => ({ files: [{ name: "acme.lic", text: file }] }),
     "POST /machine-import": () => ({

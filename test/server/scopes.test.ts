@@ -77,6 +77,7 @@ describe.each(ENGINES)("principals on %s", (engine) => {
       "POST /licenses/:key/regenerate",
       "POST /license-import",
       "POST /license-file-import",
+      "GET /license-import",
       "GET /license-export",
       "POST /machine-import",
       "POST /content-keys",

@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { parse } from "csv-parse/sync";
+import { sql } from "kysely";
 import { describe, expect, test } from "vitest";
 import { sha256 } from "../../src/platform/hash.ts";
 import { fingerprintOf } from "../../src/protocol/fingerprint.ts";
@@ -141,6 +142,34 @@ describe.each(ENGINES)("import and export on %s", (engine) => {
       { row: 9, column: "license_key", message: "Row 4 has the same key." },
     ]);
     expect(await licenses()).toEqual([]);
+  });
+
+  test("a long list keeps the file's order, whether it is whole, cut short or read in pages", async () => {
+    const { load, admin, context } = await setUp(engine);
+    const names = Array.from({ length: 150 }, (_, index) => `C${index}`);
+    const file = HEADER + names.map((name) => `${name},p,1,,`).join("\n");
+    const customers = (licenses: { customer: string }[]) => licenses.map(({ customer }) => customer);
+    expect(customers((await load(file, { dry_run: true })).licenses)).toEqual(names);
+    const { licenses, imported, warnings, import_id } = await load(file, { limit: 7 });
+    expect([customers(licenses), imported]).toEqual([names.slice(0, 7), 150]);
+    expect(warnings).toEqual(["No date, so it never expires: row 2, 3, 4, 5, 6 and 145 more."]);
+
+    const { items, next } = await admin("GET", "/license-import", { import_id });
+    expect(customers(items.toSorted((a, b) => a.row - b.row))).toEqual(names);
+    expect(await admin("GET", "/license-import", { import_id, cursor: next })).toEqual({
+      items: [],
+      next: null,
+    });
+    await expect(admin("GET", "/license-import", { import_id: "other" })).rejects.toMatchObject({
+      code: "NOT_FOUND",
+    });
+
+    if (engine !== "sqlite") return;
+    // An import shortens SQLite's checkpoints only while it runs.
+    await load(CLEAN);
+    expect((await sql`pragma wal_autocheckpoint`.execute(context.db)).rows).toEqual([
+      { wal_autocheckpoint: 8000 },
+    ]);
   });
 
   test("an old file cannot undo a renewal", async () => {

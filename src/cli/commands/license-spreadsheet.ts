@@ -3,7 +3,7 @@ import { buffer } from "node:stream/consumers";
 import type { Command } from "commander";
 import { systemDisk } from "../../platform/disk.ts";
 import { replaceFile } from "../../platform/durable.ts";
-import { LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
+import { hasCode, LeaseholdError, messageOf, toLeaseholdError } from "../../platform/errors.ts";
 import { oneOf } from "../../platform/settings/kinds.ts";
 import { printable } from "../../platform/text.ts";
 import type { AdminApi } from "../../server/api/admin/types.ts";
@@ -26,6 +26,8 @@ import { importLicenseFiles, namesLicenseFiles } from "../vendor/import-license-
 
 /** A large import takes minutes, and may first have to wait for another. */
 const LONG_TIMEOUT = { network: { timeout: "20m" } };
+/** A server holds a reply whole, so it is asked for a longer list in pages. */
+const LISTED_AT_ONCE = 10_000;
 
 interface ImportOptions extends VendorOptions, MappingOptions {
   dryRun?: boolean;
@@ -68,11 +70,35 @@ async function importFile(path: string, options: ImportOptions): Promise<void> {
     repeat,
     mapping: mappingFrom(options),
   };
-  const send = (admin: AdminApi): Promise<ImportResult> => admin("POST /license-import", input);
+  async function send(admin: AdminApi): Promise<ImportResult> {
+    // A dry run has no pages, so a program that reads its JSON gets the whole list at once.
+    const limit = dry_run && options.json ? undefined : LISTED_AT_ONCE;
+    const result = await admin("POST /license-import", { ...input, limit }).catch((error: unknown) => {
+      // A server of an earlier release does not know the field.
+      if (!hasCode(error, "BAD_REQUEST") || !messageOf(error).includes('"limit"')) throw error;
+      return admin("POST /license-import", input);
+    });
+    return withAllLicenses(admin, result);
+  }
   const result = await withAdmin(options, send, LONG_TIMEOUT).catch(explainRefusal);
   process.stderr.write(describeColumns(result.columns));
   for (const warning of result.warnings) process.stderr.write(`warning: ${printable(warning)}\n`);
   print(options, result, options.json ? "" : summarize(result));
+}
+
+async function withAllLicenses(admin: AdminApi, result: ImportResult): Promise<ImportResult> {
+  const { import_id, imported } = result;
+  if (!import_id || result.licenses.length === imported) return result;
+  const licenses: ImportResult["licenses"] = [];
+  for (let cursor: string | null = "0"; cursor !== null; ) {
+    const page: { items: typeof licenses; next: string | null } = await admin("GET /license-import", {
+      import_id,
+      cursor,
+    });
+    licenses.push(...page.items);
+    cursor = page.next;
+  }
+  return { ...result, licenses: licenses.sort((a, b) => a.row - b.row) };
 }
 
 async function readBytes(path: string): Promise<Buffer> {
@@ -103,7 +129,8 @@ function summarize({ dry_run, imported, unchanged, imported_before, licenses }: 
     made.expiry_date,
     ...(showsStatus ? [made.status] : []),
   ]);
-  return `${table([headings, ...rows])}\n\n${summary}`;
+  const more = imported > rows.length ? `\nand ${imported - rows.length} more, which --json lists` : "";
+  return `${table([headings, ...rows])}${more}\n\n${summary}`;
 }
 
 async function exportTo(output: string | undefined, options: VendorOptions): Promise<void> {

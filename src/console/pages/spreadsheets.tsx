@@ -60,6 +60,7 @@ async function readUpload(form: Submission, findings: Findings) {
     date_order: form.choice("date_order", DATE_ORDERS),
     encoding: form.text("encoding"),
     repeat: form.checked("repeat"),
+    limit: ROWS_SHOWN,
     mapping: readMapping(findings, form),
   };
 }
@@ -190,12 +191,7 @@ function Result({
       <Warnings warnings={warnings} />
       {imported > 0 && (
         <Card title={imported > ROWS_SHOWN ? `The first ${ROWS_SHOWN} licences` : "Licences"}>
-          <Table
-            items={licenses.slice(0, ROWS_SHOWN)}
-            columns={LICENSE_COLUMNS}
-            keyOf={({ row }) => row}
-            empty=""
-          />
+          <Table items={licenses} columns={LICENSE_COLUMNS} keyOf={({ row }) => row} empty="" />
         </Card>
       )}
     </>

@@ -1,12 +1,13 @@
 /** Imports a CSV file: all of its licences are stored, or none. The file is read twice, a few rows at a time. */
 
 import { z } from "zod";
-import { longOperation } from "../auth/operation.ts";
+import { longOperation, readOperation } from "../auth/operation.ts";
 import { lockChosenKeys } from "../licensing/licenses/keys.ts";
 import { reserveKeys } from "../licensing/licenses/reserved-keys.ts";
 import type { Context } from "../runtime/context.ts";
 import { pacer, restAfter } from "../runtime/pacing.ts";
-import { runTask, type TaskReceipt } from "../runtime/tasks.ts";
+import { pageSchema } from "../runtime/paging.ts";
+import { completeTask, eachOutcome, readOutcomes, type TaskReceipt } from "../runtime/tasks.ts";
 import { ROLES } from "./columns.ts";
 import { DATE_ORDERS } from "./date-cell.ts";
 import { decodeSpreadsheet } from "./encoding.ts";
@@ -20,6 +21,8 @@ import { importTask, type ListedLicense, listed, listedLicense } from "./task.ts
 
 const ROWS_IN_BATCH = 64;
 const ROWS_SORTED_AT_ONCE = 100 * ROWS_IN_BATCH;
+/** Long rows are handed on sooner, since a task that stores nothing for some seconds counts as stalled. */
+const PARTS_SORTED_AT_ONCE = 400;
 
 const importInput = z
   .strictObject({
@@ -28,6 +31,12 @@ const importInput = z
     encoding: z.string().max(40).optional().describe("Of the bytes, if neither Unicode nor Windows-1252."),
     date_order: z.enum(DATE_ORDERS).optional(),
     mapping: mappingInput.optional().describe("For another product's export."),
+    limit: z
+      .int()
+      .min(1)
+      .max(10_000)
+      .optional()
+      .describe("List only the first so many licences. By default, all."),
     dry_run: z.boolean().default(false),
     repeat: z
       .boolean()
@@ -41,6 +50,10 @@ const importInput = z
 
 const importResult = z.object({
   dry_run: z.boolean(),
+  import_id: z
+    .string()
+    .nullable()
+    .describe("With it, `GET /license-import` lists the licences. Null in a dry run."),
   imported: z.number().describe("In a dry run, how many would be."),
   unchanged: z
     .number()
@@ -73,6 +86,25 @@ export const importLicenses = longOperation({
   async run(context, input, receipt) {
     const upload = await surveyUpload(context, input);
     return input.dry_run ? dryRun(context, upload) : importUpload(context, upload, receipt);
+  },
+});
+
+export const listImportedLicenses = readOperation({
+  summary: "List the licences that an import issued, a page at a time and in no particular order",
+  scopes: ["licenses:read", "license-keys:read"],
+  input: z.strictObject({
+    import_id: z.string().max(64),
+    cursor: z
+      .string()
+      .regex(/^\d{1,9}$/)
+      .optional()
+      .describe("The `next` of the page before."),
+  }),
+  output: pageSchema(listedLicense),
+  async run(context, { import_id, cursor = "0" }) {
+    const outcomes = await readOutcomes(context, importTask, import_id, Number(cursor));
+    const next = outcomes.length > 0 ? String(Number(cursor) + outcomes.length) : null;
+    return { items: outcomes.flatMap(({ issued }) => issued), next };
   },
 });
 
@@ -138,7 +170,9 @@ async function reviewUpload(
  */
 function* inBatches(parts: ReturnType<typeof scanSheet>, review: Review): Generator<Entry[]> {
   const waiting: Entry[] = [];
+  let partsRead = 0;
   function* drain(): Generator<Entry[]> {
+    partsRead = 0;
     waiting.sort((a, b) => (a.license.id < b.license.id ? -1 : 1));
     while (waiting.length > 0)
       yield waiting.splice(0, ROWS_IN_BATCH).sort((a, b) => a.row.number - b.row.number);
@@ -146,26 +180,55 @@ function* inBatches(parts: ReturnType<typeof scanSheet>, review: Review): Genera
   for (const { rows } of parts) {
     waiting.push(...review.read(rows));
     yield [];
-    if (waiting.length >= ROWS_SORTED_AT_ONCE) yield* drain();
+    if (waiting.length >= ROWS_SORTED_AT_ONCE || ++partsRead >= PARTS_SORTED_AT_ONCE) yield* drain();
   }
   yield* drain();
 }
 
-const byRow = (a: { row: number }, b: { row: number }): number => a.row - b.row;
+/** Takes licences in any order, and keeps those of the file's first `limit` rows. */
+class Listing {
+  readonly #limit: number;
+  readonly #licenses: ListedLicense[] = [];
+
+  constructor(limit = Infinity) {
+    this.#limit = limit;
+  }
+
+  add(license: ListedLicense): void {
+    if (this.#licenses.push(license) > 2 * this.#limit) this.#trim();
+  }
+
+  async inOrder(): Promise<ListedLicense[]> {
+    const pace = pacer();
+    this.#trim();
+    await pace();
+    return this.#licenses;
+  }
+
+  #trim(): void {
+    this.#licenses.sort((a, b) => a.row - b.row).splice(this.#limit);
+  }
+}
 
 async function dryRun(context: Context, upload: Upload): Promise<ImportResult> {
-  const licenses: ListedLicense[] = [];
+  const listing = new Listing(upload.input.limit);
   const summary = await reviewUpload(context, upload, async (review, entries) => {
     const comparison = await review.compare(context, entries);
     for (const { row, license } of comparison.fresh) {
-      licenses.push({
+      listing.add({
         ...listed({ row: row.number, license }),
         license_key: hasKey({ row }) ? license.license_key : null,
       });
     }
     return comparison;
   });
-  return { dry_run: true, ...summary, columns: upload.layout.columns, licenses: licenses.sort(byRow) };
+  return {
+    dry_run: true,
+    ...summary,
+    columns: upload.layout.columns,
+    import_id: null,
+    licenses: await listing.inOrder(),
+  };
 }
 
 async function importUpload(
@@ -173,7 +236,7 @@ async function importUpload(
   upload: Upload,
   receipt: TaskReceipt | undefined,
 ): Promise<ImportResult> {
-  const { summary, outcomes } = await runTask(context, importTask, {
+  const { id, summary } = await completeTask(context, importTask, {
     receipt,
     stage: ({ taskId, add }) =>
       reviewUpload(context, upload, (review, entries) => {
@@ -199,16 +262,20 @@ async function importUpload(
       if (imported > 0) await recordImport(inner, upload.hashes, imported);
     },
   });
-  const licenses = outcomes.flatMap(({ issued }) => issued).sort(byRow);
-  const skipped = outcomes
-    .flatMap(({ skipped }) => skipped)
-    .map((row) => `Row ${row} was not issued, because another licence took its key during the import.`);
+  const listing = new Listing(upload.input.limit);
+  const lost: string[] = [];
+  for await (const { issued, skipped } of eachOutcome(context, importTask, id)) {
+    for (const license of issued) listing.add(license);
+    for (const row of skipped)
+      lost.push(`Row ${row} was not issued, because another licence took its key during the import.`);
+  }
   return {
     dry_run: false,
+    import_id: id,
     ...summary,
-    imported: licenses.length,
-    warnings: [...summary.warnings, ...skipped],
+    imported: summary.imported - lost.length,
+    warnings: [...summary.warnings, ...lost],
     columns: upload.layout.columns,
-    licenses,
+    licenses: await listing.inOrder(),
   };
 }

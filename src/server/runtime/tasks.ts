@@ -22,6 +22,7 @@ import { pacer } from "./pacing.ts";
 const STALLED_AFTER = 15 * SECOND;
 const LONGEST_WAIT = 10 * MINUTE;
 const POLL = 100;
+const OUTCOMES_AT_ONCE = 20;
 const PAGES_PER_CHECKPOINT = 2000;
 /** Longer than an idempotency key is kept, because a repeated request is answered from these rows. */
 const KEEP = 31 * DAY;
@@ -96,8 +97,26 @@ export async function runTask<Batch, Outcome, Summary>(
   kind: TaskKind<Batch, Outcome, Summary>,
   plan: TaskPlan<Batch, Summary>,
 ): Promise<{ summary: Summary; outcomes: Outcome[] }> {
-  const id = await openWhenFree(context, kind, plan.receipt);
-  return readResult(context, "earlier" in id ? id.earlier : await carryOut(context, id.opened, plan));
+  const { id, summary } = await completeTask(context, kind, plan);
+  const outcomes: Outcome[] = [];
+  for await (const outcome of eachOutcome(context, kind, id)) outcomes.push(outcome);
+  return { summary, outcomes };
+}
+
+/** Like `runTask`, but leaves the outcomes in the database, for a task that has too many to hold at once. */
+export async function completeTask<Batch, Outcome, Summary>(
+  context: Context,
+  kind: TaskKind<Batch, Outcome, Summary>,
+  plan: TaskPlan<Batch, Summary>,
+): Promise<{ id: string; summary: Summary }> {
+  const found = await openWhenFree(context, kind, plan.receipt);
+  const id = "earlier" in found ? found.earlier : await carryOut(context, found.opened, plan);
+  const task = await context.db
+    .selectFrom("tasks")
+    .select("summary")
+    .where("id", "=", id)
+    .executeTakeFirstOrThrow();
+  return { id, summary: JSON.parse(task.summary ?? "null") };
 }
 
 async function openWhenFree(
@@ -285,22 +304,42 @@ async function advance(server: Context, id: string): Promise<boolean> {
   return true;
 }
 
-async function readResult<Outcome, Summary>(
+/** The next few outcomes of a task, after the first `skip`. Throws `NOT_FOUND` unless the task is complete. */
+export async function readOutcomes<Outcome>(
   { db }: Store,
+  { name }: TaskKind<unknown, Outcome>,
   id: string,
-): Promise<{ summary: Summary; outcomes: Outcome[] }> {
-  const task = await db.selectFrom("tasks").select("summary").where("id", "=", id).executeTakeFirstOrThrow();
+  skip: number,
+): Promise<Outcome[]> {
+  const task = await db.selectFrom("tasks").selectAll().where("id", "=", id).executeTakeFirst();
+  if (task?.kind !== name || task.state !== "committed" || task.closed_at === null) {
+    throw new LeaseholdError(
+      "NOT_FOUND",
+      `No ${name} with this id has finished in the last ${KEEP / DAY} days.`,
+    );
+  }
   const batches = db
     .selectFrom("task_batches")
     .select("data")
     .where("task_id", "=", id)
-    .orderBy("position")
-    .limit(20);
-  const outcomes: Outcome[] = [];
-  for (const pace = pacer(); ; await pace()) {
-    const page = await batches.where("position", ">", outcomes.length).execute();
-    if (page.length === 0) return { summary: JSON.parse(task.summary ?? "null"), outcomes };
-    for (const { data } of page) outcomes.push(JSON.parse(data));
+    .where("position", ">", skip);
+  return (await batches.orderBy("position").limit(OUTCOMES_AT_ONCE).execute()).map(({ data }) =>
+    JSON.parse(data),
+  );
+}
+
+/** Yields every outcome of a complete task, and lets other requests run meanwhile. */
+export async function* eachOutcome<Outcome>(
+  store: Store,
+  kind: TaskKind<unknown, Outcome>,
+  id: string,
+): AsyncGenerator<Outcome> {
+  const pace = pacer();
+  for (let read = 0; ; await pace()) {
+    const outcomes = await readOutcomes(store, kind, id, read);
+    if (outcomes.length === 0) return;
+    read += outcomes.length;
+    yield* outcomes;
   }
 }
 

@@ -4,7 +4,7 @@ import { createAdminToken, listTokens, revokeToken, whoami } from "../../auth/to
 import { fetchContentKey, rotateContentKey } from "../../content/operations.ts";
 import { MAX_IMPORT_BYTES } from "../../import/columns.ts";
 import { exportLicenses } from "../../import/export.ts";
-import { importLicenses } from "../../import/import.ts";
+import { importLicenses, listImportedLicenses } from "../../import/import.ts";
 import { importLicenseFiles } from "../../import/license-files.ts";
 import { importMachines } from "../../import/machines.ts";
 import {
@@ -91,6 +91,7 @@ export const ADMIN_ROUTES = [
   adminRoute("POST /licenses/:key/revoke", revokeLicense),
   adminRoute("POST /license-import", importLicenses, { bodyLimit: 1.5 * MAX_IMPORT_BYTES }),
   adminRoute("POST /license-file-import", importLicenseFiles, { bodyLimit: 1.5 * MAX_IMPORT_BYTES }),
+  adminRoute("GET /license-import", listImportedLicenses),
   adminRoute("GET /license-export", exportLicenses),
 
   adminRoute("GET /machines", listMachines),
