@@ -20,7 +20,6 @@ export const FLAGS = [
   "enabled",
   "revoked",
 ] as const;
-export type Flag = (typeof FLAGS)[number];
 
 /** All that a column of a file can be read as. `recurrence` marks a subscription. */
 export const ROLES = [...COLUMN_NAMES, "recurrence", ...FLAGS] as const;
