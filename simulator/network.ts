@@ -1,8 +1,8 @@
 import { DAY, MINUTE, SECOND } from "../src/platform/duration.ts";
 import type { HttpRequest, HttpResponse, Transport } from "../src/transport/transport.ts";
 import { UNREACHABLE } from "../test/support/machine.ts";
-import type { Decision, Oracle } from "./oracle.ts";
-import { expectedDecision, parseRequest } from "./server-model.ts";
+import type { Decision, Oracle } from "./oracle/machine.ts";
+import { expectedDecision, parseRequest } from "./oracle/server.ts";
 import { type Timeline, Violation } from "./timeline.ts";
 import type { SimulatedVendor } from "./vendor.ts";
 

@@ -1,6 +1,6 @@
 import { DAY, HOUR } from "../src/platform/duration.ts";
 import { MachineFaults } from "./machine-faults.ts";
-import type { Expectation } from "./oracle.ts";
+import type { Expectation } from "./oracle/machine.ts";
 import { SimulatedMachine } from "./simulated-machine.ts";
 import { Timeline, Violation } from "./timeline.ts";
 import { SimulatedVendor } from "./vendor.ts";

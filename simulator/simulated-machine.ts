@@ -3,7 +3,7 @@ import { FakeClock } from "../test/support/fake-clock.ts";
 import type { LossyDisk } from "../test/support/lossy-disk.ts";
 import { DATA_DIR, Machine } from "../test/support/machine.ts";
 import { Network } from "./network.ts";
-import { type DiskSnapshot, type Expectation, Oracle } from "./oracle.ts";
+import { type DiskSnapshot, type Expectation, Oracle } from "./oracle/machine.ts";
 import { type Timeline, Violation } from "./timeline.ts";
 import type { DesiredLicense, SimulatedVendor } from "./vendor.ts";
 

@@ -11,7 +11,7 @@ import { type NodeOptions, openNode, type ServerNode } from "../src/server/app/n
 import { restore } from "../src/server/app/restore.ts";
 import type { IssuedLicense as Issued } from "../src/server/licensing/licenses/views.ts";
 import { FakeClock } from "../test/support/fake-clock.ts";
-import type { LicenseRecord, ServerModel } from "./server-model.ts";
+import type { LicenseRecord, ServerModel } from "./oracle/server.ts";
 import type { Timeline } from "./timeline.ts";
 
 /**

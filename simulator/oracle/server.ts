@@ -2,7 +2,7 @@
  * A model of what the server should know, and so of how it should answer. Like the oracle, it imports no
  * product code.
  */
-import type { Decision } from "./oracle.ts";
+import type { Decision } from "./machine.ts";
 
 export interface LicenseRecord extends Omit<Decision, "run"> {
   status: "active" | "suspended" | "revoked";
