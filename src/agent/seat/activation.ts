@@ -32,8 +32,12 @@ export function heldSeat(state: State): Credential | undefined {
  * Runs an activation that a user requested. If the machine id turns out to belong to another machine, it retries
  * with a new id.
  */
-export async function activate(runtime: AgentRuntime, activation: PendingActivation): Promise<void> {
-  const ownSeat = activation.replaces === runtime.agentState.state.machine_id;
+export async function activate(runtime: AgentRuntime, asked: PendingActivation): Promise<void> {
+  const { order, machine_id } = runtime.agentState.state;
+  // The licence that the agent was started with is tried until it succeeds, even after a user has tried it too.
+  const isStartedWith = order?.unattended && !order.recovering && order.key === asked.key && !asked.replaces;
+  const activation = isStartedWith ? { ...asked, unattended: true } : asked;
+  const ownSeat = activation.replaces === machine_id;
   try {
     await attemptActivation(runtime, ownSeat ? { ...activation, machine_id: randomUUID() } : activation);
   } catch (error) {

@@ -7,7 +7,7 @@ import type { DrmAction } from "../../protocol/drm.ts";
 import { type Envelope, isAuthentic, unverifiedPayload } from "../../protocol/envelope.ts";
 import { openLease } from "../../protocol/lease.ts";
 import { requestHash } from "../../protocol/signed-request.ts";
-import { isStop, merge, type Stop } from "../../protocol/statements.ts";
+import type { Stop } from "../../protocol/statements.ts";
 import type { AgentRuntime } from "../core/runtime.ts";
 import {
   type Credential,
@@ -22,7 +22,7 @@ import { heldSeat } from "./activation.ts";
 import { clearLicense, fromNewestReply, stateFor, stopIn } from "./apply-reply.ts";
 import { refusalIn, type VerifiedReply, verifyReply } from "./reply.ts";
 import { buildRequest, replacesCurrentLicense } from "./request.ts";
-import { withStatements } from "./transitions.ts";
+import { withEarlyStop, withStatements } from "./transitions.ts";
 
 /** A user may write several requests and send any of them, and the answers may come back in any order. */
 const MAX_FILE_REQUESTS = 32;
@@ -49,7 +49,12 @@ export async function writeRequest(
   let action: DrmAction = isDecommissioned(state) ? "acknowledgeDecommission" : "heartbeat";
   if (activation) action = "activate";
   const request = buildRequest(runtime, action, subject, "file");
-  const fileRequest = { hash: requestHash(request), nonce: request.nonce, order: activation };
+  const fileRequest = {
+    hash: requestHash(request),
+    nonce: request.nonce,
+    key: subject.key,
+    order: activation,
+  };
   await agentState.update({ errands: [...(state.errands ?? []), fileRequest].slice(-MAX_FILE_REQUESTS) });
   if (agentState.saveError) throw agentState.saveError;
   return formatRequestFile(request);
@@ -110,7 +115,7 @@ async function applyAnswer(runtime: AgentRuntime, envelope: Envelope): Promise<v
   const request = errands.find(({ nonce }) => nonce === request_nonce);
   const subject = {
     machineId: request?.order?.machine_id ?? machine_id,
-    key: request?.order?.key ?? license_key,
+    key: request?.key ?? request?.order?.key ?? license_key,
   };
   const answer = request && verifyReply(envelope, { ...request, ...subject }, agentState.binding);
   if (!answer) {
@@ -133,10 +138,7 @@ async function applyStop(
   const { agentState } = runtime;
   const { state } = agentState;
   if (!state.activated || (request.order && replacesCurrentLicense(runtime, request.order))) {
-    const stops = merge([...(request.stops ?? []), stop]).kept.filter(isStop);
-    await agentState.update({
-      errands: state.errands?.map((each) => (each === request ? { ...each, stops } : each)),
-    });
+    await agentState.update(withEarlyStop(state, answer.reply.license_key, stop));
     throw refusalIn(answer);
   }
   const merged = withStatements(await stateFor(runtime, undefined), [stop], "file");
@@ -184,14 +186,12 @@ function requestsAfter(
 ): { errands: FileRequest[]; stops: Stop[] } {
   const { activated, errands = [] } = runtime.agentState.state;
   const activation = request.order;
-  if (!activation || (activated && !replacesCurrentLicense(runtime, activation, granted)))
-    return { errands, stops: [] };
+  if (!activation) return { errands, stops: [] };
   const same = errands.filter(({ order }) => order?.key === activation.key);
+  const stops = same.flatMap(({ stops = [] }) => stops);
+  if (activated && !replacesCurrentLicense(runtime, activation, granted)) return { errands, stops };
   const later = errands.slice(errands.indexOf(request)).filter(({ order }) => order);
-  return {
-    errands: errands.filter((each) => same.includes(each) || later.includes(each)),
-    stops: same.flatMap(({ stops = [] }) => stops),
-  };
+  return { errands: errands.filter((each) => same.includes(each) || later.includes(each)), stops };
 }
 
 async function applyExtension(runtime: AgentRuntime, envelope: Envelope): Promise<void> {
@@ -208,7 +208,9 @@ async function applyExtension(runtime: AgentRuntime, envelope: Envelope): Promis
     throw wrongMachine();
   if (lease.issued_at <= (state.lost?.ended_at ?? 0)) throw overtaken("extension");
   const entitlement = entitlementOf(lease, envelope);
-  if (!state.activated && entitlement.signed_at <= (state.left_at ?? 0))
+  // A time in the future was proven while the server's clock was wrong, and must not bar every later extension.
+  const { left_at = 0 } = state;
+  if (entitlement.signed_at <= left_at && left_at <= (agentState.time.proven() ?? left_at))
     throw stale("The extension is for a seat that this machine has given back.");
 
   agentState.time.advanceTo(entitlement.signed_at);

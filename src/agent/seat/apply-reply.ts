@@ -16,6 +16,7 @@ import {
   newerRetiredKeys,
   type StateAndGrant,
   withActivationApplied,
+  withEarlyStop,
   withStatements,
 } from "./transitions.ts";
 
@@ -46,7 +47,10 @@ export async function applyReply(
     );
   }
   if (reply.status !== "REFUSED") agentState.time.confirm(answer.respondedAt, answer.sentAt);
-  if (stop && !ours) return refusal;
+  if (stop && !ours) {
+    await agentState.update(withEarlyStop(agentState.state, reply.license_key, stop));
+    return refusal;
+  }
 
   const before = await stateFor(runtime, stop ? undefined : activation, leases);
   const merged = withStatements(before, stop ? [stop] : leases, "network");

@@ -29,10 +29,11 @@ export function delayToNextContact(
 ): number {
   const interval = intervalOf(verdictInputs);
   const cap = verdictInputs.connecting ? Math.min(interval, WHILE_CONNECTING) : interval;
-  // Up to 10% early, at random, so that machines that started together spread out over time.
+  // Up to 10% early, at random, so that machines that started together spread out over time. The interval counts
+  // from the last reply, so that a user's command does not put a heartbeat off.
   const usual =
     failures === 0
-      ? interval * (1 - random / 10)
+      ? Math.max(SOONEST, interval * (1 - random / 10) - verdictInputs.msSinceReply)
       : backoff(failures, { base: SECOND, cap, jitter: "full" }, random);
   const withRetryAfter = Math.max(usual, Math.min(cap, retryAfter * (1 + random / 5)));
   return Math.min(withRetryAfter, inTimeForDeadline(verdictInputs, random));

@@ -2,7 +2,14 @@
 import { toSeconds } from "../../platform/duration.ts";
 import { type Envelope, retiredKeysIn, type Trust, unverifiedPayload } from "../../protocol/envelope.ts";
 import { licenseId } from "../../protocol/license-key.ts";
-import { isFileLease, isStop, merge, mergeLiveReply, type Statement } from "../../protocol/statements.ts";
+import {
+  isFileLease,
+  isStop,
+  merge,
+  mergeLiveReply,
+  type Statement,
+  type Stop,
+} from "../../protocol/statements.ts";
 import {
   type Credential,
   heldLicenseId,
@@ -55,6 +62,21 @@ export function withStatements(
   };
 }
 
+/** Keeps a stop for a key that is not activated, so that an older answer or extension does not undo it. */
+export function withEarlyStop({ errands, lost }: State, key: string, stop: Stop): Partial<State> {
+  return {
+    errands: errands?.map((each) =>
+      each.order?.key === key
+        ? { ...each, stops: merge([...(each.stops ?? []), stop]).kept.filter(isStop) }
+        : each,
+    ),
+    lost:
+      lost?.key === key
+        ? { ...lost, ended_at: Math.max(lost.ended_at ?? 0, toSeconds(stop.signed_at)) }
+        : lost,
+  };
+}
+
 /** The root's list of retired keys only grows, so the longer list is the newer. */
 export function newerRetiredKeys(state: State, { reply }: VerifiedReply, trust: Trust): Envelope | undefined {
   const [held, offered] = [state.retired_keys, reply.retired_keys];
@@ -88,9 +110,13 @@ export function withActivationApplied(
   const same = (isSameKey || state.activated) && !isReplacement;
   // An old answer can be applied again at any time, and must not cancel the activation of another licence.
   const order = state.order?.key === activation.key ? undefined : state.order;
+  // The answer to a request for this licence may still be on its way, with a longer lease than the network gives.
+  const errands = state.errands?.filter(
+    ({ order }) => order?.key === activation.key && order.machine_id === activation.machine_id,
+  );
   return {
     ...state,
-    ...(same ? { order, refused: undefined, farewell: undefined } : NO_LICENSE),
+    ...(same ? { order, refused: undefined, farewell: undefined } : { ...NO_LICENSE, errands }),
     ...(same && !isSameKey && { stable_id: heldLicenseId(state) }),
     activated: true,
     machine_id: activation.machine_id ?? state.machine_id,

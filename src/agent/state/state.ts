@@ -39,6 +39,8 @@ export interface RememberedLicense extends Credential {
 export interface FileRequest {
   hash: string;
   nonce: string;
+  /** The licence key that it names. The machine may have changed to another key of the same licence since. */
+  key?: string | undefined;
   order?: PendingActivation | undefined;
   /** A hash of the last answer to it that was applied. */
   applied?: string | undefined;

@@ -10,6 +10,7 @@ import { recordHistory } from "../machines/history.ts";
 import { holdsSeat, type Machine, withStatus } from "../machines/machine.ts";
 import { saveMachine } from "../machines/queries.ts";
 import { isManualActivation, type SeatRequest } from "./request.ts";
+import { mayPredate, outdatedError } from "./request-order.ts";
 import { TAKEOVERS_A_DAY } from "./takeover.ts";
 
 const MAX_SUCCESSORS = 32;
@@ -36,7 +37,9 @@ export async function releaseEarlierInstallation(
 ): Promise<Machine | undefined> {
   const { report, machineId, now } = request;
   const parts = physicalPartsOf(normalizeFingerprint(report.fingerprint ?? ""));
-  if (!parts || !report.label || !isManualActivation(request)) return undefined;
+  // A hardware-bound machine is activated by its file, so its first request is a heartbeat.
+  const isAsked = isManualActivation(request) || license.hardware_fingerprint !== null;
+  if (!parts || !report.label || !isAsked) return undefined;
   const [earlier, another] = await seatsOf(context, license)
     .selectAll()
     .where("physical_parts", "=", parts)
@@ -49,6 +52,8 @@ export async function releaseEarlierInstallation(
     .execute();
   const recent = (JSON.parse(earlier?.takeovers ?? "[]") as number[]).filter((time) => time > now - DAY);
   if (!earlier || another || recent.length >= TAKEOVERS_A_DAY) return undefined;
+  // The request may be a late file from an installation that is gone, and the seat's holder the newer one.
+  if (mayPredate(request, earlier.activated_at)) throw outdatedError(request, earlier);
 
   const released =
     earlier.status === "ACTIVE"

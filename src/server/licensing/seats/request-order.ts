@@ -50,9 +50,18 @@ function isOlder(request: SeatRequest, last: LastChange): boolean {
   return order < last.order || (order === last.order && request.action === "deactivate");
 }
 
+/**
+ * Two installations on one computer share no sequence, so only the timestamp orders a request of one against the seat
+ * of the other.
+ */
+export function mayPredate({ delivery, acceptOutdated, timestamp }: SeatRequest, time: number): boolean {
+  return delivery === "file" && !acceptOutdated && (timestamp + 1) * SECOND <= time;
+}
+
 /** Whether the vendor, or another machine, took the seat away after the request was made. */
 function predatesRemoval(request: SeatRequest, machine: Machine, last: LastChange): boolean {
   if (machine.status !== "RELEASED" && machine.status !== "DECOMMISSIONED") return false;
+  if (machine.replaced_by !== null && mayPredate(request, machine.changed_at)) return true;
   // The last request was made before it was answered, which limits how far behind the machine's clock can be.
   const sinceLast = (request.timestamp + 1) * SECOND - last.made_at;
   return sinceLast > 0 && last.answered_at + sinceLast <= machine.changed_at;
