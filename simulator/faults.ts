@@ -1,6 +1,13 @@
 /** Mistakes that a maintainer could make. Each is one or more replacements in the source. */
 export type Edit = [file: string, right: string, wrong: string];
 
+/** The server signs a file lease again in every reply, which would hide a fault in how the agent keeps it. */
+const NO_RENEWED_FILE_LEASE: Edit = [
+  "server/licensing/seats/check-in.ts",
+  "if (file_lease_until <= now) return",
+  "return",
+];
+
 export const FAULTS: Record<string, Edit[]> = {
   "a reply is not tied to its request": [
     ["agent/seat/reply.ts", "reply.request_hash === expected.hash &&", ""],
@@ -62,4 +69,48 @@ export const FAULTS: Record<string, Edit[]> = {
   "the server gives out one seat too many": [
     ["server/licensing/seats/assign.ts", "seats_used < max_machines", "seats_used <= max_machines"],
   ],
+  "an old request file moves a seat": [
+    ["server/licensing/seats/commit.ts", "if (outdated && moves) throw outdatedError(request, known);", ""],
+  ],
+  "a heartbeat cuts a file lease": [
+    ["protocol/statements.ts", '...leases.filter(({ source }) => source !== "heartbeat"),', ""],
+    NO_RENEWED_FILE_LEASE,
+  ],
+  "a shorter file cuts a longer one": [
+    ["protocol/statements.ts", "follows(a, b) && a.not_after >= b.not_after", "true"],
+    NO_RENEWED_FILE_LEASE,
+  ],
+  "old features come back with an old lease": [
+    ["agent/verdict/verdict.ts", "features: newest.terms.features", "features: inForce.terms.features"],
+    NO_RENEWED_FILE_LEASE,
+  ],
+  "an answer does not renew a hardware-bound licence": [
+    ["agent/seat/apply-reply.ts", "isEnvelope(offered) &&", "false &&"],
+  ],
+  "a full disk stops a machine that is licensed by a file": [
+    ["agent/verdict/verdict.ts", '? entitlement.source === "heartbeat" :', "? true :"],
+  ],
+  "a package's own date takes over the term": [
+    ["server/licensing/licenses/dates.ts", "if (term && packages.every(", "if (false && packages.every("],
+  ],
+  "a corrected date leaves a trace": [
+    ["server/licensing/licenses/dates.ts", " && !(isSet(entry[0]) && entry[1] === term.last_day)", ""],
+  ],
+  "the diagnosis takes a file that was only sent as applied": [
+    [
+      "server/licensing/machines/diagnosis.ts",
+      "verdictWith(holdings.known,",
+      "verdictWith([...holdings.known, ...holdings.sent],",
+    ],
+  ],
+  "the diagnosis overlooks an ended package": [
+    [
+      "server/licensing/machines/diagnosis.ts",
+      'missing.length > 0 ? "partly_licensed" : "licensed"',
+      '"licensed"',
+    ],
+  ],
 };
+
+/** The seed that last caught each fault, where that is not 1. It is tried first. */
+export const CAUGHT_BY: Record<string, number> = {};

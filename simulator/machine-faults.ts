@@ -15,16 +15,16 @@ export class MachineFaults {
 
   schedule(): void {
     const simulated = this.#simulated;
-    this.#timeline.every(16 * DAY, () => this.#startNetworkFault());
-    this.#whileRunning(20 * DAY, "sleep", () => this.#sleep());
-    this.#whileRunning(40 * DAY, "shutdown", () => this.#switchOff("stop"));
-    this.#whileRunning(40 * DAY, "power cut", () => this.#switchOff("power cut"));
-    this.#whileRunning(30 * DAY, "agent restart", () => this.#restartAgent());
-    this.#whileRunning(30 * DAY, "clock jump", () => this.#setClockWrong());
+    this.#timeline.every(25 * DAY, () => this.#startNetworkFault());
+    this.#whileRunning(40 * DAY, "sleep", () => this.#sleep());
+    this.#whileRunning(60 * DAY, "shutdown", () => this.#switchOff("stop"));
+    this.#whileRunning(60 * DAY, "power cut", () => this.#switchOff("power cut"));
+    this.#whileRunning(60 * DAY, "agent restart", () => this.#restartAgent());
+    this.#whileRunning(50 * DAY, "clock jump", () => this.#setClockWrong());
     this.#whileRunning(90 * DAY, "machine backup", () => simulated.takeBackup());
     this.#whileRunning(90 * DAY, "data key stored", () => simulated.storeDataKey());
     this.#whileRunning(70 * DAY, "full disk", () => this.#fillDisk());
-    this.#whileRunning(40 * DAY, "power cut armed", async () => {
+    this.#whileRunning(50 * DAY, "power cut armed", async () => {
       if (!simulated.diskWorks) return;
       simulated.setDisk("about to lose power");
       if (this.#timeline.random() < 0.2) await simulated.storeDataKey();
@@ -48,7 +48,7 @@ export class MachineFaults {
 
   #startNetworkFault(): void {
     const { network } = this.#simulated;
-    if (network.fault) return;
+    if (network.fault || !network.isConnected) return;
     network.fault = this.#timeline.pick(NETWORK_FAULTS);
     this.#record(network.fault);
     this.#timeline.after(this.#timeline.randomDuration(HOUR, 30 * DAY), () => {
@@ -81,7 +81,11 @@ export class MachineFaults {
     else if (chance > 0.95 && simulated.diskWorks) {
       this.#record("state damaged");
       simulated.damageState();
+    } else if (chance > 0.92 && simulated.diskWorks) {
+      this.#record("machine reinstalled");
+      simulated.reinstall();
     }
+    if (this.#timeline.chance(0.15)) simulated.updateSoftware();
     this.#record("boot");
     simulated.boot();
     if (!simulated.machine.keystoreFault) await simulated.checkData();

@@ -1,8 +1,19 @@
-/** `npm run simulate -- --seed N [--seeds COUNT] [--machines 4] [--years 2] [--lines 25] [--first-failure]` */
+/** `npm run simulate -- --seed N [--seeds COUNT] [--machines 5] [--years 2] [--lines 25] [--first-failure]` */
 import { parseArgs } from "node:util";
 import { simulate } from "./simulate.ts";
 
-const NUMBERS = { seed: 1, seeds: 1, machines: 4, years: 2, lines: 25 };
+const NUMBERS = { seed: 1, seeds: 1, machines: 5, years: 2, lines: 25 };
+
+/** The counts that docs/assurance.md quotes, and the events that each adds up. */
+const SUMMARY = {
+  "power cuts": ["power cut", "power cut in a write"],
+  "wrong clocks": ["clock set"],
+  "machines restored or reinstalled": ["machine restored", "machine reinstalled"],
+  "servers restored or moved": ["server restored", "server moved"],
+  "dates mistyped": ["date mistyped"],
+  "files applied": ["answer applied", "extension applied", "licence file installed"],
+  "diagnoses checked": ["diagnosis checked"],
+};
 
 function readFlags(): typeof NUMBERS & { "first-failure"?: boolean } {
   try {
@@ -43,8 +54,17 @@ for (let seed = first; seed < first + seeds && !(stopEarly && failed > 0); seed+
   else held++;
   console.log(failure ?? `Seed ${seed}: the promise held.`);
 }
-console.log(`\nEvents: ${list(eventCounts)}\n\nVerdicts judged: ${list(verdicts)}\n`);
+const total = (...names: string[]): string =>
+  names.reduce((sum, name) => sum + (eventCounts.get(name) ?? 0), 0).toLocaleString("en");
+const judged = [...verdicts.values()].reduce((sum, count) => sum + count, 0);
+const shares = Array.from(verdicts, ([name, count]) => `${name} ${((100 * count) / judged).toFixed(1)}%`);
+const { user, system } = process.cpuUsage();
+console.log(`\nEvents: ${list(eventCounts)}\n`);
+for (const [name, events] of Object.entries(SUMMARY))
+  console.log(`${total(...events).padStart(11)}  ${name}`);
+console.log(`${judged.toLocaleString("en").padStart(11)}  verdicts judged: ${shares.join(", ")}\n`);
 console.log(
-  `The promise held for ${held * plan.machines * plan.years} machine-years. ${failed} seeds failed.`,
+  `The promise held for ${held * plan.machines * plan.years} machine-years. ${failed} seeds failed. ` +
+    `That took ${((user + system) / 60e6).toFixed(1)} core-minutes.`,
 );
 process.exitCode = failed > 0 ? 1 : 0;

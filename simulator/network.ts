@@ -1,9 +1,12 @@
 import { DAY, MINUTE, SECOND } from "../src/platform/duration.ts";
+import { LeaseholdError } from "../src/platform/errors.ts";
 import type { HttpRequest, HttpResponse, Transport } from "../src/transport/transport.ts";
 import { UNREACHABLE } from "../test/support/machine.ts";
-import type { Decision, Oracle } from "./oracle/machine.ts";
-import { expectedDecision, parseRequest } from "./oracle/server.ts";
-import { type Timeline, Violation } from "./timeline.ts";
+import type { DiagnosisCheck } from "./diagnosis.ts";
+import type { Message } from "./oracle/holdings.ts";
+import type { MachineOracle } from "./oracle/machine.ts";
+import { type Origin, parseReply, parseRequest } from "./oracle/wire.ts";
+import type { Timeline } from "./timeline.ts";
 import type { SimulatedVendor } from "./vendor.ts";
 
 export const NETWORK_FAULTS = [
@@ -18,7 +21,24 @@ export const NETWORK_FAULTS = [
 ] as const;
 
 const MAX_SKEW = 300 * SECOND;
-const page = (status: number, body: string): HttpResponse => ({ status, headers: {}, body });
+/**
+ * A failure starts some twenty retries that double from one second, which would be most of the simulator's work. So a
+ * request that finds no route asks the agent to wait, as `Retry-After` does.
+ */
+const WAIT_SECONDS = 86_400;
+const NO_ROUTE = new LeaseholdError("SERVER_UNREACHABLE", "There is no route to the server.", {
+  details: { retry_after: WAIT_SECONDS },
+});
+const page = (status: number, body: string, headers = {}): HttpResponse => ({ status, headers, body });
+
+interface Caller {
+  readonly name: string;
+  readonly machineId: string | undefined;
+  readonly oracle: MachineOracle;
+  readonly diagnosis: DiagnosisCheck;
+  origin(): Origin;
+  answered(): void;
+}
 
 /**
  * The network between one machine and the server. It tells the oracle about each real reply that reaches the
@@ -26,27 +46,28 @@ const page = (status: number, body: string): HttpResponse => ({ status, headers:
  */
 export class Network {
   fault: (typeof NETWORK_FAULTS)[number] | undefined;
-  /** Called when a request with an acceptable timestamp has received its own reply. */
-  onAnswer: () => void = () => undefined;
-  readonly #name: string;
+  /** False while the machine has no network at all. */
+  isConnected = true;
+  readonly #simulated: Caller;
   readonly #timeline: Timeline;
   readonly #vendor: SimulatedVendor;
-  readonly #oracle: Oracle;
   #recorded: HttpResponse[] = [];
 
-  constructor(name: string, timeline: Timeline, vendor: SimulatedVendor, oracle: Oracle) {
-    this.#name = name;
+  constructor(simulated: Caller, timeline: Timeline, vendor: SimulatedVendor) {
+    this.#simulated = simulated;
     this.#timeline = timeline;
     this.#vendor = vendor;
-    this.#oracle = oracle;
   }
 
   get isHealthy(): boolean {
-    return !this.#vendor.isDown && (this.fault === undefined || this.fault === "duplicated requests");
+    const isHarmless = this.fault === undefined || this.fault === "duplicated requests";
+    return this.isConnected && !this.#vendor.isDown && isHarmless;
   }
 
   readonly transport: Transport = async (request) => {
-    if (this.#vendor.isDown) return { ...page(503, ""), headers: { "retry-after": "3600" } };
+    if (!this.isConnected || !this.#vendor.addresses.has(addressOf(request))) throw NO_ROUTE;
+    if (this.#vendor.isDown) return page(503, "", { "retry-after": String(WAIT_SECONDS) });
+    if (!this.isHealthy && this.#timeline.chance(0.5)) throw NO_ROUTE;
     switch (this.fault) {
       case "network outage":
         return UNREACHABLE(request);
@@ -73,49 +94,56 @@ export class Network {
   };
 
   async #deliver(request: HttpRequest): Promise<HttpResponse> {
-    const { response, timely, decision } = await this.#serve(request);
+    const { name, oracle } = this.#simulated;
+    const { response, outcome, message } = await this.#serve(request);
     // Only granted requests are duplicated. The server keeps no record of a machine that it refuses, so it may
     // refuse twice.
-    const isDuplicated = this.fault === "duplicated requests" && decision?.run;
-    if (isDuplicated && (await this.#vendor.node.transport(request)).status === 200) {
-      this.#timeline.violation ??= new Violation(this.#name, "the server granted one request twice");
-    }
-    if (timely) this.onAnswer();
-    if (decision) {
-      this.#oracle.replyReceived(decision, this.#timeline.now);
-      this.#timeline.record(this.#name, decision.run ? "told to run" : "told to stop", decision.key);
-    }
+    const isDuplicated = this.fault === "duplicated requests" && outcome === "ACTIVE";
+    if (isDuplicated && (await this.#vendor.node.transport(request)).status === 200)
+      this.#timeline.report(name, "the server granted one request twice");
+    if (outcome !== undefined) this.#simulated.answered();
+    if (message && oracle.replyReceived(message, [addressOf(request), this.#vendor.announced]))
+      this.#simulated.diagnosis.replyReceived();
     return response;
   }
 
   #deliverLater(request: HttpRequest): void {
     const delay = this.#timeline.randomDuration(SECOND, this.#timeline.pick([5 * MINUTE, DAY]));
-    this.#timeline.after(delay, () => this.#serve(request, 0));
+    const { machineId } = this.#simulated;
+    // To the server, a call from an earlier installation shows that it is still running.
+    this.#timeline.after(delay, () => machineId === this.#simulated.machineId && this.#serve(request, true));
   }
 
+  /** The outcome is undefined if the response is no decision about the licence. */
   async #serve(
     request: HttpRequest,
-    spent?: number,
-  ): Promise<{ response: HttpResponse; timely: boolean; decision?: Decision }> {
+    isLate = false,
+  ): Promise<{ response: HttpResponse; outcome?: string; message?: Message | undefined }> {
     const { now } = this.#timeline;
-    const call = parseRequest(request.url, request.body);
-    this.#oracle.reported(call.key);
+    const { name, oracle, diagnosis } = this.#simulated;
+    const { url: path, headers, body } = request;
+    const signed = {
+      path,
+      body,
+      timestamp: headers["x-sentinel-timestamp"],
+      nonce: headers["x-sentinel-nonce"],
+    };
+    const call = parseRequest(signed, this.#simulated.origin(), false);
+    oracle.budgetCounted();
     const response = await this.#vendor.node.transport(request);
     this.#recorded = [...this.#recorded.slice(-7), response];
-    const stamp = Number(request.headers["x-sentinel-timestamp"]) * SECOND;
-    const timely = Math.abs(stamp - now) <= MAX_SKEW;
-    // These responses are not decisions about the licence: a clock skew error, a request to activate again for
-    // a machine that the server has no record of, and the refusal of a delayed request that a newer one
-    // overtook.
-    const { code } = response.status === 200 ? { code: "" } : JSON.parse(response.body);
-    if (!timely || code === "UNKNOWN_MACHINE" || (spent !== undefined && code !== ""))
-      return { response, timely };
-    const decision = expectedDecision(
-      this.#vendor.model,
-      call,
-      spent ?? this.#oracle.leastSpent(call.key),
-      now,
-    );
-    return { response, timely, decision };
+    const reply = parseReply(response.body);
+    // A delayed request may be refused because a newer one overtook it.
+    if (reply.refused && (isLate || Math.abs(call.stamp - now) > MAX_SKEW)) return { response };
+    this.#timeline.record(name, "reply", `${reply.outcome} to ${call.action} ${call.key}`);
+    const message = this.#vendor.oracle.answered(call, reply, now, {
+      spent: isLate ? 0 : oracle.leastSpent(call.key),
+    });
+    if (message) diagnosis.serverMisled();
+    return { response, outcome: reply.outcome, message };
   }
+}
+
+function addressOf({ url }: HttpRequest): string {
+  return url.slice(0, url.indexOf("/api/"));
 }

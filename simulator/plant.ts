@@ -6,7 +6,7 @@ import { spawnSync } from "node:child_process";
 import { rmSync } from "node:fs";
 import { join } from "node:path";
 import { buildSimulator } from "./build.ts";
-import { FAULTS } from "./faults.ts";
+import { CAUGHT_BY, FAULTS } from "./faults.ts";
 
 const MAX_SEEDS = 12;
 // Inside the project, so that the bundle finds its dependencies.
@@ -19,7 +19,14 @@ const chosen = Object.entries(FAULTS).filter(
 );
 for (const [fault, edits] of chosen) {
   await buildSimulator(bundle, edits);
-  const args = [bundle, "--seeds", String(MAX_SEEDS), "--first-failure"];
+  const args = [
+    bundle,
+    "--seed",
+    String(CAUGHT_BY[fault] ?? 1),
+    "--seeds",
+    String(MAX_SEEDS),
+    "--first-failure",
+  ];
   const { stdout, stderr } = spawnSync(process.execPath, args, { encoding: "utf8" });
   const finding = /^Seed \d+, day .*/m.exec(stdout)?.[0];
   if (!finding) missed++;

@@ -1,13 +1,14 @@
-import { DAY, HOUR } from "../src/platform/duration.ts";
+import { DAY } from "../src/platform/duration.ts";
+import { CustomerActions } from "./customer-actions.ts";
 import { MachineFaults } from "./machine-faults.ts";
 import type { Expectation } from "./oracle/machine.ts";
 import { SimulatedMachine } from "./simulated-machine.ts";
 import { Timeline, Violation } from "./timeline.ts";
 import { SimulatedVendor } from "./vendor.ts";
-import { newLicense, VendorActions } from "./vendor-actions.ts";
+import { KINDS, VendorActions } from "./vendor-actions.ts";
 
 const YEAR = 365 * DAY;
-const INTERVALS = [12 * HOUR, DAY, DAY, 2 * DAY, 2 * DAY];
+const INTERVALS = [2 * DAY, 3 * DAY, 4 * DAY];
 
 export interface Plan {
   seed: number;
@@ -32,17 +33,17 @@ export async function simulate({ seed, machines, years, lines = 25 }: Plan): Pro
   try {
     await vendor.open();
     const fleet: Member[] = [];
-    for (let n = 1; n <= machines; n++) fleet.push(await addMachine(`machine-${n}`, timeline, vendor));
+    for (let n = 1; fleet.length < machines; n++)
+      fleet.push(...(await addCustomer(`customer-${n}`, machines - fleet.length, timeline, vendor)));
     while (timeline.now < timeline.start + years * YEAR)
       await step(timeline, vendor, fleet, outcome.verified);
     return outcome;
   } catch (error) {
     if (!(error instanceof Violation)) throw error;
     const trace = timeline.traceOf(error.who, lines).map((line) => `  ${line}`);
-    const day = ((timeline.now - timeline.start) / DAY).toFixed(5);
     return {
       ...outcome,
-      failure: [`Seed ${seed}, day ${day}, ${error.who}: ${error.message}`, ...trace].join("\n"),
+      failure: [`Seed ${seed}, day ${timeline.day}, ${error.who}: ${error.message}`, ...trace].join("\n"),
     };
   } finally {
     await vendor.close();
@@ -54,19 +55,34 @@ interface Member {
   faults: MachineFaults;
 }
 
-async function addMachine(name: string, timeline: Timeline, vendor: SimulatedVendor): Promise<Member> {
-  const license = newLicense(timeline, `${name}-1`, timeline.pick(INTERVALS));
-  await vendor.applyLicense(license);
-  const simulated = new SimulatedMachine(name, timeline, vendor, license);
-  simulated.boot();
-  await simulated.startAgent();
-  const faults = new MachineFaults(simulated, timeline);
-  faults.schedule();
-  new VendorActions(simulated, vendor, timeline).schedule();
-  return { simulated, faults };
+async function addCustomer(
+  name: string,
+  most: number,
+  timeline: Timeline,
+  vendor: SimulatedVendor,
+): Promise<Member[]> {
+  const kind = timeline.pick(KINDS.filter((each) => each.machines <= most));
+  const interval = timeline.pick(INTERVALS);
+  const machines = Array.from(
+    { length: kind.machines },
+    (_, n) => new SimulatedMachine(`${name}/${n + 1}`, timeline, vendor, interval),
+  );
+  timeline.record(name, `licence: ${kind.name}`);
+  await new VendorActions(name, kind, machines, vendor, timeline).begin(interval);
+  const members: Member[] = [];
+  for (const simulated of machines) {
+    new CustomerActions(simulated, vendor, timeline).schedule();
+    simulated.diagnosis.schedule();
+    simulated.boot();
+    await simulated.startAgent();
+    const faults = new MachineFaults(simulated, timeline);
+    faults.schedule();
+    members.push({ simulated, faults });
+  }
+  return members;
 }
 
-/** Advances to the next event, and checks the machines against the oracle just before and just after it. */
+/** Advances to the next event, and checks the machines that it can affect against the oracle just before and just after it. */
 async function step(
   timeline: Timeline,
   vendor: SimulatedVendor,
@@ -75,8 +91,7 @@ async function step(
 ) {
   const verify = ({ simulated }: Member): void => {
     if (timeline.violation) throw timeline.violation;
-    const expectation = simulated.verify();
-    if (expectation) verified[expectation]++;
+    simulated.verify(verified);
   };
   const duration = Math.max(
     0,
@@ -85,9 +100,10 @@ async function step(
   timeline.now += duration;
   vendor.clock.pass(duration);
   for (const { simulated } of fleet) simulated.pass(duration);
-  if (duration > 0) fleet.forEach(verify);
   const due = fleet.find(({ simulated }) => simulated.untilNextTimer() <= 0);
+  const affected = due ? [due] : fleet;
+  if (duration > 0) affected.forEach(verify);
   await (due ? due.simulated.machine.clock.advance(0) : timeline.takeDue()?.());
   for (const { faults } of fleet) await faults.followPowerCut();
-  (due ? [due] : fleet).forEach(verify);
+  affected.forEach(verify);
 }

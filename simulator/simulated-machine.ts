@@ -1,13 +1,20 @@
-import { SECOND } from "../src/platform/duration.ts";
+import { DAY, MINUTE } from "../src/platform/duration.ts";
 import { FakeClock } from "../test/support/fake-clock.ts";
-import type { LossyDisk } from "../test/support/lossy-disk.ts";
+import { LossyDisk } from "../test/support/lossy-disk.ts";
 import { DATA_DIR, Machine } from "../test/support/machine.ts";
+import { DiagnosisCheck } from "./diagnosis.ts";
 import { Network } from "./network.ts";
-import { type DiskSnapshot, type Expectation, Oracle } from "./oracle/machine.ts";
+import type { Lease } from "./oracle/holdings.ts";
+import type { License } from "./oracle/license.ts";
+import { type DiskSnapshot, type Expectation, MachineOracle } from "./oracle/machine.ts";
+import type { Origin } from "./oracle/wire.ts";
 import { type Timeline, Violation } from "./timeline.ts";
-import type { DesiredLicense, SimulatedVendor } from "./vendor.ts";
+import type { SimulatedVendor } from "./vendor.ts";
 
 const STATE = `${DATA_DIR}/state.enc`;
+/** Without a network, an agent makes dozens of attempts around each boot and deadline. Late timers leave out most. */
+const SHORTEST_OFFLINE_TIMER = 5 * MINUTE;
+const PACKAGES = ["pro", "addon"];
 
 /**
  * One machine that runs the real agent and is checked by an oracle. Its methods are the events that can happen
@@ -17,14 +24,19 @@ export class SimulatedMachine {
   readonly name: string;
   readonly machine: Machine;
   readonly network: Network;
-  readonly oracle: Oracle;
-  /** The licence that the customer pays for now. */
-  license: DesiredLicense;
+  readonly oracle: MachineOracle;
+  readonly diagnosis: DiagnosisCheck;
+  /** The id of the licence that the customer pays for now. */
+  licenseId = "";
   power: "on" | "asleep" | "off" = "off";
   readonly #timeline: Timeline;
-  readonly #files: SimulatedVendor["files"];
-  #disk: Parameters<Oracle["setDisk"]>[0] = "working";
+  readonly #vendor: SimulatedVendor;
+  #disk: Parameters<MachineOracle["setDisk"]>[0] = "working";
   #isOpen = false;
+  /** Whether the agent has a seat or has been asked to get one, and so must call the server. */
+  #needsServer = false;
+  #startedWith = "";
+  #stateLosses = 0;
   #pausedFor = 0;
   /** Running time without any fault, since the last reply or since the agent's state became readable. */
   #waited = 0;
@@ -33,17 +45,13 @@ export class SimulatedMachine {
   #backup: { disk: LossyDisk; snapshot: DiskSnapshot; dataKeys: Map<string, Buffer> } | undefined;
   #mayBeSetAside = 0;
 
-  constructor(name: string, timeline: Timeline, vendor: SimulatedVendor, license: DesiredLicense) {
-    const checkpointInterval = license.interval;
+  constructor(name: string, timeline: Timeline, vendor: SimulatedVendor, checkpointInterval: number) {
     this.name = name;
-    this.license = license;
     this.#timeline = timeline;
-    this.#files = vendor.files;
-    this.oracle = new Oracle(checkpointInterval);
-    this.network = new Network(name, timeline, vendor, this.oracle);
-    this.network.onAnswer = () => {
-      this.#waited = 0;
-    };
+    this.#vendor = vendor;
+    this.oracle = new MachineOracle(checkpointInterval);
+    this.network = new Network(this, timeline, vendor);
+    this.diagnosis = new DiagnosisCheck(this, timeline, vendor);
     this.machine = new Machine({
       vendor: vendor.vendor,
       transport: (request) => {
@@ -55,11 +63,27 @@ export class SimulatedMachine {
       checkpointInterval,
       settings: { audit: { max_megabytes: 1 } },
     });
-    this.machine.clock.waitForIdle = () => this.machine.idle();
+    const { clock } = this.machine;
+    const after = clock.after.bind(clock);
+    clock.waitForIdle = () => this.machine.idle();
+    clock.after = (delay, callback) =>
+      after(
+        this.#isOpen && !this.network.isHealthy ? Math.max(delay, SHORTEST_OFFLINE_TIMER) : delay,
+        callback,
+      );
   }
 
   get diskWorks(): boolean {
     return this.#disk === "working";
+  }
+
+  get license(): License {
+    return this.#vendor.license(this.licenseId);
+  }
+
+  /** Whether a person can give the agent a command. */
+  get isReady(): boolean {
+    return this.power === "on" && this.machine.running && this.#isOpen && !this.machine.keystoreFault;
   }
 
   get machineId(): string | undefined {
@@ -74,24 +98,55 @@ export class SimulatedMachine {
     if (this.power !== "off") this.oracle.pass(duration, this.power === "on");
     if (this.power === "on") this.machine.clock.pass(duration);
     else this.#pausedFor += duration;
-    const unhindered = this.#isOpen ? this.network.isHealthy : !this.machine.keystoreFault;
+    const unhindered = this.#isOpen
+      ? this.#needsServer && this.#canReachServer()
+      : !this.machine.keystoreFault;
     const able = this.power === "on" && this.machine.running && this.diskWorks && unhindered;
     this.#waited = able ? this.#waited + duration : 0;
   }
 
-  /**
-   * Checks the agent's verdict against the oracle. Returns the expectation, or undefined if the agent is not
-   * running.
-   */
-  verify(): Expectation | undefined {
-    if (this.power !== "on" || !this.machine.running) return undefined;
+  /** Checks the agent's verdict on each package against the oracle, and counts what was expected. */
+  verify(counts: Record<Expectation, number>): void {
+    if (this.power !== "on" || !this.machine.running) return;
     this.#detectStateLoaded();
-    const expectation = this.oracle.expectation(this.#timeline.now, this.machine.clock.now());
-    const { licensed, reason } = this.machine.check();
-    if (expectation === "must run" && !licensed) this.#fail(`a paying customer is locked out: ${reason}`);
-    if (expectation === "must stop" && licensed) this.#fail("an ended licence still works");
-    if (this.#waited > this.license.interval + 60 * SECOND) this.#fail("the agent has stopped trying");
-    return expectation;
+    for (const name of PACKAGES) {
+      const expectation = this.oracle.expectation(name, this.#timeline.now, this.machine.clock.now());
+      const { licensed, reason, features, expiry_date } = this.machine.check(name);
+      if (expectation === "must run" && !licensed)
+        this.#fail(`a paying customer is locked out of ${name}: ${reason}`);
+      if (expectation === "must stop" && licensed) this.#fail(`${name} has ended, and still works`);
+      const isExpected = ({ license, packageEnds }: Lease): boolean =>
+        license.features.users === features.users && packageEnds[name] === Date.parse(expiry_date) + DAY;
+      if (licensed && !this.oracle.possibleTerms().some(isExpected))
+        this.#fail(
+          `${name} runs until ${expiry_date} for ${features.users} users, which are not the newest terms`,
+        );
+      counts[expectation]++;
+    }
+    if (this.#waited > this.license.interval + MINUTE) this.#fail("the agent has stopped trying");
+  }
+
+  /** Called when a request with an acceptable timestamp has received its own reply. */
+  answered(): void {
+    this.#waited = 0;
+  }
+
+  /** A command restarts the agent's wait between failed attempts, and a file may stand in for a heartbeat. */
+  async ask<Result>(op: string, args: Record<string, unknown>): Promise<Result> {
+    const { last_error, licensed, activated } = this.machine.status();
+    // A user's activation of another key takes the place of the one at the start, and ends with a refusal.
+    if (op === "activate" && !activated && this.license.key !== this.#startedWith) this.#needsServer = false;
+    if (op !== "request" || last_error || !licensed) this.#waited = 0;
+    return this.machine.ask<Result>(op, args);
+  }
+
+  deactivated(): void {
+    this.#needsServer = false;
+    this.diagnosis.serverMisled();
+  }
+
+  origin(): Origin {
+    return { computer: this.name, madeAt: this.#timeline.now, stateLosses: this.#stateLosses };
   }
 
   boot(): void {
@@ -101,7 +156,10 @@ export class SimulatedMachine {
   }
 
   async startAgent(): Promise<void> {
-    await this.machine.start({ license: this.#files.get(this.license.key) });
+    const { key, fingerprint } = this.license;
+    this.#needsServer = !fingerprint;
+    this.#startedWith = key;
+    await this.machine.start(fingerprint ? undefined : { license: this.#vendor.files.get(key) });
     this.#detectStateLoaded();
   }
 
@@ -111,6 +169,7 @@ export class SimulatedMachine {
     else this.machine.cutPower(this.#timeline.pick([() => 0, () => 1, this.#timeline.random]));
     this.oracle.agentEnded(how === "stop");
     this.#isOpen = false;
+    if (!this.diskWorks) this.#stateMayBeLost();
     if (this.#disk === "about to lose power" && how !== "stop") this.setDisk("working");
   }
 
@@ -119,7 +178,7 @@ export class SimulatedMachine {
     await this.machine.clock.sleep(this.#takePause());
   }
 
-  setDisk(state: Parameters<Oracle["setDisk"]>[0]): void {
+  setDisk(state: Parameters<MachineOracle["setDisk"]>[0]): void {
     this.#disk = state;
     this.machine.disk.fault = state === "full" ? "ENOSPC" : undefined;
     if (state === "about to lose power")
@@ -139,14 +198,32 @@ export class SimulatedMachine {
     this.oracle.replaceDisk(this.#backup.snapshot);
     this.#dataKeys = this.#backup.dataKeys;
     this.#backup = undefined;
+    this.#stateMayBeLost();
     this.setDisk("working");
     return true;
   }
 
   damageState(): void {
     this.machine.disk.put(STATE, "damaged");
-    this.oracle.replaceDisk();
+    this.oracle.stateDestroyed();
+    this.#stateMayBeLost();
     this.#mayBeSetAside++;
+  }
+
+  /** Removes the data directory and its backup, and installs the present software. The machine must be off. */
+  reinstall(): void {
+    this.machine.disk = new LossyDisk();
+    this.machine.vendor = this.#vendor.vendor;
+    this.oracle.replaceDisk();
+    this.diagnosis.reinstalled();
+    this.#machineId = undefined;
+    this.#backup = undefined;
+    this.#dataKeys = new Map();
+  }
+
+  /** Installs the present vendor file. The agent must be stopped. */
+  updateSoftware(): void {
+    this.machine.vendor = this.#vendor.vendor;
   }
 
   /**
@@ -170,15 +247,27 @@ export class SimulatedMachine {
     if (setAside.length > this.#mayBeSetAside) this.#fail("a state that nobody damaged did not load");
   }
 
+  #canReachServer(): boolean {
+    const { addresses } = this.#vendor;
+    return (
+      this.network.isHealthy &&
+      (addresses.has(this.machine.vendor.file.server_url ?? "") || this.oracle.knowsAnyOf(addresses))
+    );
+  }
+
+  #stateMayBeLost(): void {
+    this.#stateLosses++;
+    this.diagnosis.serverMisled();
+  }
+
   #detectStateLoaded(): void {
     const id = this.machine.running ? this.machine.agent.core.licensing.machineId() : undefined;
     if (this.#isOpen || id === undefined) return;
     this.#isOpen = true;
     this.#waited = 0;
-    this.oracle.agentOpened(this.#disk === "full");
+    this.oracle.agentOpened(this.#disk === "full", this.#timeline.now, this.machine.clock.now());
     this.#machineId ??= id;
-    if (id !== this.#machineId)
-      this.#timeline.violation ??= new Violation(this.name, "its machine id has changed");
+    if (id !== this.#machineId) this.#timeline.report(this.name, "its machine id has changed");
   }
 
   #takePause(): number {

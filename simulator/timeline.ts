@@ -1,7 +1,7 @@
 import { DAY } from "../src/platform/duration.ts";
 import { seededRandom } from "../test/support/random.ts";
 
-const TRACE_LINES = 400;
+const TRACE_LINES = 5000;
 
 /** The product broke a guarantee: for example, it locked out a paying customer, or ran under an ended licence. */
 export class Violation extends Error {
@@ -32,9 +32,18 @@ export class Timeline {
     this.random = seededRandom(seed);
   }
 
+  /** The days since the start, as the trace shows them. */
+  get day(): string {
+    return ((this.now - this.start) / DAY).toFixed(5);
+  }
+
   /** A random duration between the two bounds, with a log-uniform distribution. */
   randomDuration(least: number, most: number): number {
     return Math.round(least * (most / least) ** this.random());
+  }
+
+  chance(probability: number): boolean {
+    return this.random() < probability;
   }
 
   pick<T>(choices: readonly T[]): T {
@@ -62,16 +71,25 @@ export class Timeline {
     return this.untilNext() <= 0 ? this.#queue.shift()?.act : undefined;
   }
 
-  record(who: string, event: string, detail = ""): void {
+  report(who: string, violation: string): void {
+    this.violation ??= new Violation(who, violation);
+  }
+
+  /** Counts something that is too frequent for the trace. */
+  count(event: string): void {
     this.counts.set(event, (this.counts.get(event) ?? 0) + 1);
-    const day = ((this.now - this.start) / DAY).toFixed(5);
-    this.#trace.push({ who, line: `day ${day}  ${who}: ${event} ${detail}`.trimEnd() });
+  }
+
+  record(who: string, event: string, detail = ""): void {
+    this.count(event);
+    this.#trace.push({ who, line: `day ${this.day}  ${who}: ${event} ${detail}`.trimEnd() });
     if (this.#trace.length > 2 * TRACE_LINES) this.#trace = this.#trace.slice(-TRACE_LINES);
   }
 
-  /** The last things that happened to one machine, or to the server. */
+  /** The last things that happened to one machine, to the others of its customer, or to the server. */
   traceOf(who: string, lines: number): string[] {
-    const relevant = this.#trace.filter((entry) => entry.who === who || entry.who === "server");
+    const [customer] = who.split("/");
+    const relevant = this.#trace.filter((entry) => [customer, "server"].includes(entry.who.split("/")[0]));
     return relevant.slice(-lines).map(({ line }) => line);
   }
 }

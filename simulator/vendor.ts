@@ -2,6 +2,7 @@ import { existsSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { DAY, HOUR, MINUTE } from "../src/platform/duration.ts";
+import { LeaseholdError } from "../src/platform/errors.ts";
 import { resolveSettings } from "../src/platform/settings/index.ts";
 import { loadVendor, type Vendor } from "../src/protocol/vendor.ts";
 import { retireSigningKeys, rotateSigningKey } from "../src/server/api/admin/root-key.ts";
@@ -10,56 +11,64 @@ import { initialize } from "../src/server/app/initialize.ts";
 import { type NodeOptions, openNode, type ServerNode } from "../src/server/app/node.ts";
 import { restore } from "../src/server/app/restore.ts";
 import type { IssuedLicense as Issued } from "../src/server/licensing/licenses/views.ts";
+import type { FileForMachine } from "../src/server/licensing/machines/views.ts";
 import { FakeClock } from "../test/support/fake-clock.ts";
-import type { LicenseRecord, ServerModel } from "./oracle/server.ts";
-import type { Timeline } from "./timeline.ts";
+import type { Lease, Message } from "./oracle/holdings.ts";
+import { type License, lastDayBefore, withPackageEnd } from "./oracle/license.ts";
+import { type AnswerOptions, type Records, ServerOracle } from "./oracle/server.ts";
+import { parseReply, type Request, refusal, signerOf } from "./oracle/wire.ts";
+import { type Timeline, Violation } from "./timeline.ts";
 
-/**
- * The terms and status that the vendor wants. After a restore, the server may differ from them until they are
- * applied again.
- */
-export type DesiredLicense = Pick<
-  LicenseRecord,
-  "key" | "status" | "expiresAt" | "grace" | "interval" | "budget"
->;
+const FIRST_ADDRESS = "https://licensing.test";
 
-/** The real server on real SQLite, with simulated operators who back it up, restore it and rotate its keys. */
+/** The real server on real SQLite, with simulated operators who back it up, restore it, move it and rotate its keys. */
 export class SimulatedVendor {
   readonly clock: FakeClock;
-  model: ServerModel = new Map();
+  readonly oracle: ServerOracle;
+  /** The addresses that lead to the server. */
+  readonly addresses = new Set([FIRST_ADDRESS]);
+  /** The address that the server gives out. It may be mistyped. */
+  announced = FIRST_ADDRESS;
+  restores = 0;
   /** Each licence's file, by its key. */
   readonly files = new Map<string, string>();
   isDown = false;
   node!: ServerNode;
-  /** The first vendor file. Machines never get another. */
+  /** The vendor file that ships now. Only its address ever changes. */
   vendor!: Vendor;
   readonly #timeline: Timeline;
   readonly #options: NodeOptions;
-  readonly #desiredLicenses = new Map<string, DesiredLicense>();
+  /** By id: each licence as the vendor wants it, and those of which a restore may have lost changes. */
+  readonly #licenses = new Map<string, License>();
+  readonly #toRepeat = new Set<string>();
+  #moves = 0;
   #rootKey = "";
-  #backedUp: ServerModel | undefined;
+  #backedUp: Records | undefined;
 
   constructor(timeline: Timeline) {
     this.#timeline = timeline;
+    this.oracle = new ServerOracle((computer, violation) => timeline.report(computer, violation));
     this.clock = new FakeClock(timeline.now);
     // Uses a RAM disk if there is one, because the server syncs every write.
     const dataDir = mkdtempSync(
       join(existsSync("/dev/shm") ? "/dev/shm" : tmpdir(), "leasehold-simulation-"),
     );
-    const settings = resolveSettings({ secrets: { rotate_every: "14d", grace: "30d" } }, undefined, {});
+    const settings = resolveSettings({ secrets: { rotate_every: "180d", grace: "30d" } }, undefined, {});
     this.#options = { dataDir, settings, clock: this.clock };
   }
 
   async open(): Promise<void> {
-    const made = await initialize(this.#options, "https://licensing.test");
+    const made = await initialize(this.#options, FIRST_ADDRESS);
     this.vendor = loadVendor(made.vendor_file);
     this.#rootKey = made.root_key_file;
     this.node = await openNode(this.#options);
-    this.#timeline.every(7 * DAY, () => this.node.scheduler.runDue());
+    this.#timeline.every(14 * DAY, () => this.node.scheduler.runDue());
     this.#timeline.every(60 * DAY, () => this.#goDown());
-    this.#timeline.every(45 * DAY, () => this.#backUp());
+    this.#timeline.every(60 * DAY, () => this.#backUp());
     this.#timeline.every(150 * DAY, () => this.#restore());
     this.#timeline.every(200 * DAY, () => this.#rotateKey());
+    this.#timeline.every(400 * DAY, () => this.#move());
+    this.#timeline.every(400 * DAY, () => this.#mistypeAddress());
   }
 
   async close(): Promise<void> {
@@ -67,39 +76,150 @@ export class SimulatedVendor {
     rmSync(this.#options.dataDir, { recursive: true, force: true });
   }
 
-  /** Issues or updates the licence on the server, so that it matches `desired`. */
-  async applyLicense(desired: DesiredLicense): Promise<void> {
-    const { key, status, expiresAt, grace, interval, budget } = desired;
-    this.#desiredLicenses.set(key, desired);
-    const known = this.model.get(key);
-    if (known?.status === "revoked") return;
-    const terms = {
-      expiry_date: new Date(expiresAt - 1).toISOString().slice(0, 10),
-      grace_seconds: grace / 1000,
-    };
-    const fixed = {
-      heartbeat_interval_seconds: interval / 1000,
-      offline_policy: budget ? "budget" : "window",
-    };
-    const rest = { license_key: key, customer: "Customer", packages: ["pro"], on_copy: "refuse" };
-    if (known) await this.node.admin("PATCH", `/licenses/${key}`, terms);
-    else
-      this.files.set(
-        key,
-        (await this.node.admin<Issued>("POST", "/licenses", { ...terms, ...fixed, ...rest })).file,
-      );
-    const verb = { active: "resume", suspended: "suspend", revoked: "revoke" }[status];
-    const { updated_at } = await this.node.admin<{ updated_at: string }>("POST", `/licenses/${key}/${verb}`);
-    const fresh = { spent: 0, releasedAt: undefined, seatIsTaken: false };
-    this.model.set(key, { ...fresh, ...known, ...desired, changedAt: Date.parse(updated_at) });
+  license(id: string): License {
+    return this.#licenses.get(id) as License;
   }
 
-  async release(key: string, machineId: string): Promise<boolean> {
-    const entry = this.model.get(key);
-    if (!entry?.seatIsTaken || entry.status === "revoked") return false;
+  async issue(license: License): Promise<void> {
+    const { id, seats, interval, budget, reclaimAfter, trialDays, fingerprint } = license;
+    const issued = await this.node.admin<Issued>("POST", "/licenses", {
+      license_key: id,
+      customer: "Customer",
+      packages: Object.keys(license.packages),
+      expiry_date: lastDayBefore(license.termEnd),
+      features: license.features,
+      max_machines: seats,
+      grace_seconds: license.grace / 1000,
+      heartbeat_interval_seconds: interval / 1000,
+      offline_policy: budget ? "budget" : "window",
+      reclaim_after_seconds: reclaimAfter && reclaimAfter / 1000,
+      trial_days: trialDays,
+      hardware_fingerprint: fingerprint,
+      on_copy: "refuse",
+    });
+    this.#changed({ ...license, key: id, status: "active" }, issued);
+  }
+
+  /**
+   * Runs one command on a licence. `intended` is what the vendor means it to do. `command` is the last part of the
+   * route, or "update".
+   */
+  async change(
+    id: string,
+    intended: (license: License) => License,
+    command: string,
+    body?: object,
+  ): Promise<void> {
+    if (this.#toRepeat.has(id)) await this.#repeat(id);
+    const [method, path] = command === "update" ? ["PATCH", id] : ["POST", `${id}/${command}`];
+    const changed = await this.node.admin<Issued>(method, `/licenses/${path}`, body).catch((error: Error) => {
+      throw new Violation("server", `${command} of ${id} was refused: ${error.message}`);
+    });
+    this.#changed(intended(this.license(id)), changed);
+  }
+
+  async release(machineId: string): Promise<void> {
     await this.node.admin("POST", `/machines/${machineId}/release`);
-    Object.assign(entry, { releasedAt: this.#timeline.now, seatIsTaken: false });
-    return true;
+    this.oracle.released(machineId, this.#timeline.now);
+  }
+
+  /** Answers a request file. A refusal makes no file. */
+  async answer(
+    text: string,
+    request: Request,
+    options: AnswerOptions,
+  ): Promise<{ outcome: string; file?: string | undefined; message: Message | undefined }> {
+    const { validFor, acceptOutdated: accept_outdated } = options;
+    const body = { request: text, valid_for_seconds: validFor && validFor / 1000, accept_outdated };
+    const { file, code } = await this.#makeFile("/air-gap/answer", body);
+    const reply = file === undefined ? refusal(code) : parseReply(file);
+    return {
+      outcome: reply.outcome,
+      file,
+      message: this.oracle.answered(request, reply, this.#timeline.now, options),
+    };
+  }
+
+  async extend(machineId: string, validFor: number): Promise<{ file: string; lease: Lease } | undefined> {
+    const { file } = await this.#makeFile(`/machines/${machineId}/extend`, {
+      valid_for_seconds: validFor / 1000,
+    });
+    const lease = this.oracle.extended(machineId, validFor, file, this.#timeline.now);
+    return file && lease ? { file, lease } : undefined;
+  }
+
+  async hardwareFile(id: string): Promise<{ file: string; lease: Lease }> {
+    if (this.#toRepeat.has(id)) await this.#repeat(id);
+    const { file } = await this.node.admin<{ file: string }>("GET", `/licenses/${id}/file`);
+    return { file, lease: this.oracle.hardwareFile(id, signerOf(file)) };
+  }
+
+  async #makeFile(path: string, body: object): Promise<{ file?: string; code: string }> {
+    try {
+      return { file: (await this.node.admin<FileForMachine>("POST", path, body)).file, code: "" };
+    } catch (error) {
+      if (!(error instanceof LeaseholdError) || error.code === "INTERNAL") throw error;
+      return { code: error.code };
+    }
+  }
+
+  #changed(license: License, { updated_at, file }: Issued): void {
+    this.#licenses.set(license.id, license);
+    if (file) this.files.set(license.key, file);
+    this.oracle.licenseChanged(license, Date.parse(updated_at));
+  }
+
+  /** Repeats what a restore may have lost of a licence, as docs/vendor.md advises. */
+  async #repeat(id: string): Promise<void> {
+    this.#toRepeat.delete(id);
+    let license = this.license(id);
+    if (!this.oracle.records.licenses[id]) await this.issue(license);
+    const restored = this.oracle.records.licenses[id].license;
+    if (restored.status === "revoked") return;
+    const path = `/licenses/${id}`;
+    if (restored.key !== license.key)
+      await this.node.admin("POST", `${path}/regenerate`, { new_key: license.key });
+    const packages = Object.entries(license.packages);
+    await this.node.admin("PATCH", path, {
+      expiry_date: lastDayBefore(license.termEnd),
+      add_packages: Object.keys(license.packages),
+      remove_packages: Object.keys(restored.packages).filter((name) => !(name in license.packages)),
+      package_dates: Object.fromEntries(packages.map(([name, own]) => [name, own && lastDayBefore(own.end)])),
+      features: license.features,
+      max_machines: license.seats,
+      grace_seconds: license.grace / 1000,
+      ...(license.trialDays ? { trial_days: license.trialDays } : { trial: false }),
+    });
+    for (const [name, own] of packages) if (own) license = withPackageEnd(license, name, own.end);
+    const confirmed = await this.node.admin<Issued>("POST", `${path}/confirm`);
+    const verb = { active: "resume", suspended: "suspend", revoked: "revoke" }[license.status];
+    this.#changed(license, { ...confirmed, ...(await this.node.admin<Issued>("POST", `${path}/${verb}`)) });
+  }
+
+  /** Moves the server, ships a vendor file with the new address, and later gives up the old one. */
+  async #move(): Promise<void> {
+    const [old, address] = [[...this.addresses], `https://licensing-${++this.#moves}.test`];
+    this.#timeline.record("server", "server moved", address);
+    this.addresses.add(address);
+    await this.#announce(address);
+    this.vendor = loadVendor({ ...this.vendor.file, server_url: address });
+    this.#timeline.after(this.#timeline.randomDuration(5 * DAY, 60 * DAY), () => {
+      this.#timeline.record("server", "old address closed");
+      for (const each of old) this.addresses.delete(each);
+    });
+  }
+
+  async #mistypeAddress(): Promise<void> {
+    this.#timeline.record("server", "address mistyped");
+    await this.#announce("https://mistyped.test");
+    this.#timeline.after(this.#timeline.randomDuration(HOUR, 20 * DAY), () =>
+      this.#announce([...this.addresses].at(-1) as string),
+    );
+  }
+
+  async #announce(url: string): Promise<void> {
+    this.announced = url;
+    await this.node.admin("PUT", "/server-url", { url });
   }
 
   #goDown(): void {
@@ -117,7 +237,7 @@ export class SimulatedVendor {
   async #backUp(): Promise<void> {
     this.#timeline.record("server", "server backup");
     await backUp(this.node.context, this.#backupFile, { withKey: false, overwrite: true });
-    this.#backedUp = structuredClone(this.model);
+    this.#backedUp = structuredClone(this.oracle.records);
   }
 
   async #restore(): Promise<void> {
@@ -130,10 +250,13 @@ export class SimulatedVendor {
     );
     if (replaced) rmSync(replaced, { recursive: true });
     this.node = await openNode(this.#options);
-    this.model = structuredClone(this.#backedUp);
+    this.restores++;
+    this.oracle.records = structuredClone(this.#backedUp);
+    if (this.announced !== FIRST_ADDRESS || this.#moves > 0) await this.#announce(this.announced);
+    for (const id of this.#licenses.keys()) this.#toRepeat.add(id);
     this.#timeline.after(this.#timeline.randomDuration(HOUR, 10 * DAY), async () => {
       this.#timeline.record("server", "lost changes repeated");
-      for (const desired of this.#desiredLicenses.values()) await this.applyLicense(desired);
+      for (const id of [...this.#toRepeat]) await this.#repeat(id);
     });
   }
 
@@ -143,5 +266,7 @@ export class SimulatedVendor {
     if (this.#timeline.random() < 0.5) return;
     this.#timeline.record("server", "signing keys retired");
     await retireSigningKeys(this.node.admin, this.#rootKey);
+    this.oracle.retired =
+      (await this.node.admin<{ retired?: string[] }>("GET", "/vendor-file")).retired ?? [];
   }
 }

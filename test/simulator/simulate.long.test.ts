@@ -1,14 +1,16 @@
-import { readFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { applyEdits } from "../../simulator/build.ts";
-import { FAULTS } from "../../simulator/faults.ts";
+import { CAUGHT_BY, FAULTS } from "../../simulator/faults.ts";
 import { simulate } from "../../simulator/simulate.ts";
 
-test.each([1, 2, 3])("three machines match the oracle for a year, with seed %i", async (seed) => {
-  const { failure, verified } = await simulate({ seed, machines: 3, years: 1 });
+test.each([1, 2, 3])("five machines match the oracle for a year, with seed %i", async (seed) => {
+  const { failure, verified, events } = await simulate({ seed, machines: 5, years: 1 });
   expect(failure).toBeUndefined();
   // Guards against an oracle that allows every verdict, which would also report no failure.
   expect(Math.min(verified["must run"], verified["must stop"])).toBeGreaterThan(verified.either);
+  for (const event of ["answer applied", "diagnosis compared with the machine"])
+    expect(events.get(event)).toBeGreaterThan(0);
 });
 
 test("a seed always gives the same run", async () => {
@@ -16,13 +18,18 @@ test("a seed always gives the same run", async () => {
   expect(await simulate(plan)).toEqual(await simulate(plan));
 });
 
-test("the oracle and the server model import no product code", () => {
-  const imports = ["oracle", "server-model"].flatMap(
-    (name) => readFileSync(`simulator/${name}.ts`, "utf8").match(/from ".*"/g) ?? [],
+test("the oracle imports only its own files and Node's", () => {
+  const imports = readdirSync("simulator/oracle").flatMap(
+    (name) => readFileSync(`simulator/oracle/${name}`, "utf8").match(/from ".*"/g) ?? [],
   );
-  expect(imports).toEqual(['from "./oracle.ts"']);
+  expect(imports.length).toBeGreaterThan(0);
+  expect(imports.filter((line) => !/^from "(\.\/[a-z]+\.ts|node:\w+)"$/.test(line))).toEqual([]);
 });
 
 test.each(Object.entries(FAULTS))("this fault can still be planted: %s", (_, edits) => {
   expect(applyEdits(edits).size).toBeGreaterThan(0);
+});
+
+test("each recorded seed belongs to a fault", () => {
+  expect(Object.keys(FAULTS)).toEqual(expect.arrayContaining(Object.keys(CAUGHT_BY)));
 });

@@ -1,0 +1,112 @@
+/** Reads requests and replies as docs/protocols/licensing.md describes them. It checks no signature. */
+import { createHash } from "node:crypto";
+
+const CLOCK_TOLERANCE = 5000;
+
+/** What only the simulator knows about a request. */
+export interface Origin {
+  computer: string;
+  /** The true time. */
+  madeAt: number;
+  /** Rises whenever the machine may have lost some of its saved state. */
+  stateLosses: number;
+}
+
+export interface Request extends Origin {
+  nonce: string;
+  action: "activate" | "heartbeat" | "deactivate";
+  byFile: boolean;
+  key: string;
+  machineId: string;
+  /** True for an activation by a person, and false for an automatic recovery. */
+  manual: boolean;
+  /** The machine's time. */
+  stamp: number;
+  /** Whether a wrong clock has affected its timestamp or its sequence. */
+  skewed: boolean;
+  lease: { issuedAt: number; changedAt: number; endsAt: number; signer: string } | undefined;
+}
+
+export interface Reply {
+  /** The status or, for a refusal, the code. */
+  outcome: string;
+  refused: boolean;
+  signer: string;
+  retired: string[];
+  /** The file lease that the reply signs again. */
+  fileLease?: { endsAt: number; isExtension: boolean } | undefined;
+}
+
+interface Envelope {
+  kid: string;
+  payload: string;
+}
+
+const decode = (text: string) => JSON.parse(Buffer.from(text, "base64url").toString());
+
+export function parseRequest(
+  { path, timestamp, nonce, body }: Record<"path" | "timestamp" | "nonce" | "body", string>,
+  origin: Origin,
+  byFile: boolean,
+): Request {
+  const { license_key, machine_id, recovering, sequence = 0, lease } = JSON.parse(body);
+  const shown = lease && decode(lease.payload);
+  const action = path.split("/").at(-2) as Request["action"];
+  const stamp = Number(timestamp) * 1000;
+  return {
+    ...origin,
+    nonce,
+    action,
+    byFile,
+    key: license_key,
+    machineId: machine_id,
+    manual: action === "activate" && !recovering,
+    stamp,
+    skewed: Math.abs(stamp - origin.madeAt) > CLOCK_TOLERANCE || sequence > origin.madeAt + CLOCK_TOLERANCE,
+    lease: shown?.machine_id && {
+      issuedAt: shown.issued_at * 1000,
+      changedAt: Date.parse(shown.updated_at),
+      endsAt: shown.not_after * 1000,
+      signer: lease.kid,
+    },
+  };
+}
+
+export function parseRequestFile(text: string, origin: Origin): Request {
+  return parseRequest(decode(JSON.parse(text).request), origin, true);
+}
+
+/** Reads the body of a response, or an answer file. */
+export function parseReply(text: string): Reply {
+  const json = JSON.parse(text);
+  const envelope: Envelope | undefined = json.payload ? json : json.envelope;
+  if (!envelope) return refusal(json.code);
+  const { status, code, retired_keys, file_lease } = decode(envelope.payload);
+  const fileLease = file_lease && decode(file_lease.payload);
+  return {
+    outcome: code ?? status,
+    refused: status === "REFUSED",
+    signer: envelope.kid,
+    retired: retired_keys ? decode(retired_keys.payload).key_ids : [],
+    fileLease: fileLease && {
+      endsAt: fileLease.not_after * 1000,
+      isExtension: fileLease.delivery === "extension",
+    },
+  };
+}
+
+export function refusal(code: string): Reply {
+  return { outcome: code, refused: true, signer: "", retired: [] };
+}
+
+export function signerOf(file: string): string {
+  return (JSON.parse(file) as Envelope).kid;
+}
+
+/** Which of a licence's keys an extension was made for. */
+export function keyNamedBy(extension: string, keys: string[]): string | undefined {
+  const { license_id } = decode(JSON.parse(extension).payload);
+  return keys.find((key) =>
+    createHash("sha256").update(`leasehold:license:${key}`).digest("hex").startsWith(license_id),
+  );
+}
