@@ -1,12 +1,16 @@
+import { createPublicKey } from "node:crypto";
 import { describe, expect, test } from "vitest";
 import { DAY } from "../../src/platform/duration.ts";
+import { isSignedBy } from "../../src/protocol/keys.ts";
+import { openLicense, parseLicenseFile } from "../../src/protocol/license.ts";
+import { loadVendor } from "../../src/protocol/vendor.ts";
 import { retireSigningKeys, rotateSigningKey } from "../../src/server/api/admin/root-key.ts";
 import { json, type Route } from "../../src/server/api/route.ts";
 import { ROUTES } from "../../src/server/api/routes.ts";
 import { sqlitePath } from "../../src/server/store/open.ts";
 import { openSqlite } from "../../src/server/store/sqlite.ts";
 import { inTransaction, using } from "../../src/server/store/store.ts";
-import { csvOf, movedServer, sentinelFile } from "./fixture.ts";
+import { csvOf, movedServer, ORG_KEY, sentinelFile } from "./fixture.ts";
 
 async function withClient(options: Parameters<typeof movedServer>[0] = {}) {
   const server = await movedServer(options);
@@ -86,3 +90,33 @@ test("a Sentinel client verifies its replies after its key is rotated and retire
   await admin("POST /licenses/:key/revoke", { key: "KEY-1" });
   expect(await machine.heartbeat(url)).toBe("REVOKED");
 });
+
+test("after a retirement, a new licence file suits both a Sentinel client and an agent", async () => {
+  const { admin, made } = await withClient();
+  await rotateSigningKey(admin, made.root_key_file);
+  await retireSigningKeys(admin, made.root_key_file);
+  const vendor = loadVendor(await admin("GET /vendor-file"));
+  const readers = ({ file }: { file: string }) => {
+    const envelope = parseLicenseFile(file);
+    const sentinel = isSignedBy(envelope.payload, envelope.sig, createPublicKey(ORG_KEY));
+    return { sentinel, agent: attempt(() => openLicense(envelope, vendor)) };
+  };
+  const issue = (hardware_fingerprint?: string) =>
+    admin("POST /licenses", { customer: "Acme", packages: ["app"], hardware_fingerprint });
+  expect(readers(await admin("GET /licenses/:key/file", { key: "KEY-1" }))).toEqual({
+    sentinel: true,
+    agent: true,
+  });
+  expect(readers(await issue())).toEqual({ sentinel: true, agent: true });
+  expect(readers(await issue("ab".repeat(32)))).toEqual({ sentinel: true, agent: false });
+  expect(readers(await issue(`hw1:machine=${"a".repeat(24)}`))).toEqual({ sentinel: false, agent: true });
+});
+
+function attempt(work: () => unknown): boolean {
+  try {
+    work();
+    return true;
+  } catch {
+    return false;
+  }
+}

@@ -7,6 +7,7 @@ import {
   type Signer,
   type Trust,
 } from "../../protocol/envelope.ts";
+import { isSentinelFingerprint } from "../../protocol/fingerprint.ts";
 import { generatePrivateKey, keyId, privateKeyPem, publicKeyPem } from "../../protocol/keys.ts";
 import type { Wrapper } from "./wrapping-key.ts";
 
@@ -19,6 +20,8 @@ interface UncertifiedKey {
 interface StoredKey extends UncertifiedKey {
   cert: Envelope;
   created_at: number;
+  /** The vendor brought this key, so deployed clients have it built in. */
+  adopted?: true;
 }
 
 /** The vendor's keys, as the database holds them. */
@@ -32,10 +35,15 @@ export interface StoredKeys {
 }
 
 export interface Keyring {
-  /** Signs everything but replies to Sentinel clients. */
+  /** Signs everything that no Sentinel client has to verify. */
   readonly signer: Signer;
   /** The one key that Sentinel clients know. They cannot learn of another, so it signs even when retired. */
   readonly sentinelSigner: Signer;
+  /**
+   * The signer of a licence file that is bound to this fingerprint, or to none. A Sentinel client needs a new file at
+   * each renewal, so a vendor who brought a key goes on signing with it whatever such a client could use.
+   */
+  fileSigner(fingerprint: string | null): Signer;
   /** Verifies what this vendor signed, such as a lease that a machine sends back. */
   readonly trust: Trust;
   /** The root's list of retired keys, for replies to carry. */
@@ -55,7 +63,10 @@ export function makeSigningKey(wrapper: Wrapper, key = generatePrivateKey()): Un
 export function firstKeys(root: KeyObject, wrapper: Wrapper, now: number, adopted?: KeyObject): StoredKeys {
   const key = makeSigningKey(wrapper, adopted);
   const cert = certifyKey(createPublicKey(key.public_key), root);
-  return { root: publicKeyPem(root), signing: [{ ...key, cert, created_at: now }] };
+  return {
+    root: publicKeyPem(root),
+    signing: [{ ...key, cert, created_at: now, ...(adopted && { adopted: true }) }],
+  };
 }
 
 export function openKeyring(stored: StoredKeys, wrapper: Wrapper, sentinelId: string | undefined): Keyring {
@@ -72,8 +83,13 @@ export function openKeyring(stored: StoredKeys, wrapper: Wrapper, sentinelId: st
     });
   }
   const trust = { keys: signers.map(({ key }) => createPublicKey(key)), root: createPublicKey(stored.root) };
+  const known = stored.signing[signers.indexOf(sentinel)];
+  // With its certificate, an agent accepts a STANDARD file even if its vendor file no longer lists the key.
+  const adopted = known?.adopted && { key: sentinel.key, cert: known.cert };
   return {
     signer,
+    fileSigner: (fingerprint) =>
+      adopted && (fingerprint === null || isSentinelFingerprint(fingerprint)) ? adopted : signer,
     sentinelSigner: { key: sentinel.key },
     trust: { ...trust, retired: retiredKeysIn(stored.retired, trust) },
     retired: stored.retired,

@@ -32,7 +32,10 @@ function described({ clock, installation }: Context, license: License): ChangedL
 
 function withFile(context: Context, license: License): IssuedLicense {
   const { serverUrl, keys } = context.installation;
-  return { ...described(context, license), file: licenseFile(license, serverUrl, keys.signer) };
+  return {
+    ...described(context, license),
+    file: licenseFile(license, serverUrl, keys.fileSigner(license.hardware_fingerprint)),
+  };
 }
 
 function auditEntry(

@@ -99,7 +99,8 @@ export const downloadLicense = readOperation({
     if (withheld) throw inactiveError(license, context.clock.now());
     await context.audit({ action: "license.downloaded", target: license.license_key, licenseId: license.id });
     const { serverUrl, keys } = context.installation;
-    return { file: licenseFile(license, serverUrl, sentinel ? keys.sentinelSigner : keys.signer) };
+    const signer = sentinel ? keys.sentinelSigner : keys.fileSigner(license.hardware_fingerprint);
+    return { file: licenseFile(license, serverUrl, signer) };
   },
 });
 
