@@ -43,7 +43,8 @@ const SHAPE: Record<string, Test> = {
   max_machines: isNonNegativeNumber,
   issue_date: isDate,
   expiry_date: isDate,
-  features: isObject,
+  // Sentinel's server writes null for a licence without features.
+  features: (features) => features === null || isObject(features),
   customer: absentOr(isText),
   packages: absentOr(isTextList),
   package_expiry: absentOr(isDatesByPackage),
@@ -106,7 +107,7 @@ export function openLicense(envelope: Envelope, trust: Trust): License {
   const invalidField = firstInvalidField(payload, bound ? { ...SHAPE, hardware_fingerprint: isText } : SHAPE);
   if (invalidField) throw refusal("NOT_A_LICENSE", `The licence's ${invalidField} is missing or malformed.`);
   const present = Object.entries(payload).filter(([, value]) => value !== null && value !== "");
-  return Object.fromEntries(present) as unknown as License;
+  return { features: {}, ...Object.fromEntries(present) } as unknown as License;
 }
 
 function explainBadSignature(envelope: Envelope, trust: Trust): string {

@@ -91,6 +91,9 @@ test("an ipc_secret that was given or edited outlives the commands that rewrite 
     keys: { length: 2 },
   });
   expect(await json("server vendor-file --data-dir V")).toEqual(vendorFile());
+  await json("server backup saved --data-dir V");
+  await json("server restore saved --data-dir V --yes");
+  expect(vendorFile().ipc_secret).toBe("edited");
 
   write("V/vendor.json", '{"ipc_secret": "mistyped}');
   await json("server keys retire --data-dir V --yes");

@@ -102,3 +102,9 @@ test("files are imported after a rotation, but not once their key is retired", a
   await retireSigningKeys(admin, made.root_key_file);
   await expect(importFiles({ b: sentinelFile("KEY-2") })).rejects.toThrow(/retired/);
 });
+
+test("a file whose features are null has none", async () => {
+  const { importFiles, admin } = await movedServer();
+  await importFiles({ plain: sentinelFile("KEY", { features: null }) });
+  expect((await admin("GET /licenses/:key", { key: "KEY" })).features).toEqual({});
+});

@@ -19,7 +19,14 @@ import { BACKUP_VERSION, copyDatabaseFiles, notABackup, unpack, withScratchFile 
 import { keyFileOf } from "./backup.ts";
 import { vendorFilePath, whileStopped, writeVendorFile } from "./directory.ts";
 import { type NodeOptions, withNode } from "./node.ts";
-import { findPresentServer, type LostAction, REPLACED_BACKUP, type Salvage, salvage } from "./salvage.ts";
+import {
+  findPresentServer,
+  type LostAction,
+  REPLACED_BACKUP,
+  type Salvage,
+  salvage,
+  withPresentIpcSecret,
+} from "./salvage.ts";
 
 const REPLACED_PREFIX = "replaced-";
 
@@ -60,7 +67,9 @@ export async function restore(options: RestoreOptions, path: string): Promise<Re
     const epoch = randomUUID();
     // A clock that is earlier than the backup is still doubted.
     const time = { recorded_at: Math.max(clock.now(), facts.time?.recorded_at ?? 0) };
-    await using(openSqlite(scratch), (store) => writeFacts(store, { epoch, time, ...kept }));
+    await using(openSqlite(scratch), (store) =>
+      writeFacts(store, { epoch, time, vendor: withPresentIpcSecret(dataDir, facts), ...kept }),
+    );
     await installKey(options, keyFile, aside);
     await installDatabase(options, scratch, aside);
     const backup_created_at = new Date(created_at).toISOString();

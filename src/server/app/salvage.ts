@@ -2,7 +2,9 @@
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { systemClock } from "../../platform/clock.ts";
-import { parseObject } from "../../platform/json.ts";
+import { type JsonObject, parseObject } from "../../platform/json.ts";
+import { decodeText } from "../../platform/text.ts";
+import { isText } from "../../protocol/shape.ts";
 import { type ContentVersions, type Facts, readFacts, requireFacts } from "../runtime/facts.ts";
 import type { StoredKeys } from "../runtime/keyring.ts";
 import { migrate } from "../store/migrate.ts";
@@ -54,9 +56,19 @@ export async function findPresentServer({ dataDir, settings }: NodeOptions): Pro
   if (hasFile) facts = await read().catch(() => undefined);
   else if (settings.server.database_url !== undefined) facts = await read();
   if (facts) return { hasDatabase: true, root: facts.keys.root };
+  const { root } = presentVendorFile(dataDir);
+  return { hasDatabase: hasFile, root: isText(root) ? root : undefined };
+}
+
+function presentVendorFile(dataDir: string): JsonObject {
   const path = vendorFilePath(dataDir);
-  const root = existsSync(path) ? parseObject(readFileSync(path, "utf8"))?.root : undefined;
-  return { hasDatabase: hasFile, root: typeof root === "string" ? root : undefined };
+  return (existsSync(path) && parseObject(decodeText(readFileSync(path)))) || {};
+}
+
+/** The vendor may have edited the secret in the vendor file, and programs that have it built in would refuse another. */
+export function withPresentIpcSecret(dataDir: string, { vendor, keys }: Facts): Facts["vendor"] {
+  const { root, ipc_secret } = presentVendorFile(dataDir);
+  return root === keys.root && isText(ipc_secret) ? { ...vendor, ipc_secret } : vendor;
 }
 
 /** A PostgreSQL database is also backed up into `aside`. That needs no wrapping key, which may be another server's. */
