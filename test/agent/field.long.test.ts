@@ -4,7 +4,7 @@ import { mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { CURRENT } from "../compatibility/versions.ts";
-import { supervised } from "../support/background.ts";
+import { killAfterTest } from "../support/background.ts";
 import { freePort, spawnLeasehold } from "../support/child.ts";
 import { available } from "../support/requirements.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
@@ -40,7 +40,7 @@ test("a machine follows the server to its new address", async () => {
   await old.stop();
   const moved = await json(`server set-url http://127.0.0.1:${port} --data-dir V`);
   const listen = `server start --data-dir V --listen ${new URL(moved.previous_url).host}`;
-  const previous = supervised(spawnLeasehold(listen.split(" "), { cwd }));
+  const previous = killAfterTest(spawnLeasehold(listen.split(" "), { cwd }));
   await previous.waitForOutput(/listening/);
   expect(await json("agent sync --data-dir D")).toMatchObject({ mode: "OK", server_url: moved.previous_url });
   await previous.stop();

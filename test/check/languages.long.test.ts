@@ -5,7 +5,7 @@ import { connect, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
-import { supervised } from "../support/background.ts";
+import { killAfterTest } from "../support/background.ts";
 import { Child, until } from "../support/child.ts";
 import { hasPrograms } from "../support/requirements.ts";
 import { deploy } from "./deploy.ts";
@@ -47,7 +47,7 @@ describe.runIf(hasPrograms("python3", "go", "openssl", "socat"))("the single-fil
   type Agent = { vendor: string; socket: string; hostIdFile: string };
   const start = ([program = "", ...args]: string[], { vendor, socket, hostIdFile }: Agent) => {
     const env = { LEASEHOLD_AGENT_HOST_ID_FILE: hostIdFile, PYTHONPATH: CLIENTS };
-    return supervised(new Child(program, [...args, vendor, socket], { env }));
+    return killAfterTest(new Child(program, [...args, vendor, socket], { env }));
   };
   const outcome = async (command: string[], name: string, agent: Agent) => {
     const { status, stdout, stderr } = await start([...command, name], agent).finished;

@@ -1,7 +1,7 @@
 import { dirname, join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { expect, test } from "vitest";
-import { supervised } from "../support/background.ts";
+import { killAfterTest } from "../support/background.ts";
 import { Child, COMMAND } from "../support/child.ts";
 import { startChecks } from "./fixture.ts";
 
@@ -14,7 +14,7 @@ function program(options: object, work = "", more = ""): Child {
     const license = await protect({ ...${JSON.stringify(options)}, ${more} });
     console.log("working", JSON.stringify(license.features));
     ${work}`;
-  return supervised(new Child(process.execPath, ["--input-type=module", "-e", source]));
+  return killAfterTest(new Child(process.execPath, ["--input-type=module", "-e", source]));
 }
 
 test("a licensed program does its work, and is not kept alive afterwards", async () => {

@@ -2,7 +2,7 @@ import { spawnSync } from "node:child_process";
 import { chmodSync, cpSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { supervised } from "../support/background.ts";
+import { killAfterTest } from "../support/background.ts";
 import { Child, COMMAND } from "../support/child.ts";
 import { available, hasPrograms } from "../support/requirements.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
@@ -63,7 +63,7 @@ describe.runIf(canIsolate)("through a shared socket", () => {
       "-c",
       "sleep 600 & exit 7",
     ]);
-    expect((await supervised(first).finished).status).toBe(7);
+    expect((await killAfterTest(first).finished).status).toBe(7);
   });
 
   test("a container finds the agent by its vendor file, and is licensed only with the host's id", async () => {

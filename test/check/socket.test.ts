@@ -5,7 +5,7 @@ import { expect, test } from "vitest";
 import { MAX_CONNECTIONS } from "../../src/agent/check/capacity.ts";
 import { openAgent } from "../../src/agent/index.ts";
 import { check } from "../../src/client/index.ts";
-import { supervised } from "../support/background.ts";
+import { killAfterTest } from "../support/background.ts";
 import { Child } from "../support/child.ts";
 import { FakeClock } from "../support/fake-clock.ts";
 import { failSocketsIn } from "../support/network.ts";
@@ -31,7 +31,7 @@ test("a group, by name or number, may use the socket", async () => {
 test("the socket of a killed process is replaced, but the socket of a live one is not", async () => {
   const socket = join(temporaryDirectory(), "s");
   const script = "net.createServer().listen(process.argv[1], () => console.log('up'))";
-  const earlier = supervised(new Child(process.execPath, ["-e", script, socket]));
+  const earlier = killAfterTest(new Child(process.execPath, ["-e", script, socket]));
   await earlier.waitForOutput(/up/);
   const { ino } = statSync(socket);
   await expect(startChecks({ socket })).rejects.toMatchObject({ code: "AGENT_RUNNING" });

@@ -10,7 +10,7 @@ import { readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import { pathToFileURL } from "node:url";
-import { supervised } from "../support/background.ts";
+import { killAfterTest } from "../support/background.ts";
 import { Child, type ChildOptions, COMMAND, freePort } from "../support/child.ts";
 import { available } from "../support/requirements.ts";
 import { buildCommit, isInHistory, RELEASED_COMMIT } from "./build-commit.ts";
@@ -36,7 +36,7 @@ function version(name: string, packageRoot: () => string) {
 
 /** As in `deployment()`, `V` is the server's data directory, `D` is the agent's, and strings split at spaces. */
 function commandsOf(packageRoot: string, cwd: string, env: ChildOptions["env"]) {
-  const node = (args: string[]) => supervised(new Child(process.execPath, args, { cwd, env }));
+  const node = (args: string[]) => killAfterTest(new Child(process.execPath, args, { cwd, env }));
   const spawn = (command: string) => node([join(packageRoot, "dist/cli/main.cjs"), ...command.split(" ")]);
   const json = (command: string) => outputOf(spawn(`${command} --json`), `leasehold ${command}`);
   const serverUrl = (): string => JSON.parse(readFileSync(join(cwd, "V/vendor.json"), "utf8")).server_url;

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { build } from "esbuild";
 import { beforeAll, describe, expect, it } from "vitest";
-import { supervised } from "../support/background.ts";
+import { killAfterTest } from "../support/background.ts";
 import { Child, COMMAND } from "../support/child.ts";
 import { seededRandom } from "../support/random.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
@@ -29,7 +29,7 @@ const OPEN_FILES = ["app.db", "app.db-shm", "app.db-wal", "app.json"];
 function startWriter(options: object): Child {
   // Extra certificates slow down every start of Node.
   const env = { NODE_EXTRA_CA_CERTS: undefined };
-  return supervised(new Child(process.execPath, [WRITER, JSON.stringify(options)], { env }));
+  return killAfterTest(new Child(process.execPath, [WRITER, JSON.stringify(options)], { env }));
 }
 
 function acknowledged({ stdout }: Child): number[] {
@@ -77,7 +77,7 @@ describe("SIGKILL", () => {
     await d.seed(20_000);
     const [old, firstPage] = [await d.key(), readFileSync(d.file).subarray(0, 4096)];
     const tail = readFileSync(d.file).subarray(-4096);
-    const writer = supervised(
+    const writer = killAfterTest(
       new Child(process.execPath, [COMMAND, "db", "rekey", "app", "--in-place", "--data-dir", d.dataDir]),
     );
     const journal = `${d.file}-journal`;

@@ -1,6 +1,6 @@
 import { fileURLToPath } from "node:url";
 import { expect, test } from "vitest";
-import { supervised } from "../support/background.ts";
+import { killAfterTest } from "../support/background.ts";
 import { Child } from "../support/child.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 import { KEY, NEW_KEY, namesIn } from "./samples.ts";
@@ -10,7 +10,7 @@ const RACER = fileURLToPath(new URL("./racer.mjs", import.meta.url));
 test("no acknowledged put or removal is undone by a rotation in another process", async () => {
   const root = temporaryDirectory();
   const start = (role: string) =>
-    supervised(new Child(process.execPath, [RACER, JSON.stringify({ role, root, keys: [KEY, NEW_KEY] })]));
+    killAfterTest(new Child(process.execPath, [RACER, JSON.stringify({ role, root, keys: [KEY, NEW_KEY] })]));
   const rotator = start("rotate");
   await rotator.waitForOutput(/ready/);
   const writers = await Promise.all([start("a").finished, start("b").finished]);

@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { supervised } from "../support/background.ts";
+import { killAfterTest } from "../support/background.ts";
 import { Child } from "../support/child.ts";
 import { newCustomer } from "../support/customer.ts";
 import { hasPrograms } from "../support/requirements.ts";
@@ -18,7 +18,7 @@ test.runIf(hasPrograms("python3", "systemd-notify"))(
   "the agent notifies systemd once its socket answers",
   async () => {
     const NOTIFY_SOCKET = join(temporaryDirectory(), "notify");
-    const systemd = supervised(new Child("python3", ["-c", LISTENER, NOTIFY_SOCKET]));
+    const systemd = killAfterTest(new Child("python3", ["-c", LISTENER, NOTIFY_SOCKET]));
     await systemd.waitForOutput(/bound/);
     const { startAgent, run } = await newCustomer();
     const starting = startAgent({ NOTIFY_SOCKET });

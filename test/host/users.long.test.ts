@@ -4,7 +4,7 @@ import { dirname, join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { openAgent } from "../../src/agent/index.ts";
 import { HOST_ID, startChecks, vendorFile } from "../check/fixture.ts";
-import { supervised } from "../support/background.ts";
+import { killAfterTest } from "../support/background.ts";
 import { Child, COMMAND } from "../support/child.ts";
 import { available, hasPrograms } from "../support/requirements.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
@@ -26,7 +26,7 @@ function machine() {
   const usual = { HOME: home, XDG_DATA_HOME: undefined, LEASEHOLD_AGENT_HOST_ID_FILE: join(cwd, "host-id") };
   const run = (uid: number, line: string, env = {}, groups = GROUP) => {
     const words = `--reuid ${uid} --regid ${uid} --groups ${groups} ./node agent.cjs ${line}`.split(" ");
-    return supervised(new Child("setpriv", words, { cwd, env: { ...usual, ...env } }));
+    return killAfterTest(new Child("setpriv", words, { cwd, env: { ...usual, ...env } }));
   };
   const startsAs = async (uid: number, flags = "") => {
     const agent = run(uid, `agent start --vendor vendor.json${flags}`);

@@ -5,7 +5,7 @@ import { fileURLToPath } from "node:url";
 import { describe, expect, test } from "vitest";
 import { buildCommit } from "../compatibility/build-commit.ts";
 import { hasRelease } from "../compatibility/versions.ts";
-import { supervised } from "../support/background.ts";
+import { killAfterTest } from "../support/background.ts";
 import { Child, COMMAND } from "../support/child.ts";
 import { canPreload, preloadLibrary } from "../support/preload.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
@@ -30,7 +30,7 @@ function lockIn(env: Record<string, string> = {}, parent = temporaryDirectory())
   function start({ within = [], cwd = pipes, ...options }: Options & { hold?: true; tries?: number }) {
     const request = JSON.stringify({ module: CURRENT, path, ...options });
     const [program, ...args] = [...within, process.execPath, LOCKER, request];
-    return supervised(new Child(program, args, { env, cwd }));
+    return killAfterTest(new Child(program, args, { env, cwd }));
   }
   return {
     path,

@@ -2,7 +2,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { systemDisk } from "../../src/platform/disk.ts";
 import { acquireLock, countHolders, tryLock, withLock } from "../../src/platform/lock.ts";
-import { supervised } from "../support/background.ts";
+import { killAfterTest } from "../support/background.ts";
 import { Child } from "../support/child.ts";
 import { temporaryDirectory } from "../support/temporary.ts";
 
@@ -35,7 +35,7 @@ test("the lock is free after its holder is killed", async () => {
   const hold = `const { tryLock } = await import("./dist/platform/lock.js");
     if (await tryLock(process.argv[1], "exclusive")) console.log("held");
     setInterval(() => {}, 1000);`;
-  const holder = supervised(new Child(process.execPath, ["--input-type=module", "-e", hold, path]));
+  const holder = killAfterTest(new Child(process.execPath, ["--input-type=module", "-e", hold, path]));
   await holder.waitForOutput(/held/);
   expect(await tryLock(path, "exclusive")).toBeUndefined();
   await holder.stop("SIGKILL");

@@ -1,7 +1,7 @@
 import { createPublicKey, generateKeyPairSync } from "node:crypto";
 import { describe, expect, test } from "vitest";
 import { generatePrivateKey, keyHash, privateKeyPem, publicKeyPem } from "../../src/protocol/keys.ts";
-import { parseForeignPublicKey, parseSigningKey } from "../../src/server/runtime/foreign-keys.ts";
+import { parseForeignPublicKey, parseSigningKey } from "../../src/server/runtime/adopted-key.ts";
 import { ORG_KEY } from "./fixture.ts";
 
 const pkcs8 = privateKeyPem(ORG_KEY);

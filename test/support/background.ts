@@ -2,7 +2,7 @@ import { onTestFinished } from "vitest";
 import { type Child, type ChildOptions, spawnLeasehold } from "./child.ts";
 
 /** Kills the process when the current test ends. */
-export function supervised(child: Child): Child {
+export function killAfterTest(child: Child): Child {
   onTestFinished(async () => {
     if (child.running) await child.stop("SIGKILL");
   });
@@ -10,5 +10,5 @@ export function supervised(child: Child): Child {
 }
 
 export function startLeasehold(args: string[], options?: ChildOptions): Child {
-  return supervised(spawnLeasehold(args, options));
+  return killAfterTest(spawnLeasehold(args, options));
 }

@@ -5,7 +5,7 @@ import { LeaseholdError } from "../../platform/errors.ts";
 import { stderrLog } from "../../platform/log.ts";
 import { readTextFile } from "../../platform/text.ts";
 import { writeVendorFile } from "../../server/app/directory.ts";
-import { parseSigningKey } from "../../server/runtime/foreign-keys.ts";
+import { parseSigningKey } from "../../server/runtime/adopted-key.ts";
 import { type ConfirmOptions, confirm, YES_FLAG } from "../confirm.ts";
 import { type CommonOptions, subcommand } from "../options.ts";
 import { fields, print } from "../output.ts";

@@ -4,7 +4,7 @@ import { keyHash } from "../../protocol/keys.ts";
 import { normalizeLicenseKey } from "../../protocol/license-key.ts";
 import type { Machine, MachineStatus } from "../licensing/machines/machine.ts";
 import { packKey } from "../licensing/machines/public-key.ts";
-import { parseForeignPublicKey } from "../runtime/foreign-keys.ts";
+import { parseForeignPublicKey } from "../runtime/adopted-key.ts";
 import { quoted, type Reading } from "./cell.ts";
 import type { Columns, Row } from "./table.ts";
 
