@@ -2,6 +2,7 @@ import * as fs from "node:fs";
 import { join } from "node:path";
 import { afterEach, describe, expect, test, vi } from "vitest";
 import { encrypt, encryptFile, type FileStore } from "../../src/files/index.ts";
+import { rewriteBeside } from "../../src/files/temporary.ts";
 import { systemDisk } from "../../src/platform/disk.ts";
 import { failure, fileWith, KEY, NEW_KEY, namesIn, newStore } from "./samples.ts";
 
@@ -98,6 +99,21 @@ test("a store inside another store is ordered against it", async () => {
   const store = await newStore({ root: join(outer.root, "inner"), keys: [NEW_KEY, KEY] });
   await race(store, () => store.put("a", NEWER), "rotate", outer.root);
   expect(String(await store.read("a"))).toBe("newer");
+});
+
+test("a rewrite does not rename another rewrite's unfinished file into place", async () => {
+  const store = await storeFor("rotate");
+  const temporary = rewriteBeside(join(store.root, "a"));
+  vi.spyOn(systemDisk, "tryLock").mockImplementation(async (path, mode) => {
+    // The other rewrite removes the file and starts its own. On ext4 that gets the first free inode number.
+    if (fs.existsSync(temporary)) {
+      fs.rmSync(temporary);
+      fs.writeFileSync(temporary, "");
+    }
+    return real.tryLock(path, mode);
+  });
+  expect(await store.rotate()).toMatchObject({ problems: [{ name: "a", code: "FILE_CHANGED" }] });
+  expect(await store.read("a")).toEqual(OLD);
 });
 
 test("changes are ordered on a file system that cannot hold a socket", async () => {

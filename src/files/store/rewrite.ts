@@ -1,6 +1,6 @@
 /** Replaces files in place for `repair` and `rotate`, without undoing a change that was made meanwhile. */
 import { lstatSync, type Stats } from "node:fs";
-import { type FileHandle, lstat, readdir, readlink, rmdir } from "node:fs/promises";
+import { type FileHandle, lstat, open, readdir, readlink, rmdir } from "node:fs/promises";
 import { join, sep } from "node:path";
 import { changed, type FileSource } from "../../lxenc/source.ts";
 import { replaceFile } from "../../platform/durable.ts";
@@ -67,9 +67,14 @@ export async function rewrite(
 ): Promise<void> {
   const temporary = rewriteBeside(path);
   let own: Stats;
+  // The file stays open until its rename. Otherwise another rewrite could remove it, and make an unfinished file
+  // with the same name and the same inode number.
+  let keptOpen: FileHandle | undefined;
   const content = async (file: FileHandle): Promise<void> => {
     await fill(file);
     own = await file.stat();
+    keptOpen = await open(temporary, "r");
+    if ((await keptOpen.stat()).ino !== own.ino) throw changed();
     await copyAttributes(file, stats, own);
   };
   // Synchronous, so that the lock is not held while these calls wait behind other files' syncs.
@@ -84,11 +89,13 @@ export async function rewrite(
     // check and rename.
     remove: async (leftover: string) => void (await removeInOrder(disk, path, () => disk.remove(leftover))),
   };
-  await replaceFile(ordered, path, content, { temporary, beforeRename: confirmKey }).catch(
-    (error: unknown) => {
-      throw hasCode(error, "ENOENT") ? changed() : error;
-    },
-  );
+  try {
+    await replaceFile(ordered, path, content, { temporary, beforeRename: confirmKey });
+  } catch (error) {
+    throw hasCode(error, "ENOENT") ? changed() : error;
+  } finally {
+    await keptOpen?.close();
+  }
 }
 
 export function stillBeingWritten(): LeaseholdError {
