@@ -11,7 +11,9 @@ import {
   chmodSync,
   closeSync,
   constants,
+  existsSync,
   fchmodSync,
+  fstatSync,
   lchownSync,
   lstatSync,
   openSync,
@@ -40,6 +42,8 @@ const ID_LENGTH = 16;
 const O_SHLOCK = 0x10;
 const O_EXLOCK = 0x20;
 const WINDOWS_EXCLUSIVE_SHARING = 0x1000_0000;
+// From Linux's <fcntl.h>.
+const O_PATH = 0o1000_0000;
 
 const isBsd = (): boolean => ["darwin", "freebsd", "netbsd", "openbsd"].includes(process.platform);
 
@@ -95,8 +99,8 @@ export class Holder {
     const starting = join(this.#directory, name);
     await listen(this.#server, this.#addresses.of(name));
     try {
-      if (shared) chmodSync(starting, 0o666);
-      else lchownSync(starting, uid, gid);
+      if (!shared) lchownSync(starting, uid, gid);
+      else if (!letAllConnect(starting)) return;
       renameSync(starting, path);
     } catch (error) {
       // A process that has won the lock removed the socket. `isIntact` reports that.
@@ -132,6 +136,23 @@ export class Holder {
       // the directory is at fault instead, making the socket fails too.
       if (hasCode(error, "ENOENT", "EMFILE", "ENFILE")) throw error;
     }
+  }
+}
+
+/**
+ * Lets every user connect to a socket. Returns false if the path is no longer that socket: another user of the
+ * directory could put a link there, and `chmod` would follow it. Only Linux can rule that out.
+ */
+function letAllConnect(path: string): boolean {
+  const isExact = process.platform === "linux" && existsSync("/proc/self/fd");
+  const descriptor = isExact ? openSync(path, O_PATH | constants.O_NOFOLLOW) : undefined;
+  try {
+    const stats = descriptor === undefined ? lstatSync(path) : fstatSync(descriptor);
+    if (!stats.isSocket() || stats.nlink > 1) return false;
+    chmodSync(descriptor === undefined ? path : `/proc/self/fd/${descriptor}`, 0o666);
+    return true;
+  } finally {
+    if (descriptor !== undefined) closeSync(descriptor);
   }
 }
 

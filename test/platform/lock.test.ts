@@ -1,3 +1,4 @@
+import { chmodSync, readdirSync, rmSync, statSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { systemDisk } from "../../src/platform/disk.ts";
@@ -43,3 +44,18 @@ test("the lock is free after its holder is killed", async () => {
   expect(lock).toBeDefined();
   await lock.release();
 });
+
+test.runIf(process.platform === "linux")(
+  "a lock in a shared directory changes no other file's mode",
+  async () => {
+    const [path, other] = [temporaryDirectory(), join(temporaryDirectory(), "private")];
+    chmodSync(path, 0o770);
+    writeFileSync(other, "", { mode: 0o600 });
+    // The socket exists when `tryLock` first yields, and gets its mode afterwards.
+    const locking = tryLock(path, "exclusive");
+    const socket = join(path, readdirSync(path)[0]);
+    rmSync(socket);
+    symlinkSync(other, socket);
+    expect([await locking, statSync(other).mode & 0o777]).toEqual([undefined, 0o600]);
+  },
+);
