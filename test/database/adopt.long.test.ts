@@ -193,6 +193,19 @@ describe("adoption", () => {
     await expect(adopt(d, "deleted long ago")).rejects.toMatchObject({ code: "FILE_EXISTS" });
   });
 
+  it("says that the database exists when another instance made and opened it meanwhile", async () => {
+    const [d, { file }] = [await device(), foreignFile(NOTES)];
+    const { disk } = d.system;
+    let opened: Promise<unknown> | undefined;
+    const tryLock: typeof disk.tryLock = async (path, mode) => {
+      opened ??= adopt(d, file).then(() => d.open());
+      await opened;
+      return disk.tryLock(path, mode);
+    };
+    const late = adoptOn({ ...d.system, disk: { ...disk, tryLock } }, "app", file);
+    await expect(late).rejects.toMatchObject({ code: "FILE_EXISTS" });
+  });
+
   it("does not delete an original that has the name of a working file", async () => {
     const d = await device();
     mkdirSync(d.directory);

@@ -42,9 +42,16 @@ export async function adoptOn(
   }
   try {
     // An application may call this at every start, when the original is long gone or the database is open.
-    refuseExisting(layoutOf(system.dataDir, name));
+    const layout = layoutOf(system.dataDir, name);
+    refuseExisting(layout);
     const original = locateInput(system.dataDir, name, file);
-    return await withClosedFile(system, name, (dbFile) => adopt(dbFile, original, options));
+    return await withClosedFile(system, name, (dbFile) => adopt(dbFile, original, options)).catch(
+      (error: unknown) => {
+        // Another instance of the application may have adopted and opened the database while this one waited.
+        if (hasCode(error, "BUSY")) refuseExisting(layout);
+        throw error;
+      },
+    );
   } catch (error) {
     throw explainFailure(error, file);
   }
@@ -53,7 +60,7 @@ export async function adoptOn(
 function refuseExisting({ file }: Layout): void {
   if (!existsSync(file)) return;
   throw new LeaseholdError("FILE_EXISTS", `The database ${file} already exists, and is never overwritten.`, {
-    remedy: "Choose another name, or move that file away first.",
+    remedy: "Choose another name, or move that file away first. `leasehold db restore` takes it back.",
   });
 }
 
