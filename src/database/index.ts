@@ -80,7 +80,7 @@ export async function adoptDatabase(
  * with its key. After a crash, the database is either the former or the restored one.
  *
  * @param name The name for {@link openDatabase}.
- * @param file A file that `backupTo` wrote, or a database that was set aside.
+ * @param file A file that `backupTo` wrote, or a database that was set aside or moved away.
  * @param options The data directory and, on a new machine, the recovery key.
  * @throws `NOT_A_DATABASE_BACKUP` if the file is no backup, or is damaged.
  * @throws `DATABASE_KEY_LOST` if neither the keystore nor `recoveryKey` opens it.

@@ -1,4 +1,12 @@
-import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import {
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  renameSync,
+  statSync,
+  symlinkSync,
+  writeFileSync,
+} from "node:fs";
 import { dirname, join } from "node:path";
 import { describe, expect, it, vi } from "vitest";
 import { adoptOn } from "../../src/database/adopt/adopt.ts";
@@ -179,7 +187,8 @@ describe("a backup", () => {
     const database = await d.open();
     const file = newPath();
     await expect(database.backupTo(d.file)).rejects.toMatchObject({ code: "FILE_EXISTS" });
-    await expect(database.backupTo(`${d.file}.tmp`)).rejects.toMatchObject({ code: "USAGE" });
+    for (const destination of [`${d.file}.tmp`, "-", `${file}/`])
+      await expect(database.backupTo(destination)).rejects.toMatchObject({ code: "USAGE" });
     await expect(database.backupTo(file)).rejects.toMatchObject({ code: "DATABASE_CORRUPT" });
     expect(readdirSync(dirname(file))).toEqual([]);
   });
@@ -219,6 +228,32 @@ describe("a restore", () => {
     const { set_aside } = await restore(d, file);
     const kept = ["", "-wal"].map((suffix) => readFileSync(set_aside + suffix, "utf8"));
     expect([await rowsIn(d), kept]).toEqual([3, ["garbage", "garbage-wal"]]);
+  });
+
+  it("takes back a database that was moved away to make room for an adoption", async () => {
+    const d = await device();
+    await d.seed(3);
+    const moved = newPath();
+    renameSync(d.file, moved);
+    await adoptOn(d.system, "app", foreignFile(EVERYTHING).file);
+    await restore(d, moved);
+    expect(await rowsIn(d)).toBe(3);
+  });
+
+  it("is finished after a crash when the database is a symbolic link", async () => {
+    const d = await device();
+    await d.seed(3);
+    const { file } = await backUp(d);
+    const target = newPath();
+    renameSync(d.file, target);
+    symlinkSync(target, d.file);
+    const { disk } = d.system;
+    const rename = (from: string, to: string) =>
+      from.endsWith(".incoming") ? Promise.reject(new Error("power cut")) : disk.rename(from, to);
+    await expect(restoreOn({ ...d.system, disk: { ...disk, rename } }, "app", file)).rejects.toThrow(
+      "power cut",
+    );
+    expect([await rowsIn(d), readlinkSync(d.file)]).toEqual([3, target]);
   });
 
   it("makes a database of another name, but replaces one only when told to", async () => {

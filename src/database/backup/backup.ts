@@ -32,6 +32,16 @@ export async function backUp(session: Session, name: string, destination: string
   const scratch = `${file}.tmp-${randomBytes(4).toString("hex")}`;
   session.reopenable.backups++;
   try {
+    // With `-o - > FILE`, FILE would hold the command's message, and be taken for a backup.
+    if (destination === "-" || destination.endsWith("/")) {
+      throw new LeaseholdError(
+        "USAGE",
+        "A backup is written to a file, and not to standard output or a directory.",
+        {
+          remedy: "Give the name of a new file.",
+        },
+      );
+    }
     refuseExisting(file);
     if (realpathSync(dirname(file)) === realpathSync(dirname(layout.preferences))) {
       throw new LeaseholdError("USAGE", `${dirname(file)} is for the databases' own files.`, {

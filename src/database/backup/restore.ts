@@ -34,7 +34,7 @@ export interface RestoreOptions extends KeystoreLocation {
 export interface Restoration {
   /** The path of the restored database. */
   path: string;
-  /** When the backup was made. Null if the file was a database that had been set aside. */
+  /** When the backup was made. Null if the file was a database that had been set aside or moved away. */
   created_at: string | null;
   /** The path to which the former database was moved, if there was one. */
   set_aside: string | null;
@@ -129,25 +129,41 @@ async function unwrapKey(
   });
 }
 
-/** Copies a database that a restore or a reset set aside to `layout.staged`, and returns its key. */
+/** Copies a database that was set aside or moved away to `layout.staged`, and returns its key. */
 async function stageSetAside(dbFile: DatabaseFile, path: string): Promise<DatabaseKey> {
   const label = SET_ASIDE.exec(basename(path))?.[1];
+  const found = await findKey(dbFile, path, label);
+  if (found) {
+    await stage(dbFile, path);
+    return found;
+  }
   if (!label) {
     throw new LeaseholdError("NOT_A_DATABASE_BACKUP", `${path} is not a backup of a database.`, {
       remedy:
         "Name a file that `leasehold db backup` wrote. For an SQLite or SQLCipher file, use `leasehold db adopt`.",
     });
   }
-  await stage(dbFile, path);
-  const sample = sampleOf(dbFile.layout.staged);
-  for (const name of [CURRENT, PENDING]) {
-    const key = await dbFile.keystore.get(`${label}-${name}`);
-    const fileKey = key && sample && (await deriveFileKey(key, sample.salt));
-    if (fileKey && sample.pages.some(fileKey.authenticates)) return { key, fileKey };
-  }
   throw new LeaseholdError("DATABASE_KEY_LOST", `The keystore holds no key that opens ${path}.`, {
     remedy: "Restore it under the name that it had, or restore a backup.",
   });
+}
+
+/** Tries every key that the database has kept, because a file that was moved by hand has no label in its name. */
+async function findKey(
+  { keystore }: DatabaseFile,
+  path: string,
+  label?: string,
+): Promise<DatabaseKey | undefined> {
+  const sample = sampleOf(path);
+  if (!sample || sample.plaintext || sample.pages.length === 0) return undefined;
+  const names = (await keystore.list()).filter((name) => name.endsWith(CURRENT) || name.endsWith(PENDING));
+  const likely = label ? [`${label}-${CURRENT}`, `${label}-${PENDING}`] : [];
+  for (const name of new Set([...likely, ...names.sort().reverse()])) {
+    const key = await keystore.get(name);
+    const fileKey = key && (await deriveFileKey(key, sample.salt));
+    if (fileKey && sample.pages.some(fileKey.authenticates)) return { key, fileKey };
+  }
+  return undefined;
 }
 
 /**

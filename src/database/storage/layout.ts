@@ -1,5 +1,5 @@
-import { accessSync, constants, existsSync, lstatSync, realpathSync, statSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { accessSync, constants, existsSync, lstatSync, readlinkSync, realpathSync, statSync } from "node:fs";
+import { dirname, join, resolve } from "node:path";
 import { hasCode, LeaseholdError, toLeaseholdError } from "../../platform/errors.ts";
 
 /** The paths of the files that belong to one database. */
@@ -24,6 +24,8 @@ export interface Layout {
   };
 }
 
+const INCOMING = ".incoming";
+
 export const SIDECARS = ["-wal", "-shm", "-journal"];
 
 export function isDatabaseName(name: unknown): boolean {
@@ -42,7 +44,7 @@ export function layoutOf(dataDir: string, name: string): Layout {
     file,
     temporary: `${file}.tmp`,
     staged: `${file}.tmp-source`,
-    incoming: `${file}.incoming`,
+    incoming: file + INCOMING,
     preferences: join(dataDir, "databases", `${name}.json`),
     locks: { openers: lock("openers"), maintenance: lock("gate"), preferences: lock("preferences") },
   };
@@ -51,7 +53,11 @@ export function layoutOf(dataDir: string, name: string): Layout {
 /** Resolves a symbolic link, because a rekey must replace the link's target and not the link. */
 function resolved(path: string): string {
   try {
-    return lstatSync(path, { throwIfNoEntry: false })?.isSymbolicLink() ? realpathSync(path) : path;
+    if (!lstatSync(path, { throwIfNoEntry: false })?.isSymbolicLink()) return path;
+    if (statSync(path, { throwIfNoEntry: false })) return realpathSync(path);
+    // During a restore the target is missing for a moment. Otherwise its disk may be unmounted, which is an error.
+    const target = resolved(resolve(realpathSync(dirname(path)), readlinkSync(path)));
+    return existsSync(target + INCOMING) ? target : realpathSync(path);
   } catch (error) {
     throw toLeaseholdError(error, `open ${path}`);
   }
