@@ -2,7 +2,7 @@ import type { DaemonStatus } from "../agent/startup/daemon.ts";
 import type { Status } from "../agent/status/status.ts";
 import { formatDuration, SECOND } from "../platform/duration.ts";
 import { printable } from "../platform/text.ts";
-import { PERPETUAL } from "../protocol/dates.ts";
+import { dateOf, PERPETUAL } from "../protocol/dates.ts";
 import { maskLicenseKey } from "../protocol/license-key.ts";
 import { fields } from "./output.ts";
 
@@ -11,11 +11,18 @@ export function describeStatus(status: Status & Partial<DaemonStatus>): string {
   const { licensed, message, last_error, remedy, alerts } = status;
   const news = [
     `${licensed ? "Licensed" : "Not licensed"}. ${message}`,
+    ...(licensed ? endedPackages(status) : []),
     last_error && `Last attempt: ${last_error.error}`,
     remedy && `What to do: ${remedy}`,
     ...alerts.map((alert) => `${alert.severity}: ${alert.message}`),
   ].filter((line) => line !== undefined);
   return `${news.map(printable).join("\n")}\n\n${fields(details(status))}`;
+}
+
+function endedPackages({ package_expiry }: Status): string[] {
+  return Object.entries(package_expiry)
+    .filter(([, lastDay]) => lastDay < dateOf(Date.now()))
+    .map(([name, lastDay]) => `The package ${name} ended on ${lastDay}. Ask the vendor to renew it.`);
 }
 
 function details(status: Status & Partial<DaemonStatus>): object {

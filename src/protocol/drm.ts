@@ -111,6 +111,8 @@ export interface DrmReply {
   /** The present file of a `HARDWARE_BOUND` licence. */
   license_file?: Envelope;
   /** Where the server is, once the vendor has moved it. */
+  /** The licence's id, where that is not the hash of `license_key`. */
+  stable_id?: string;
   server_url?: string;
   /** With `NO_SEATS`: a machine that holds a seat, and may be an earlier installation of this one. */
   replaceable?: string;

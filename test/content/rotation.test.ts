@@ -97,6 +97,16 @@ test("a rotation that a restore lost comes back from a machine that has the key,
   expect((await fetchKey()).key_version).toBe(3);
 });
 
+test("a request file brings a lost rotation back too", async () => {
+  const { activated, admin, rotate, fetchKey, setVersions } = await vendor();
+  const { device } = await activated();
+  await rotate();
+  await device.ask("sync");
+  await setVersions();
+  await admin("POST", "/air-gap/answer", { request: await device.ask("request") });
+  expect((await fetchKey()).key_version).toBe(2);
+});
+
 test("an old request that a restored server answers takes no key away", async () => {
   const { activated, admin, rotate, seal, setVersions } = await vendor();
   const { device } = await activated();

@@ -83,6 +83,18 @@ describe.each(ENGINES)("changes to a licence on %s", (engine) => {
     await expect(act("renew", { days: 30 })).rejects.toThrow(/renew nothing.*base \(2027-01-31\)/);
   });
 
+  test("adding a package again takes no time away, unless a date is given, and then it warns", async () => {
+    const { update } = await site();
+    await update({ add_packages: ["addon"], expiry_date: "2030-03-01" });
+    expect(await update({ add_packages: ["addon"] })).toMatchObject({
+      expiry_date: "2030-03-01",
+      warnings: [],
+    });
+    expect((await update({ add_packages: ["addon"], expiry_date: "2029-01-01" })).warnings).toEqual([
+      "This moves a last day back: addon from 2030-03-01 to 2029-01-01.",
+    ]);
+  });
+
   test("an export keeps the term apart from a package's later date", async () => {
     const { update, admin, key } = await site();
     await update({ add_packages: ["addon"], expiry_date: "2028-06-30" });

@@ -26,6 +26,17 @@ describe.each(ENGINES)("a licence's id and key on %s", (engine) => {
     expect([await first.heartbeat(), await seats()]).toEqual(["LICENSE_KEY_REPLACED", 0]);
   });
 
+  test("two people who replace one leaked key make one new key", async () => {
+    const { admin, key, license } = await leaked();
+    const replace = () =>
+      admin("POST", `/licenses/${key}/regenerate`).then(
+        ({ license_key }) => license_key,
+        ({ code }) => code,
+      );
+    const outcomes = await Promise.all([replace(), replace()]);
+    expect(outcomes.sort()).toEqual(["CONFLICT", (await license()).license_key]);
+  });
+
   test("going back to an earlier key brings its spellings back", async () => {
     const { activated, machine, regenerate } = await leaked({ license_key: "ABCD-EFGH-1234" });
     await activated({}, "abcd-efgh-1234");

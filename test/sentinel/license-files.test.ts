@@ -108,3 +108,14 @@ test("a file whose features are null has none", async () => {
   await importFiles({ plain: sentinelFile("KEY", { features: null }) });
   expect((await admin("GET /licenses/:key", { key: "KEY" })).features).toEqual({});
 });
+
+test("no key gets into a customer's name, however the file is named", async () => {
+  const { importFiles } = await movedServer();
+  const { licenses } = await importFiles({
+    "Acme/ABCD_EFGH_1234_5678.lic": sentinelFile("ABCD-EFGH-1234-5678"),
+    "Bolt/Bolt QRST 9876 5432.lic": sentinelFile("SENT-QRST-9876-5432"),
+    "ABCD-EFGH-1234-5678/Cole.lic": sentinelFile("OTHER-KEY-1"),
+    "k1.lic": sentinelFile("K-1"),
+  });
+  expect(licenses.map(({ customer }) => customer)).toEqual(["Acme", "Bolt", "Cole", "the-org"]);
+});

@@ -158,6 +158,35 @@ test.each(ENGINES)(
   },
 );
 
+test("repeating a regeneration that a restore lost does not undo a renewal that it also lost", async () => {
+  const server = await testServer();
+  const { id } = await server.admin("POST", "/licenses", TERMS);
+  const file = await backupOf(server);
+  await server.clock.advance(DAY);
+  await server.admin("POST", `/licenses/${id}/renew`, { expiry_date: "2027-06-20" });
+  const { license_key: new_key } = await server.admin("POST", `/licenses/${id}/regenerate`);
+  const machine = new WireMachine(server, new_key);
+  await machine.activate();
+  await server.node.close();
+  expect(await restore({ ...server, transport: undefined, confirm }, file)).toMatchObject({
+    to_repeat: [{ action: "license.regenerated", target: new_key, license_id: id }],
+    lost_changes: expect.arrayContaining([
+      expect.objectContaining({ changes: { expiry_date: { from: "2026-06-20", to: "2027-06-20" } } }),
+    ]),
+  });
+
+  const { admin, transport } = await server.anotherNode();
+  machine.server = { ...server, transport };
+  const alerts = async () => (await admin("GET", "/license-alerts")).items;
+  expect(await machine.heartbeat()).toBe("UNKNOWN_LICENSE");
+  expect(await alerts()).toMatchObject([{ remedy: expect.stringContaining(`regenerate ${id} --new-key`) }]);
+  await admin("POST", `/licenses/${id}/regenerate`, { new_key });
+  expect(await alerts()).toMatchObject([{ license_id: id, lease_terms: { expiry_date: "2027-06-20" } }]);
+  expect(await machine.heartbeat()).toBe("STALE_LICENSE");
+  await admin("POST", `/licenses/${id}/renew`, { expiry_date: "2027-06-20" });
+  expect([await machine.heartbeat(), await alerts()]).toEqual(["ACTIVE", []]);
+});
+
 test("a restore names the replaced machines and removed webhooks that it brings back", async () => {
   const server = await testServer();
   const { license_key } = await server.admin("POST", "/licenses", TERMS);

@@ -137,16 +137,19 @@ async function applyStop(
 ): Promise<void> {
   const { agentState } = runtime;
   const { state } = agentState;
-  if (!state.activated || (request.order && replacesCurrentLicense(runtime, request.order))) {
+  if (
+    !state.activated ||
+    (request.order && replacesCurrentLicense(runtime, request.order, answer.licenseId))
+  ) {
     await agentState.update(withEarlyStop(state, answer.reply.license_key, stop));
-    throw refusalIn(answer);
+    throw refusalIn(answer, "air_gap");
   }
   const merged = withStatements(await stateFor(runtime, undefined), [stop], "file");
   await agentState.update({ ...merged, ...(merged.ended && fromNewestReply(runtime, state, answer)) });
   // Without `ended`, a later answer has lifted this stop already.
   if (!merged.ended) return;
   if (answer.reply.status !== "DECOMMISSIONED" || merged.ended.reason !== "decommissioned")
-    throw refusalIn(answer);
+    throw refusalIn(answer, "air_gap");
   await clearLicense(runtime, { ended: merged.ended });
 }
 
@@ -157,12 +160,12 @@ async function applyLease(
   digest: string,
 ): Promise<void> {
   const { agentState, extensions } = runtime;
-  const { reply, leases, respondedAt } = answer;
+  const { reply, leases, respondedAt, licenseId } = answer;
   const isOtherKey = request.order !== undefined && replacesCurrentLicense(runtime, request.order);
-  if (request.order && replacesCurrentLicense(runtime, request.order, leases))
+  if (request.order && replacesCurrentLicense(runtime, request.order, licenseId))
     requireTimeLeft(runtime, leases, "The answer has run out.");
-  const { errands, stops } = requestsAfter(runtime, request, leases);
-  const before = await stateFor(runtime, request.order, leases, reply.license_file);
+  const { errands, stops } = requestsAfter(runtime, request, licenseId);
+  const before = await stateFor(runtime, request.order, licenseId, reply.license_file);
   // Secrets and content keys are taken once, and never from an answer that a later reply has overtaken.
   const isNews = digest !== request.applied && toSeconds(respondedAt) >= before.state.last_heartbeat_success;
   await agentState.update({
@@ -182,14 +185,14 @@ async function applyLease(
 function requestsAfter(
   runtime: AgentRuntime,
   request: FileRequest,
-  granted: Entitlement[],
+  licenseId: string | undefined,
 ): { errands: FileRequest[]; stops: Stop[] } {
   const { activated, errands = [] } = runtime.agentState.state;
   const activation = request.order;
   if (!activation) return { errands, stops: [] };
   const same = errands.filter(({ order }) => order?.key === activation.key);
   const stops = same.flatMap(({ stops = [] }) => stops);
-  if (activated && !replacesCurrentLicense(runtime, activation, granted)) return { errands, stops };
+  if (activated && !replacesCurrentLicense(runtime, activation, licenseId)) return { errands, stops };
   const later = errands.slice(errands.indexOf(request)).filter(({ order }) => order);
   return { errands: errands.filter((each) => same.includes(each) || later.includes(each)), stops };
 }
@@ -215,7 +218,7 @@ async function applyExtension(runtime: AgentRuntime, envelope: Envelope): Promis
 
   agentState.time.advanceTo(entitlement.signed_at);
   const { errands, stops } = request
-    ? requestsAfter(runtime, request, [entitlement])
+    ? requestsAfter(runtime, request, entitlement.licenseId)
     : { errands: state.errands, stops: [] };
   const before = await stateFor(runtime, state.activated ? undefined : seat);
   await agentState.update({

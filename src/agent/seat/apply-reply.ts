@@ -6,7 +6,7 @@ import { maskLicenseKey } from "../../protocol/license-key.ts";
 import { type Stop, stopReasonOf } from "../../protocol/statements.ts";
 import type { AgentRuntime } from "../core/runtime.ts";
 import { isHardwareBound, NO_LICENSE, type PendingActivation, type State } from "../state/state.ts";
-import { type Entitlement, readGrant } from "../verdict/grant.ts";
+import { readGrant } from "../verdict/grant.ts";
 import { withAnnouncedAddress } from "./addresses.ts";
 import type { Exchange } from "./exchange.ts";
 import { refusalIn, type VerifiedReply } from "./reply.ts";
@@ -30,13 +30,13 @@ export async function applyReply(
   activation?: PendingActivation,
 ): Promise<LeaseholdError | undefined> {
   const { agentState, extensions } = runtime;
-  const { reply, leases } = answer;
+  const { reply, leases, licenseId } = answer;
   const refusal = leases.length > 0 ? undefined : refusalIn(answer);
   const stop = stopIn(answer);
   if (refusal && !stop) return refusal;
   const isOtherKey = activation !== undefined && replacesCurrentLicense(runtime, activation);
   const ours =
-    agentState.state.activated && !(isOtherKey && replacesCurrentLicense(runtime, activation, leases));
+    agentState.state.activated && !(isOtherKey && replacesCurrentLicense(runtime, activation, licenseId));
   if (ours && isBehind(answer, runtime)) {
     return new LeaseholdError(
       "STALE_LICENSE",
@@ -52,7 +52,7 @@ export async function applyReply(
     return refusal;
   }
 
-  const before = await stateFor(runtime, stop ? undefined : activation, leases);
+  const before = await stateFor(runtime, stop ? undefined : activation, licenseId);
   const merged = withStatements(before, stop ? [stop] : leases, "network");
   agentState.clearBlockingReason();
   await agentState.update({
@@ -81,17 +81,17 @@ export function stopIn(answer: VerifiedReply): Stop | undefined {
 }
 
 /**
- * The state that new statements are merged into. With an `activation`, for which `leases` were granted, that licence
+ * The state that new statements are merged into. With an `activation` of the licence `licenseId`, that licence
  * has taken the place of the current one. `offered` may be a newer file for a hardware-bound licence.
  */
 export async function stateFor(
   runtime: AgentRuntime,
   activation: PendingActivation | undefined,
-  leases: readonly Entitlement[] = [],
+  licenseId?: string,
   offered?: unknown,
 ): Promise<StateAndGrant> {
   const { context, agentState, extensions } = runtime;
-  const isReplacement = activation !== undefined && replacesCurrentLicense(runtime, activation, leases);
+  const isReplacement = activation !== undefined && replacesCurrentLicense(runtime, activation, licenseId);
   if (isReplacement) await extensions.forget();
   let { state } = agentState;
   if (activation && (isReplacement || !state.activated)) {
@@ -107,7 +107,7 @@ export async function stateFor(
   return { state: { ...state, silent_ms }, grant, spent: isReplacement ? 0 : agentState.spentSeconds() };
 }
 
-/** What a reply says besides its statements. An answer file that is older than the last reply must not say it. */
+/** The fields of a reply besides its statements. Do not apply them from an answer that is older than the last reply. */
 export function fromNewestReply(
   { agentState }: AgentRuntime,
   state: State,

@@ -33,10 +33,10 @@ export async function exchange(
   const { context, agentState, signal, failedAddress } = runtime;
   const { newer, usual } = addressesOf(context, agentState.state.server, activation);
   const now = context.clock.uptime();
-  const isResting = failedAddress.url === newer && now - failedAddress.at < RETRY_NEWER_ADDRESS;
+  const isInBackoff = failedAddress.url === newer && now - failedAddress.at < RETRY_NEWER_ADDRESS;
   const outcomes = new Map<string, Exchange | LeaseholdError>();
   for (const url of new Set(
-    newer === undefined ? usual : isResting ? [...usual, newer] : [newer, ...usual],
+    newer === undefined ? usual : isInBackoff ? [...usual, newer] : [newer, ...usual],
   )) {
     const outcome = await exchangeWith(url, runtime, action, activation).catch((error) =>
       toLeaseholdError(error),

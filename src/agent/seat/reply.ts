@@ -4,6 +4,7 @@ import { printable } from "../../platform/text.ts";
 import { type DrmReply, STATUS_CODES } from "../../protocol/drm.ts";
 import { openEnvelope } from "../../protocol/envelope.ts";
 import { openLease } from "../../protocol/lease.ts";
+import { licenseId } from "../../protocol/license-key.ts";
 import { absentOr, firstInvalidField, isNonNegativeNumber, isText } from "../../protocol/shape.ts";
 import { stopReasonOf } from "../../protocol/statements.ts";
 import { REASONS } from "../../protocol/verdict.ts";
@@ -21,11 +22,18 @@ export interface ExpectedReply {
 export interface VerifiedReply {
   reply: DrmReply;
   respondedAt: number;
+  /** The id of the licence that the reply is about. */
+  licenseId: string;
   /** The reply's own lease, then any file lease that it renews. Empty if and only if the status is not `ACTIVE`. */
   leases: Entitlement[];
 }
 
-const SHAPE = { status: isText, spent_seconds: absentOr(isNonNegativeNumber), updated_at: absentOr(isText) };
+const SHAPE = {
+  status: isText,
+  spent_seconds: absentOr(isNonNegativeNumber),
+  updated_at: absentOr(isText),
+  stable_id: absentOr(isText),
+};
 
 /** Returns undefined unless the vendor signed the reply, and it matches exactly this request. */
 export function verifyReply(
@@ -43,18 +51,19 @@ export function verifyReply(
     reply.machine_id === expected.machineId &&
     reply.license_key === expected.key;
   if (!matches || Number.isNaN(respondedAt)) return undefined;
-  if (reply.status !== "ACTIVE") return { reply, respondedAt, leases: [] };
+  const about = { reply, respondedAt, licenseId: reply.stable_id ?? licenseId(expected.key) };
+  if (reply.status !== "ACTIVE") return { ...about, leases: [] };
   const [lease, fileLease] = [reply.lease, reply.file_lease].map((proof) => {
     const opened = proof && openLease(proof, binding.trust);
     return opened && isLeaseOf(opened, expected.machineId, expected.key, binding)
       ? entitlementOf(opened, proof)
       : undefined;
   });
-  return lease && { reply, respondedAt, leases: fileLease ? [lease, fileLease] : [lease] };
+  return lease && { ...about, leases: fileLease ? [lease, fileLease] : [lease] };
 }
 
 /** Converts a verified reply that is not `ACTIVE` to an error. */
-export function refusalIn({ reply }: VerifiedReply): LeaseholdError {
+export function refusalIn({ reply }: VerifiedReply, source?: "air_gap"): LeaseholdError {
   const code = STATUS_CODES[reply.status] ?? reply.code ?? "BAD_REPLY";
   const reason = code === "UNKNOWN_LICENSE" ? "unknown_license" : stopReasonOf(code);
   const expired = reply.status === "EXPIRED" && `The licence expired on ${reply.expiry_date}.`;
@@ -67,5 +76,5 @@ export function refusalIn({ reply }: VerifiedReply): LeaseholdError {
       remedy: "Otherwise ask the vendor for a seat.",
       details: { replace },
     });
-  return new LeaseholdError(code, printable(message), { remedy: reason && remedyFor(reason) });
+  return new LeaseholdError(code, printable(message), { remedy: reason && remedyFor(reason, source) });
 }

@@ -12,7 +12,7 @@ import { isFileLease, type LeaseStatement, type Statement, statementOf } from ".
 import type { AgentRuntime } from "../core/runtime.ts";
 import { heldLicenseId, type PendingActivation } from "../state/state.ts";
 import { alertsOf } from "../status/alerts.ts";
-import { componentsOf, type Entitlement, fileLeasesIn, stopsIn } from "../verdict/grant.ts";
+import { componentsOf, fileLeasesIn, stopsIn } from "../verdict/grant.ts";
 
 const SYSTEMS: Record<string, string> = { win32: "windows" };
 const PROCESSORS: Record<string, string> = { x64: "amd64", ia32: "386" };
@@ -20,15 +20,15 @@ const PLATFORM = `${SYSTEMS[process.platform] ?? process.platform}_${PROCESSORS[
 
 /**
  * Whether an activation discards the machine's current lease, offline budget and secrets. Another key is taken to be
- * of another licence, until a lease that was `granted` for it shows otherwise.
+ * of another licence, until the `licenseId` in a reply shows otherwise.
  */
 export function replacesCurrentLicense(
   { agentState: { state } }: AgentRuntime,
   activation: PendingActivation,
-  [granted]: readonly Entitlement[] = [],
+  licenseId?: string,
 ): boolean {
   const { key, machine_id = state.machine_id } = activation;
-  const isSameLicense = key === state.license_key || granted?.licenseId === heldLicenseId(state);
+  const isSameLicense = key === state.license_key || licenseId === heldLicenseId(state);
   return state.activated && (!isSameLicense || machine_id !== state.machine_id);
 }
 

@@ -15,6 +15,8 @@ import {
   RANGE_FLAG,
 } from "../files/flags.ts";
 import { inputOf, refuseTerminal, writeTo } from "../files/terminal.ts";
+import { refuseToReplaceKeys } from "../licensing/output-file.ts";
+import { warn } from "../licensing/text.ts";
 import { parsedAs, subcommand } from "../options.ts";
 import { print } from "../output.ts";
 import { callAdmin, type VendorOptions, vendorCommand } from "../vendor/admin.ts";
@@ -25,10 +27,13 @@ async function seal(
   flags: VendorOptions & OutputFlags & FormatFlags & { keyVersion?: number },
 ) {
   refuseTerminal(flags);
-  const { key, ...about } = await callAdmin(flags, "POST /content-keys", {
+  if (flags.output !== undefined) refuseToReplaceKeys(flags.output);
+  const { key, warnings, ...about } = await callAdmin(flags, "POST /content-keys", {
     package: name,
     key_version: flags.keyVersion,
   });
+  // A server of the first release sends no warnings.
+  warnings?.forEach(warn);
   const { chunkSize } = flags;
   await writeTo(
     flags,

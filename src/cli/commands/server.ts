@@ -135,6 +135,7 @@ async function setUrl(url: string, options: VendorOptions): Promise<void> {
   });
   const text = `The server's address is now ${moved.server_url}.
 Each machine learns of it when it next calls, and switches once it has answered.
-Keep the old address working until they all have, and ship the new vendor file.`;
+Keep the old address working until they all have, and ship the new vendor file.
+If the old address was mistyped, send again the licence and vendor files that were written with it.`;
   print(options, moved, text);
 }

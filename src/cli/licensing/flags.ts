@@ -88,18 +88,22 @@ function feature(pair: string, earlier: Record<string, unknown> = {}): Record<st
 
 export function withTermsFlags(command: Command): Command {
   return command
-    .option("--machines <count>", "how many seats (at first 1)", parsedAs(integer(1, 100_000_000)))
-    .option("--expires <date>", "the last day, as YYYY-MM-DD in UTC (at first never)", lastDay)
+    .option(
+      "--machines <count>",
+      "how many seats (default when issuing: 1)",
+      parsedAs(integer(1, 100_000_000)),
+    )
+    .option("--expires <date>", "the last day, as YYYY-MM-DD in UTC (default when issuing: never)", lastDay)
     .option("--feature <name=value>", "a value for the program to read; repeatable", feature)
-    .option("--heartbeat <duration>", "how often machines call (at first 15m)", inSeconds)
+    .option("--heartbeat <duration>", "how often machines call (default when issuing: 15m)", inSeconds)
     .option(
       "--grace <duration>",
-      "how long they run without the server (at first 7d)",
+      "how long they run without the server (default when issuing: 7d)",
       wholeUnits(SECOND, 0, "a duration in whole seconds, such as 12h or 7d"),
     )
     .option(
       "--offline-policy <policy>",
-      "window: each heartbeat renews the grace; budget: it is a lifetime quota (at first window)",
+      "window: each heartbeat renews the grace; budget: it is a lifetime quota (default when issuing: window)",
       parsedAs(oneOf(["window", "budget"])),
     )
     .option("--fingerprint <fingerprint>", "bind it to this hardware, with no server", parsedAs(fingerprint))
@@ -111,12 +115,12 @@ export function withTermsFlags(command: Command): Command {
     )
     .option(
       "--on-copy <policy>",
-      "flag or refuse a copied machine (at first flag)",
+      "flag or refuse a copied machine (default when issuing: flag)",
       parsedAs(oneOf(["flag", "refuse"])),
     )
     .option(
       "--transfers <count>",
-      "seats that the customer may move a year (at first 3)",
+      "seats that the customer may move a year (default when issuing: 3)",
       parsedAs(integer(0, 10_000)),
     );
 }

@@ -25,7 +25,16 @@ export function LostInRestore(): VNode | null {
   );
 }
 
-function Lost({ alert: { license_id, license_key, customer, lease_terms } }: { alert: LicenseAlert }): VNode {
+function Lost({ alert }: { alert: LicenseAlert }): VNode {
+  const { license_id, license_key, customer, regenerated_id, lease_terms } = alert;
+  if (regenerated_id !== null) {
+    return (
+      <p>
+        <code>{license_key}</code>: this regenerated key was lost. Regenerate the key of{" "}
+        <LicenseLink id={regenerated_id} customer="its licence" /> again, and choose this one.
+      </p>
+    );
+  }
   if (customer !== null) {
     return (
       <p>
@@ -37,8 +46,7 @@ function Lost({ alert: { license_id, license_key, customer, lease_terms } }: { a
   return (
     <p>
       <code>{license_key}</code>: the licence was lost (<bdi>{lease_terms.packages.join(", ")}</bdi>; last
-      day: {expiry(lease_terms.expiry_date)}). Issue it again with this key. If the key was a regenerated one,
-      regenerate that licence's key again and choose this one.
+      day: {expiry(lease_terms.expiry_date)}). Issue it again with this key.
     </p>
   );
 }

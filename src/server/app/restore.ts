@@ -22,8 +22,8 @@ import { type NodeOptions, withNode } from "./node.ts";
 import {
   findPresentServer,
   type LostAction,
+  NOTHING_SALVAGED,
   REPLACED_BACKUP,
-  type Salvage,
   salvage,
   withPresentIpcSecret,
 } from "./salvage.ts";
@@ -36,6 +36,8 @@ export interface Restored {
   warning: string;
   /** What the replaced database's audit trail shows to have been withdrawn since the backup. */
   to_repeat: LostAction[];
+  /** The licences that it shows to have been issued, renewed, changed or resumed. */
+  lost_changes: LostAction[];
   /** Where the replaced files now are. Restoring this directory undoes the restore. */
   replaced: string | null;
   /** Whether what was replaced had another root key. */
@@ -61,9 +63,9 @@ export async function restore(options: RestoreOptions, path: string): Promise<Re
     if (isAnother && !options.anotherServer) throw ofAnotherServer(path);
     if (hasDatabase) await options.confirm();
     const aside = await mkdtemp(join(dataDir, REPLACED_PREFIX));
-    const { lost, ...kept }: Salvage = hasDatabase
+    const { lost, lostGrants, ...kept } = hasDatabase
       ? await salvage(options, aside, facts, created_at)
-      : { lost: [] };
+      : NOTHING_SALVAGED;
     const epoch = randomUUID();
     // A clock that is earlier than the backup is still doubted.
     const time = { recorded_at: Math.max(clock.now(), facts.time?.recorded_at ?? 0) };
@@ -87,6 +89,7 @@ export async function restore(options: RestoreOptions, path: string): Promise<Re
       epoch,
       warning: warningFor(backup_created_at),
       to_repeat: lost,
+      lost_changes: lostGrants,
       replaced,
       replaced_another_server: isAnother,
     };
@@ -95,7 +98,7 @@ export async function restore(options: RestoreOptions, path: string): Promise<Re
 }
 
 function warningFor(time: string): string {
-  return `Revocations made after ${time} are undone and must be repeated: revoked and suspended licences, regenerated licence keys, released machines, revoked admin tokens and retired keys.`;
+  return `Revocations made after ${time} are undone and must be repeated: revoked and suspended licences, regenerated licence keys, released machines, revoked admin tokens, retired keys and, unless the replaced database was readable, content key rotations.`;
 }
 
 function ofAnotherServer(path: string): LeaseholdError {

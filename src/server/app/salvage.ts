@@ -29,10 +29,16 @@ const WITHDRAWALS = [
   "webhook.removed",
 ];
 
+const GRANTS = ["license.issued", "license.renewed", "license.updated", "license.resumed"];
+
 export interface LostAction {
   at: string;
   action: string;
   target: string | null;
+  /** For a regenerated key, whose licence the restored server knows by no other name. */
+  license_id?: string;
+  /** For a change of terms, each field's old and new value. */
+  changes?: unknown;
 }
 
 export interface Salvage {
@@ -41,7 +47,10 @@ export interface Salvage {
   /** Content has been sealed under these, so going back would lock new machines out of it. */
   content_versions?: ContentVersions;
   lost: LostAction[];
+  lostGrants: LostAction[];
 }
+
+export const NOTHING_SALVAGED: Salvage = { lost: [], lostGrants: [] };
 
 export interface PresentServer {
   hasDatabase: boolean;
@@ -80,18 +89,19 @@ export async function salvage(
 ): Promise<Salvage> {
   const read = async (store: Store): Promise<Salvage> => {
     const { keys, content_versions = {} } = await requireFacts(store);
-    if (keys.root !== backup.keys.root) return { lost: [] };
+    if (keys.root !== backup.keys.root) return NOTHING_SALVAGED;
     const extent = ({ signing, retired }: StoredKeys): number =>
       signing.length + (retired?.payload.length ?? 0);
     return {
       keys: extent(keys) > extent(backup.keys) ? keys : backup.keys,
       content_versions: laterVersions(content_versions, backup.content_versions ?? {}),
-      lost: await withdrawnSince(store, since),
+      lost: await actionsSince(store, since, WITHDRAWALS),
+      lostGrants: await actionsSince(store, since, GRANTS),
     };
   };
   const opening = openStore(dataDir, settings.server, "maintenance");
   // An embedded database is moved aside whole, so it does not have to be readable.
-  if (settings.server.database_url === undefined) return using(opening, read).catch(() => ({ lost: [] }));
+  if (settings.server.database_url === undefined) return using(opening, read).catch(() => NOTHING_SALVAGED);
   return using(opening, async (store) => {
     await migrate(store);
     await withScratchFile(aside, (scratch) =>
@@ -105,14 +115,21 @@ function laterVersions(a: ContentVersions, b: ContentVersions): ContentVersions 
   return Object.fromEntries([...Object.entries(a), ...Object.entries(b)].sort(([, x], [, y]) => x - y));
 }
 
-async function withdrawnSince({ db }: Store, since: number): Promise<LostAction[]> {
+async function actionsSince({ db }: Store, since: number, patterns: string[]): Promise<LostAction[]> {
   const rows = await db
     .selectFrom("audit")
-    .select(["at", "action", "target"])
+    // A database of the first release has fewer columns.
+    .selectAll()
     .where("at", ">=", since)
-    .where((row) => row.or(WITHDRAWALS.map((pattern) => row("action", "like", pattern))))
+    .where((row) => row.or(patterns.map((pattern) => row("action", "like", pattern))))
     .orderBy("id")
     .limit(MAX_LISTED)
     .execute();
-  return rows.map((row) => ({ ...row, at: new Date(row.at).toISOString() }));
+  return rows.map(({ at, action, target, license_id, details }) => ({
+    at: new Date(at).toISOString(),
+    action,
+    target,
+    ...(action === "license.regenerated" && license_id && { license_id }),
+    ...(GRANTS.includes(action) && { changes: parseObject(details)?.changes }),
+  }));
 }

@@ -36,7 +36,7 @@ function digestOf(wrapper: Wrapper, versions: Versions): string {
  */
 async function recoverLostRotation(
   context: Context,
-  { report, lease, machine }: HeartbeatInput,
+  { report, lease, machine, delivery }: HeartbeatInput,
 ): Promise<void> {
   if (!isObject(report?.versions)) return;
   for (const [name, claim] of Object.entries(report.versions)) {
@@ -51,7 +51,9 @@ async function recoverLostRotation(
       version,
       machine_id: machine.id,
     });
-    return context.installation.reload();
+    // A file is answered inside a transaction, where this would deadlock. The admin API reloads after the commit.
+    if (delivery === "network") await context.installation.reload();
+    return;
   }
 }
 

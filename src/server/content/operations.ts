@@ -23,7 +23,7 @@ export const fetchContentKey = writeOperation({
     package: packageName,
     key_version: z.int().min(1).optional().describe("An earlier version. The default is the current one."),
   }),
-  output: described.extend({ key: z.string() }),
+  output: described.extend({ key: z.string(), warnings: z.array(z.string()) }),
   async run(context, input) {
     const current = versionIn((await requireFacts(context)).content_versions, input.package);
     const { key_version = current } = input;
@@ -32,7 +32,14 @@ export const fetchContentKey = writeOperation({
       throw new LeaseholdError("USAGE", message, { remedy: "Rotate the key first." });
     }
     const key = contentKey(context.wrapper, input.package, key_version);
-    return { package: input.package, key: toBase64(key), key_id: keyId(key).toString("hex"), key_version };
+    const isKnown = current > 1 || (await isPackageInUse(context, input.package));
+    return {
+      package: input.package,
+      key: toBase64(key),
+      key_id: keyId(key).toString("hex"),
+      key_version,
+      warnings: isKnown ? [] : [`No licence names ${input.package}, so no machine can open its content yet.`],
+    };
   },
   audit: (input, { key_id, key_version }) => ({
     action: "content.key_fetched",

@@ -109,10 +109,11 @@ function layoutOf(header: Header | undefined, mapping: Mapping): Layout {
     throw refusal(`The header has over ${MAX_COLUMNS} columns.`, "Delete those that are not needed.", []);
   }
   const headings = header.headings.slice(0, MAX_COLUMNS).map((heading) => heading.slice(0, LONGEST_TEXT));
+  const spellings = headings.map(normalizeHeading);
   const chosen = Object.entries(mapping.columns ?? {}).map(([heading, role]) => ({
     heading,
     role,
-    at: find(headings, heading),
+    at: find(headings, spellings, heading),
   }));
   const { sources, isOwn } = recognize(
     headings,
@@ -151,14 +152,11 @@ function layoutOf(header: Header | undefined, mapping: Mapping): Layout {
 }
 
 /** The columns with this heading or, if there are none, with one that is spelled alike. */
-function find(headings: string[], wanted: string): number[] {
-  const where = (matches: (heading: string) => boolean): number[] =>
-    headings.flatMap((heading, index) => (heading !== "" && matches(heading) ? [index] : []));
-  const exact = where((heading) => heading === wanted);
-  const spelling = normalizeHeading(wanted);
-  return exact.length > 0 || spelling === ""
-    ? exact
-    : where((heading) => normalizeHeading(heading) === spelling);
+function find(headings: string[], spellings: string[], wanted: string): number[] {
+  const where = (list: string[], text: string): number[] =>
+    text === "" ? [] : [...list.keys()].filter((index) => list[index] === text);
+  const exact = where(headings, wanted);
+  return exact.length > 0 ? exact : where(spellings, normalizeHeading(wanted));
 }
 
 function recognize(headings: string[], chosen: Map<number, Role | null>): Pick<Layout, "sources" | "isOwn"> {

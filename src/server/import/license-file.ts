@@ -78,14 +78,14 @@ export function readLicenseFile(
     const payload = parsed.data;
     const serverUrl = payload.license_type === "STANDARD" ? payload.server_url : undefined;
     const isOurs = payload.packages !== undefined;
-    return { value: { name, license: licenseOf(payload, name, now), serverUrl, isOurs } };
+    return { value: { name, license: licenseOf(payload, now), serverUrl, isOurs } };
   } catch (error) {
     if (error instanceof LeaseholdError) return { problem: error.message };
     throw error;
   }
 }
 
-function licenseOf(payload: Payload, name: string, now: number): License {
+function licenseOf(payload: Payload, now: number): License {
   const { license_key, org_id, software_id, issue_date, expiry_date } = payload;
   const ofType =
     payload.license_type === "STANDARD"
@@ -102,7 +102,7 @@ function licenseOf(payload: Payload, name: string, now: number): License {
     org_id,
     software_id,
     expiry_date,
-    customer: customerFrom(name, license_key) ?? org_id,
+    customer: org_id,
     packages: [software_id.replace(/[^\w.:@+-]+/g, "-").slice(0, 128)],
     features: payload.features ?? {},
     ...ofType,
@@ -110,10 +110,28 @@ function licenseOf(payload: Payload, name: string, now: number): License {
   return { ...draftLicense(input, now), issue_date };
 }
 
-/** The file names no customer, so its own name stands in. A key is left out, because any token may read the name. */
-function customerFrom(name: string, key: string): string | undefined {
-  const bare = (text: string): string => text.replaceAll("-", "").toUpperCase();
-  const parts = name.replace(/\.\w+$/, "").split("/");
-  const safe = parts.filter((part) => !bare(part).includes(bare(key)));
-  return fields.customer.safeParse(safe.join("/").slice(0, 200)).data;
+const FRAGMENT = { length: 8, step: 4 };
+const bare = (text: string): string => text.replace(/[^\p{L}\d]/gu, "").toUpperCase();
+
+/**
+ * A file names no customer, so its own name stands in. Any token may read that name, so each part of the path that has
+ * a piece of any of the keys is left out.
+ */
+export class CustomerNames {
+  readonly #fragments = new Set<string>();
+
+  addKey(key: string): void {
+    const text = bare(key);
+    for (let end = FRAGMENT.length; end < text.length + FRAGMENT.step; end += FRAGMENT.step)
+      this.#fragments.add(text.slice(0, end).slice(-FRAGMENT.length));
+  }
+
+  nameFor({ name, license }: LicenseFromFile): string {
+    const hasKey = (part: string): boolean =>
+      part.includes(bare(license.license_key)) ||
+      [...part].some((_, start) => this.#fragments.has(part.slice(start, start + FRAGMENT.length)));
+    const parts = name.replace(/\.\w+$/, "").split("/");
+    const safe = parts.filter((part) => !hasKey(bare(part)));
+    return fields.customer.safeParse(safe.join("/").slice(0, 200)).data ?? license.org_id;
+  }
 }

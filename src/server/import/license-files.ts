@@ -12,7 +12,7 @@ import { reserveKeys } from "../licensing/licenses/reserved-keys.ts";
 import type { Context } from "../runtime/context.ts";
 import { pacer } from "../runtime/pacing.ts";
 import { runTask } from "../runtime/tasks.ts";
-import { type LicenseFromFile, readLicenseFile } from "./license-file.ts";
+import { CustomerNames, type LicenseFromFile, readLicenseFile } from "./license-file.ts";
 import { importTask, listed, listedLicense } from "./task.ts";
 
 const MAX_FILES = 25_000;
@@ -119,11 +119,16 @@ async function verifyAll(
   { errors }: Findings,
 ): Promise<Entry[]> {
   const entries: Entry[] = [];
-  const [pace, now] = [pacer(), clock.now()];
+  const [pace, now, names] = [pacer(), clock.now(), new CustomerNames()];
   for (const [index, { name, text }] of files.entries()) {
     const reading = readLicenseFile(name, text, installation.keys.trust, now);
     if ("value" in reading) entries.push({ ...reading.value, row: index + 1 });
     else errors.push({ file: name, message: reading.problem });
+    if ("value" in reading) names.addKey(reading.value.license.license_key);
+    await pace();
+  }
+  for (const entry of entries) {
+    entry.license.customer = names.nameFor(entry);
     await pace();
   }
   return entries;

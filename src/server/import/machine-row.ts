@@ -6,7 +6,7 @@ import type { Machine, MachineStatus } from "../licensing/machines/machine.ts";
 import { packKey } from "../licensing/machines/public-key.ts";
 import { parseForeignPublicKey } from "../runtime/adopted-key.ts";
 import { quoted, type Reading } from "./cell.ts";
-import type { Columns, Row } from "./table.ts";
+import { type Columns, endsBefore, type Row } from "./table.ts";
 
 const REQUIRED = ["machine_id", "license_key", "public_key_pem"] as const;
 const OPTIONAL = ["status", "label"] as const;
@@ -64,7 +64,9 @@ export function readMachineRow({
   const id = take("machine_id", readId);
   const licenseKey = take("license_key", readLicenseKey);
   const key = take("public_key_pem", readPublicKey);
-  const status = take("status", readStatus);
+  // A file that was cut short may have lost the word that says "revoked".
+  const isCutShort = "status" in cells && cells.status === undefined;
+  const status = take("status", isCutShort ? () => ({ problem: endsBefore("status") }) : readStatus);
   if (!id || !licenseKey || !key || !status) return errors;
   const label = cells.label?.slice(0, LONGEST_LABEL).replace(/[\s\p{Cc}\p{Cs}\p{Cf}]+/gu, " ") || null;
   return { row, id, licenseKey, ...key, status, label };

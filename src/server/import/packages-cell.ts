@@ -9,6 +9,9 @@ import type { Answers } from "./mapping.ts";
 
 const MAX_KNOWN = 10_000;
 const LICENSES_CONSULTED = 500;
+/** Repeats count here, so this is above the number of packages that a licence may have. */
+const MAX_NAMES = 1000;
+const TOO_MANY = { problem: `It names over ${MAX_NAMES} packages.` };
 const NAME_RULE = "A package's name has letters, digits and ._:@+- only, up to 128.";
 
 /** Names that are certainly packages: they stand alone somewhere in the file, or the server's newest licences have them. */
@@ -58,6 +61,7 @@ export function readPackages(cell: string, rules: PackageRules): Reading<string[
     const reading = rules.answers.read("packages", part, readAnswer) ?? readPart(part, rules);
     if ("problem" in reading) return reading;
     value.push(...reading.value);
+    if (value.length > MAX_NAMES) return TOO_MANY;
     note ??= reading.note;
   }
   return { value, note };
@@ -87,6 +91,7 @@ function readPart(part: string, { holds, isList, known, answers }: PackageRules)
     if (answer && "problem" in answer) return answer;
     if (!answer && !isPackageName(word)) return ask(`is not allowed. ${NAME_RULE}`);
     value.push(...(answer?.value ?? [word]));
+    if (value.length > MAX_NAMES) return TOO_MANY;
   }
   const isDoubtful = words.length > 1 && !isList && !words.some((word) => known.has(word));
   return { value, note: isDoubtful ? "Read as several packages, one for each word" : undefined };

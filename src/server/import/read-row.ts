@@ -77,7 +77,7 @@ export function readRow(row: SheetRow, rules: RowRules): RowReading {
   );
   fields.expiry_date = take(...readLastDay(row, rules));
   fields.license_key = take("license_key", readKey(license_key));
-  fields.status = take("status", readStatus(row, answers, take));
+  fields.status = take("status", readStatus(row, rules, String(fields.expiry_date ?? PERPETUAL), take));
   if (errors.length > 0) return { errors };
 
   const parsed = rowInput.safeParse(fields);

@@ -129,9 +129,6 @@ export class Review {
     for (const { row, license, notes } of fresh) {
       this.#warn(row, notes);
       if (license.expiry_date < today) this.#warn(row, ["Expired already"]);
-      else if (license.status === "ACTIVE" && /^expired$/i.test(row.cells.status ?? "")) {
-        this.#warn(row, ["Marked as expired, but it runs until its last day"]);
-      }
     }
   }
 

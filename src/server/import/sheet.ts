@@ -10,6 +10,8 @@ const STATUS_ROLES: readonly Role[] = ["status", ...FLAGS];
 export interface SheetRow extends Row<ColumnName | "recurrence"> {
   /** The cell of each column that bears on the status. */
   statusCells: { source: Source; cell: string }[];
+  /** Whether it ends before one of those cells. */
+  lacksStatus: boolean;
   /** Whether it is the row of totals that a shop adds, which names no customer, product or key. */
   isTotals: boolean;
 }
@@ -42,5 +44,6 @@ function sheetRow(raw: RawRow, { sources, isOwn }: Layout): SheetRow {
       ? "This looks like a row of totals, not a licence. Delete it."
       : (absent && endsBefore(absent)) || raw.shapeError;
   const isTotals = !customer && !packages && !license_key && raw.cells.some((cell) => TOTAL.test(cell));
-  return { number: raw.number, cells, statusCells, shapeError, isTotals };
+  const lacksStatus = statusCells.some(({ source }) => source.index >= raw.cells.length);
+  return { number: raw.number, cells, statusCells, lacksStatus, shapeError, isTotals };
 }

@@ -1,5 +1,5 @@
 /** Reads a row's status from its status columns and its flags. The strictest counts, and nothing unknown is guessed. */
-import { PERPETUAL } from "../../protocol/dates.ts";
+import { dateOf, PERPETUAL } from "../../protocol/dates.ts";
 import type { License } from "../licensing/licenses/license.ts";
 import { quoted, type Reading } from "./cell.ts";
 import type { Role } from "./columns.ts";
@@ -34,7 +34,8 @@ const MEANINGS = new Map(
 /** `take` returns a cell's value, or notes its problem. */
 export function readStatus(
   row: SheetRow,
-  answers: Answers,
+  { answers, now }: { answers: Answers; now: number },
+  lastDay: string,
   take: <Value>(column: Role, reading: Reading<Value>) => Value | undefined,
 ): { value: Status; note?: string | undefined } {
   const said: { meaning: Meaning | undefined; role: Role; reason: string }[] = [];
@@ -71,10 +72,16 @@ export function readStatus(
   if (suspended)
     return { value: "SUSPENDED", note: suspended.reason && `Suspended, because of ${suspended.reason}` };
   // The date decides whether an expired licence runs, so that a renewal is all that it needs.
-  if (first("EXPIRED") && !/[1-9a-z]/i.test(row.cells.expires ?? "")) {
-    return { value: "SUSPENDED", note: "Suspended, because it is marked as expired and has no date" };
+  if (first("EXPIRED")) {
+    if (lastDay === PERPETUAL)
+      return { value: "SUSPENDED", note: "Suspended, because it is marked as expired and has no date" };
+    if (lastDay >= dateOf(now))
+      return { value: "ACTIVE", note: "Marked as expired, but it runs until its last day" };
   }
-  return { value: "ACTIVE" };
+  return {
+    value: "ACTIVE",
+    note: row.lacksStatus ? "Taken as active, but the row ends before its status" : undefined,
+  };
 }
 
 function readWord(cell: string): Reading<Meaning> {

@@ -153,7 +153,7 @@ test("the content key of a new licence is there as soon as its activation return
   const { device } = await activated({ trial: true });
   const { key } = await issue({ packages: ["paid"] });
   await device.agent.operations.activate({ key });
-  expect(device.agent.content.key("paid").symmetricKeySize).toBe(32);
+  expect(device.agent.content.keys("paid")[0].symmetricKeySize).toBe(32);
 });
 
 test("a heartbeat extension that throws is logged, and the heartbeat goes on", async () => {

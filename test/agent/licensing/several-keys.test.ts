@@ -67,3 +67,24 @@ test("a spare answer under another spelling does not undo a revocation", async (
   await expect(device.ask("apply", { file })).rejects.toMatchObject({ code: "STALE_ANSWER" });
   expect(verdict(device)).toBe("EXPIRED revoked");
 });
+
+test("a revocation stops the machine although it answers a request under the new key", async () => {
+  const { device, admin, answer, regenerate } = await activatedWithKey();
+  await device.ask("apply", { file: await answer(await device.ask("request")) });
+  unplug(device);
+  const request = await device.ask("request", { key: await regenerate() });
+  await device.clock.advance(HOUR);
+  await admin("POST", `/licenses/${KEY}/revoke`);
+  await expect(device.ask("apply", { file: await answer(request) })).rejects.toThrow(/revoked/);
+  expect(verdict(device)).toBe("EXPIRED revoked");
+});
+
+test("a suspension that comes as a file says to ask by file", async () => {
+  const { device, admin, answer } = await activatedWithKey();
+  await admin("POST", `/licenses/${KEY}/suspend`);
+  await expect(
+    device.ask("apply", { file: await answer(await device.ask("request")) }),
+  ).rejects.toMatchObject({
+    remedy: expect.stringContaining("agent request"),
+  });
+});

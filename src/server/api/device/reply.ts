@@ -34,6 +34,7 @@ function replyTo(
     responded_at: iso(now),
   };
   if (license) reply.updated_at = iso(license.updated_at);
+  if (license && license.id !== parsed.keyId && body.protocol === 2) reply.stable_id = license.id;
   if (body.copy_token) reply.copy_token = body.copy_token;
   if (keys.retired && body.protocol === 2) reply.retired_keys = keys.retired;
   if (announcedUrl && body.protocol === 2) reply.server_url = announcedUrl;

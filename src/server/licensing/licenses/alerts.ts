@@ -59,20 +59,18 @@ export async function listAlerts({ db }: Store, licenseId?: string): Promise<Lic
     .select("customer");
   const query = licenseId === undefined ? all : all.where("license_id", "=", licenseId);
   const rows = await query.orderBy("at").limit(MAX_LISTED).execute();
-  return rows.map(({ license_id, license_key, customer, machine_id, at, lease: stored }) => {
-    const lease: Lease = JSON.parse(stored);
-    const remedy =
-      customer === null
-        ? "The server has lost this licence. Issue it again, with the same key. If the key came from `license regenerate`, repeat that with --new-key instead."
-        : `The server has lost a change made at ${lease.updated_at}. Make it again. If the present terms are right, confirm them instead.`;
-    return {
-      license_id,
-      license_key,
-      customer,
-      machine_id,
-      at: iso(at),
-      remedy,
-      lease_terms: termsOf(lease),
-    };
+  const leases = rows.map(({ lease }): Lease => JSON.parse(lease));
+  const named = [...new Set(leases.flatMap(({ stable_id }) => stable_id ?? []))];
+  const known =
+    named.length > 0 ? await db.selectFrom("licenses").select("id").where("id", "in", named).execute() : [];
+  return rows.map(({ lease: _, at, ...alert }, index) => {
+    const lease = leases[index] as Lease;
+    const isLost = alert.customer === null;
+    const regenerated_id = (isLost && known.find(({ id }) => id === lease.stable_id)?.id) || null;
+    let remedy = `The server has lost a change made at ${lease.updated_at}. Make it again. If the present terms are right, confirm them instead.`;
+    if (isLost) remedy = "The server has lost this licence. Issue it again, with the same key.";
+    if (regenerated_id)
+      remedy = `The server has lost this key, which replaced another. Run \`leasehold license regenerate ${regenerated_id} --new-key KEY\` with it.`;
+    return { ...alert, at: iso(at), remedy, regenerated_id, lease_terms: termsOf(lease) };
   });
 }

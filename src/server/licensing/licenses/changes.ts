@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import { z } from "zod";
 import { LeaseholdError } from "../../../platform/errors.ts";
 import type { JsonObject } from "../../../platform/json.ts";
-import { newLicenseKey } from "../../../protocol/license-key.ts";
+import { looksLikeKey, newLicenseKey } from "../../../protocol/license-key.ts";
 import { writeOperation } from "../../auth/operation.ts";
 import type { Scope } from "../../auth/principals.ts";
 import type { AuditEntry, Context } from "../../runtime/context.ts";
@@ -129,15 +129,20 @@ export const updateLicense = writeOperation({
   input: updateInput.extend({ key: keyOrId, if_updated_at: ifUpdatedAt }),
   output: changedLicense,
   async run(context, { key, if_updated_at, ...input }) {
+    const warnings: string[] = [];
     const updated = await change(context, key, {
       action: "license.updated",
-      edit: (license) => amendedLicense(license, input),
+      edit(license) {
+        const next = amendedLicense(license, input);
+        if (input.add_packages) warnings.push(...shortenings(license, next));
+        return next;
+      },
       details: () => input,
       ifUpdatedAt: if_updated_at,
     });
     const view = described(context, updated);
     const movesTerm = input.expiry_date !== undefined && !input.add_packages && !input.package_dates;
-    return { ...view, warnings: [...view.warnings, ...(movesTerm ? notRenewed(updated) : [])] };
+    return { ...view, warnings: [...view.warnings, ...warnings, ...(movesTerm ? notRenewed(updated) : [])] };
   },
   audit: "by run",
 });
@@ -207,6 +212,8 @@ export const regenerateKey = writeOperation({
       edit(license) {
         if (license_key === license.id || (holder !== undefined && holder !== license.id))
           throw keyInUse(license_key);
+        const isCurrent = key.toLowerCase() === license.id || looksLikeKey(key, license.license_key);
+        if (!isCurrent && new_key === undefined) throw replacedAlready(license);
         return withNewKey(license, license_key);
       },
       details: () => ({ reason }),
@@ -215,6 +222,13 @@ export const regenerateKey = writeOperation({
   },
   audit: "by run",
 });
+
+/** Two people may react to one leak, and the second must not replace the key that the first has just sent out. */
+function replacedAlready({ id }: License): LeaseholdError {
+  return new LeaseholdError("CONFLICT", "That key has been replaced already.", {
+    remedy: `Look at the licence for its present key. To replace that one too, name it, or the id ${id}.`,
+  });
+}
 
 function statusChange(status: License["status"], action: string, scope: Scope, summary: string) {
   return writeOperation({

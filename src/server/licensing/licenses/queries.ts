@@ -89,20 +89,25 @@ export async function changeLicense(
   if (!before) throw unknownLicense();
   const changed = change(before);
   const isSame = isDeepStrictEqual(asStored(changed), asStored(before));
-  if (isSame && !always && !(await hasAlertWithSameTerms(context, before))) return { before, after: before };
   // If a restore lost this key, the alert about it is stored under the key's hash.
-  const shown = await clearAlerts(context, [before.id, licenseId(changed.license_key)]);
+  const alertIds = [before.id, licenseId(changed.license_key)];
+  const shown = await leasesInAlerts(context, alertIds);
+  const hasOtherTerms = shown.some((lease) => !isDeepStrictEqual(termsOf(lease), asStored(termsOf(before))));
+  // A restore may have lost only changes that cancel out, such as a suspension and its end. There is then nothing to repeat.
+  if (isSame && !always && (shown.length === 0 || hasOtherTerms)) return { before, after: before };
+  const isNewKey = changed.license_key !== before.license_key;
   // A machine ignores an answer that is older than its lease, so the time must pass that of any lease it has shown.
-  const newest = Math.max(
-    before.updated_at,
-    ...shown.map(({ lease }) => Date.parse(JSON.parse(lease).updated_at)),
-  );
-  const after = { ...changed, updated_at: Math.max(context.clock.now(), newest + 1) };
+  const newest = Math.max(before.updated_at, ...shown.map(({ updated_at }) => Date.parse(updated_at)));
+  // A new key repeats no lost renewal, so machines must go on under the terms that they hold.
+  const keepsAlert = isNewKey && hasOtherTerms;
+  const after = keepsAlert ? changed : { ...changed, updated_at: Math.max(context.clock.now(), newest + 1) };
+  await (keepsAlert
+    ? moveAlert(context, licenseId(changed.license_key), before.id)
+    : clearAlerts(context, alertIds));
   const { id, ...columns } = toRow(after);
   await context.db.updateTable("licenses").set(columns).where("id", "=", id).execute();
-  await saveEarlierTerms(context, before, after);
+  if (!keepsAlert) await saveEarlierTerms(context, before, after);
 
-  const isNewKey = after.license_key !== before.license_key;
   if (isNewKey) await overrideReservations(context, [after.license_key]);
   if (isNewKey || after.customer !== before.customer) {
     const keys = await allKeysOf(context, before);
@@ -118,25 +123,28 @@ export async function changeLicense(
 
 const asStored = (value: object): unknown => JSON.parse(JSON.stringify(value));
 
-/** A restore may have lost only changes that cancel out, such as a suspension and its end. There is then nothing to repeat. */
-async function hasAlertWithSameTerms({ db }: Store, license: License): Promise<boolean> {
-  const alert = await db
-    .selectFrom("license_alerts")
-    .select("lease")
-    .where("license_id", "=", license.id)
-    .executeTakeFirst();
-  return (
-    alert !== undefined &&
-    isDeepStrictEqual(termsOf(JSON.parse(alert.lease) as Lease), asStored(termsOf(license)))
-  );
+async function leasesInAlerts({ db }: Store, ids: string[]): Promise<Lease[]> {
+  const rows = await db.selectFrom("license_alerts").select("lease").where("license_id", "in", ids).execute();
+  return rows.map(({ lease }) => JSON.parse(lease));
+}
+
+/** If there is an alert under `from`, it takes the place of any under `to`. */
+async function moveAlert(store: Store, from: string, to: string): Promise<void> {
+  if (from === to || (await leasesInAlerts(store, [from])).length === 0) return;
+  await clearAlerts(store, [to]);
+  await store.db
+    .updateTable("license_alerts")
+    .set({ license_id: to })
+    .where("license_id", "=", from)
+    .execute();
 }
 
 export function searchTermsOf({ id, customer }: License, keys: string[]): SearchTerm[] {
   return licenseSearchTerms(id, customer, keys);
 }
 
-export function clearAlerts({ db }: Store, ids: string[]): Promise<{ lease: string }[]> {
-  return db.deleteFrom("license_alerts").where("license_id", "in", ids).returning("lease").execute();
+export async function clearAlerts({ db }: Store, ids: string[]): Promise<void> {
+  await db.deleteFrom("license_alerts").where("license_id", "in", ids).execute();
 }
 
 /** Moves `next_end` on once a package has ended, so that lists go by the next one. */

@@ -107,19 +107,22 @@ export function amendedLicense(license: License, input: UpdateInput): License {
 
   const datesTheAdded = add_packages.length > 0 && input.package_dates === undefined;
   const term = { ...termOf(license), ...(expiry_date && !datesTheAdded && { last_day: expiry_date }) };
-  const ofAdded = Object.fromEntries(
-    add_packages.map((name) => [name, (datesTheAdded && expiry_date) || null]),
+  const given = (datesTheAdded && expiry_date) || null;
+  // Adding a package again without a date puts it back on the term, unless that would take time away.
+  const dated = add_packages.filter(
+    (name) => given || (lastDayOf(license, name) ?? "") <= term.last_day || !term.outlasting.includes(name),
   );
+  const ofAdded = Object.fromEntries(dated.map((name) => [name, given]));
   const next = withTerm(changed, withPackageDates(term, { ...ofAdded, ...package_dates }));
 
   if (plain.trial === false) next.trial_days = null;
   if (plain.trial && next.trial_days === null && next.expiry_date === PERPETUAL && expiry_date === undefined)
     next.trial_days = TRIAL_DAYS;
   if (next.trial_days !== null) next.trial = true;
-  const isHeartbeatOurs =
+  const shouldDeriveHeartbeat =
     plain.heartbeat_interval_seconds === null ||
     (!plain.heartbeat_interval_seconds && leaseSeconds(next) < leaseSeconds(license));
-  return validated(isHeartbeatOurs ? withTimelyHeartbeat(next) : next);
+  return validated(shouldDeriveHeartbeat ? withTimelyHeartbeat(next) : next);
 }
 
 export function renewedLicense(license: License, input: RenewInput, now: number): License {
@@ -253,7 +256,7 @@ export function notRenewed(license: License): string[] {
   return license.trial_days === null ? packages : [...packages, trial];
 }
 
-/** Warns if a renewal takes time away. */
+/** Warns if a change takes time away. */
 export function shortenings(before: License, after: License): string[] {
   const shortened = after.packages.filter(
     (name) => (lastDayOf(after, name) ?? "") < (lastDayOf(before, name) ?? ""),

@@ -65,6 +65,10 @@ export const licenseAlert = z.object({
   machine_id: z.string(),
   at: z.iso.datetime(),
   remedy: z.string(),
+  regenerated_id: z
+    .string()
+    .nullable()
+    .describe("If only the key was lost: the licence that it was regenerated for."),
   lease_terms: terms,
 });
 

@@ -132,20 +132,30 @@ async function requireFreeSeat(
   throw noSeats(
     license,
     mayTransfer ? await likeliestEarlierInstallation(context, request, license) : undefined,
+    request.delivery,
   );
 }
 
 /** The command is part of the message, because older agents show no remedy but their own. */
-export function noSeats({ max_machines }: License, earlier?: SeatHolder): LeaseholdError {
+export function noSeats(
+  { max_machines }: License,
+  earlier?: SeatHolder,
+  delivery: SeatRequest["delivery"] = "network",
+): LeaseholdError {
+  // The refusal of a request file is read by the vendor, and not at the machine.
+  const byFile = delivery === "file";
   const taken =
     max_machines === 1 ? "The licence's one seat is" : `All ${max_machines} seats of the licence are`;
   const offer = earlier
     ? ` The machine ${earlier.label ?? earlier.id}, last heard from at ${iso(earlier.last_seen_at)}, may be an earlier installation of this one.` +
-      ` If it is, run \`leasehold agent activate --replace ${earlier.id}\`.`
+      (byFile
+        ? ` If it is, release it, or have the customer add \`--replace ${earlier.id}\` to a new request.`
+        : ` If it is, run \`leasehold agent activate --replace ${earlier.id}\`.`)
     : "";
   return new LeaseholdError("NO_SEATS", `${taken} taken.${offer}`, {
-    remedy:
-      "Deactivate another machine, replace a dead one with `--replace ID`, or ask the vendor for more seats.",
+    remedy: byFile
+      ? "Release a machine or add a seat, then answer this request again."
+      : "Deactivate another machine, replace a dead one with `--replace ID`, or ask the vendor for more seats.",
     details: { max_machines, replaceable: earlier?.id },
   });
 }

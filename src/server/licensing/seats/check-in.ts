@@ -67,7 +67,7 @@ export function checkIn(request: SeatRequest, license: License, before: Machine)
 /**
  * The longest file lease that the machine holds, signed again. Programs then see the present terms in the very lease
  * that lets them run, and the lease outlives the retirement of its signing key. It ends no later than one that this
- * server has sent, so the machine's word adds no time.
+ * server has sent, so a machine cannot extend its lease by reporting a later end.
  */
 function renewedFileLease(
   { statements, now }: SeatRequest,
