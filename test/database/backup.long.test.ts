@@ -240,6 +240,18 @@ describe("a restore", () => {
     expect(await rowsIn(d)).toBe(3);
   });
 
+  it("takes back a database that was moved away, after a new one in its place has rekeyed", async () => {
+    const d = await device();
+    await d.seed(3);
+    const moved = newPath();
+    renameSync(d.file, moved);
+    const fresh = await d.open();
+    await fresh.rekey();
+    await fresh.close().closed;
+    await restore(d, moved);
+    expect(await rowsIn(d)).toBe(3);
+  });
+
   it("is finished after a crash when the database is a symbolic link", async () => {
     const d = await device();
     await d.seed(3);

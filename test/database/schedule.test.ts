@@ -111,6 +111,18 @@ describe("an open database", () => {
     await expect.poll(() => d.eventNames().at(-1), { timeout: 10_000 }).toBe("rekey_success");
   });
 
+  it("takes a hook that never answers for a no", async () => {
+    const d = await device();
+    await d.seed();
+    d.clock.reboot(14 * DAY);
+    const mayRekey = vi.fn(() => new Promise<boolean>(() => undefined));
+    const idle = (await d.open({ autoRekey: false, mayRekey })).idle();
+    await expect.poll(() => mayRekey).toHaveBeenCalled();
+    await d.clock.advance(30 * SECOND);
+    await idle;
+    expect(d.events).toMatchObject([{ check: "application_ready" }]);
+  });
+
   it("does not ask the application about a rekey that it requested, and says when no retry is scheduled", async () => {
     const d = await device();
     const database = await d.open({ autoRekey: false, mayRekey: () => false, isSynced: () => false });

@@ -1,3 +1,4 @@
+import { existsSync, realpathSync } from "node:fs";
 import { relative, resolve, sep } from "node:path";
 import { findRoot, Listing } from "../../files/store/listing.ts";
 import { isWithin } from "../../files/store/names.ts";
@@ -82,9 +83,11 @@ export async function remove(name: string, flags: StoreFlags & ConfirmOptions): 
  * encrypting a file that another program must read does more harm than leaving one.
  */
 function exclusionsOf({ root, exclude = [] }: StoreFlags): string[] {
+  const roots = [resolve(root), ...(existsSync(root) ? [realpathSync(root)] : [])];
   return exclude.flatMap((pattern) => {
     const isPath = pattern.replaceAll(sep, "/").slice(0, -1).includes("/");
-    const name = isPath && isWithin(resolve(root), resolve(pattern)) ? relative(root, pattern) : "";
+    const base = roots.find((each) => isWithin(each, resolve(pattern)));
+    const name = isPath && base ? relative(base, pattern) : "";
     if (name === "") return [pattern];
     return pattern.startsWith("..") ? [`/${name}`] : [pattern, `/${name}`];
   });

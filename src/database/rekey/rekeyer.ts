@@ -1,4 +1,4 @@
-import { HOUR } from "../../platform/duration.ts";
+import { HOUR, SECOND } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
 import { serial } from "../../platform/serial.ts";
 import type { Cancel } from "../../platform/timer.ts";
@@ -14,6 +14,7 @@ import { type RekeyStatus, rekeyStatus } from "./status.ts";
 
 /** Timers do not advance while a computer sleeps, so the schedule is checked at least this often. */
 const LONGEST_WAIT = HOUR;
+const ANSWER_WITHIN = 30 * SECOND;
 
 interface RekeyerOptions extends Omit<RekeyPlan, "method" | "mayBlock" | "allowed"> {
   automatic: boolean;
@@ -69,8 +70,7 @@ export class Rekeyer {
   rekeyIfDue(due: (schedule: Schedule, now: number) => boolean = isDue): Promise<void> {
     return this.#serially(async () => {
       if (!due(this.schedule, this.#now)) return this.#scheduleNext();
-      const allowed = await this.#options.mayRekey(rekeyStatus(this.schedule, this.#now)).catch(() => false);
-      await this.#attempt("export", allowed).catch(() => undefined);
+      await this.#attempt("export", await this.#askApplication()).catch(() => undefined);
     });
   }
 
@@ -78,6 +78,15 @@ export class Rekeyer {
   stop(): Promise<void> {
     this.#cancelTimer?.();
     return this.#serially(async () => undefined);
+  }
+
+  /** No answer counts as a no, because opening and closing the database wait for this. */
+  #askApplication(): Promise<boolean> {
+    return new Promise((resolve) => {
+      const cancel = this.#system.clock.after(ANSWER_WITHIN, () => resolve(false));
+      const answer = this.#options.mayRekey(rekeyStatus(this.schedule, this.#now));
+      answer.then(resolve, () => resolve(false)).finally(cancel);
+    });
   }
 
   get #system() {

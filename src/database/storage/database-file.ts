@@ -6,6 +6,7 @@ import { existsSync } from "node:fs";
 import { basename } from "node:path";
 import type { Keystore } from "../../keystore/keystore.ts";
 import { moveFile, setAside } from "../../platform/durable.ts";
+import { sha256 } from "../../platform/hash.ts";
 import { deriveFileKey, type FileKey, newKey } from "../sqlite/cipher.ts";
 import { encryptionUnavailable } from "../sqlite/driver.ts";
 import { runOnMainThread } from "../sqlite/job.ts";
@@ -68,6 +69,13 @@ export async function createFile(dbFile: DatabaseFile): Promise<DatabaseKey> {
   // Keep any pending key. The next open would delete it, but it may be the key of a file that was moved away
   // during a rekey.
   await keystore.setAside(PENDING);
+  // A key without a file may belong to one that was moved away. The next rekey would destroy it.
+  const former = await keystore.get(CURRENT);
+  if (former)
+    await keystore.create(
+      `moved-${sha256(`leasehold:label:${former.toString("hex")}`).slice(0, 8)}-${CURRENT}`,
+      former,
+    );
   const key = await keystore.create(CURRENT, newKey());
   const fileKey = await deriveFileKey(key);
   const meta = [setMetaSql(META_TABLE, "format", "1"), rotationTimeSql(META_TABLE, system.clock.now())];
