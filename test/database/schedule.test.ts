@@ -114,7 +114,7 @@ describe("an open database", () => {
   it("takes a hook that never answers for a no", async () => {
     const d = await device();
     await d.seed();
-    d.clock.reboot(14 * DAY);
+    d.clock.reboot(194 * DAY);
     const mayRekey = vi.fn(() => new Promise<boolean>(() => undefined));
     const idle = (await d.open({ autoRekey: false, mayRekey })).idle();
     await expect.poll(() => mayRekey).toHaveBeenCalled();

@@ -158,6 +158,34 @@ test.each(ENGINES)(
   },
 );
 
+test.each(ENGINES)(
+  "a backup with a regenerated key, a term and a rotation restores to %s",
+  async (engine) => {
+    const fixture = (name: string) => join(import.meta.dirname, "../fixtures/server", name);
+    const sample = JSON.parse(readFileSync(fixture("v2.json"), "utf8"));
+    const place = { ...(await emptyPlace(engine)), clock: new FakeClock("2026-06-03") };
+    await restore({ ...place, confirm }, fixture("v2.backup"));
+    await withNode(place, async ({ transport }) => {
+      const admin = adminClient(transport, SERVER_URL, sample.admin_token);
+      expect(await admin("POST", `/licenses/${sample.first_key}/renew`, { days: 365 })).toMatchObject({
+        id: sample.license_id,
+        license_key: sample.license_key,
+        expiry_date: "2028-12-30",
+        package_expiry: { addon: "2028-06-30" },
+        server_url: "https://moved.test",
+      });
+      expect(await admin("GET", `/machines/${sample.machine_id}`)).toMatchObject({
+        diagnosis: { state: "licensed" },
+      });
+      expect(await admin("POST", "/content-keys", { package: "pro" })).toMatchObject({ key_version: 2 });
+      const csv = "customer,packages,machines,expires\nImported,pro,1,never\n";
+      expect(await admin("POST", "/license-import", { csv })).toMatchObject({ imported: 0, unchanged: 1 });
+      const desk = adminClient(transport, SERVER_URL, sample.hidden_keys_token);
+      expect(JSON.stringify(await desk("GET", "/licenses"))).not.toContain(sample.license_key);
+    });
+  },
+);
+
 test("repeating a regeneration that a restore lost does not undo a renewal that it also lost", async () => {
   const server = await testServer();
   const { id } = await server.admin("POST", "/licenses", TERMS);

@@ -1,7 +1,9 @@
-/** What the first release stored and signed. The files are never rewritten. */
+/** What earlier releases stored and signed. The files are never rewritten. */
 import { readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
+import { decrypt } from "../../../src/files/index.ts";
+import { DAY } from "../../../src/platform/duration.ts";
 import { loadVendor } from "../../../src/protocol/vendor.ts";
 import { FakeClock } from "../../support/fake-clock.ts";
 import { LossyDisk } from "../../support/lossy-disk.ts";
@@ -10,14 +12,14 @@ import { DATA_DIR, Machine, UNREACHABLE } from "../../support/machine.ts";
 const SAMPLE = "test/fixtures/agent/v1";
 const text = (name) => readFileSync(join(SAMPLE, name), "utf8");
 
-function storedMachine() {
+function storedMachine(sample = SAMPLE) {
   const disk = new LossyDisk();
-  for (const name of readdirSync(join(SAMPLE, "data"), { recursive: true, encoding: "utf8" })) {
-    const path = join(SAMPLE, "data", name);
+  for (const name of readdirSync(join(sample, "data"), { recursive: true, encoding: "utf8" })) {
+    const path = join(sample, "data", name);
     if (statSync(path).isFile()) disk.put(join(DATA_DIR, name), readFileSync(path));
   }
   const machine = new Machine({
-    vendor: loadVendor(join(SAMPLE, "vendor.json")),
+    vendor: loadVendor(join(sample, "vendor.json")),
     transport: UNREACHABLE,
     clock: new FakeClock("2026-06-03"),
     parts: { id: "frozen-host", board: "frozen-board", disk: "frozen-disk" },
@@ -55,4 +57,19 @@ test.each([
 ])("%s takes the %s %s", async (op, argument, name, lease_source) => {
   const device = await storedMachine().start();
   expect(await device.ask(op, { [argument]: text(name) })).toMatchObject({ licensed: true, lease_source });
+});
+
+test("a directory with leases under two keys, a lifted stop, a moved server and a rotated content key opens", async () => {
+  const sample = "test/fixtures/agent/v2";
+  const device = await storedMachine(sample).start();
+  device.clock.reboot(100 * DAY);
+  expect(device.status()).toMatchObject({
+    licensed: true,
+    lease_source: "air_gap",
+    features: { users: 5 },
+    packages: ["pro", "addon"],
+    server_url: "https://moved.test",
+  });
+  const sealed = readFileSync(join(sample, "map.sealed"));
+  expect(String(await decrypt(sealed, device.agent.content.keys("pro")))).toBe("the map");
 });
