@@ -20,6 +20,8 @@ export default defineConfig({
         test: {
           ...shared,
           name: "quick",
+          // Loading the server again for each file would take a quarter of the time.
+          isolate: false,
           include: ["test/**/*.test.ts"],
           exclude: [LONG_TESTS],
         },

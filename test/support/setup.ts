@@ -10,6 +10,8 @@ for (const name of Object.keys(process.env)) {
     delete process.env[name];
   }
 }
+// Extra certificates would triple the time that each child process takes to start.
+delete process.env.NODE_EXTRA_CA_CERTS;
 process.env.LEASEHOLD_KEYSTORE_BACKEND = "file";
 
 // The quick suite runs many test files in one process, so each file must leave it as it was.
