@@ -57,6 +57,8 @@ export function buildRequest(
     replaces: activation.replaces,
     directory_hash: sha256(`leasehold:directory:${context.dataDir}`).slice(0, 16),
     sequence: action === "heartbeat" && delivery === "network" ? undefined : nextSequence(runtime, delivery),
+    // The token belongs to the machine id. If a request with another key left it out, the next one would look like a copy.
+    copy_token: machineId === agentState.state.machine_id ? agentState.state.copy_token : undefined,
     ...(replacesCurrentLicense(runtime, activation)
       ? extensions.reportsForNewLicense()
       : currentLicenseFields(runtime, delivery)),
@@ -96,7 +98,7 @@ function currentLicenseFields(runtime: AgentRuntime, delivery: "network" | "file
     lease: grant.newest?.proof ?? state.lease ?? state.file_lease,
     statements: delivery === "file" || state.file_lease ? statementsOf(agentState) : undefined,
     spent_seconds: agentState.spentSeconds(),
-    copy_token: state.copy_token,
+
     alerts: alertsOf(runtime),
     ...extensions.reports(),
   };

@@ -150,3 +150,15 @@ test("the licence given at the start is still tried after a user's attempt with 
   await device.clock.advance(HOUR);
   expect(verdict(device)).toBe("OK valid");
 });
+
+test("a refused activation with the licence's new key raises no copy alarm", async () => {
+  const { activated, admin } = await world();
+  const { key, id, device } = await activated();
+  const { license_key } = await admin("POST", `/licenses/${key}/regenerate`);
+  await admin("POST", `/licenses/${key}/suspend`);
+  await expect(device.ask("activate", { key: license_key })).rejects.toMatchObject({
+    code: "LICENSE_SUSPENDED",
+  });
+  await device.ask("sync");
+  expect((await admin("GET", `/machines/${id}`)).copied).toBe(false);
+});
