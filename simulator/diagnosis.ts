@@ -73,6 +73,7 @@ export class DiagnosisCheck {
     if (seat !== "lapsed" && (seat === "held") !== (view?.status === "ACTIVE"))
       fail(seat === "held" ? "a live seat was freed" : "a seat was never freed");
     if (!view) return;
+    if (view.copied) fail("one machine was taken for two");
 
     const { state, reason, packages } = view.diagnosis;
     const saysRunning = state === "licensed" || state === "partly_licensed";

@@ -25,7 +25,7 @@ const MAX_SKEW = 300 * SECOND;
  * A failure starts some twenty retries that double from one second, which would be most of the simulator's work. So a
  * request that finds no route asks the agent to wait, as `Retry-After` does.
  */
-const WAIT_SECONDS = 86_400;
+const WAIT_SECONDS = 3 * 86_400;
 const NO_ROUTE = new LeaseholdError("SERVER_UNREACHABLE", "There is no route to the server.", {
   details: { retry_after: WAIT_SECONDS },
 });

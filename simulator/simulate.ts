@@ -8,7 +8,7 @@ import { SimulatedVendor } from "./vendor.ts";
 import { KINDS, VendorActions } from "./vendor-actions.ts";
 
 const YEAR = 365 * DAY;
-const INTERVALS = [2 * DAY, 3 * DAY, 4 * DAY];
+const INTERVALS = [3 * DAY, 5 * DAY, 7 * DAY];
 
 export interface Plan {
   seed: number;

@@ -93,9 +93,9 @@ export class VendorActions {
       features: { users: 500 },
       seats,
       interval,
-      grace: this.#timeline.pick([5, 7, 14, 21]) * DAY,
+      grace: this.#timeline.pick([8, 14, 21, 30]) * DAY,
       budget: name !== "floating" && name !== "hardware-bound" && this.#timeline.chance(0.4),
-      reclaimAfter: name === "floating" ? this.#timeline.pick([5, 10]) * DAY : undefined,
+      reclaimAfter: name === "floating" ? this.#timeline.pick([8, 15]) * DAY : undefined,
       trialDays,
       fingerprint: name === "hardware-bound" ? fingerprintOf({ machine, board, disk }) : undefined,
     });

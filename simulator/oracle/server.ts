@@ -31,6 +31,8 @@ interface Seat {
   until: number;
   /** `moved`: the machine activated another licence. `replaced`: a new installation took the seat. */
   left?: { how: "released" | "deactivated" | "moved" | "replaced"; at: number } | undefined;
+  /** A computer with two earlier installations gets neither seat, but the server may have freed the lapsed one. */
+  mayBeReplaced?: boolean;
   spent: number;
 }
 
@@ -110,7 +112,10 @@ export class ServerOracle {
   keysWithoutSeats(id: string, now: number): string[] {
     const record = this.records.licenses[id];
     if (!record) return [];
-    return [...Object.keys(record.oldKeys), ...(hasFreeSeat(record, "", now) ? [] : [record.license.key])];
+    return [
+      ...Object.keys(record.oldKeys),
+      ...(hasFreeSeat(record, "", now) || isInDoubt(record, now) ? [] : [record.license.key]),
+    ];
   }
 
   hardwareFile(id: string, signer: string): Lease {
@@ -125,7 +130,7 @@ export class ServerOracle {
     if (!record || !seat || !machine) return undefined;
     const hasSeat = !seat.left && (now < seat.until || hasFreeSeat(record, machineId, now));
     const isDue = hasSeat && statusOf(record, seat.computer, now) === "ACTIVE";
-    const isOversold = !seat.left && !hasSeat && record.overfull;
+    const isOversold = !seat.left && !hasSeat && (record.overfull || isInDoubt(record, now));
     if (isDue !== (file !== undefined) && !isOversold)
       this.#report(seat.computer, isDue ? "an extension was refused" : "an extension was made for no seat");
     if (file === undefined) return undefined;
@@ -173,7 +178,7 @@ export class ServerOracle {
       return { ...message, statements: this.#leasesIn(record, request, reply, now, options) };
     const final = FINAL_STOPS.includes(reply.outcome);
     if (!final && !OTHER_STOPS.includes(reply.outcome)) return undefined;
-    if (reply.refused && seat && now < seat.until)
+    if (reply.refused && seat && now < seat.until && !seat.mayBeReplaced)
       this.#report(computer, `the server answered ${reply.outcome} to a machine that holds a seat`);
     return {
       ...message,
@@ -198,6 +203,7 @@ export class ServerOracle {
     if (statusOf(record, computer, now) !== "ACTIVE") return refuse("the licence is not in force");
     // A restored server knows less than the machine, which must ignore whatever it says.
     if (lease && lease.changedAt > record.changedAt) return undefined;
+    if (seat?.mayBeReplaced) return undefined;
     if (seat && now < seat.until) return grant("the machine holds a seat");
     // The agent follows this with an activation, which is judged in its turn.
     if (reply.outcome === "UNKNOWN_MACHINE" && request.action === "heartbeat" && !request.byFile)
@@ -220,7 +226,8 @@ export class ServerOracle {
     if (past?.left && past.left.how !== "moved" && past.left.how !== "replaced" && !request.manual)
       return refuse("the machine was released");
     const earlier = earlierInstallations(record, request, machine);
-    const replaced = earlier.length === 1 && now < earlier[0].until ? earlier[0] : undefined;
+    const replaced = onlyLiveSeat(earlier, now);
+    if (!isFree && (isInDoubt(record, now) || (replaced && earlier.length > 1))) return undefined;
     if (!isFree && !replaced) return seat && record.overfull ? undefined : refuse("all seats are taken");
     // An earlier installation may have its seat back under the key that it had.
     if (isOldKey && past?.left?.how === "replaced") return undefined;
@@ -301,8 +308,10 @@ export class ServerOracle {
     }
     if (former && !former.left) former.left = { how: "moved", at: now };
     const earlier = earlierInstallations(record, request, machine);
-    const replaced = earlier.length === 1 && now < earlier[0].until ? earlier[0] : undefined;
-    if (replaced) replaced.left = { how: "replaced", at: now };
+    const replaced = onlyLiveSeat(earlier, now);
+    const isCertain = earlier.length === 1 || (!record.overfull && !hasFreeSeat(record, machineId, now));
+    if (replaced && isCertain) replaced.left = { how: "replaced", at: now };
+    else if (replaced) replaced.mayBeReplaced = true;
     const spent = Math.max(record.seats[machineId]?.spent ?? 0, replaced?.spent ?? 0);
     const until = now + (record.license.reclaimAfter ?? Infinity);
     record.seats[machineId] = { computer, takenAt: now, until, spent };
@@ -381,6 +390,16 @@ function statusOf(
   if (license.status !== "active") return license.status.toUpperCase();
   const ends = packageEnds(license, computer === undefined ? Infinity : (trialStarts[computer] ?? now));
   return now < Math.max(...Object.values(ends)) ? "ACTIVE" : "EXPIRED";
+}
+
+function onlyLiveSeat(seats: Seat[], now: number): Seat | undefined {
+  const live = seats.filter(({ until }) => now < until);
+  return live.length === 1 ? live[0] : undefined;
+}
+
+/** Whether the answer for this licence may depend on a seat that the oracle cannot account for. */
+function isInDoubt({ seats }: LicenseRecord, now: number): boolean {
+  return Object.values(seats).some(({ mayBeReplaced, left, until }) => mayBeReplaced && !left && now < until);
 }
 
 function hasFreeSeat({ seats, license }: LicenseRecord, machineId: string, now: number): boolean {
