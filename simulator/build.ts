@@ -4,6 +4,8 @@ import { build } from "esbuild";
 import type { Edit } from "./faults.ts";
 
 const SOURCE = join(import.meta.dirname, "../src");
+/** It is inside the project, so that it finds its dependencies. */
+export const BUNDLE = join(import.meta.dirname, `../node_modules/.cache/simulator-${process.pid}.mjs`);
 
 /**
  * Returns the edited text of each file, by path. It throws if an edit no longer matches the source, so that a
@@ -21,11 +23,11 @@ export function applyEdits(edits: Edit[]): Map<string, string> {
 }
 
 /** Bundles the simulator with a copy of the product that has `edits` applied. The source files are not changed. */
-export async function buildSimulator(outfile: string, edits: Edit[]): Promise<void> {
+export async function buildSimulator(edits: Edit[]): Promise<void> {
   const texts = applyEdits(edits);
   await build({
-    entryPoints: [join(import.meta.dirname, "main.ts")],
-    outfile,
+    entryPoints: [join(import.meta.dirname, "run-seeds.ts")],
+    outfile: BUNDLE,
     bundle: true,
     platform: "node",
     format: "esm",

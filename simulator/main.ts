@@ -1,70 +1,9 @@
-/** `npm run simulate -- --seed N [--seeds COUNT] [--machines 5] [--years 2] [--lines 25] [--first-failure]` */
-import { parseArgs } from "node:util";
-import { simulate } from "./simulate.ts";
+/** `npm run simulate` runs run-seeds.ts as one bundle, which is faster than through a TypeScript loader. */
+import { spawnSync } from "node:child_process";
+import { rmSync } from "node:fs";
+import { BUNDLE, buildSimulator } from "./build.ts";
 
-const NUMBERS = { seed: 1, seeds: 1, machines: 5, years: 2, lines: 25 };
-
-/** The counts that docs/assurance.md quotes, and the events that each adds up. */
-const SUMMARY = {
-  "power cuts": ["power cut", "power cut in a write"],
-  "wrong clocks": ["clock set"],
-  "machines restored or reinstalled": ["machine restored", "machine reinstalled"],
-  "servers restored or moved": ["server restored", "server moved"],
-  "dates mistyped": ["date mistyped"],
-  "files applied": ["answer applied", "extension applied", "licence file installed"],
-  "diagnoses checked": ["diagnosis checked"],
-};
-
-function readFlags(): typeof NUMBERS & { "first-failure"?: boolean } {
-  try {
-    const options = Object.fromEntries(
-      Object.keys(NUMBERS).map((name) => [name, { type: "string" as const }]),
-    );
-    const { values } = parseArgs({ options: { ...options, "first-failure": { type: "boolean" } } });
-    const given = Object.entries(values).map(([name, value]) => {
-      if (value !== true && !/^\d{1,9}$/.test(String(value)))
-        throw new Error(`--${name} must be a whole number.`);
-      return [name, value === true || Number(value)];
-    });
-    return { ...NUMBERS, ...Object.fromEntries(given) };
-  } catch (error) {
-    console.error((error as Error).message);
-    process.exit(64);
-  }
-}
-
-function add(total: Map<string, number>, counts: Iterable<[string, number]>): void {
-  for (const [name, count] of counts) total.set(name, (total.get(name) ?? 0) + count);
-}
-
-function list(counts: Map<string, number>): string {
-  return Array.from(counts, ([name, count]) => `${name} ${count}`)
-    .sort()
-    .join(", ");
-}
-
-const { seed: first, seeds, "first-failure": stopEarly, ...plan } = readFlags();
-const [verdicts, eventCounts] = [new Map<string, number>(), new Map<string, number>()];
-let [held, failed] = [0, 0];
-for (let seed = first; seed < first + seeds && !(stopEarly && failed > 0); seed++) {
-  const { verified, events, failure } = await simulate({ ...plan, seed });
-  add(verdicts, Object.entries(verified));
-  add(eventCounts, events);
-  if (failure) failed++;
-  else held++;
-  console.log(failure ?? `Seed ${seed}: the promise held.`);
-}
-const total = (...names: string[]): string =>
-  names.reduce((sum, name) => sum + (eventCounts.get(name) ?? 0), 0).toLocaleString("en");
-const judged = [...verdicts.values()].reduce((sum, count) => sum + count, 0);
-const shares = Array.from(verdicts, ([name, count]) => `${name} ${((100 * count) / judged).toFixed(1)}%`);
-const { user, system } = process.cpuUsage();
-console.log(`\nEvents: ${list(eventCounts)}\n`);
-for (const [name, events] of Object.entries(SUMMARY))
-  console.log(`${total(...events).padStart(11)}  ${name}`);
-console.log(`${judged.toLocaleString("en").padStart(11)}  verdicts judged: ${shares.join(", ")}\n`);
-console.log(
-  `The promise held for ${held * plan.machines * plan.years} machine-years. ${failed} seeds failed. ` +
-    `That took ${((user + system) / 60e6).toFixed(1)} core-minutes.`,
-);
-process.exitCode = failed > 0 ? 1 : 0;
+await buildSimulator([]);
+const { status } = spawnSync(process.execPath, [BUNDLE, ...process.argv.slice(2)], { stdio: "inherit" });
+rmSync(BUNDLE, { force: true });
+process.exitCode = status ?? 1;

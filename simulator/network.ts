@@ -135,7 +135,7 @@ export class Network {
     const reply = parseReply(response.body);
     // A delayed request may be refused because a newer one overtook it.
     if (reply.refused && (isLate || Math.abs(call.stamp - now) > MAX_SKEW)) return { response };
-    this.#timeline.record(name, "reply", `${reply.outcome} to ${call.action} ${call.key}`);
+    this.#timeline.record(name, `reply ${reply.outcome}`, `to ${call.action} ${call.key}`);
     const message = this.#vendor.oracle.answered(call, reply, now, {
       spent: isLate ? 0 : oracle.leastSpent(call.key),
     });

@@ -4,34 +4,42 @@
  */
 import { spawnSync } from "node:child_process";
 import { rmSync } from "node:fs";
-import { join } from "node:path";
-import { buildSimulator } from "./build.ts";
+import { BUNDLE, buildSimulator } from "./build.ts";
 import { CAUGHT_BY, FAULTS } from "./faults.ts";
 
 const MAX_SEEDS = 12;
-// Inside the project, so that the bundle finds its dependencies.
-const bundle = join(import.meta.dirname, `../node_modules/.cache/simulator-${process.pid}.mjs`);
 const filters = process.argv.slice(2);
 
-let missed = 0;
+/** Runs the bundle until a seed fails, and returns the first line about that seed. */
+function firstFinding(seed: number, seeds: number): string | undefined {
+  const args = [BUNDLE, "--seed", String(seed), "--seeds", String(seeds), "--first-failure"];
+  const { stdout, stderr } = spawnSync(process.execPath, args, { encoding: "utf8" });
+  if (!stdout.includes("seeds failed")) throw new Error(`The simulator crashed:\n${stderr}`);
+  return /^Seed \d+, day .*/m.exec(stdout)?.[0];
+}
+
+let problems = 0;
+const catchingSeeds = new Set<number>();
 const chosen = Object.entries(FAULTS).filter(
   ([fault]) => filters.length === 0 || filters.some((filter) => fault.includes(filter)),
 );
-for (const [fault, edits] of chosen) {
-  await buildSimulator(bundle, edits);
-  const args = [
-    bundle,
-    "--seed",
-    String(CAUGHT_BY[fault] ?? 1),
-    "--seeds",
-    String(MAX_SEEDS),
-    "--first-failure",
-  ];
-  const { stdout, stderr } = spawnSync(process.execPath, args, { encoding: "utf8" });
-  const finding = /^Seed \d+, day .*/m.exec(stdout)?.[0];
-  if (!finding) missed++;
-  console.log(finding ? `caught  ${fault}\n        ${finding}` : `MISSED  ${fault}\n${stderr}`);
+try {
+  for (const [fault, edits] of chosen) {
+    await buildSimulator(edits);
+    const finding = firstFinding(CAUGHT_BY[fault] ?? 1, MAX_SEEDS);
+    if (finding) catchingSeeds.add(Number.parseInt(finding.slice("Seed ".length), 10));
+    else problems++;
+    console.log(finding ? `caught  ${fault}\n        ${finding}` : `MISSED  ${fault}`);
+  }
+  console.log(`\n${chosen.length - problems} of ${chosen.length} faults caught.`);
+  // A seed that fails without the fault has caught nothing.
+  await buildSimulator([]);
+  for (const seed of catchingSeeds) {
+    const finding = firstFinding(seed, 1);
+    if (finding) problems++;
+    console.log(finding ? `FAILS WITH NO FAULT  ${finding}` : `Seed ${seed} passes with no fault.`);
+  }
+} finally {
+  rmSync(BUNDLE, { force: true });
 }
-rmSync(bundle, { force: true });
-console.log(`\n${chosen.length - missed} of ${chosen.length} faults caught.`);
-process.exitCode = missed > 0 ? 1 : 0;
+process.exitCode = problems > 0 ? 1 : 0;

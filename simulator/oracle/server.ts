@@ -211,12 +211,15 @@ export class ServerOracle {
 
     const isFree = hasFreeSeat(record, machineId, now);
     const isOldKey = key !== record.license.key;
+    const earlier = earlierInstallations(record, request, machine);
+    const replaced = onlyLiveSeat(earlier, now);
     if (lease && lease.issuedAt > (machine?.touchedAt ?? 0)) {
       const isFloating = record.license.reclaimAfter !== undefined;
       const isCurrent = now < lease.endsAt + (isFloating ? 0 : FORGOTTEN_AFTER);
       const isProof = !isFloating && !this.retired.includes(lease.signer);
       if (isProof && (isCurrent || isFree)) return grant("its lease shows a seat that a restore has lost");
-      if (!isCurrent && !isFree && !seat) return refuse("all seats are taken");
+      if (!isCurrent && !isFree && !seat && !replaced && !isInDoubt(record, now))
+        return refuse("all seats are taken");
       return isFree && !isOldKey && !past?.left && !request.byFile ? grant("a seat is free") : undefined;
     }
 
@@ -225,8 +228,6 @@ export class ServerOracle {
       return refuse("the request is older than the machine's last change of seat");
     if (past?.left && past.left.how !== "moved" && past.left.how !== "replaced" && !request.manual)
       return refuse("the machine was released");
-    const earlier = earlierInstallations(record, request, machine);
-    const replaced = onlyLiveSeat(earlier, now);
     if (!isFree && (isInDoubt(record, now) || (replaced && earlier.length > 1))) return undefined;
     if (!isFree && !replaced) return seat && record.overfull ? undefined : refuse("all seats are taken");
     // An earlier installation may have its seat back under the key that it had.
