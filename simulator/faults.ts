@@ -114,6 +114,7 @@ export const FAULTS: Record<string, Edit[]> = {
 
 /** The seed that last caught each fault, where that is not 1. It is tried first. */
 export const CAUGHT_BY: Record<string, number> = {
-  "an answer does not renew a hardware-bound licence": 2,
-  "a full disk stops a machine that is licensed by a file": 3,
+  "an answer does not renew a hardware-bound licence": 4,
+  "a restored server's old word is believed": 2,
+  "a full disk stops a machine that is licensed by a file": 4,
 };

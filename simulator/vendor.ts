@@ -254,7 +254,7 @@ export class SimulatedVendor {
     this.oracle.records = structuredClone(this.#backedUp);
     if (this.announced !== FIRST_ADDRESS || this.#moves > 0) await this.#announce(this.announced);
     for (const id of this.#licenses.keys()) this.#toRepeat.add(id);
-    this.#timeline.after(this.#timeline.randomDuration(HOUR, 10 * DAY), async () => {
+    this.#timeline.after(this.#timeline.randomDuration(2 * DAY, 30 * DAY), async () => {
       this.#timeline.record("server", "lost changes repeated");
       for (const id of [...this.#toRepeat]) await this.#repeat(id);
     });
