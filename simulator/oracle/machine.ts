@@ -190,7 +190,7 @@ export class MachineOracle {
     const taken = new Set<boolean>();
     this.#change((state) => {
       const { holdings, rights } = state;
-      const isOwn = first.kind === "stop" ? holdings.key === key : holdings.licenseId === first.licenseId;
+      const isOwn = holdings.licenseId === first.licenseId;
       const isBehind = isOwn && changedAt < (rights.terms?.changedAt ?? 0);
       const isForAnother = first.kind === "stop" && !isOwn;
       taken.add(!isBehind && !isForAnother);
@@ -224,14 +224,15 @@ export class MachineOracle {
       const request = holdings.requests.find((each) => each.nonce === nonce);
       if (!request || holdings.retired.includes(signer)) return [state];
       const activation = request.action === "activate" ? request : undefined;
-      // Only a lease shows that another key is of the same licence.
-      if (first.kind === "stop" && activation && holdings.key !== first.key)
+      if (first.kind === "stop" && holdings.licenseId !== first.licenseId)
         return [holding(state, withEarlyStop(holdings, first), first.signedAt)];
+      // A stop that is not in force changes nothing else, not even which signing keys count.
+      const isIgnored = first.kind === "stop" && !rightsOf(withStatements(holdings, [first])).stop;
       const merged = withFileApplied(
         holdings,
         statements,
         first.kind === "stop" ? undefined : activation,
-        retired,
+        isIgnored ? [] : retired,
       );
       // An answer announces an address too, and it may be an outdated one.
       const next = { ...holding(state, merged, first.signedAt), addresses: state.addresses.slice(0, 1) };
