@@ -9,7 +9,7 @@ import { NO_HOME } from "./paths.ts";
  * The first of these files that exists shows whose data the directory holds. `state.enc` comes first because it
  * belongs to whoever ran the agent last, so an agent that has been running as root continues to start.
  */
-const OWNED_FILES = ["state.enc", "identity.json", "keystore.json", "wrapping.key", "locks"];
+const OWNED_FILES = ["state.enc", "identity.json", "keystore.json", "wrapping.key"];
 
 /**
  * Call this before the first write to a data directory, which need not exist yet.

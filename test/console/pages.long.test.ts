@@ -109,7 +109,10 @@ describe.skipIf(!hasPrograms("chromium"))("the console's pages", () => {
       await expectToFit(place);
     }
     await visit("/import");
-    await upload("File", `customer,packages,machines,expires\nBirch,app,many,${"9".repeat(60)}\n`);
+    await upload(
+      "File",
+      `customer,packages,machines,expires,license_key\nBirch,app,many,${"9".repeat(60)},K-1\nElm,app,1,never,K-2\nOak,app,1,never,K-2\n`,
+    );
     await click("Check file");
     await sees("Errors");
     await page.locator("td").first().waitFor();

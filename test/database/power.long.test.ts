@@ -65,7 +65,9 @@ async function faultOf(image: Image, dataDir: string, acknowledged: number): Pro
       await database.close().closed;
     }
     const keys = await (await system.keystore("app", true)).list();
-    return keys.join() === "current" ? undefined : `keys: ${keys}`;
+    // A cut during the first opening leaves a key without a file, which is kept like that of a file that was moved away.
+    const isKept = (name: string) => name.startsWith("moved-");
+    return keys.filter((name) => !isKept(name)).join() === "current" ? undefined : `keys: ${keys}`;
   } catch (error) {
     return `${error.code}: ${error.message}`;
   } finally {

@@ -98,7 +98,6 @@ function currentLicenseFields(runtime: AgentRuntime, delivery: "network" | "file
     lease: grant.newest?.proof ?? state.lease ?? state.file_lease,
     statements: delivery === "file" || state.file_lease ? statementsOf(agentState) : undefined,
     spent_seconds: agentState.spentSeconds(),
-
     alerts: alertsOf(runtime),
     ...extensions.reports(),
   };

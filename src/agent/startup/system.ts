@@ -1,4 +1,4 @@
-import { chmod, readdir } from "node:fs/promises";
+import { chmod, readdir, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { openNamespace } from "../../keystore/open.ts";
 import { systemContext } from "../../keystore/system.ts";
@@ -47,7 +47,9 @@ export async function assembleOnHost(context: AgentContext): Promise<AssembledAg
   assertOwnDirectory(dataDir);
   const names = await readdir(dataDir).catch(() => undefined);
   if (!settings.agent.socket_group && names?.every((name) => name === "leasehold.toml")) {
-    await chmod(dataDir, 0o700).catch(() => undefined);
+    // Another user's directory, such as a container's volume, would become that user's private one, and be refused.
+    const isOwn = (await stat(dataDir)).uid === (process.getuid?.() ?? 0);
+    if (isOwn) await chmod(dataDir, 0o700).catch(() => undefined);
   }
   return assemble(context);
 }

@@ -118,6 +118,23 @@ test.each(["was never answered", "renews its lease"])(
   },
 );
 
+test("a late request with a clock that was ahead stops nothing, and the seat comes back", async () => {
+  const { key, device, admin, activateByFile, request, answer, apply, reinstall } = await site();
+  const today = new Date(device.clock.now()).toISOString();
+  await device.clock.set("2027-01-01");
+  const late = await request({ key });
+  await device.clock.set(today);
+  await reinstall();
+  await activateByFile();
+  await answer(late);
+  expect(device.check().licensed).toBe(true);
+  await apply(await answer(await request()));
+  expect(device.check().licensed).toBe(true);
+  expect((await admin("GET", "/machines", { status: "ACTIVE" })).items).toMatchObject([
+    { machine_id: device.status().machine_id },
+  ]);
+});
+
 test("a reinstalled hardware-bound machine can still be renewed by request", async () => {
   const { device, admin, issueBoundTo, request, answer, apply, reinstall } = await site();
   const { key, file } = await issueBoundTo(device, { expiry_date: "2026-12-31" });
