@@ -134,7 +134,14 @@ export class Network {
     this.#recorded = [...this.#recorded.slice(-7), response];
     const reply = parseReply(response.body);
     // A delayed request may be refused because a newer one overtook it.
-    if (reply.refused && (isLate || Math.abs(call.stamp - now) > MAX_SKEW)) return { response };
+    if (
+      reply.refused &&
+      (isLate || (reply.outcome === "CLOCK_SKEW" && Math.abs(call.stamp - now) > MAX_SKEW))
+    ) {
+      // The server takes it that the machine has heard a refusal, but nobody reads the reply to a late request.
+      if (isLate) diagnosis.serverMisled();
+      return { response };
+    }
     this.#timeline.record(name, `reply ${reply.outcome}`, `to ${call.action} ${call.key}`);
     const message = this.#vendor.oracle.answered(call, reply, now, {
       spent: isLate ? 0 : oracle.leastSpent(call.key),

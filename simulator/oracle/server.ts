@@ -25,7 +25,6 @@ interface LicenseRecord {
 
 interface Seat {
   computer: string;
-
   takenAt: number;
   /** A floating seat lapses at this time. The server may free it at any time after that. */
   until: number;
@@ -131,7 +130,9 @@ export class ServerOracle {
     const hasSeat = !seat.left && (now < seat.until || hasFreeSeat(record, machineId, now));
     const isDue = hasSeat && statusOf(record, seat.computer, now) === "ACTIVE";
     const isOversold = !seat.left && !hasSeat && (record.overfull || isInDoubt(record, now));
-    if (isDue !== (file !== undefined) && !isOversold)
+    // A floating machine is forgotten after a long silence, and must then send a request.
+    const mayBeForgotten = file === undefined && now >= seat.until + FORGOTTEN_AFTER;
+    if (isDue !== (file !== undefined) && !isOversold && !mayBeForgotten)
       this.#report(seat.computer, isDue ? "an extension was refused" : "an extension was made for no seat");
     if (file === undefined) return undefined;
     const key = keyNamedBy(file, [record.license.key, ...Object.keys(record.oldKeys)]) ?? "";

@@ -112,7 +112,11 @@ export class Core {
       this.#assertNotClosed();
       try {
         await this.#load(replaceCorrupt);
-        return await this.#connecting.endedBy(() => procedure(this.#runtime));
+        const wasFailing = this.#isFailing();
+        const result = await this.#connecting.endedBy(() => procedure(this.#runtime));
+        // A user's activation can end the failures too. The next heartbeat must not wait out their backoff.
+        if (wasFailing && !this.#isFailing()) this.#attempts = { failures: 0, retryAfter: 0 };
+        return result;
       } finally {
         this.#agentState.notifyListeners();
         this.#scheduleContact();
@@ -164,6 +168,11 @@ export class Core {
       if (erase && this.#agentState.isOpen) await this.store.erase(this.#agentState.keys);
     }).finally(() => this.store.release());
     return this.#closed;
+  }
+
+  #isFailing(): boolean {
+    const { failure, order } = this.#agentState.state;
+    return (failure ?? order?.failure) !== undefined;
   }
 
   #assertNotClosed(): void {

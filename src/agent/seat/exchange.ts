@@ -9,7 +9,7 @@ import { headersOf, requestHash } from "../../protocol/signed-request.ts";
 import { type HttpResponse, urlOf } from "../../transport/transport.ts";
 import type { AgentRuntime } from "../core/runtime.ts";
 import type { PendingActivation } from "../state/state.ts";
-import { addressesOf, withAnsweringAddress } from "./addresses.ts";
+import { addressesOf, withAnnouncedAddress, withAnsweringAddress } from "./addresses.ts";
 import { type VerifiedReply, verifyReply } from "./reply.ts";
 import { buildRequest } from "./request.ts";
 
@@ -43,9 +43,9 @@ export async function exchange(
     );
     signal.throwIfAborted();
     if (!(outcome instanceof LeaseholdError) && !isFromAnOutdatedServer(outcome)) {
-      agentState.remember({
-        server: withAnsweringAddress(context, agentState.state.server, activation, url),
-      });
+      // A machine that is being refused must also hear that the server has moved.
+      const answering = withAnsweringAddress(context, agentState.state.server, activation, url);
+      agentState.remember({ server: withAnnouncedAddress(answering, outcome.reply.server_url) });
       return outcome;
     }
     if (url === newer) Object.assign(failedAddress, { url, at: now });

@@ -105,6 +105,7 @@ export interface State {
   /** The `sequence` of the last request that had one. */
   sequence?: number | undefined;
   server?: ServerAddresses | undefined;
+  /** It belongs to the machine id, and so outlives a licence. Without it, a restored backup would look like a copy. */
   copy_token?: string | undefined;
   retired_keys?: Envelope | undefined;
   time?: TimeRecord | undefined;
@@ -137,7 +138,6 @@ export const NO_LICENSE = {
   refused: undefined,
   errands: undefined,
   farewell: undefined,
-  copy_token: undefined,
 } satisfies Partial<State>;
 
 export const isCredential = (value: unknown): value is Credential =>

@@ -175,3 +175,43 @@ test("a heartbeat extension that throws is logged, and the heartbeat goes on", a
   expect(device.status()).toMatchObject({ mode: "OK" });
   expect(device.logs.at(-1).message).toContain("broken extension");
 });
+
+test("a machine that is being refused hears that the server has moved", async () => {
+  const { issue, machine, admin, network } = await world();
+  const { key } = await issue();
+  await admin("POST", `/licenses/${key}/suspend`);
+  await admin("PUT", "/server-url", { url: "https://moved.test" });
+  const device = await machine().start({ key });
+  device.transport = (request) => (request.url.startsWith(SERVER_URL) ? UNREACHABLE : network)(request);
+  await admin("POST", `/licenses/${key}/resume`);
+  await device.clock.advance(HOUR);
+  expect(verdict(device)).toBe("OK valid");
+});
+
+test("a backup from before a change of licence by file is not taken for a copy", async () => {
+  const { activated, issue, admin } = await world();
+  const { device, id } = await activated();
+  const backup = device.disk.copy();
+  const { key } = await issue();
+  const request = await device.ask("request", { key });
+  await device.ask("apply", { file: (await admin("POST", "/air-gap/answer", { request })).file });
+  await device.ask("sync");
+  await device.stop();
+  device.disk = backup;
+  await device.start({ key });
+  await device.ask("sync");
+  expect(await admin("GET", `/machines/${id}`)).toMatchObject({ status: "ACTIVE", copied: false });
+});
+
+test("once an activation has succeeded, a command does not put the next heartbeat off by an old Retry-After", async () => {
+  const { activated, network } = await world();
+  const { device, key } = await activated();
+  device.transport = async () => ({ status: 503, headers: { "retry-after": "86400" }, body: "" });
+  await expect(device.ask("sync")).rejects.toMatchObject({ code: "SERVER_UNAVAILABLE" });
+  device.transport = network;
+  const { last_heartbeat_success } = await device.ask("activate", { key });
+  await device.clock.advance(5 * HOUR);
+  await device.ask("request");
+  await device.clock.advance(HOUR + MINUTE);
+  expect(device.status().last_heartbeat_success).toBeGreaterThan(last_heartbeat_success);
+});
