@@ -31,6 +31,7 @@ export class VendorActions {
   readonly #timeline: Timeline;
   #issued = 0;
   #regenerated = 0;
+  readonly #imported: string[] = [];
   /** While a mistake stands, the vendor changes no other date. */
   #isMistaken = false;
 
@@ -61,6 +62,9 @@ export class VendorActions {
     this.#whileActive(300 * DAY, () => this.#regenerateKey());
     this.#timeline.every(200 * DAY, () => this.#release());
     this.#timeline.every(150 * DAY, () => this.#tryToShareSeat());
+    if (this.#kind.name === "trial") return;
+    this.#whileActive(500 * DAY, () => this.#importMachine());
+    this.#timeline.every(15 * DAY, () => this.#releaseImported());
   }
 
   get #license(): License {
@@ -211,6 +215,25 @@ export class VendorActions {
     if (!machineId || this.#vendor.oracle.seatOf(machineId, this.#timeline.now) !== "held") return;
     this.#timeline.record(name, "seat released");
     await this.#vendor.release(machineId);
+  }
+
+  /** An imported machine must run even on a full licence, and must cost no other machine its seat. */
+  async #importMachine(): Promise<void> {
+    this.#timeline.record(this.#customer, "machine imported");
+    const { machineId, outcome } = await this.#vendor.importMachine(
+      this.#license.id,
+      `${this.#customer}/imported`,
+    );
+    this.#imported.push(machineId);
+    const isInForce = this.#vendor.oracle.licenseInForce(machineId, this.#timeline.now) !== undefined;
+    if (isInForce !== (outcome === "ACTIVE"))
+      throw new Violation(this.#customer, `an imported machine was answered ${outcome}`);
+  }
+
+  /** A restore can bring such a seat back, so this is repeated. */
+  async #releaseImported(): Promise<void> {
+    for (const id of this.#imported)
+      if (this.#vendor.oracle.seatOf(id, this.#timeline.now) === "held") await this.#vendor.release(id);
   }
 
   /** Another machine tries a key that was replaced, or the key of a licence that is full. */

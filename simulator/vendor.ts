@@ -4,6 +4,8 @@ import { join } from "node:path";
 import { DAY, HOUR, MINUTE } from "../src/platform/duration.ts";
 import { LeaseholdError } from "../src/platform/errors.ts";
 import { resolveSettings } from "../src/platform/settings/index.ts";
+import { publicKeyPem } from "../src/protocol/keys.ts";
+import { headersOf } from "../src/protocol/signed-request.ts";
 import { loadVendor, type Vendor } from "../src/protocol/vendor.ts";
 import { retireSigningKeys, rotateSigningKey } from "../src/server/api/admin/root-key.ts";
 import { backUp } from "../src/server/app/backup.ts";
@@ -13,10 +15,11 @@ import { restore } from "../src/server/app/restore.ts";
 import type { IssuedLicense as Issued } from "../src/server/licensing/licenses/views.ts";
 import type { FileForMachine } from "../src/server/licensing/machines/views.ts";
 import { FakeClock } from "../test/support/fake-clock.ts";
+import { WireMachine } from "../test/support/wire-machine.ts";
 import type { Lease, Message } from "./oracle/holdings.ts";
 import { type License, lastDayBefore, withPackageEnd } from "./oracle/license.ts";
 import { type AnswerOptions, type Records, ServerOracle } from "./oracle/server.ts";
-import { parseReply, type Request, refusal, signerOf } from "./oracle/wire.ts";
+import { parseReply, parseRequest, type Request, refusal, signerOf } from "./oracle/wire.ts";
 import { type Timeline, Violation } from "./timeline.ts";
 
 const FIRST_ADDRESS = "https://licensing.test";
@@ -116,6 +119,22 @@ export class SimulatedVendor {
       throw new Violation("server", `${command} of ${id} was refused: ${error.message}`);
     });
     this.#changed(intended(this.license(id)), changed);
+  }
+
+  /** Imports a Sentinel client, which then calls once. Returns its id, and the status that it was answered. */
+  async importMachine(id: string, computer: string): Promise<{ machineId: string; outcome: string }> {
+    if (this.#toRepeat.has(id)) await this.#repeat(id);
+    const { now } = this.#timeline;
+    const { key } = this.license(id);
+    const { transport } = this.node;
+    const client = new WireMachine({ transport, clock: new FakeClock(now), vendor: this.vendor }, key);
+    const csv = `machine_id,license_key,public_key_pem\n${client.id},${key},"${publicKeyPem(client.key)}"`;
+    await this.node.admin("POST", "/machine-import", { csv });
+    const call = client.request("heartbeat", { protocol: undefined, machine_public_key_pem: undefined });
+    this.oracle.imported(id, parseRequest(call, { computer, madeAt: now, stateLosses: 0 }, false), now);
+    const url = FIRST_ADDRESS + call.path;
+    const { body } = await transport({ method: "POST", url, headers: headersOf(call), body: call.body });
+    return { machineId: client.id, outcome: parseReply(body).outcome };
   }
 
   async release(machineId: string): Promise<void> {

@@ -19,7 +19,7 @@ interface LicenseRecord {
   trialStarts: Record<string, number>;
   /** By machine id. */
   seats: Record<string, Seat>;
-  /** Whether a machine was readmitted after a restore. A lapsed seat may then outlive the last free one. */
+  /** Whether a machine was readmitted after a restore, or imported. A lapsed seat may then outlive the last free one. */
   overfull?: boolean;
 }
 
@@ -85,6 +85,13 @@ export class ServerOracle {
     const record = this.records.licenses[license.id] ?? { license, oldKeys: {}, trialStarts: {}, seats: {} };
     if (record.license.key !== license.key) record.oldKeys[record.license.key] = changedAt;
     this.records.licenses[license.id] = { ...record, license, changedAt };
+  }
+
+  /** A machine from another server gets a seat whether or not one is free, as if it had just called. */
+  imported(id: string, request: Request, now: number): void {
+    const record = this.records.licenses[id];
+    record.overfull = true;
+    this.#seat(record, request, now);
   }
 
   released(machineId: string, now: number): void {
