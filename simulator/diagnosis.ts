@@ -25,6 +25,7 @@ export class DiagnosisCheck {
   /** Whether the server may believe that the machine holds something that it has lost, or never got. */
   #isMisled = false;
   #restores = 0;
+  #mayLookCopied = false;
 
   constructor(simulated: Diagnosed, timeline: Timeline, vendor: SimulatedVendor) {
     this.#simulated = simulated;
@@ -54,7 +55,13 @@ export class DiagnosisCheck {
     this.#isMisled = true;
   }
 
+  /** The machine went on from a lost state, and has now gone back to a backup. A copy would look the same. */
+  identityForked(): void {
+    this.#mayLookCopied = true;
+  }
+
   reinstalled(): void {
+    this.#mayLookCopied = false;
     this.#isMisled = false;
     this.#informedAt = 0;
   }
@@ -73,7 +80,7 @@ export class DiagnosisCheck {
     if (seat !== "lapsed" && (seat === "held") !== (view?.status === "ACTIVE"))
       fail(seat === "held" ? "a live seat was freed" : "a seat was never freed");
     if (!view) return;
-    if (view.copied) fail("one machine was taken for two");
+    if (view.copied && !this.#mayLookCopied) fail("one machine was taken for two");
 
     const { state, reason, packages } = view.diagnosis;
     const saysRunning = state === "licensed" || state === "partly_licensed";

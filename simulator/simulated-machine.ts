@@ -42,7 +42,9 @@ export class SimulatedMachine {
   #waited = 0;
   #machineId: string | undefined;
   #dataKeys = new Map<string, Buffer>();
-  #backup: { disk: LossyDisk; snapshot: DiskSnapshot; dataKeys: Map<string, Buffer> } | undefined;
+  #backup:
+    | { disk: LossyDisk; snapshot: DiskSnapshot; dataKeys: Map<string, Buffer>; stateLosses: number }
+    | undefined;
   #mayBeSetAside = 0;
 
   constructor(name: string, timeline: Timeline, vendor: SimulatedVendor, checkpointInterval: number) {
@@ -188,12 +190,18 @@ export class SimulatedMachine {
 
   takeBackup(): void {
     const dataKeys = new Map(this.#dataKeys);
-    this.#backup = { disk: this.machine.disk.copy(), snapshot: this.oracle.snapshot(), dataKeys };
+    this.#backup = {
+      disk: this.machine.disk.copy(),
+      snapshot: this.oracle.snapshot(),
+      dataKeys,
+      stateLosses: this.#stateLosses,
+    };
   }
 
   /** Call this only while the machine is off. Each backup is restored at most once. */
   restoreBackup(): boolean {
     if (!this.#backup) return false;
+    if (this.#stateLosses > this.#backup.stateLosses) this.diagnosis.identityForked();
     this.machine.disk = this.#backup.disk;
     this.oracle.replaceDisk(this.#backup.snapshot);
     this.#dataKeys = this.#backup.dataKeys;

@@ -221,7 +221,10 @@ export class ServerOracle {
     const isOldKey = key !== record.license.key;
     const earlier = earlierInstallations(record, request, machine);
     const replaced = onlyLiveSeat(earlier, now);
-    if (lease && lease.issuedAt > (machine?.touchedAt ?? 0)) {
+    const replacedAt = past?.left?.how === "replaced" ? past.left.at : 0;
+    if (lease && lease.issuedAt > Math.max(machine?.touchedAt ?? 0, replacedAt)) {
+      // The request may be from an installation that is gone.
+      if (request.byFile && earlier.some(({ takenAt }) => request.stamp < takenAt)) return undefined;
       const isFloating = record.license.reclaimAfter !== undefined;
       const isCurrent = now < lease.endsAt + (isFloating ? 0 : FORGOTTEN_AFTER);
       const isProof = !isFloating && !this.retired.includes(lease.signer);

@@ -165,7 +165,7 @@ async function applyLease(
   if (request.order && replacesCurrentLicense(runtime, request.order, licenseId))
     requireTimeLeft(runtime, leases, "The answer has run out.");
   const { errands, stops } = requestsAfter(runtime, request, licenseId);
-  const before = await stateFor(runtime, request.order, licenseId, reply.license_file);
+  const before = await stateFor(runtime, request.order, licenseId, reply);
   // Secrets and content keys are taken once, and never from an answer that a later reply has overtaken.
   const isNews = digest !== request.applied && toSeconds(respondedAt) >= before.state.last_heartbeat_success;
   await agentState.update({

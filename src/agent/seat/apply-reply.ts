@@ -1,7 +1,8 @@
 /** Applies a verified reply to the state, whether it came over the network or in a file. */
 import { toSeconds } from "../../platform/duration.ts";
 import { LeaseholdError } from "../../platform/errors.ts";
-import { isEnvelope } from "../../protocol/envelope.ts";
+import type { DrmReply } from "../../protocol/drm.ts";
+import { isEnvelope, retiredKeysIn } from "../../protocol/envelope.ts";
 import { maskLicenseKey } from "../../protocol/license-key.ts";
 import { type Stop, stopReasonOf } from "../../protocol/statements.ts";
 import type { AgentRuntime } from "../core/runtime.ts";
@@ -82,13 +83,13 @@ export function stopIn(answer: VerifiedReply): Stop | undefined {
 
 /**
  * The state that new statements are merged into. With an `activation` of the licence `licenseId`, that licence
- * has taken the place of the current one. `offered` may be a newer file for a hardware-bound licence.
+ * has taken the place of the current one. An `answer` may hold a newer file for a hardware-bound licence.
  */
 export async function stateFor(
   runtime: AgentRuntime,
   activation: PendingActivation | undefined,
   licenseId?: string,
-  offered?: unknown,
+  answer?: DrmReply,
 ): Promise<StateAndGrant> {
   const { context, agentState, extensions } = runtime;
   const isReplacement = activation !== undefined && replacesCurrentLicense(runtime, activation, licenseId);
@@ -98,8 +99,12 @@ export async function stateFor(
     context.log("info", "The licence is activated.", { license: maskLicenseKey(activation.key) });
   }
   if (activation) state = withActivationApplied(state, activation, isReplacement);
+  const offered = answer?.license_file;
   if (isEnvelope(offered) && isHardwareBound({ file: offered })) {
-    state = { ...state, license_file: newerFile({ file: offered }, { file: state.license_file }) };
+    // A restored server may send older terms, but a file whose signing key is retired would grant nothing.
+    const retired = retiredKeysIn(answer?.retired_keys, agentState.trust);
+    const held = retired.includes(state.license_file?.kid ?? "") ? undefined : state.license_file;
+    state = { ...state, license_file: newerFile({ file: offered }, { file: held }) };
   }
   const grant = state === agentState.state ? agentState.grant : readGrant(state, agentState.binding);
   // Saving this state restarts the count of silence from `silent_ms`, so that must be up to date.

@@ -1,5 +1,7 @@
 import { expect, test } from "vitest";
 import { DAY, HOUR } from "../../../src/platform/duration.ts";
+import { retireSigningKeys, rotateSigningKey } from "../../../src/server/api/admin/root-key.ts";
+import { rootKeyPath } from "../../../src/server/app/directory.ts";
 import { LossyDisk } from "../../support/lossy-disk.ts";
 import { DATA_DIR, type Machine, UNREACHABLE } from "../../support/machine.ts";
 import { unplug, verdict, world } from "./world.ts";
@@ -178,4 +180,21 @@ test("a refused activation with the licence's new key raises no copy alarm", asy
   });
   await device.ask("sync");
   expect((await admin("GET", `/machines/${id}`)).copied).toBe(false);
+});
+
+test("a restored server that retires the key of a hardware-bound file also replaces that file", async () => {
+  const { device, server, admin, issueBoundTo, request, answer, apply } = await site();
+  const { key } = await issueBoundTo(device);
+  const { updated_at } = await server.context.db
+    .selectFrom("licenses")
+    .select("updated_at")
+    .executeTakeFirstOrThrow();
+  await device.clock.sleep(DAY);
+  await admin("PATCH", `/licenses/${key}`, { features: { users: 9 } });
+  await device.ask("activate", { license: (await admin("GET", `/licenses/${key}/file`)).file });
+  await server.context.db.updateTable("licenses").set({ updated_at }).execute();
+  await rotateSigningKey(server.admin, rootKeyPath(server.dataDir));
+  await retireSigningKeys(server.admin, rootKeyPath(server.dataDir));
+  await apply(await answer(await request()));
+  expect(verdict(device)).toBe("OK valid");
 });
