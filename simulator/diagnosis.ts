@@ -58,6 +58,7 @@ export class DiagnosisCheck {
   /** The machine went on from a lost state, and has now gone back to a backup. A copy would look the same. */
   identityForked(): void {
     this.#mayLookCopied = true;
+    this.#vendor.oracle.mayLookCopied.add(this.#simulated.name);
   }
 
   reinstalled(): void {

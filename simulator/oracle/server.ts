@@ -73,6 +73,8 @@ export class ServerOracle {
   records: Records = { licenses: {}, machines: {} };
   /** The signing keys that the vendor has retired. */
   retired: string[] = [];
+  /** The computers that may have been flagged as copies. Their hardware then proves nothing. */
+  readonly mayLookCopied = new Set<string>();
   /** By machine id: the latest end of any file lease that the vendor has made. A restore does not undo those. */
   readonly #filesEnd = new Map<string, number>();
   readonly #report: (computer: string, violation: string) => void;
@@ -239,8 +241,10 @@ export class ServerOracle {
       return refuse("the request is older than the machine's last change of seat");
     if (past?.left && past.left.how !== "moved" && past.left.how !== "replaced" && !request.manual)
       return refuse("the machine was released");
-    if (!isFree && (isInDoubt(record, now) || (replaced && earlier.length > 1))) return undefined;
-    if (!isFree && !replaced) return seat && record.overfull ? undefined : refuse("all seats are taken");
+    if (!isFree && (isInDoubt(record, now) || (replaced && !this.#isProven(computer, earlier))))
+      return undefined;
+    if (!isFree && !replaced)
+      return (seat || earlier.length > 0) && record.overfull ? undefined : refuse("all seats are taken");
     // An earlier installation may have its seat back under the key that it had.
     if (isOldKey && past?.left?.how === "replaced") return undefined;
     if (isOldKey && !seat) return refuse("the key was replaced");
@@ -321,7 +325,8 @@ export class ServerOracle {
     if (former && !former.left) former.left = { how: "moved", at: now };
     const earlier = earlierInstallations(record, request, machine);
     const replaced = onlyLiveSeat(earlier, now);
-    const isCertain = earlier.length === 1 || (!record.overfull && !hasFreeSeat(record, machineId, now));
+    const isCertain =
+      this.#isProven(computer, earlier) || (!record.overfull && !hasFreeSeat(record, machineId, now));
     if (replaced && isCertain) replaced.left = { how: "replaced", at: now };
     else if (replaced) replaced.mayBeReplaced = true;
     const spent = Math.max(record.seats[machineId]?.spent ?? 0, replaced?.spent ?? 0);
@@ -330,6 +335,11 @@ export class ServerOracle {
     const first = { lastChange: request, mayHaveChangedAt: 0, transit: 0, skewed: false };
     this.records.machines[machineId] = { ...first, ...machine, licenseId: record.license.id, touchedAt: now };
     this.#noteOrder(request, now, true);
+  }
+
+  /** Whether the server must take a new installation for the successor of an earlier one. */
+  #isProven(computer: string, earlier: Seat[]): boolean {
+    return earlier.length === 1 && !this.mayLookCopied.has(computer);
   }
 
   #noteOrder(request: Request, now: number, moved: boolean, mayHaveMoved = false): void {
