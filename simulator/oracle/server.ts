@@ -300,7 +300,8 @@ export class ServerOracle {
     if (machine?.licenseId !== record.license.id) return undefined;
     const seat = this.#seatIn(record, machineId);
     const age = options.acceptOutdated ? "current" : this.#ageOf(request, now);
-    if (seat && age === "outdated" && !reply.refused) this.#report(computer, "an old file freed a live seat");
+    if (seat && !seat.mayBeReplaced && age === "outdated" && !reply.refused)
+      this.#report(computer, "an old file freed a live seat");
     if (age === "current" && reply.refused)
       this.#report(computer, `a new deactivation was answered ${reply.outcome}`);
     if (reply.refused) return undefined;
@@ -329,6 +330,9 @@ export class ServerOracle {
       this.#isProven(computer, earlier) || (!record.overfull && !hasFreeSeat(record, machineId, now));
     if (replaced && isCertain) replaced.left = { how: "replaced", at: now };
     else if (replaced) replaced.mayBeReplaced = true;
+    // If one of several earlier seats is gone already, the server sees only the other.
+    else if (earlier.some(({ mayBeReplaced }) => mayBeReplaced))
+      for (const each of earlier) each.mayBeReplaced = true;
     const spent = Math.max(record.seats[machineId]?.spent ?? 0, replaced?.spent ?? 0);
     const until = now + (record.license.reclaimAfter ?? Infinity);
     record.seats[machineId] = { computer, takenAt: now, until, spent };
