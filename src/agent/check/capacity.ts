@@ -40,7 +40,11 @@ export function chooseEviction(
   for (const peer of peers) {
     const name = watchedBy(peer);
     if (name === undefined) (peer.trusted ? sessions : unauthenticated).push(peer);
-    else if (!watchers.get(name)?.push(peer)) watchers.set(name, [peer]);
+    else {
+      const group = watchers.get(name) ?? [];
+      group.push(peer);
+      watchers.set(name, group);
+    }
   }
   const share = peers.length * RESERVED_SHARE;
   if (unauthenticated.length > share) return unauthenticated[0];

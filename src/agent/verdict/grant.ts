@@ -2,7 +2,7 @@
 import type { KeyObject } from "node:crypto";
 import { SECOND, toSeconds } from "../../platform/duration.ts";
 import type { Host } from "../../platform/host.ts";
-import { startOf } from "../../protocol/dates.ts";
+import { endOf, startOf } from "../../protocol/dates.ts";
 import { type Envelope, retiredKeysIn, type Trust } from "../../protocol/envelope.ts";
 import { fitsMachine } from "../../protocol/fingerprint.ts";
 import { keyHash } from "../../protocol/keys.ts";
@@ -124,7 +124,7 @@ function entitlementOfFile(state: State, { trust, host }: MachineBinding): Entit
   }
   const terms = termsOfLicense(license);
   const startsAt = startOf(license.issue_date);
-  const undated = { terms, startsAt, signed_at: 0, updated_at: 0, not_after: datedTerms(terms).endsAt };
+  const undated = { terms, startsAt, signed_at: 0, updated_at: 0, not_after: endOf(terms.expiry_date) };
   if (license.license_type === "STANDARD") {
     const window = (state.last_heartbeat_success + terms.grace_seconds) * SECOND;
     return {

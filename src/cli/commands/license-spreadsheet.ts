@@ -1,13 +1,10 @@
-import { createReadStream } from "node:fs";
-import { buffer } from "node:stream/consumers";
 import type { Command } from "commander";
 import { systemDisk } from "../../platform/disk.ts";
 import { replaceFile } from "../../platform/durable.ts";
-import { hasCode, LeaseholdError, messageOf, toLeaseholdError } from "../../platform/errors.ts";
+import { hasCode, messageOf, toLeaseholdError } from "../../platform/errors.ts";
 import { oneOf } from "../../platform/settings/kinds.ts";
 import { printable } from "../../platform/text.ts";
 import type { AdminApi } from "../../server/api/admin/types.ts";
-import { MAX_IMPORT_BYTES } from "../../server/import/columns.ts";
 import { DATE_ORDERS } from "../../server/import/date-cell.ts";
 import type { ImportResult } from "../../server/import/import.ts";
 import { streamExport } from "../../server/import/whole-export.ts";
@@ -21,11 +18,10 @@ import {
 import { fileWriter } from "../licensing/output-file.ts";
 import { parsedAs } from "../options.ts";
 import { print, table } from "../output.ts";
-import { type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
+import { LONG_TIMEOUT, type VendorOptions, vendorCommand, withAdmin } from "../vendor/admin.ts";
+import { importSummary, readImportFile } from "../vendor/import-io.ts";
 import { importLicenseFiles, namesLicenseFiles } from "../vendor/import-license-files.ts";
 
-/** A large import takes minutes, and may first have to wait for another. */
-const LONG_TIMEOUT = { network: { timeout: "20m" } };
 /** A server holds a reply whole, so it is asked for a longer list in pages. */
 const LISTED_AT_ONCE = 10_000;
 
@@ -63,7 +59,7 @@ export function defineSpreadsheet(command: Command): void {
 async function importFile(path: string, options: ImportOptions): Promise<void> {
   const { dryRun: dry_run, dateOrder: date_order, encoding, repeat } = options;
   const input = {
-    csv_base64: (await readBytes(path)).toString("base64"),
+    csv_base64: (await readImportFile(path)).toString("base64"),
     dry_run,
     date_order,
     encoding,
@@ -101,22 +97,9 @@ async function withAllLicenses(admin: AdminApi, result: ImportResult): Promise<I
   return { ...result, licenses: licenses.sort((a, b) => a.row - b.row) };
 }
 
-async function readBytes(path: string): Promise<Buffer> {
-  const bytes = await buffer(createReadStream(path, { end: MAX_IMPORT_BYTES })).catch((error: unknown) => {
-    throw toLeaseholdError(error, `read ${path}`);
-  });
-  if (bytes.length <= MAX_IMPORT_BYTES) return bytes;
-  throw new LeaseholdError("FILE_TOO_LARGE", `${path} is over ${MAX_IMPORT_BYTES} bytes.`, {
-    remedy: "Split it, and import each part.",
-  });
-}
-
-function summarize({ dry_run, imported, unchanged, imported_before, licenses }: ImportResult): string {
-  const count = `${imported} ${imported === 1 ? "licence" : "licences"}`;
-  const kept = unchanged > 0 ? ` ${unchanged} already there, unchanged.` : "";
-  const summary = dry_run
-    ? `Would import ${count}.${kept} Nothing was changed.`
-    : `Imported ${count}.${kept}`;
+function summarize(result: ImportResult): string {
+  const { imported, imported_before, licenses } = result;
+  const summary = importSummary(result, "licence");
   if (imported === 0)
     return imported_before ? `${summary} --repeat issues rows without a key again.` : summary;
   const showsStatus = licenses.some(({ status }) => status === "SUSPENDED" || status === "REVOKED");

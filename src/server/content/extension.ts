@@ -10,6 +10,7 @@ import {
   keyProof,
   type PackageKeys,
 } from "../../protocol/content.ts";
+import { dateOf } from "../../protocol/dates.ts";
 import { lastDayOf } from "../../protocol/terms.ts";
 import type { HeartbeatInput } from "../licensing/seats/extensions.ts";
 import type { Context, ServerModule } from "../runtime/context.ts";
@@ -68,7 +69,7 @@ async function grantContent(context: Context, heartbeat: HeartbeatInput): Promis
   const { lease, report, now, delivery } = heartbeat;
   if (!report && delivery === "network") return undefined;
   await recoverLostRotation(context, heartbeat);
-  const today = new Date(now).toISOString().slice(0, 10);
+  const today = dateOf(now);
   const versions = lease.packages
     .filter((name) => (lastDayOf(lease, name) ?? "") >= today)
     .map((name) => [name, versionIn(installation.contentVersions, name)] as const);

@@ -54,7 +54,8 @@ export const rotateContentKey = writeOperation({
   input: z.strictObject({ package: packageName }),
   output: described,
   async run(context, { package: name }) {
-    const isKnown = await isPackageInUse(context, name);
+    const current = versionIn((await requireFacts(context)).content_versions, name);
+    const isKnown = current > 1 || (await isPackageInUse(context, name));
     const key_version = await changeVersion(context, name, (version, all) => {
       if (version === 1 && !isKnown)
         throw refusal(`No licence names ${name}, and nothing was sealed for it.`);

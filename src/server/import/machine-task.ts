@@ -5,11 +5,11 @@ import { lockLicenses } from "../licensing/licenses/queries.ts";
 import { leaseSeconds } from "../licensing/licenses/terms.ts";
 import { recordHistory } from "../licensing/machines/history.ts";
 import { BLANK_MACHINE, grantLease, holdsSeat, type Machine } from "../licensing/machines/machine.ts";
-import { saveMachine } from "../licensing/machines/queries.ts";
+import { lockMachineId, saveMachine } from "../licensing/machines/queries.ts";
 import { NO_REQUESTS } from "../licensing/seats/replay.ts";
 import { auditRow, type Context, type ServerModule } from "../runtime/context.ts";
 import type { TaskKind } from "../runtime/tasks.ts";
-import { lockName, type Store } from "../store/store.ts";
+import type { Store } from "../store/store.ts";
 
 export interface StagedMachine
   extends Pick<Machine, "id" | "license_id" | "public_key" | "key_hash" | "status" | "label"> {
@@ -29,7 +29,7 @@ export const machineImportTask: TaskKind<StagedMachine[], number[], MachineImpor
 
   async apply(context, batch) {
     // Machine ids are locked before licences, as in `lockMachine`.
-    for (const { id } of batch) await lockName(context, `machine ${id}`);
+    for (const { id } of batch) await lockMachineId(context, id);
     const licenses = await lockLicenses(context, [...new Set(batch.map(({ license_id }) => license_id))]);
     const stored = await findMachines(context, batch);
     const skipped: number[] = [];

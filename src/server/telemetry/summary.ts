@@ -1,6 +1,7 @@
 import { sql } from "kysely";
 import { z } from "zod";
 import { DAY } from "../../platform/duration.ts";
+import { dateOf } from "../../protocol/dates.ts";
 import { readOperation } from "../auth/operation.ts";
 import type { Context } from "../runtime/context.ts";
 
@@ -91,7 +92,7 @@ export const showTelemetry = readOperation({
       by_platform: await countDevicesBy(context, "platform"),
       by_app_version: await countDevicesBy(context, "app_version"),
       by_storage_tier: await countDevicesBy(context, "storage_tier"),
-      events: counts.map((row) => ({ ...row, day: new Date(row.day).toISOString().slice(0, 10) })),
+      events: counts.map((row) => ({ ...row, day: dateOf(row.day) })),
     };
   },
 });

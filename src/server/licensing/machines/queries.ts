@@ -14,6 +14,11 @@ export function findMachine({ db }: Store, id: string): Promise<Machine | undefi
   return db.selectFrom("machines").selectAll().where("id", "=", id).executeTakeFirst();
 }
 
+/** The machine need not exist yet. */
+export function lockMachineId(store: Store, id: string): Promise<void> {
+  return lockName(store, `machine ${id}`);
+}
+
 /**
  * Locks a machine id, then the licence that it is under with any `others`, then its row. Whatever moves
  * a seat takes its locks in that order.
@@ -23,7 +28,7 @@ export async function lockMachine(
   id: string,
   others: string[] = [],
 ): Promise<{ machine: Machine | undefined; licenses: License[] }> {
-  await lockName(store, `machine ${id}`);
+  await lockMachineId(store, id);
   const query = store.db.selectFrom("machines").where("id", "=", id);
   const known = await query.select("license_id").executeTakeFirst();
   const ids = known ? [known.license_id, ...others] : others;
