@@ -93,10 +93,10 @@ async function runTurn(lock: DirectoryLock, queue: Change[]): Promise<boolean> {
   for (;;) {
     const batch = queue.splice(0);
     const results = await runBatch(batch);
-    const goesOn = passes > 0 && performance.now() < end && batch.every(({ isRewrite }) => isRewrite);
-    const othersWait = !goesOn && (await lock.release());
+    const keepsLock = passes > 0 && performance.now() < end && batch.every(({ isRewrite }) => isRewrite);
+    const othersWait = !keepsLock && (await lock.release());
     for (const report of results) report();
-    if (!goesOn) return othersWait;
+    if (!keepsLock) return othersWait;
     if (queue.length === 0) await sleep(1);
   }
 }

@@ -14,7 +14,7 @@ export function probeFile(path: string): string {
 }
 
 /** Runs a command and returns the first group of `pattern` in its output, or an empty string. Undefined if it timed out or was killed. */
-export function probeUnlessSlow(pattern: RegExp, command: string, ...args: string[]): string | undefined {
+export function tryProbeCommand(pattern: RegExp, command: string, ...args: string[]): string | undefined {
   // Loaded lazily: Linux never needs it, and this file's imports add to the start-up time of every licensed
   // program.
   const { spawnSync } = process.getBuiltinModule("node:child_process");
@@ -26,11 +26,11 @@ export function probeUnlessSlow(pattern: RegExp, command: string, ...args: strin
   return signal ? undefined : (pattern.exec(stdout ?? "")?.[1]?.trim() ?? "");
 }
 
-export const probeCommand = (...probe: Parameters<typeof probeUnlessSlow>): string =>
-  probeUnlessSlow(...probe) ?? "";
+export const probeCommand = (...probe: Parameters<typeof tryProbeCommand>): string =>
+  tryProbeCommand(...probe) ?? "";
 
 export function macPlatformUuid(): string | undefined {
-  return probeUnlessSlow(
+  return tryProbeCommand(
     /"IOPlatformUUID" = "(.+)"/,
     "/usr/sbin/ioreg",
     "-rd1",
@@ -43,7 +43,7 @@ function platformHostId(): string | undefined {
   if (process.platform === "darwin") return macPlatformUuid();
   if (process.platform === "win32") {
     const key = "HKLM\\SOFTWARE\\Microsoft\\Cryptography";
-    return probeUnlessSlow(/REG_SZ\s+(\S+)/, "reg", "query", key, "/v", "MachineGuid", "/reg:64");
+    return tryProbeCommand(/REG_SZ\s+(\S+)/, "reg", "query", key, "/v", "MachineGuid", "/reg:64");
   }
   return probeFile("/var/lib/dbus/machine-id") || probeFile("/etc/hostid");
 }

@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, realpathSync, statSync } from "node:fs";
 import { hostname } from "node:os";
 import { dirname, join } from "node:path";
-import { macPlatformUuid, probeFile, probeUnlessSlow, readHostId } from "./host-id.ts";
+import { macPlatformUuid, probeFile, readHostId, tryProbeCommand } from "./host-id.ts";
 
 /** A machine's identifiers. An identifier that cannot be read is an empty string. */
 export interface Host {
@@ -47,7 +47,7 @@ function probesOfSystem(): Probes {
       return {
         board: macPlatformUuid,
         disk: () =>
-          probeUnlessSlow(
+          tryProbeCommand(
             /Serial Number: (.+)/,
             "/usr/sbin/system_profiler",
             "SPNVMeDataType",
@@ -61,14 +61,14 @@ function probesOfSystem(): Probes {
       };
     default:
       return {
-        board: () => probeUnlessSlow(/(.+)/, "/bin/kenv", "-q", "smbios.system.uuid"),
-        disk: () => probeUnlessSlow(/ident: (?!\(null\))(.+)/, "/sbin/geom", "disk", "list"),
+        board: () => tryProbeCommand(/(.+)/, "/bin/kenv", "-q", "smbios.system.uuid"),
+        disk: () => tryProbeCommand(/ident: (?!\(null\))(.+)/, "/sbin/geom", "disk", "list"),
       };
   }
 }
 
 function powershell(expression: string): string | undefined {
-  return probeUnlessSlow(/(.+)/, "powershell", "-NoProfile", "-NonInteractive", "-Command", expression);
+  return tryProbeCommand(/(.+)/, "powershell", "-NoProfile", "-NonInteractive", "-Command", expression);
 }
 
 function linuxRootDiskSerial(): string {

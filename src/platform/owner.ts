@@ -19,7 +19,7 @@ const OWNED_FILES = ["state.enc", "identity.json", "keystore.json", "wrapping.ke
  */
 export function assertOwnDirectory(dataDir: string): void {
   const directory = resolve(dataDir);
-  if (isWithin(directory, NO_HOME) && !statOf(NO_HOME)) {
+  if (isAtOrUnder(directory, NO_HOME) && !statOf(NO_HOME)) {
     throw new LeaseholdError("USAGE", "This user has no home directory to keep data in.", {
       remedy: "Name a data directory, or set HOME.",
     });
@@ -46,7 +46,7 @@ function intendedOwner(directory: string, existing: string): number {
   const { HOME, XDG_DATA_HOME } = process.env;
   const isPrivate = existing === directory && (mode & 0o077) === 0;
   const isInHome = [HOME, XDG_DATA_HOME].some(
-    (home) => home && isWithin(directory, resolve(home)) && statSync(nearestExisting(home)).uid !== 0,
+    (home) => home && isAtOrUnder(directory, resolve(home)) && statSync(nearestExisting(home)).uid !== 0,
   );
   return isPrivate || isInHome ? uid : 0;
 }
@@ -65,7 +65,7 @@ function ownerOfNewFile(directory: string): number | undefined {
   }
 }
 
-function isWithin(path: string, directory: string): boolean {
+function isAtOrUnder(path: string, directory: string): boolean {
   return (path + sep).startsWith(directory + sep);
 }
 

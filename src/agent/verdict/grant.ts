@@ -124,11 +124,11 @@ function entitlementOfFile(state: State, { trust, host }: MachineBinding): Entit
   }
   const terms = termsOfLicense(license);
   const startsAt = startOf(license.issue_date);
-  const undated = { terms, startsAt, signed_at: 0, updated_at: 0, not_after: endOf(terms.expiry_date) };
+  const common = { terms, startsAt, signed_at: 0, updated_at: 0, not_after: endOf(terms.expiry_date) };
   if (license.license_type === "STANDARD") {
     const window = (state.last_heartbeat_success + terms.grace_seconds) * SECOND;
     return {
-      ...undated,
+      ...common,
       source: "heartbeat",
       proof: undefined,
       ...(terms.offline_policy === "window" && { not_after: window }),
@@ -137,5 +137,5 @@ function entitlementOfFile(state: State, { trust, host }: MachineBinding): Entit
   if (!fitsMachine(license.hardware_fingerprint ?? "", componentsOf(host))) return "wrong_machine";
   const lease = openLease(license.lease, trust);
   if (lease && license.lease) return { ...entitlementOf(lease, license.lease), terms, startsAt };
-  return { ...undated, source: "hardware", proof: state.license_file, signed_at: startsAt };
+  return { ...common, source: "hardware", proof: state.license_file, signed_at: startsAt };
 }

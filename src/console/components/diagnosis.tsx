@@ -72,12 +72,12 @@ const SENT_COLUMN: Column<Diagnosis["packages"][number]> = {
 };
 
 export function DiagnosedPackages({ diagnosis: { packages } }: OfDiagnosis): VNode {
-  const isFileOut = packages.some(({ sent_until }) => sent_until);
+  const hasUnconfirmedFile = packages.some(({ sent_until }) => sent_until);
   return (
     <Card title="Packages" about="By what the machine is known to hold">
       <Table
         items={packages}
-        columns={isFileOut ? [...PACKAGE_COLUMNS, SENT_COLUMN] : PACKAGE_COLUMNS}
+        columns={hasUnconfirmedFile ? [...PACKAGE_COLUMNS, SENT_COLUMN] : PACKAGE_COLUMNS}
         keyOf={({ name }) => name}
         empty="It holds none."
       />

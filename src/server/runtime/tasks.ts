@@ -178,11 +178,11 @@ async function carryOut<Batch, Summary>(
   } catch (error) {
     // If the database is the cause, this fails too, and the task is taken over later.
     await abandonTask(context, id)
-      .then(() => closeTask(context, id))
+      .then(() => applyOrDiscardBatches(context, id))
       .catch(() => undefined);
     throw error;
   }
-  await closeTask(context, id).catch((cause: unknown) => {
+  await applyOrDiscardBatches(context, id).catch((cause: unknown) => {
     context.log("warn", "A committed task was interrupted", { id, error: messageOf(cause) });
     throw new LeaseholdError(
       "SERVER_UNAVAILABLE",
@@ -237,11 +237,11 @@ async function takeOverStalledTask(context: Context, signal?: AbortSignal): Prom
   const task = await findOpenTask(context);
   if (!task || Math.abs(context.clock.now() - task.progressed_at) < STALLED_AFTER) return;
   await abandonTask(context, task.id);
-  await closeTask(context, task.id, signal);
+  await applyOrDiscardBatches(context, task.id, signal);
 }
 
 /** Applies what is left of a committed task, or discards what is left of an abandoned one. Any node may join in. */
-async function closeTask(context: Context, id: string, signal?: AbortSignal): Promise<void> {
+async function applyOrDiscardBatches(context: Context, id: string, signal?: AbortSignal): Promise<void> {
   const pace = pacer();
   await withSmallCheckpoints(context, async () => {
     while (!signal?.aborted && (await context.transaction((inner) => advance(inner, id)))) await pace();
